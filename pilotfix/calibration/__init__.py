@@ -1,0 +1,1 @@
+"""The array model (EADF), chamber scans and the receiver's response."""

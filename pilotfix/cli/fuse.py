@@ -1,0 +1,5 @@
+"""`pilotfix fuse`."""
+
+import typer
+
+commands = typer.Typer()

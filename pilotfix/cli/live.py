@@ -1,0 +1,5 @@
+"""`pilotfix run`, `node`, `host` and `keys`."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,5 @@
+"""`pilotfix transmit`, `emulate` and `doctor`."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,5 @@
+"""`pilotfix replay`."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,24 @@
+"""Arguments and console output that several commands share."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+SessionFile = Annotated[Path, typer.Argument(metavar="SESSION", help="The session file.")]
+OutFolder = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where results go.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace earlier results.")]
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """A bar on a terminal's standard error. Yields a function that takes the share done."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+        task = progress.add_task(label, total=1.0)
+        yield lambda share: progress.update(task, completed=share)

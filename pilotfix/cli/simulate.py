@@ -1,0 +1,5 @@
+"""`pilotfix demo`, `init`, `simulate` and `evaluate`."""
+
+import typer
+
+commands = typer.Typer()

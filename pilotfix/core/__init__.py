@@ -1,0 +1,1 @@
+"""Time, geometry, pilots, records and files: what every other part shares."""

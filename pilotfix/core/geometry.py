@@ -1,0 +1,46 @@
+"""Directions and rotations, as docs/conventions.md defines them. Angles are in radians."""
+
+import math
+from collections.abc import Sequence
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pilotfix.core.arrays import Floats
+
+SPEED_OF_LIGHT = 299_792_458.0  # m/s
+
+Angle = TypeVar("Angle", float, Floats)
+
+
+def wrap_angle(angle: Angle) -> Angle:
+    """The same angle in [-π, π)."""
+    return (angle + math.pi) % math.tau - math.pi
+
+
+def spherical_basis(azimuth: ArrayLike, coelevation: ArrayLike) -> tuple[Floats, Floats, Floats]:
+    """Unit vectors toward the source, along θ (V) and along φ (H), each of shape (..., 3)."""
+    phi, theta = np.broadcast_arrays(np.asarray(azimuth, float), np.asarray(coelevation, float))
+    along_phi = np.stack([-np.sin(phi), np.cos(phi), np.zeros_like(phi)], axis=-1)
+    outward = np.stack([np.cos(phi), np.sin(phi), np.zeros_like(phi)], axis=-1)
+    up = np.array([0.0, 0.0, 1.0])
+    sine, cosine = np.sin(theta)[..., None], np.cos(theta)[..., None]
+    return sine * outward + cosine * up, cosine * outward - sine * up, along_phi
+
+
+def direction_angles(vector: ArrayLike) -> tuple[Floats, Floats]:
+    """Azimuth and co-elevation of vectors of any length, shape (..., 3)."""
+    x, y, z = np.moveaxis(np.asarray(vector, float), -1, 0)
+    return np.arctan2(y, x), np.arctan2(np.hypot(x, y), z)
+
+
+def array_to_world(orientation_deg: Sequence[float]) -> Floats:
+    """Rz(yaw) Ry(pitch) Rx(roll), shape (3, 3), from yaw, pitch and roll in degrees."""
+    rotation = np.eye(3)
+    for (i, j), angle in zip([(0, 1), (2, 0), (1, 2)], np.radians(orientation_deg), strict=True):
+        turn = np.eye(3)
+        turn[i, i] = turn[j, j] = np.cos(angle)
+        turn[j, i], turn[i, j] = np.sin(angle), -np.sin(angle)
+        rotation = rotation @ turn
+    return rotation

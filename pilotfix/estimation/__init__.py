@@ -1,0 +1,1 @@
+"""From samples to measurements: detection, channel estimate and DoA/ToA tracking."""

@@ -1,0 +1,1 @@
+"""From measurements to positions and clocks."""

@@ -1,0 +1,1 @@
+"""The ZeroMQ transport between nodes and the fusion host."""

@@ -1,0 +1,1 @@
+"""The Radio protocol and the drivers behind it."""

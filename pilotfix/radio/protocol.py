@@ -1,0 +1,35 @@
+"""What every source of samples offers, be it hardware, a recording or a simulation."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from pilotfix.core.records import Block, Event
+
+
+@dataclass(frozen=True, kw_only=True)
+class RadioInfo:
+    """A radio's settings, as read back from it."""
+
+    name: str  # what to call it in a message
+    ports: int
+    sample_rate_hz: float
+    carrier_hz: float | None = None
+    gain_db: float | None = None
+    full_scale: float = 1.0  # the size of I or Q at which the converter clips
+    total_samples: int | None = None  # known for recordings
+    live: bool = False  # samples are lost if nobody reads them in time
+
+
+class Radio(Protocol):
+    """A coherent multichannel receiver, with its channels already in port order."""
+
+    @property
+    def info(self) -> RadioInfo: ...
+
+    def read(self) -> Block | Event | None:
+        """The next samples, news of a gap or a stall, or None at the end.
+
+        A block stays valid for as long as the caller keeps it.
+        """
+
+    def close(self) -> None: ...

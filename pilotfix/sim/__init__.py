@@ -1,0 +1,1 @@
+"""Scenes, ray tracing, motion, clocks, the simulated radio and emulated devices."""
