@@ -1,9 +1,11 @@
 """What every source of samples offers, be it hardware, a recording or a simulation."""
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
 from pilotfix.core.records import Block, Event
+from pilotfix.core.time import NS_PER_S
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,3 +35,12 @@ class Radio(Protocol):
         """
 
     def close(self) -> None: ...
+
+
+def duration_ns(samples: int, sample_rate_hz: float) -> int:
+    return round(samples * NS_PER_S / sample_rate_hz)
+
+
+def same_frequency(a_hz: float | None, b_hz: float | None) -> bool:
+    """Equal but for a synthesiser's rounding. An unknown frequency contradicts no other."""
+    return a_hz is None or b_hz is None or math.isclose(a_hz, b_hz, rel_tol=1e-6, abs_tol=2.0)

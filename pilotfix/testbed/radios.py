@@ -1,0 +1,65 @@
+"""From a node's `radio` section to an open Radio that fits the session."""
+
+from pilotfix.core.errors import PilotfixError
+from pilotfix.core.session import Session
+from pilotfix.core.session.radios import RawSettings, SigmfSettings
+from pilotfix.radio.protocol import Radio, RadioInfo, same_frequency
+from pilotfix.radio.raw import open_raw
+from pilotfix.radio.recording import RecordingsInTurn
+from pilotfix.radio.sigmf_reader import open_sigmf
+
+
+def open_radio(session: Session, node: str) -> Radio:
+    """Open the node's radio and check its rate and carrier. The caller closes it."""
+    radio = _open(session, node)
+    try:
+        _check_waveform(session, radio.info)
+    except PilotfixError:
+        radio.close()
+        raise
+    return radio
+
+
+def check_ports(session: Session, node: str, info: RadioInfo, array_ports: int) -> None:
+    """Refuse a radio whose channels do not match the ports of the node's array."""
+    if info.ports != array_ports:
+        raise PilotfixError(
+            session.place,
+            f"nodes.{node}.array has {array_ports} ports but {info.name} has "
+            f"{info.ports} channel{'s' * (info.ports > 1)}.",
+            f"Set nodes.{node}.radio.channels, or use the array file for this radio.",
+        )
+
+
+def _open(session: Session, node: str) -> Radio:
+    settings, waveform = session.node(node).radio, session.require_waveform()
+    match settings:
+        case SigmfSettings():
+            rate_hz = waveform.sample_rate_hz
+            parts = [open_sigmf(path, settings.channels, rate_hz) for path in settings.path]
+            return parts[0] if len(parts) == 1 else RecordingsInTurn(parts)
+        case RawSettings():
+            return open_raw(settings, waveform)
+    raise PilotfixError(
+        session.place,
+        f"nodes.{node} has no radio that gives samples.",
+        "Give it one, such as radio: {driver: sigmf, path: NAME.sigmf-meta}.",
+    )
+
+
+def _check_waveform(session: Session, info: RadioInfo) -> None:
+    waveform = session.require_waveform()
+    if not same_frequency(info.sample_rate_hz, waveform.sample_rate_hz):
+        raise PilotfixError(
+            session.place,
+            f"the waveform needs {waveform.sample_rate_hz / 1e6:.9g} MS/s but {info.name} has a "
+            f"sample rate of {info.sample_rate_hz / 1e6:.9g} MS/s.",
+            "Make waveform.fft_size times waveform.subcarrier_spacing_hz equal the sample rate.",
+        )
+    if info.carrier_hz is not None and not same_frequency(info.carrier_hz, waveform.carrier_hz):
+        raise PilotfixError(
+            session.place,
+            f"waveform.carrier_hz is {waveform.carrier_hz / 1e6:.9g} MHz but {info.name} is tuned "
+            f"to {info.carrier_hz / 1e6:.9g} MHz.",
+            "Correct the carrier, or use a radio or recording that is tuned to it.",
+        )
