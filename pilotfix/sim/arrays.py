@@ -68,7 +68,7 @@ class ArrayModel:
         """A noisy chamber scan of the sphere: azimuth (n,), co-elevation (n,), (n, ports, 2)."""
         steps = round(180 / step_deg)
         grid = np.meshgrid(np.arange(-steps, steps), np.arange(steps + 1))
-        phi, theta = (axis.ravel() * (math.pi / steps) for axis in grid)
+        phi, theta = np.array(grid, float).reshape(2, -1) * (math.pi / steps)
         values = self.response(phi, theta)
         noise = math.sqrt(np.mean(np.abs(values) ** 2)) * 10 ** (-snr_db / 20)
         return phi, theta, values + noise * complex_normal(generator(seed, "scan"), *values.shape)

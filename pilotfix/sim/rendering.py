@@ -90,10 +90,10 @@ def render(transmitter: Transmitter, sending: Sending, paths: Paths, listener: L
     span = symbol + math.ceil(delays.max()) + RINGING
     size = _RUN * scipy.fft.next_fast_len(math.ceil(span / _RUN), real=True)
     phasors = np.empty((len(paths), size), np.complex64)
-    _fill_phasors(np.asarray(delays, float), phasors.view(np.float32))
+    _fill_phasors(delays, phasors.view(np.float32))
     shaping: Complex64s | None = None
     if response := listener.front_end.response:
-        shaping = response(np.fft.fftfreq(size, 1 / sample_rate)).astype(np.complex64)
+        shaping = response(scipy.fft.fftfreq(size, 1 / sample_rate)).astype(np.complex64)
 
     samples = np.zeros((span + symbol * (waveform.symbols - 1), gains.shape[1]), np.complex64)
     for start in range(0, len(sent), symbol):
