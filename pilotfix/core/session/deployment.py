@@ -1,29 +1,40 @@
 """Users, nodes and the session that holds them."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.core.session.calibration import CalibrationSettings
 from pilotfix.core.session.estimation import ReceiverSettings, TrackerSettings
-from pilotfix.core.session.fields import FilePath, Section, Triple
+from pilotfix.core.session.fields import FilePath, Invalid, Name, Section, Triple
 from pilotfix.core.session.fusion import FusionSettings
 from pilotfix.core.session.network import NetworkSettings
+from pilotfix.core.session.pilots import PilotSettings
 from pilotfix.core.session.radios import RadioSettings
 from pilotfix.core.session.simulation import SimulationSettings
 from pilotfix.core.session.waveform import Waveform
+from pilotfix.core.text import quoted
+
+MAX_USERS = 4096
+MAX_NODES = 1024
 
 
 class User(Section):
     """A transmitter. With `position_m` it is a surveyed beacon."""
 
-    pilot: FilePath | None = None
+    pilot: PilotSettings | None = None
     height_m: float | None = None  # None: tracked in 3D
     motion: Literal["vehicle", "pedestrian", "static"] = "vehicle"
     clock: Literal["periodic", "per-pilot"] = "periodic"
     position_m: Triple | None = None
+
+    @model_validator(mode="after")
+    def _has_one_height(self) -> Self:
+        if self.position_m and self.height_m not in (None, self.position_m[2]):
+            raise Invalid("differs from the height in position_m.", "Remove it.", "height_m")
+        return self
 
 
 class Node(Section):
@@ -39,8 +50,8 @@ class Node(Section):
 class Session(Section):
     """A whole session file. Each command asks for the parts that it needs."""
 
-    users: dict[str, User] = Field(min_length=1)
-    nodes: dict[str, Node] = Field(min_length=1)
+    users: dict[Name, User] = Field(min_length=1, max_length=MAX_USERS)
+    nodes: dict[Name, Node] = Field(min_length=1, max_length=MAX_NODES)
     waveform: Waveform | None = None
     receiver: ReceiverSettings = ReceiverSettings()
     tracker: TrackerSettings = TrackerSettings()
@@ -48,6 +59,20 @@ class Session(Section):
     network: NetworkSettings = NetworkSettings()
     simulation: SimulationSettings | None = None
     _path: Path | None = None
+
+    @model_validator(mode="after")
+    def _names_agree(self) -> Self:
+        reference = self.fusion.reference
+        if reference is not None and reference not in self.nodes:
+            cause = f"is {quoted(reference)}, which is not a node."
+            raise Invalid(cause, suggest(reference, self.nodes), "fusion", "reference")
+        for group, names in (("users", self.users), ("nodes", self.nodes)):
+            seen: dict[str, str] = {}
+            for name in names:
+                # On Windows and macOS the two would share their files.
+                if (other := seen.setdefault(name.casefold(), name)) != name:
+                    raise Invalid(f"differs from {other} only in case.", "Rename it.", group, name)
+        return self
 
     @property
     def path(self) -> Path | None:
@@ -72,3 +97,8 @@ class Session(Section):
         if name not in self.nodes:
             raise PilotfixError(self.place, f"there is no node {name}.", suggest(name, self.nodes))
         return self.nodes[name]
+
+    def user(self, name: str) -> User:
+        if name not in self.users:
+            raise PilotfixError(self.place, f"there is no user {name}.", suggest(name, self.users))
+        return self.users[name]
