@@ -1,6 +1,8 @@
 """Pilots: which subcarriers a user sends on, and with what values."""
 
 import hashlib
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,9 +12,11 @@ from pilotfix.core.arrays import Complexes, Integers
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.session import Session, Waveform
 from pilotfix.core.session.pilots import SeededPilot
+from pilotfix.core.srs import srs_symbol
 from pilotfix.core.tables import Table, write_table
 
 _COLUMNS = ("subcarrier", "real", "imag")
+_ALIKE = 0.8  # a normalised correlation at which a receiver takes one pilot for the other
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,52 @@ class Pilot:
         return np.tile(symbol, waveform.symbols)
 
 
+def load_pilots(session: Session) -> dict[str, Pilot]:
+    """Every user's pilot. Refuses two that a receiver could not tell apart."""
+    pilots = {user: load_pilot(session, user) for user in session.users}
+    waveform = session.require_waveform()
+    ppm_per_subcarrier = 1e6 * waveform.subcarrier_spacing_hz / waveform.carrier_hz
+    # Two users may be off in opposite directions, each by the largest offset searched.
+    reach = int(2 * session.receiver.max_offset_ppm / ppm_per_subcarrier)
+    for first, second, shift in _twins(pilots, min(reach, waveform.fft_size)):
+        cause, cure = "have the same pilot", "Give one another seed, sequence_id or table"
+        if shift:
+            cause += f", moved by {shift} subcarrier(s), as a frequency offset would move it"
+            cure += (
+                "; or, if their oscillators are that good, set receiver.max_offset_ppm below "
+                f"{shift * ppm_per_subcarrier / 2:.3g}"
+            )
+        raise PilotfixError(session.place, f"users {first} and {second} {cause}.", f"{cure}.")
+    return pilots
+
+
+def _twins(pilots: dict[str, Pilot], reach: int) -> Iterator[tuple[str, str, int]]:
+    """Pairs that are alike when one is moved by up to `reach` subcarriers, and by how many.
+
+    Products of neighbouring subcarriers are compared, in which a delay is one common phase.
+    A pair that differs by a clear delay and nothing else shares its band by cyclic shift.
+    """
+    steps = {user: int(np.bincount(np.diff(p.subcarriers)).argmax()) for user, p in pilots.items()}
+    edge = max(int(abs(pilot.subcarriers).max()) for pilot in pilots.values())
+    for step in sorted(set(steps.values())):
+        users = [user for user in pilots if steps[user] == step]
+        spectra = np.zeros((len(users), 2 * edge + 1), complex)
+        for spectrum, pilot in zip(spectra, map(pilots.__getitem__, users), strict=True):
+            spectrum[pilot.subcarriers + edge] = pilot.values / abs(pilot.values).max()
+        products = spectra[:, step:] * spectra[:, :-step].conj()
+        products /= np.linalg.norm(products, axis=1, keepdims=True)
+        width = products.shape[1]
+        settled = np.eye(len(users), dtype=bool)
+        for shift in range(min(reach + 1, width)):
+            likeness = products[:, : width - shift] @ products[:, shift:].conj().T
+            for i, j in np.argwhere((abs(likeness) > _ALIKE) & ~settled):
+                turns = abs(np.angle(likeness[i, j])) / math.tau
+                resolution_cells = turns * len(pilots[users[i]].subcarriers)
+                if shift or resolution_cells < 0.5:
+                    yield users[min(i, j)], users[max(i, j)], shift
+                settled[i, j] = True
+
+
 def load_pilot(session: Session, user: str) -> Pilot:
     """The pilot that the session gives this user."""
     settings, key = session.user(user).pilot, f"users.{user}.pilot"
@@ -45,7 +95,7 @@ def load_pilot(session: Session, user: str) -> Pilot:
     elif isinstance(settings, SeededPilot):
         pilot = seeded_pilot(settings, user)
     else:
-        raise NotImplementedError
+        pilot = Pilot(*srs_symbol(settings))
     size = session.require_waveform().fft_size
     lowest, highest = -(size // 2), (size - 1) // 2
     if pilot.subcarriers[0] < lowest or pilot.subcarriers[-1] > highest:

@@ -6,9 +6,7 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from pilotfix.core.errors import suggest
 from pilotfix.core.session.fields import FilePath, Invalid, Section
-
-# TS 38.211 table 6.4.1.4.2-1: how many cyclic shifts each comb has.
-CYCLIC_SHIFTS = {2: 8, 4: 12, 8: 6}
+from pilotfix.core.srs_tables import BANDWIDTHS, CYCLIC_SHIFTS
 
 
 class SeededPilot(Section):
@@ -34,8 +32,18 @@ class SrsPilot(Section):
     freq_domain_position: int = Field(default=0, ge=0, le=67)
     carrier_blocks: int | None = Field(default=None, ge=4, le=275)  # None: just wide enough
 
+    @property
+    def blocks_needed(self) -> int:
+        return self.freq_domain_shift + BANDWIDTHS[self.c_srs][0]
+
     @model_validator(mode="after")
-    def _fits_the_comb(self) -> Self:
+    def _fits_the_grid(self) -> Self:
+        if self.carrier_blocks is None and self.freq_domain_shift:
+            cure = "Give the carrier's width, from whose lower edge freq_domain_shift counts."
+            raise Invalid("is missing.", cure, "carrier_blocks")
+        if self.carrier_blocks is not None and self.carrier_blocks < self.blocks_needed:
+            cure = f"Give at least {self.blocks_needed}, or lower c_srs or freq_domain_shift."
+            raise Invalid("is too few for this SRS.", cure, "carrier_blocks")
         for key, limit in (("comb_offset", self.comb), ("cyclic_shift", CYCLIC_SHIFTS[self.comb])):
             if getattr(self, key) >= limit:
                 raise Invalid(f"is too large for comb {self.comb}.", f"Give 0 to {limit - 1}.", key)
