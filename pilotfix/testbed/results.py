@@ -1,0 +1,162 @@
+"""A result folder: the logs, a note of what made them, and the report."""
+
+import json
+from collections import Counter
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, Self
+
+from pilotfix import __version__
+from pilotfix.core import logs
+from pilotfix.core.output import claim_outputs, replacing
+from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
+from pilotfix.core.session import Session
+from pilotfix.core.session.loading import as_content
+
+Record = Measurement | Fix | ClockOffset | Event
+
+PROVENANCE = "provenance.json"
+REPORT = "report.html"
+
+
+@dataclass
+class Summary:
+    """What a result folder holds."""
+
+    folder: Path
+    measurements: Counter[str] = field(default_factory=Counter)  # by node
+    fixes: Counter[str] = field(default_factory=Counter)  # by user
+    events: Counter[str] = field(default_factory=Counter)  # by kind
+    last_fixes: dict[str, Fix] = field(default_factory=dict)
+    last_clocks: dict[str, ClockOffset] = field(default_factory=dict)
+    first_events: dict[str, Event] = field(default_factory=dict)  # by kind
+
+    def __str__(self) -> str:
+        lines = [
+            f"{_count(self.measurements.total(), 'measurement')} from "
+            f"{_count(len(self.measurements), 'node')} gave "
+            f"{_count(self.fixes.total(), 'fix', 'fixes')}."
+        ]
+        lines += _first_few(
+            f"  {user}: {_count(self.fixes[user], 'fix', 'fixes')}, the last at "
+            f"({fix.position_m[0]:.2f}, {fix.position_m[1]:.2f}, {fix.position_m[2]:.2f}) m "
+            f"± {max(fix.sigma_m):.2f} m"
+            for user, fix in self.last_fixes.items()
+        )
+        lines += _first_few(
+            f"  {node}: clock offset {clock.offset_ps / 1e3:.2f} ± {clock.sigma_s * 1e9:.2f} ns"
+            for node, clock in sorted(self.last_clocks.items())
+        )
+        lines += _first_few(
+            f"  {event.source}: {event.text}"
+            + (f" ({self.events[kind] - 1} more of this kind)" if self.events[kind] > 1 else "")
+            for kind, event in self.first_events.items()
+        )
+        return "\n".join([*lines, f"Results are in {self.folder}."])
+
+
+def _count(number: int, one: str, many: str = "") -> str:
+    return f"{number} {one if number == 1 else many or one + 's'}"
+
+
+def _first_few(lines: Iterable[str], limit: int = 8) -> list[str]:
+    every = list(lines)
+    return every if len(every) <= limit else [*every[:limit], f"  and {len(every) - limit} more"]
+
+
+class ResultWriter:
+    """Writes each record to its file in `folder`. What was written is kept if an error follows.
+
+    `command` and `inputs` go into provenance.json. Closing writes the report, unless `report`
+    is false.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        session: Session,
+        *,
+        command: str,
+        inputs: Iterable[Path] = (),
+        force: bool = False,
+        report: bool = True,
+    ) -> None:
+        self.summary = Summary(folder)
+        self._session, self._report = session, report
+        self._time_ps: int | None = None  # events carry the time of the latest fix
+        names = [log.name for log in (logs.TRACK, logs.MEASUREMENTS, logs.CLOCKS, logs.EVENTS)]
+        claim_outputs([folder / name for name in (*names, PROVENANCE, REPORT)], force)
+        (folder / REPORT).unlink(missing_ok=True)
+        _write_provenance(folder, session, command, inputs)
+        self._measurements = logs.LogWriter(folder / logs.MEASUREMENTS.name, logs.MEASUREMENTS)
+        self._track = logs.LogWriter(folder / logs.TRACK.name, logs.TRACK)
+        self._clocks = logs.LogWriter(folder / logs.CLOCKS.name, logs.CLOCKS)
+        self._events = logs.LogWriter(folder / logs.EVENTS.name, logs.EVENTS)
+        self._writers: list[logs.LogWriter[Any]]
+        self._writers = [self._measurements, self._track, self._clocks, self._events]
+        self.flush()
+
+    def write(self, record: Record) -> None:
+        """Raises OSError on a full disk, and can be called again afterwards."""
+        summary = self.summary
+        if isinstance(record, Measurement):
+            summary.measurements[record.node] += 1
+            self._measurements.write(record)
+        elif isinstance(record, Fix):
+            summary.fixes[record.user] += 1
+            summary.last_fixes[record.user] = record
+            self._time_ps = record.time_ps
+            self._track.write(record)
+        elif isinstance(record, ClockOffset):
+            summary.last_clocks[record.node] = record
+            self._clocks.write(record)
+        else:
+            summary.events[record.kind] += 1
+            summary.first_events.setdefault(record.kind, record)
+            self._events.write((self._time_ps, record))
+
+    def flush(self) -> None:
+        """Flush every file, even if one of them fails."""
+        with ExitStack() as stack:
+            for writer in self._writers:
+                stack.callback(writer.flush)
+
+    def close(self) -> None:
+        """Close every file, even if one of them fails, and then write the report."""
+        with ExitStack() as stack:
+            for writer in self._writers:
+                stack.callback(writer.close)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _write_provenance(folder: Path, session: Session, command: str, inputs: Iterable[Path]) -> None:
+    files = [path for path in (session.path, *inputs) if path is not None and path.is_file()]
+    content = {
+        "format": 1,
+        "version": __version__,
+        "command": command,
+        "created": _iso(datetime.now(UTC).timestamp()),
+        "inputs": [
+            {
+                "path": str(path.resolve()),
+                "bytes": path.stat().st_size,
+                "modified": _iso(path.stat().st_mtime),
+            }
+            for path in files
+        ],
+        "settings": as_content(session, folder, defaults=True),
+    }
+    with replacing(folder / PROVENANCE) as temporary:
+        temporary.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
+
+
+def _iso(seconds_since_1970: float) -> str:
+    return datetime.fromtimestamp(seconds_since_1970, UTC).isoformat(timespec="seconds")
