@@ -18,6 +18,7 @@ class UserStatus:
     pilots: int = 0  # since the node started
     snr_db: float | None = None  # of the latest pilot
     paths: tuple[TrackedPath, ...] = ()  # of the latest pilot
+    picture: bytes = b""  # power by azimuth and delay; each heartbeat has one user's, in turn
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

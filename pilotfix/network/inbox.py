@@ -1,0 +1,55 @@
+"""The host's end of the nodes' connections."""
+
+from collections.abc import Collection
+
+import zmq
+
+from pilotfix.core.records import Measurement
+from pilotfix.core.session.network import NetworkSettings
+from pilotfix.network import keys
+from pilotfix.network.messages import BadMessage, Message, decode, encode_receipt
+from pilotfix.network.sockets import Server
+
+
+class Inbox:
+    """Receives from all nodes, and lets through only valid messages from the session's own."""
+
+    def __init__(
+        self,
+        settings: NetworkSettings,
+        nodes: Collection[str],
+        users: Collection[str],
+        any_port: bool = False,
+    ) -> None:
+        self._server = Server(settings, zmq.ROUTER, "port", map(keys.node_key, nodes), any_port)
+        self._nodes, self._users = nodes, users
+        self._routes: dict[str, bytes] = {}
+        self._refusals_told = 0
+        self.port, self.url = self._server.port, self._server.url
+
+    def receive(self, timeout_s: float) -> Message | None:
+        """The next message, or None if none comes in time. Raises BadMessage for one it drops."""
+        if self._refusals_told < self._server.refused:
+            self._refusals_told += 1
+            raise BadMessage("wrong key", "its sender's key is no node's")
+        if not self._server.socket.poll(round(timeout_s * 1000)):
+            return None
+        route, *parts = self._server.socket.recv_multipart(copy=False)
+        if len(parts) != 1:
+            raise BadMessage("malformed", f"it has {len(parts)} parts")
+        message = decode(parts[0].bytes)
+        if message.node not in self._nodes:
+            raise BadMessage("unknown node", f"the session has no node {message.node!r}")
+        if self._server.sender(parts[0]) not in (None, keys.node_key(message.node)):
+            raise BadMessage("wrong key", f"it speaks for {message.node} under another node's key")
+        if isinstance(message.record, Measurement) and message.record.user not in self._users:
+            raise BadMessage("malformed", f"the session has no user {message.record.user!r}")
+        self._routes[message.node] = route.bytes
+        return message
+
+    def answer(self, node: str, held: int) -> None:
+        """Tell a node that it is heard, and how many of its measurements wait to be fused."""
+        self._server.socket.send_multipart([self._routes[node], encode_receipt(held)])
+
+    def close(self) -> None:
+        self._server.close()

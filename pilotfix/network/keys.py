@@ -1,0 +1,73 @@
+"""CURVE keys: one pair for the host, one for each node, and one for subscribers.
+
+The files are ordinary ZeroMQ certificates: NAME.key is public, NAME.key_secret is not.
+"""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+import zmq
+from zmq.auth.certs import create_certificates, load_certificate
+
+from pilotfix.core.errors import PilotfixError
+from pilotfix.core.output import claim_outputs
+
+HOST = "host"
+SUBSCRIBER = "subscriber"
+_CURE = "Copy it from the folder that `pilotfix keys` made."
+
+
+def node_key(node: str) -> str:
+    """The name of a node's pair of keys."""
+    return f"node-{node}"
+
+
+def make_keys(folder: Path, nodes: Iterable[str], force: bool = False) -> list[str]:
+    """Make the pairs that the folder lacks, or all of them if forced. Returns their names."""
+    names = [
+        name
+        for name in (HOST, SUBSCRIBER, *map(node_key, nodes))
+        if force or not (folder / f"{name}.key").exists()
+    ]
+    claim_outputs([folder / f"{name}.key_secret" for name in names], force)
+    for name in names:
+        # Created empty first, so that the secret is never readable by others.
+        secret = folder / f"{name}.key_secret"
+        secret.unlink(missing_ok=True)
+        os.close(os.open(secret, os.O_CREAT | os.O_EXCL, 0o600))
+        create_certificates(folder, name)
+    return names
+
+
+def public_key(folder: Path, name: str) -> bytes:
+    return _load(folder / f"{name}.key")[0]
+
+
+def key_pair(folder: Path, name: str) -> tuple[bytes, bytes]:
+    """The public and the secret key."""
+    path = folder / f"{name}.key_secret"
+    public, secret = _load(path)
+    if secret is None or not _is_key(secret) or zmq.curve_public(secret) != public:
+        raise PilotfixError(path, "this holds no valid secret key.", _CURE)
+    return public, secret
+
+
+def _load(path: Path) -> tuple[bytes, bytes | None]:
+    if not path.is_file():
+        raise PilotfixError(path, "this key is missing.", _CURE)
+    try:
+        public, secret = load_certificate(path)
+    except (ValueError, IndexError):
+        public, secret = b"", None
+    if not _is_key(public):
+        raise PilotfixError(path, "this is not a ZeroMQ certificate.", _CURE)
+    return public, secret
+
+
+def _is_key(text: bytes) -> bool:
+    try:
+        zmq.curve_public(text)  # any 32 bytes in Z85 will do
+    except (ValueError, zmq.ZMQError):
+        return False
+    return True

@@ -1,0 +1,114 @@
+"""Puts the nodes' measurements in time order, waiting for slow nodes only so long.
+
+`now` is always a monotonic time in seconds, passed in. See docs/live.md, "Waiting for nodes".
+"""
+
+import heapq
+import itertools
+import math
+from collections import deque
+from collections.abc import Mapping
+
+from pilotfix.core.records import Event, Measurement
+from pilotfix.network.messages import Message
+from pilotfix.network.peer import SILENT_S, Peer
+
+PATIENCE_S = 30.0  # with a node that plays a recording and is not heard
+MAX_HELD = 200_000  # measurements; beyond this the oldest go on, whoever is missing
+
+
+class Merge:
+    """Feed it messages with `add`, and take the measurements that are due with `release`."""
+
+    def __init__(self, live: Mapping[str, bool], max_wait_s: float) -> None:
+        """`live` says for each node whether its samples come in real time."""
+        self._live, self._max_wait_s = live, max_wait_s
+        self._events: list[Event] = []
+        self.peers = {name: Peer(name, max_wait_s, self._events) for name in live}
+        self.horizon_ns: int | None = None  # everything before this has been released
+        self._rank = {name: rank for rank, name in enumerate(live)}
+        self._arrivals = itertools.count()
+        self._held: list[tuple[int, int, int, Measurement]] = []
+        self._front_ns = -math.inf  # the furthest that any node has come
+        self._fronts: deque[tuple[float, float]] = deque()  # when it stood where
+        self._overdue_ns = -math.inf  # where it stood `max_wait_s` ago
+        self._began: float | None = None
+
+    def add(self, message: Message, now: float) -> bool:
+        """False if the message is a repeat and should be ignored."""
+        peer = self.peers[message.node]
+        if not peer.accept(message, now):
+            return False
+        self._began = now if self._began is None else self._began
+        if message.progress_ns is not None:
+            self._reach(message.progress_ns, now)
+        if isinstance(message.record, Measurement):
+            self._hold(peer, message.record, now)
+        return True
+
+    def release(self, now: float) -> list[Measurement]:
+        """The measurements that nothing earlier can still precede, in order."""
+        for peer in self.peers.values():
+            peer.check(now)
+        while self._fronts and now - self._fronts[0][0] >= self._max_wait_s:
+            self._overdue_ns = self._fronts.popleft()[1]
+        bounds = [self._bound(peer) for peer in self.peers.values() if self._awaited(peer, now)]
+        return self._release_before(min(bounds, default=self._front_ns))
+
+    def flush(self) -> list[Measurement]:
+        """All that is held."""
+        return self._release_before(self._front_ns)
+
+    def take_events(self) -> list[Event]:
+        events = self._events.copy()
+        self._events.clear()
+        return events
+
+    def finished(self, now: float) -> bool:
+        """Whether every node played a recording, and has come to its end or been given up."""
+        return not any(self._live[name] or self._awaited(p, now) for name, p in self.peers.items())
+
+    def _hold(self, peer: Peer, measurement: Measurement, now: float) -> None:
+        order_ns = measurement.order_ns
+        if self.horizon_ns is not None and order_ns < self.horizon_ns:
+            peer.late += 1
+            text = (
+                f"A measurement from {peer.name} came {(self.horizon_ns - order_ns) / 1e6:.0f} ms "
+                "too late to be fused; its own log has it. Check its load and its computer's "
+                "clock, or raise network.max_wait_s."
+            )
+            self._events.append(Event(peer.name, "late", text))
+            return
+        entry = (order_ns, self._rank[peer.name], next(self._arrivals), measurement)
+        heapq.heappush(self._held, entry)
+        peer.held += 1
+        self._reach(order_ns + 1, now)
+
+    def _reach(self, order_ns: int, now: float) -> None:
+        if order_ns > self._front_ns:
+            self._front_ns = order_ns
+            self._fronts.append((now, order_ns))
+
+    def _awaited(self, peer: Peer, now: float) -> bool:
+        live = self._live[peer.name]
+        if peer.stopped or (live and peer.reported.state in ("starting", "stalled")):
+            return False
+        since = self._began if peer.heard_at is None else peer.heard_at
+        patience_s = max(self._max_wait_s, SILENT_S if live else PATIENCE_S)
+        return since is None or now - since < patience_s
+
+    def _bound(self, peer: Peer) -> float:
+        """How far this node lets the merge go. A recording is never too slow to wait for."""
+        progress_ns = -math.inf if peer.progress_ns is None else peer.progress_ns
+        return max(progress_ns, self._overdue_ns) if self._live[peer.name] else progress_ns
+
+    def _release_before(self, limit_ns: float) -> list[Measurement]:
+        due = []
+        while self._held and (self._held[0][0] < limit_ns or len(self._held) > MAX_HELD):
+            order_ns, _, _, measurement = heapq.heappop(self._held)
+            self.peers[measurement.node].held -= 1
+            limit_ns = max(limit_ns, order_ns)
+            due.append(measurement)
+        if limit_ns > (-math.inf if self.horizon_ns is None else self.horizon_ns):
+            self.horizon_ns = int(limit_ns)
+        return due

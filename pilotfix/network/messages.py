@@ -1,0 +1,183 @@
+"""Records as MessagePack, and the checks on what comes in. docs/live.md has the format."""
+
+import re
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import msgspec
+
+from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
+from pilotfix.core.status import NodeStatus
+
+VERSION = 1
+MAX_BYTES = 1 << 20
+MAX_TEXT = 2000  # characters
+_MAX_NUMBER = 1e12  # far beyond any real figure, and safe to square
+_PICOSECONDS = re.compile(r"-?[0-9]{1,24}")
+
+NodeRecord = Measurement | Event | NodeStatus
+Record = NodeRecord | Fix | ClockOffset
+Reason = Literal["oversized", "malformed", "version", "unknown node", "wrong key", "clock ahead"]
+
+KINDS: dict[type, str] = {
+    Measurement: "measurement",
+    Event: "event",
+    NodeStatus: "status",
+    Fix: "fix",
+    ClockOffset: "clock",
+}
+_FROM_NODES: dict[str, Any] = {KINDS[kind]: kind for kind in (Measurement, Event, NodeStatus)}
+_Count = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
+
+
+class BadMessage(Exception):
+    """A message that must be dropped."""
+
+    def __init__(self, reason: Reason, detail: str) -> None:
+        super().__init__(detail[:200])
+        self.reason = reason
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Message:
+    """What a node sends to the host."""
+
+    node: str
+    start: int  # differs for every start of the node's process
+    sequence: int  # counts from 0 at each start
+    sent_ns: int  # on the sending computer's clock
+    progress_ns: int | None = None  # no later message holds a measurement ordered before this
+    record: NodeRecord | None = None
+
+
+class _Versioned(msgspec.Struct):
+    version: int
+
+
+class _Envelope(_Versioned):
+    node: Annotated[str, msgspec.Meta(max_length=MAX_TEXT)]
+    start: _Count
+    sequence: _Count
+    sent_ns: _Count
+    progress_ns: int | None = None
+    kind: Literal["measurement", "event", "status"] | None = None
+    record: dict[str, Any] = {}
+
+
+class _Receipt(_Versioned):
+    held: _Count
+
+
+def encode(message: Message) -> bytes:
+    record = message.record
+    body = {} if record is None else {"kind": KINDS[type(record)], "record": _fields(record)}
+    return msgspec.msgpack.encode(
+        {
+            "version": VERSION,
+            "node": message.node,
+            "start": message.start,
+            "sequence": message.sequence,
+            "sent_ns": message.sent_ns,
+            "progress_ns": message.progress_ns,
+            **body,
+        }
+    )
+
+
+def decode(data: bytes) -> Message:
+    """A node's message, fit to be fused and logged. Raises BadMessage and nothing else."""
+    if len(data) > MAX_BYTES:
+        raise BadMessage("oversized", f"it has {len(data)} bytes, and the limit is {MAX_BYTES}")
+    try:
+        version = msgspec.msgpack.decode(data, type=_Versioned).version
+        if version != VERSION:
+            raise BadMessage("version", f"it is of version {version}, not {VERSION}")
+        envelope = msgspec.msgpack.decode(data, type=_Envelope)
+        record = _record(envelope)
+    except (msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError) as error:
+        raise BadMessage("malformed", str(error)) from None
+    return Message(
+        node=envelope.node,
+        start=envelope.start,
+        sequence=envelope.sequence,
+        sent_ns=envelope.sent_ns,
+        progress_ns=envelope.progress_ns,
+        record=record,
+    )
+
+
+def encode_published(record: Record, sequence: int) -> tuple[bytes, bytes]:
+    """The topic and the body that subscribers get."""
+    body = {"version": VERSION, "sequence": sequence, **_fields(record)}
+    return KINDS[type(record)].encode(), msgspec.msgpack.encode(body)
+
+
+def encode_receipt(held: int) -> bytes:
+    """The host's answer to a heartbeat: how many of the node's measurements wait to be fused."""
+    return msgspec.msgpack.encode(_Receipt(VERSION, held))
+
+
+def decode_receipt(data: bytes) -> int:
+    try:
+        return msgspec.msgpack.decode(data, type=_Receipt).held
+    except (msgspec.MsgspecError, ValueError, RecursionError) as error:
+        raise BadMessage("malformed", str(error)) from None
+
+
+def _fields(record: Record) -> dict[str, Any]:
+    """Picoseconds go as decimal text, since 64 bits of them last only 106 days."""
+    return {
+        name: str(value) if name.endswith("_ps") and value is not None else value
+        for name, value in _plain(record).items()
+    }
+
+
+def _plain(record: Record) -> dict[str, Any]:
+    fields: dict[str, Any] = msgspec.to_builtins(
+        record, builtin_types=[bytes], enc_hook=lambda numpy_scalar: numpy_scalar.item()
+    )
+    return fields
+
+
+def _record(envelope: _Envelope) -> NodeRecord | None:
+    if envelope.kind is None:
+        return None
+    fields = dict(envelope.record)
+    for name, value in envelope.record.items():
+        if name.endswith("_ps") and value is not None:
+            if not (isinstance(value, str) and _PICOSECONDS.fullmatch(value)):
+                raise ValueError(f"{name} is not a whole number written as text")
+            fields[name] = int(value)
+    record: NodeRecord = msgspec.convert(fields, _FROM_NODES[envelope.kind], builtin_types=[bytes])
+    _check_values("record", _plain(record))
+    if not isinstance(record, Event) and record.node != envelope.node:
+        raise ValueError("its record is about another node")
+    if isinstance(record, Measurement):
+        _check_measurement(record)
+    return record
+
+
+def _check_values(name: str, value: object) -> None:
+    match value:
+        case dict():
+            for key, item in value.items():
+                _check_values(key, item)
+        case list() | tuple():
+            for item in value:
+                _check_values(name, item)
+        case float() if not abs(value) <= _MAX_NUMBER or (name.startswith("sigma") and value <= 0):
+            raise ValueError(f"{name} is {value}")
+        case str() if len(value) > MAX_TEXT:
+            raise ValueError(f"{name} is longer than {MAX_TEXT} characters")
+
+
+def _check_measurement(measurement: Measurement) -> None:
+    for name, value, sigma in (
+        ("azimuth", measurement.azimuth, measurement.sigma_azimuth),
+        ("coelevation", measurement.coelevation, measurement.sigma_coelevation),
+        ("toa_ps", measurement.toa_ps, measurement.sigma_toa_s),
+    ):
+        if value is not None and sigma is None:
+            raise ValueError(f"{name} has no sigma")
+    if not 0 <= (measurement.los_probability or 0) <= 1:
+        raise ValueError("los_probability is not between 0 and 1")

@@ -1,0 +1,56 @@
+"""A node's connection to the host."""
+
+import threading
+import time
+from contextlib import suppress
+
+import zmq
+
+from pilotfix.core.session.network import NetworkSettings
+from pilotfix.network import keys, sockets
+from pilotfix.network.messages import BadMessage, Message, NodeRecord, decode_receipt, encode
+
+
+class Uplink:
+    """Numbers a node's messages and sends them without ever waiting. Any thread may call it."""
+
+    def __init__(self, settings: NetworkSettings, node: str, start: int) -> None:
+        self._socket = sockets.connect(settings, zmq.DEALER, keys.node_key(node))
+        self._node, self._start = node, start
+        self._lock = threading.Lock()
+        self._sequence = 0
+        self._progress_ns: int | None = None
+        self._answered = time.monotonic()
+        self.held = 0  # this node's measurements that wait at the host, at its last answer
+
+    def send(self, record: NodeRecord | None, progress_ns: int | None = None) -> bool:
+        """False if the host is away or not keeping up: the message is then not sent."""
+        with self._lock:
+            if progress_ns is not None:
+                self._progress_ns = progress_ns
+            message = Message(
+                node=self._node,
+                start=self._start,
+                sequence=self._sequence,
+                sent_ns=time.time_ns(),
+                progress_ns=self._progress_ns,
+                record=record,
+            )
+            try:
+                self._socket.send(encode(message), zmq.NOBLOCK)
+            except zmq.Again:
+                return False
+            self._sequence += 1
+            return True
+
+    def unanswered_s(self) -> float:
+        """Take in the host's answers to heartbeats, and return the time since the last one."""
+        with self._lock, suppress(zmq.Again, BadMessage):
+            while True:
+                self.held = decode_receipt(self._socket.recv(zmq.NOBLOCK))
+                self._answered = time.monotonic()
+        return time.monotonic() - self._answered
+
+    def close(self) -> None:
+        with self._lock:
+            sockets.close(self._socket, linger_s=2.0)
