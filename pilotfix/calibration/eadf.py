@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pilotfix.core.arrays import Booleans, Complexes
+from pilotfix.core.arrays import Booleans, Complexes, Floats
+from pilotfix.core.geometry import wrap_angle
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,24 @@ class Sector:
             & (theta <= self.coelevation_max + slack)
         )
         return inside
+
+    def nearest(self, azimuth: Floats, coelevation: Floats) -> tuple[Floats, Floats]:
+        """Each angle moved to the sector's edge if it lies outside."""
+        middle = self.azimuth_start + self.azimuth_span / 2
+        turned = np.clip(
+            wrap_angle(azimuth - middle), -self.azimuth_span / 2, self.azimuth_span / 2
+        )
+        return (
+            wrap_angle(middle + turned),
+            np.clip(coelevation, self.coelevation_min, self.coelevation_max),
+        )
+
+    def spread(self, count: int) -> tuple[Floats, Floats]:
+        """Azimuths and co-elevations that cover the sector evenly by area (a Fibonacci lattice)."""
+        steps = np.arange(count) + 0.5
+        top, bottom = math.cos(self.coelevation_min), math.cos(self.coelevation_max)
+        azimuth = self.azimuth_start + self.azimuth_span * (steps * (math.sqrt(5) - 1) / 2 % 1)
+        return azimuth, np.arccos(top + (bottom - top) * steps / count)
 
 
 @dataclass(frozen=True, eq=False)
