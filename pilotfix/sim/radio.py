@@ -60,6 +60,7 @@ class PathRadio:
         period = min((link.transmitter.period for link in links), default=0.0)
         self._first_s, self._last_s = sending_times(period, duration_s)
         self._bursts: dict[tuple[int, int], Burst | None] = {}
+        self.share_done = 0.0  # of the time, by what has been read
         self.first_index = max(self.index_at(0.0), 0)
         spans = self._segments() if block_samples is None else self._stream(block_samples)
         self._output = self._blocks(spans, sorted(gaps, key=lambda gap: gap.start_s))
@@ -171,12 +172,13 @@ class PathRadio:
             while (start := max(start, resume)) < stop:
                 cut = min(stop, self.index_at(gaps[0].start_s)) if gaps else stop
                 if start < cut:
-                    host_s = self.time_at(start) + self._listener.host_error_s
+                    time_s = self.time_at(start)
+                    self.share_done = min(time_s / (self._last_s + self._lasts_s), 1.0)
                     yield Block(
                         self.samples(start, cut - start),
                         start - origin,
                         epoch,
-                        START_NS + round(host_s * NS_PER_S),
+                        START_NS + round((time_s + self._listener.host_error_s) * NS_PER_S),
                         "hardware",
                         ends_run and cut == stop,
                     )

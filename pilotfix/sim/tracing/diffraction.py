@@ -1,0 +1,124 @@
+"""Paths that bend around one or two upright corners, by Berg's recursive model.
+
+A bend makes the path lose as much as a longer one would in free space. With legs s and bends θ,
+that length d grows leg by leg: k += d q(θ), then d += k s, from k = 1 and d = 0.
+"""
+
+import math
+
+import numpy as np
+
+from pilotfix.core.arrays import Floats, Integers
+from pilotfix.core.compiled import kernel
+from pilotfix.core.records import Vector
+from pilotfix.core.session.scene import SceneSettings
+from pilotfix.sim.paths import Kind
+from pilotfix.sim.tracing.rays import dipole_field, dot, polarise, store, unit
+from pilotfix.sim.tracing.walls import blocked, outlines
+
+Point = tuple[float, float]
+
+_Q_LAMBDA = 0.031  # q(90°) = √(this / λ)
+_EXPONENT = 1.5  # q grows as this power of the bend
+_CLEARANCE_M = 1e-3  # corners stand this far out, so that a ray along a wall misses it
+
+
+def corner_table(scene: SceneSettings) -> Floats:
+    """The corners that stick out, (corners, 7): x, y, height, and unit vectors along both walls."""
+    rows = [np.empty((0, 7))]
+    for corners, outline in outlines(scene):
+        back, ahead = (np.roll(corners, shift, axis=0) - corners for shift in (1, -1))
+        back, ahead = (edge / np.linalg.norm(edge, axis=1, keepdims=True) for edge in (back, ahead))
+        sine = ahead[:, 0] * back[:, 1] - ahead[:, 1] * back[:, 0]
+        convex = sine > 1e-3
+        corners, back, ahead = corners[convex], back[convex], ahead[convex]
+        places = corners - _CLEARANCE_M * (back + ahead) / sine[convex, None]
+        rows.append(np.column_stack([places, np.full(len(places), outline.height_m), back, ahead]))
+    return np.concatenate(rows)
+
+
+@kernel
+def _bend(corner: Floats, before: Point, after: Point) -> float:
+    """The angle by which a path turns at a corner, or 0 unless it wraps around the building."""
+    in_x, in_y = corner[0] - before[0], corner[1] - before[1]
+    out_x, out_y = after[0] - corner[0], after[1] - corner[1]
+    turn = in_x * out_y - in_y * out_x
+    side = math.copysign(1.0, turn)
+    for edge in (3, 5):
+        x, y = corner[edge], corner[edge + 1]
+        if min(side * (in_x * y - in_y * x), side * (out_x * y - out_y * x)) < -1e-6:
+            return 0.0
+    return math.atan2(abs(turn), in_x * out_x + in_y * out_y)
+
+
+@kernel
+def find_chains(walls: Floats, corners: Floats, node: Vector) -> Integers:
+    """Pairs of corners by which a path might reach the node, (chains, 2); one alone is doubled."""
+    chains = []
+    for last in range(len(corners)):
+        near = corners[last]
+        if blocked(walls, np.inf, node, (near[0], near[1], near[2])):
+            continue
+        chains.append((last, last))
+        for first in range(len(corners)):
+            far = corners[first]
+            wraps = first != last and _bend(near, (far[0], far[1]), node[:2]) > 1e-6
+            if wraps and not blocked(
+                walls, np.inf, (near[0], near[1], near[2]), (far[0], far[1], far[2])
+            ):
+                chains.append((first, last))
+    found = np.empty((len(chains), 2), np.int64)
+    for number, chain in enumerate(chains):
+        found[number] = chain
+    return found
+
+
+@kernel
+def add_diffractions(
+    walls: Floats,
+    corners: Floats,
+    chains: Integers,
+    wavelength: float,
+    node: Vector,
+    user: Vector,
+    velocity: Vector,
+    dipole: Vector,
+    rays: Floats,
+    count: int,
+) -> int:
+    for chain in range(len(chains)):
+        first, last = corners[chains[chain, 0]], corners[chains[chain, 1]]
+        a, b, alone = (first[0], first[1]), (last[0], last[1]), chains[chain, 0] == chains[chain, 1]
+        bend = _bend(first, user[:2], node[:2] if alone else b)
+        if bend < 1e-6:
+            continue
+        legs = (
+            math.hypot(a[0] - user[0], a[1] - user[1]),
+            math.hypot(b[0] - a[0], b[1] - a[1]),
+            math.hypot(node[0] - b[0], node[1] - b[1]),
+        )
+        slope = (node[2] - user[2]) / (legs[0] + legs[1] + legs[2])
+        at_first = a[0], a[1], user[2] + slope * legs[0]
+        at_last = b[0], b[1], node[2] - slope * legs[2]
+        if (
+            at_first[2] > first[2]
+            or at_last[2] > last[2]
+            or blocked(walls, np.inf, user, at_first)
+            or blocked(walls, np.inf, at_first, at_last)
+            or blocked(walls, np.inf, at_last, node)
+        ):
+            continue
+        bends = 0.0, bend, 0.0 if alone else _bend(last, a, node[:2])
+        stretch, factor, apparent, length = math.hypot(1.0, slope), 1.0, 0.0, 0.0
+        for leg in range(3):
+            q = math.sqrt(_Q_LAMBDA / wavelength) * (bends[leg] / (math.pi / 2)) ** _EXPONENT
+            factor += apparent * q
+            apparent += factor * legs[leg] * stretch
+            length += legs[leg] * stretch
+        leaving = unit(a[0] - user[0], a[1] - user[1], at_first[2] - user[2])
+        toward = unit(b[0] - node[0], b[1] - node[1], at_last[2] - node[2])
+        # V and H pass unmixed. Seen from the far end, φ̂ points the other way.
+        v, h = polarise(dipole_field(dipole, leaving), leaving)
+        kind, speed = Kind.DIFFRACTED.value, dot(velocity, leaving)
+        count = store(rays, count, kind, length, speed, toward, v / apparent, -h / apparent)
+    return count
