@@ -1,5 +1,26 @@
 """`pilotfix fuse`."""
 
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
+from pilotfix.cli.shared import Force, OutFolder, SessionFile, progress_bar
+
 commands = typer.Typer()
+
+Logs = Annotated[
+    list[Path],
+    typer.Argument(metavar="MEASUREMENTS.csv...", help="One log, or several, such as each node's."),
+]
+
+
+@commands.command()
+def fuse(session: SessionFile, logs: Logs, out: OutFolder, force: Force = False) -> None:
+    """Turn logged angles and arrival times into tracks and clock offsets."""
+    from pilotfix.core.session import load_session
+    from pilotfix.testbed.fuse import fuse as fuse_logs
+
+    with progress_bar("Fusing") as progress:
+        summary = fuse_logs(load_session(session), logs, out, force, progress)
+    print(summary)

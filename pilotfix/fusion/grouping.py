@@ -1,0 +1,133 @@
+"""Which measurements belong to the same pilot (docs/fusion.md, "Pilots and time")."""
+
+import heapq
+import itertools
+from dataclasses import dataclass, field
+
+from pilotfix.core.records import Measurement
+from pilotfix.core.time import NS_PER_S, PS_PER_NS
+
+_WIDEST_WINDOW_NS = 50_000_000
+_MARGIN_NS = 2_000_000
+_MOST_OPEN = 256  # pilots for each user, should nobody call `close_before`
+_STEP_BACK_NS = 2 * NS_PER_S
+
+
+@dataclass(slots=True)
+class HeardPilot:
+    """One pilot of one user, as the nodes heard it."""
+
+    user: str
+    first_ns: int  # the earliest and the latest `order_ns`
+    last_ns: int
+    by_node: dict[str, Measurement]
+    closed: bool = False
+
+
+@dataclass(slots=True)
+class _Queue:
+    open: list[HeardPilot] = field(default_factory=list)  # oldest first
+    closed: HeardPilot | None = None  # the latest
+    late_since_ns: int | None = None
+
+
+class Grouper:
+    """Collects measurements, in any order, and gives out each user's pilots in order of time."""
+
+    def __init__(self, users: list[str], nodes: int, period_ps: int | None) -> None:
+        self.dropped = 0  # late or repeated
+        self._nodes = nodes
+        self._window_ns = _WIDEST_WINDOW_NS
+        if period_ps is not None:
+            self._window_ns = min(self._window_ns, period_ps // PS_PER_NS // 2)
+        self._spread_ns = float(self._window_ns)  # how far host times have lately disagreed
+        self._queues = {user: _Queue() for user in users}
+        self._by_time: list[tuple[int, int, HeardPilot]] = []  # a heap
+        self._serial = itertools.count()
+
+    @property
+    def window_ns(self) -> int:
+        """Measurements of one pilot lie no further apart than this."""
+        return self._window_ns
+
+    def add(self, measurement: Measurement) -> list[HeardPilot]:
+        """Returns the pilots that are now complete, because every node has reported."""
+        queue, time_ns, node = (
+            self._queues[measurement.user],
+            measurement.order_ns,
+            measurement.node,
+        )
+        window_ns = 0 if measurement.epoch is None else self._window_ns  # shared labels are exact
+        if self._is_late(queue, measurement, time_ns, window_ns):
+            self.dropped += 1
+            return []
+        pilot, nearest_ns = None, window_ns + 1
+        for other in reversed(queue.open):
+            apart_ns = max(time_ns - other.first_ns, other.last_ns - time_ns)
+            if time_ns - other.first_ns > 2 * window_ns:
+                break
+            if (known := other.by_node.get(node)) is None:
+                if apart_ns < nearest_ns:
+                    pilot, nearest_ns = other, apart_ns
+            elif known.time_ps == measurement.time_ps and known.epoch == measurement.epoch:
+                self.dropped += 1
+                return []
+        if pilot is None:
+            pilot = self._open(queue, measurement.user, time_ns)
+        elif time_ns != pilot.first_ns:
+            pilot.first_ns, pilot.last_ns = (
+                min(pilot.first_ns, time_ns),
+                max(pilot.last_ns, time_ns),
+            )
+        pilot.by_node[node] = measurement
+        if len(pilot.by_node) == self._nodes:
+            return self._close_through(pilot)
+        return self._close_through(queue.open[0]) if len(queue.open) > _MOST_OPEN else []
+
+    def close_before(self, order_ns: float) -> list[HeardPilot]:
+        """The pilots whose first measurement came before this time."""
+        pilots = []
+        while self._by_time and self._by_time[0][0] < order_ns:
+            pilots += self._close_through(heapq.heappop(self._by_time)[2])
+        return pilots
+
+    def close_likely_complete(self, order_ns: int) -> list[HeardPilot]:
+        """As `close_before`, leaving time for the nodes whose host clocks run ahead."""
+        return self.close_before(order_ns - min(int(self._spread_ns) + _MARGIN_NS, self._window_ns))
+
+    def _is_late(self, queue: _Queue, new: Measurement, time_ns: int, window_ns: int) -> bool:
+        closed = queue.closed
+        if closed is None or time_ns > closed.first_ns + window_ns:
+            queue.late_since_ns = None
+            return False
+        known = closed.by_node.get(new.node)
+        if time_ns > closed.first_ns:
+            if known is not None and known.time_ps != new.time_ps:
+                return False  # the next of a quick run of pilots
+            self._spread_ns = max(self._spread_ns, time_ns - closed.first_ns)
+        if queue.late_since_ns is None:
+            queue.late_since_ns = time_ns
+        # Seconds of nothing but very late measurements: the host clocks have been set back.
+        if queue.late_since_ns + _STEP_BACK_NS < time_ns < closed.first_ns - 5 * _STEP_BACK_NS:
+            queue.closed = None
+        return queue.closed is not None
+
+    def _open(self, queue: _Queue, user: str, time_ns: int) -> HeardPilot:
+        pilot = HeardPilot(user, time_ns, time_ns, {})
+        queue.open.append(pilot)
+        if len(queue.open) > 1 and queue.open[-2].first_ns > time_ns:
+            queue.open.sort(key=lambda each: each.first_ns)
+        while self._by_time and self._by_time[0][2].closed:
+            heapq.heappop(self._by_time)
+        heapq.heappush(self._by_time, (time_ns, next(self._serial), pilot))
+        return pilot
+
+    def _close_through(self, last: HeardPilot) -> list[HeardPilot]:
+        """Close this pilot and the user's earlier ones."""
+        queue, pilots = self._queues[last.user], []
+        while not last.closed:
+            queue.closed = pilot = queue.open.pop(0)
+            pilot.closed = True
+            pilots.append(pilot)
+            self._spread_ns = max(0.95 * self._spread_ns, pilot.last_ns - pilot.first_ns)
+        return pilots

@@ -1,0 +1,248 @@
+"""A Kalman filter for many users who share the nodes' clocks (docs/fusion.md, "State").
+
+Given the clocks c, users are independent, so the joint Gaussian is held as
+
+    c ~ N(clocks, clock_covariance)
+    user | c ~ N(mean + coupling (c − anchor), covariance)
+
+and a pilot touches one user and the clocks, however many users there are.
+"""
+
+import numpy as np
+
+from pilotfix.core.arrays import Floats, Integers
+from pilotfix.core.compiled import kernel
+from pilotfix.fusion.models import DRIFT, ERRORS, LATENESS, VELOCITY
+
+# mean, covariance, coupling, anchor, clocks, clock_covariance. Numba unpacks a plain tuple
+# several times faster than a named one.
+State = tuple[Floats, Floats, Floats, Floats, Floats, Floats]
+
+
+class JointState:
+    """The arrays of all users and of the clocks."""
+
+    def __init__(self, users: int, states: int, clock_variances: Floats) -> None:
+        size = len(clock_variances)
+        self.clocks = np.zeros(size)
+        self.clock_covariance = np.diag(clock_variances)
+        self._means = np.zeros((users, states))
+        self._covariances = np.zeros((users, states, states))
+        self._couplings = np.zeros((users, states, size))
+        self._anchors = np.zeros((users, size))
+        self._users = 0
+
+    def add_user(self) -> State:
+        """Views of the arrays for one more user."""
+        user = self._users
+        self._users += 1
+        own = self._means[user], self._covariances[user], self._couplings[user], self._anchors[user]
+        return *own, self.clocks, self.clock_covariance
+
+    def move_clocks(self, which: Integers, transition: Floats, noise: Floats) -> None:
+        """Let c[which] become transition c[which] + N(0, noise).
+
+        `which` must include every clock state that has been measured. Each user's joint
+        distribution with the clocks stays exact. The correlation between two users that arises
+        through the old clocks alone is dropped.
+        """
+        users, block = slice(self._users), np.ix_(which, which)
+        before = self.clock_covariance[block]
+        after = transition @ before @ transition.T + noise
+        backward = np.linalg.solve(after, transition @ before).T  # E[old | new]
+        missed = np.eye(len(which)) - backward @ transition
+        unexplained = missed @ before @ missed.T + backward @ noise @ backward.T  # Joseph's form
+
+        moved = self.clocks - self._anchors[users]
+        self._means[users] += (self._couplings[users] @ moved[..., None])[..., 0]
+        couplings = self._couplings[users, :, which]
+        added = couplings @ unexplained @ couplings.transpose(0, 2, 1)
+        self._covariances[users] += (added + added.transpose(0, 2, 1)) / 2
+        self._couplings[users, :, which] = couplings @ backward
+        self.clocks[which] = transition @ self.clocks[which]
+        self.clock_covariance[block] = (after + after.T) / 2
+        self._anchors[users] = self.clocks
+
+
+@kernel
+def reset(state: State, index: int, value: float, sigma: float) -> None:
+    """Start one of the user's states afresh, independent of everything else."""
+    mean, covariance, coupling = state[0], state[1], state[2]
+    covariance[index, :] = 0.0
+    covariance[:, index] = 0.0
+    coupling[index, :] = 0.0
+    mean[index], covariance[index, index] = value, sigma**2
+
+
+@kernel
+def predict(state: State, elapsed_s: float, densities: Floats) -> None:
+    """Constant velocity and drift, driven by white noise of these densities (x, y, z, clock)."""
+    mean, covariance, coupling, anchor, clocks, _ = state
+    for i in range(len(mean)):  # what other users' pilots have taught about the clocks
+        for j in range(len(clocks)):
+            mean[i] += coupling[i, j] * (clocks[j] - anchor[j])
+    for j in range(len(clocks)):
+        anchor[j] = clocks[j]
+    for axis in range(4):
+        level, rate = (axis, VELOCITY + axis) if axis < 3 else (LATENESS, DRIFT)
+        mean[level] += elapsed_s * mean[rate]
+        for j in range(len(clocks)):
+            coupling[level, j] += elapsed_s * coupling[rate, j]
+        for i in range(len(mean)):
+            covariance[level, i] += elapsed_s * covariance[rate, i]
+        for i in range(len(mean)):
+            covariance[i, level] += elapsed_s * covariance[i, rate]
+        covariance[level, level] += densities[axis] * elapsed_s**3 / 3
+        covariance[level, rate] += densities[axis] * elapsed_s**2 / 2
+        covariance[rate, level] = covariance[level, rate]
+        covariance[rate, rate] += densities[axis] * elapsed_s
+
+
+@kernel
+def fade(state: State, index: int, correlation: float) -> None:
+    """One step of a Gauss-Markov state of unit variance."""
+    mean, covariance, coupling = state[0], state[1], state[2]
+    mean[index] *= correlation
+    for i in range(len(mean)):
+        covariance[index, i] *= correlation
+        covariance[i, index] *= correlation
+    for j in range(coupling.shape[1]):
+        coupling[index, j] *= correlation
+    covariance[index, index] += 1 - correlation**2
+
+
+@kernel
+def _project(state: State, row: Floats, through_user: Floats, on_clocks: Floats) -> None:
+    """For one Jacobian row, the covariance with the user given c, and the dependence on c."""
+    mean, covariance, coupling = state[0], state[1], state[2]
+    states = len(mean)
+    through_user[:] = 0.0
+    for j in range(len(on_clocks)):
+        on_clocks[j] = row[states + j]
+    for k in range(states):
+        weight = row[k]
+        if weight != 0.0:
+            for i in range(states):
+                through_user[i] += weight * covariance[k, i]
+            for j in range(len(on_clocks)):
+                on_clocks[j] += weight * coupling[k, j]
+
+
+@kernel
+def _multiply(matrix: Floats, vector: Floats, product: Floats) -> None:
+    """product = matrix.T vector. Most clocks have no bearing on a user, so zeros are skipped."""
+    product[:] = 0.0
+    for k in range(len(vector)):
+        weight = vector[k]
+        if weight != 0.0:
+            for j in range(len(product)):
+                product[j] += weight * matrix[k, j]
+
+
+@kernel
+def _dot(first: Floats, second: Floats) -> float:
+    total = 0.0
+    for i in range(len(first)):
+        total += first[i] * second[i]
+    return total
+
+
+@kernel
+def subtract_outer(matrix: Floats, left: Floats, right: Floats, scale: float) -> None:
+    """matrix −= scale left rightᵀ."""
+    for i in range(len(left)):
+        weight = scale * left[i]
+        if weight != 0.0:
+            for j in range(len(right)):
+                matrix[i, j] -= weight * right[j]
+
+
+@kernel
+def covariance_of(state: State, jacobian: Floats) -> Floats:
+    """H P Hᵀ over the joint state, for H of shape (rows, states + clocks)."""
+    rows, states, size = len(jacobian), len(state[0]), len(state[4])
+    through_user, through_clocks = np.empty(states), np.empty(size)
+    on_clocks, result = np.empty((rows, size)), np.empty((rows, rows))
+    for i in range(rows):
+        _project(state, jacobian[i], through_user, on_clocks[i])
+        _multiply(state[5], on_clocks[i], through_clocks)
+        for j in range(i + 1):
+            value = _dot(through_user, jacobian[j]) + _dot(through_clocks, on_clocks[j])
+            result[i, j] = result[j, i] = value
+    return result
+
+
+@kernel
+def user_covariance(state: State, reference: int, lead_s: float, nodes: int) -> Floats:
+    """The covariance (8, 8) of motion and clock, the clock taken against node `reference`."""
+    states, size = len(state[0]), len(state[4])
+    jacobian = np.zeros((ERRORS, states + size))
+    for i in range(ERRORS):
+        jacobian[i, i] = 1.0
+    jacobian[LATENESS, states + reference] = 1.0
+    if size > nodes:
+        jacobian[LATENESS, states + nodes + reference] = lead_s
+    return covariance_of(state, jacobian)
+
+
+@kernel
+def update(state: State, innovation: Floats, jacobian: Floats, noise: Floats) -> None:
+    """Take in independent measurements, one at a time. A variance of infinity leaves one out."""
+    mean, covariance, coupling, anchor, clocks, clock_covariance = state
+    states, size = len(mean), len(clocks)
+    through_user, on_clocks, through_clocks = np.empty(states), np.empty(size), np.empty(size)
+    moved = np.zeros(states + size)
+    for row in range(len(innovation)):
+        if noise[row] == np.inf:
+            continue
+        _project(state, jacobian[row], through_user, on_clocks)
+        _multiply(clock_covariance, on_clocks, through_clocks)
+        given_clocks = noise[row] + max(_dot(through_user, jacobian[row]), 0.0)
+        total = given_clocks + max(_dot(through_clocks, on_clocks), 0.0)
+        step = (innovation[row] - _dot(moved, jacobian[row])) / total
+        for i in range(states):
+            moved[i] += step * (through_user[i] + _dot(through_clocks, coupling[i]))
+        for j in range(size):
+            moved[states + j] += step * through_clocks[j]
+        subtract_outer(covariance, through_user, through_user, 1 / given_clocks)
+        subtract_outer(coupling, through_user, on_clocks, 1 / given_clocks)
+        subtract_outer(clock_covariance, through_clocks, through_clocks, 1 / total)
+    for i in range(states):
+        mean[i] += moved[i]
+    for j in range(size):
+        anchor[j] = clocks[j] = clocks[j] + moved[states + j]
+    _symmetrise(covariance)
+    _symmetrise(clock_covariance)
+
+
+@kernel
+def _symmetrise(matrix: Floats) -> None:
+    """Rounding differs on the two sides of the diagonal, and the difference would grow."""
+    for i in range(len(matrix)):
+        for j in range(i):
+            matrix[j, i] = matrix[i, j]
+
+
+@kernel
+def with_position_rows(innovation: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
+    """Three more rows, for x, y and z: `condition` then leaves minus the position's shift there."""
+    rows = len(innovation)
+    residual, extended = np.zeros(rows + 3), np.zeros((rows + 3, jacobian.shape[1]))
+    for row in range(rows):
+        residual[row] = innovation[row]
+        for column in range(jacobian.shape[1]):
+            extended[row, column] = jacobian[row, column]
+    for axis in range(3):
+        extended[rows + axis, axis] = 1.0
+    return residual, extended
+
+
+@kernel
+def condition(residual: Floats, signal: Floats, row: int, noise: float) -> None:
+    """Try a measurement without touching the state: update the residuals and H P Hᵀ in place."""
+    column = signal[row].copy()
+    total = column[row] + noise
+    step = residual[row] / total
+    for i in range(len(residual)):
+        residual[i] -= step * column[i]
+    subtract_outer(signal, column, column, 1 / total)
