@@ -41,6 +41,7 @@ class Score:
     user_clocks: dict[str, Errors]
     node_clocks: dict[str, Errors]
     coverage: float  # the share of the settled truth that has a fix
+    settle_s: float
 
     @property
     def position_errors_m(self) -> Floats:
@@ -105,7 +106,8 @@ def score(folder: Path, truth: Path, session: Session, settle_s: float = SETTLE_
             )
     start_s = min((known[0, 0] for known in true.values()), default=0.0) + settle_s - _SAME_PILOT_S
     node_clocks = dict(_node_errors(folder, truth, start_s, period_s))
-    return Score(positions, user_clocks, node_clocks, _mean(np.concatenate([[], *covered])))
+    coverage = _mean(np.concatenate([[], *covered]))
+    return Score(positions, user_clocks, node_clocks, coverage, settle_s)
 
 
 def _node_errors(

@@ -258,26 +258,26 @@ class Row:
         return self._table.error(self.line, cause, cure)
 
     def optional_text(self, name: str) -> str | None:
-        return self._table._text(self.line, name, self._cell(name)) or None
+        return self._table._text(self.line, name, self.raw(name)) or None
 
     def optional_number(self, name: str) -> float | None:
-        number = self._table._number(self.line, name, self._cell(name))
+        number = self._table._number(self.line, name, self.raw(name))
         if math.isinf(number):
-            raise self._table._not_a_number(self.line, name, self._cell(name))
+            raise self._table._not_a_number(self.line, name, self.raw(name))
         return None if math.isnan(number) else number
 
     def optional_fixed(self, name: str, decimals: int) -> int | None:
         """The number times 10**decimals, exactly: 12 decimals turn seconds into picoseconds."""
-        text = self._table._plain_number(self.line, name, self._cell(name))
+        text = self._table._plain_number(self.line, name, self.raw(name))
         try:
             return parse_fixed(text, decimals) if text else None
         except ValueError:
-            raise self._table._not_a_number(self.line, name, self._cell(name)) from None
+            raise self._table._not_a_number(self.line, name, self.raw(name)) from None
 
     def optional_integer(self, name: str) -> int | None:
         millionths = self.optional_fixed(name, 6)
         if millionths is not None and millionths % 10**6:
-            raise self.error(f"{name} is {quoted(self._cell(name))}.", "Write a whole number.")
+            raise self.error(f"{name} is {quoted(self.raw(name))}.", "Write a whole number.")
         return None if millionths is None else millionths // 10**6
 
     def text(self, name: str) -> str:
@@ -292,7 +292,8 @@ class Row:
     def integer(self, name: str) -> int:
         return self._present(name, self.optional_integer(name))
 
-    def _cell(self, name: str) -> str:
+    def raw(self, name: str) -> str:
+        """The cell as it stands in the file."""
         index = self._table._index.get(name)
         return "" if index is None else self._cells[index]
 

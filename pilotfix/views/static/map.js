@@ -1,0 +1,77 @@
+// The map of a site, as the report and the dashboard both draw it.
+"use strict";
+
+/** The outline of a 3σ error ellipse. */
+function ellipse(x, y, sigmaX, sigmaY, correlation) {
+  const turns = Array.from({ length: 48 }, (_, n) => (n * Math.PI) / 24);
+  const lean = Math.asin(Math.max(-1, Math.min(1, correlation ?? 0)));
+  return {
+    xs: turns.map((turn) => x + 3 * sigmaX * Math.cos(turn)),
+    ys: turns.map((turn) => y + 3 * sigmaY * Math.sin(turn + lean)),
+  };
+}
+
+/** What moves on a map. Several maps can show the same layers. */
+class Layers {
+  static COLUMNS = {
+    nodes: ["x", "y", "name", "fill", "edge", "size"],
+    tracks: ["xs", "ys", "colour"],
+    bearings: ["x0", "y0", "x1", "y1", "colour", "alpha", "dash"],
+    ellipses: ["xs", "ys", "colour"],
+    users: ["x", "y", "name", "colour"],
+    routes: ["xs", "ys"],
+  };
+
+  #data = {};
+  #sources = [];
+
+  /** A new source that follows a layer. Bokeh does not let two maps share one. */
+  source(name) {
+    const made = source(this.#data[name] ?? columns([], ...Layers.COLUMNS[name]));
+    this.#sources.push([name, made]);
+    return made;
+  }
+
+  set(name, rows) {
+    this.#data[name] = columns(rows, ...Layers.COLUMNS[name]);
+    for (const [layer, each] of this.#sources) if (layer === name) each.data = this.#data[name];
+  }
+}
+
+function nodeMark(node, changes = {}) {
+  const [x, y] = node.position;
+  return { x, y, name: node.name, fill: node.colour, edge: css("text"), size: 13, ...changes };
+}
+
+/** A map that fits the nodes and the tracks, unless `options` gives it ranges. */
+function newMap(site, layers, options = {}) {
+  const fitting = () => new Bokeh.DataRange1d({ range_padding: 0.16, default_span: 20 });
+  const labels = { x_axis_label: "x (m)", y_axis_label: "y (m)" };
+  const map = newChart({ x_range: fitting(), y_range: fitting(), match_aspect: true, ...labels, ...options });
+  for (const tool of map.toolbar.tools) {
+    if (tool instanceof Bokeh.BoxZoomTool) tool.match_aspect = true;
+    if (tool instanceof Bokeh.WheelZoomTool) tool.zoom_on_axis = false;
+  }
+  const [x, y, xs, ys, colour, text] = ["x", "y", "xs", "ys", "colour", "name"].map(field);
+  const outlines = (shapes, style) => {
+    const corners = (axis) => shapes.map((shape) => shape.map((corner) => corner[axis]));
+    return map.patches({ xs, ys, source: source({ xs: corners(0), ys: corners(1) }), line_color: css("wall"), ...style });
+  };
+  const rooms = outlines(site.rooms, { fill_color: null, line_width: 3 });
+  outlines(site.buildings, { fill_color: css("building") });
+  map.segment({
+    ...Object.fromEntries(["x0", "y0", "x1", "y1"].map((name) => [name, field(name)])),
+    line_color: colour, line_alpha: field("alpha"), line_dash: field("dash"), line_width: 1.3, source: layers.source("bearings"),
+  });
+  map.patches({ xs, ys, fill_color: colour, fill_alpha: 0.16, line_color: colour, line_alpha: 0.7, source: layers.source("ellipses") });
+  const tracks = map.multi_line({ xs, ys, line_color: colour, line_width: 2.5, line_join: "round", source: layers.source("tracks") });
+  map.multi_line({ xs, ys, line_color: css("text"), line_dash: { value: [4, 5] }, line_width: 1, source: layers.source("routes") });
+  const nodes = map.scatter({
+    x, y, marker: "triangle", size: field("size"), fill_color: field("fill"), line_color: field("edge"), source: layers.source("nodes"),
+  });
+  const users = map.scatter({ x, y, size: 11, fill_color: colour, line_color: css("text"), line_width: 1.5, source: layers.source("users") });
+  map.text({ x, y, text, x_offset: 9, y_offset: -5, ...lettering("", field("edge")), source: layers.source("nodes") });
+  map.text({ x, y, text, x_offset: 10, y_offset: 18, ...lettering("", colour, "13px"), source: layers.source("users") });
+  if (!options.x_range) map.x_range.renderers = map.y_range.renderers = [rooms, tracks, nodes, users];
+  return map;
+}
