@@ -1,9 +1,11 @@
 """What every source of samples offers, be it hardware, a recording or a simulation."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
+from pilotfix.core.arrays import Complexes
 from pilotfix.core.records import Block, Event
 from pilotfix.core.time import NS_PER_S
 
@@ -35,6 +37,19 @@ class Radio(Protocol):
         """
 
     def close(self) -> None: ...
+
+
+class Transmitter(Protocol):
+    """A radio that sends one burst in every period."""
+
+    def send(self, burst: Complexes) -> Iterator[Event | None]:
+        """Send for as long as this is iterated. Each step takes under a second.
+
+        `burst` has shape (samples,) and is in full scales: no magnitude is above 1.
+        """
+
+    def close(self) -> None:
+        """Stop sending. Raises PilotfixError if that cannot be confirmed."""
 
 
 def duration_ns(samples: int, sample_rate_hz: float) -> int:

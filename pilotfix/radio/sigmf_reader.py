@@ -51,6 +51,19 @@ class _Folder:
             return MappedBytes(file)
 
 
+class NoRecordings(PilotfixError):
+    """A folder of recordings is empty, as it is for a node that never started."""
+
+
+def recordings_at(path: Path) -> list[Path]:
+    """The recordings in a folder in the order of their names, or else the path itself."""
+    if not path.is_dir():
+        return [path]
+    if found := sorted(path.glob(f"[!.]*{META}")):
+        return found
+    raise NoRecordings(path, f"this folder holds no {META} file.", "Check radio.path.")
+
+
 def open_sigmf(
     path: Path, channels: Sequence[int] | None = None, assumed_rate_hz: float | None = None
 ) -> RecordingRadio:

@@ -1,16 +1,22 @@
 """From a node's `radio` section to an open Radio that fits the session."""
 
+from functools import partial
+
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.session import Session
-from pilotfix.core.session.radios import RawSettings, SigmfSettings
+from pilotfix.core.session import Session, Waveform
+from pilotfix.core.session.radios import IioSettings, RawSettings, SigmfSettings, SoapySettings
+from pilotfix.radio.iio_receiver import IioReceiver
+from pilotfix.radio.live import LiveRadio
 from pilotfix.radio.protocol import Radio, RadioInfo, same_frequency
 from pilotfix.radio.raw import open_raw
 from pilotfix.radio.recording import RecordingsInTurn
-from pilotfix.radio.sigmf_reader import open_sigmf
+from pilotfix.radio.sigmf_reader import open_sigmf, recordings_at
+from pilotfix.radio.soapy_receiver import SoapyReceiver
+from pilotfix.radio.tuning import Tuning
 
 
 def open_radio(session: Session, node: str) -> Radio:
-    """Open the node's radio and check its rate and carrier. The caller closes it."""
+    """Open the node's radio and check its rate and carrier. It streams from the first read."""
     radio = _open(session, node)
     try:
         _check_waveform(session, radio.info)
@@ -35,15 +41,32 @@ def _open(session: Session, node: str) -> Radio:
     settings, waveform = session.node(node).radio, session.require_waveform()
     match settings:
         case SigmfSettings():
-            rate_hz = waveform.sample_rate_hz
-            parts = [open_sigmf(path, settings.channels, rate_hz) for path in settings.path]
+            paths = [each for path in settings.path for each in recordings_at(path)]
+            parts = [open_sigmf(path, settings.channels, waveform.sample_rate_hz) for path in paths]
             return parts[0] if len(parts) == 1 else RecordingsInTurn(parts)
         case RawSettings():
             return open_raw(settings, waveform)
+        case IioSettings():
+            connect_iio = partial(IioReceiver, settings, _tuning(settings, waveform))
+            return LiveRadio(connect_iio, settings, waveform.burst_samples)
+        case SoapySettings():
+            connect_soapy = partial(SoapyReceiver, settings, _tuning(settings, waveform))
+            return LiveRadio(connect_soapy, settings, waveform.burst_samples)
     raise PilotfixError(
         session.place,
         f"nodes.{node} has no radio that gives samples.",
         "Give it one, such as radio: {driver: sigmf, path: NAME.sigmf-meta}.",
+    )
+
+
+def _tuning(settings: IioSettings | SoapySettings, waveform: Waveform) -> Tuning:
+    return Tuning(
+        transmit=False,
+        channels=settings.channels,
+        sample_rate_hz=waveform.sample_rate_hz,
+        carrier_hz=waveform.carrier_hz,
+        gain_db=settings.gain_db,
+        bandwidth_hz=settings.bandwidth_hz,
     )
 
 

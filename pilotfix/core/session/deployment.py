@@ -12,7 +12,7 @@ from pilotfix.core.session.fields import FilePath, Invalid, Name, Section, Tripl
 from pilotfix.core.session.fusion import FusionSettings
 from pilotfix.core.session.network import NetworkSettings
 from pilotfix.core.session.pilots import PilotSettings
-from pilotfix.core.session.radios import RadioSettings
+from pilotfix.core.session.radios import RadioSettings, TransmitterSettings
 from pilotfix.core.session.simulation import SimulationSettings
 from pilotfix.core.session.waveform import Waveform
 from pilotfix.core.text import quoted
@@ -29,6 +29,7 @@ class User(Section):
     motion: Literal["vehicle", "pedestrian", "static"] = "vehicle"
     clock: Literal["periodic", "per-pilot"] = "periodic"
     position_m: Triple | None = None
+    radio: TransmitterSettings | None = None  # for `pilotfix transmit`
 
     @model_validator(mode="after")
     def _has_one_height(self) -> Self:

@@ -1,17 +1,32 @@
-"""A node's `radio` section: one class for each driver."""
+"""The `radio` section of a node or a user: one class for each driver."""
 
+import re
 from datetime import datetime
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from pilotfix.core.session.fields import FilePath, Section
+from pilotfix.core.session.fields import FilePath, Hertz, Invalid, Section
 
 
 def _distinct(channels: tuple[int, ...]) -> tuple[int, ...]:
     if len(set(channels)) < len(channels):
-        raise ValueError("a channel is named twice")
+        raise Invalid("names a channel twice.", "Give one channel for each port of the array.")
     return channels
+
+
+def _one_address(uri: str) -> str:
+    # libiio takes an address with no host as leave to search the network.
+    if not re.fullmatch(r"ip:[\w\[][\w.:%\[\]-]*|(usb|serial):[!-~]+|local:", uri, re.ASCII):
+        raise Invalid("is not one radio's address.", "Write it as ip:192.168.2.1 or usb:1.5.5.")
+    return uri
+
+
+def _one_driver(device: str) -> str:
+    # Without a driver's name SoapySDR lets every installed module search for devices.
+    if not re.search(r"(^|,)\s*driver\s*=\s*\w", device):
+        raise Invalid("names no driver.", 'Write it as "driver=uhd,serial=31A2B3C".')
+    return device
 
 
 def _listed(value: object) -> object:
@@ -45,6 +60,54 @@ class RawSettings(Section):
     channels: Channels | None = None
 
 
+class IioDevice(Section):
+    """A board that pyadi-iio drives."""
+
+    driver: Literal["iio"]
+    uri: Annotated[str, AfterValidator(_one_address)]
+    board: str
+    bandwidth_hz: Hertz | None = None  # of the analogue filter; None: the sample rate
+
+
+class SoapyDevice(Section):
+    """A device that SoapySDR drives."""
+
+    driver: Literal["soapy"]
+    device: Annotated[str, AfterValidator(_one_driver)]
+    antenna: str | None = None
+    bandwidth_hz: Hertz | None = None
+    clock_source: str | None = None
+    time_source: str | None = None  # a source of pulses, one a second
+    format: Literal["CF32", "CS16"] = "CF32"
+    full_scale: float = Field(default=32768.0, ge=1, le=32768)  # of CS16
+    stream_args: str = ""
+
+
+class Reception(Section):
+    """How a live radio receives."""
+
+    channels: Channels
+    gain_db: float | None = None
+    block_s: float = Field(default=0.004, ge=1e-4, le=0.25)
+    snapshot_s: float | None = Field(default=None, gt=0, le=2)  # None: an unbroken stream
+
+
+class IioSettings(IioDevice, Reception):
+    pass
+
+
+class SoapySettings(SoapyDevice, Reception):
+    gain_db: float
+
+
+class IioTransmitterSettings(IioDevice):
+    channel: int = Field(default=0, ge=0)
+
+
+class SoapyTransmitterSettings(SoapyDevice):
+    channel: int = Field(default=0, ge=0)
+
+
 class SimSettings(Section):
     """A simulated radio in the session's `simulation`."""
 
@@ -59,5 +122,9 @@ class EstimatesSettings(Section):
 
 
 RadioSettings = Annotated[
-    SigmfSettings | RawSettings | SimSettings | EstimatesSettings, Field(discriminator="driver")
+    SigmfSettings | RawSettings | IioSettings | SoapySettings | SimSettings | EstimatesSettings,
+    Field(discriminator="driver"),
+]
+TransmitterSettings = Annotated[
+    IioTransmitterSettings | SoapyTransmitterSettings, Field(discriminator="driver")
 ]

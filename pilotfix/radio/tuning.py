@@ -1,0 +1,44 @@
+"""What a radio is asked for, and the check that it did as asked."""
+
+from dataclasses import dataclass
+
+from pilotfix.core.errors import PilotfixError
+from pilotfix.radio.protocol import same_frequency
+
+_GAIN_STEP_DB = 1.0  # the coarsest in common front ends
+_SCALE_STEP = 1e-3
+_FILTER_STEP = 0.2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    transmit: bool
+    channels: tuple[int, ...]
+    sample_rate_hz: float
+    carrier_hz: float
+    gain_db: float | None
+    bandwidth_hz: float | None
+
+
+def check_read_back(place: str, name: str, asked: float | str, found: float | str) -> None:
+    """Drivers round, clamp or ignore settings without a word. `name` tells how close is close."""
+    if isinstance(asked, str) or isinstance(found, str):
+        close = asked == found
+    elif "scale" in name:
+        close = abs(found - asked) <= _SCALE_STEP
+    elif "gain" in name:
+        close = abs(found - asked) < _GAIN_STEP_DB
+    elif "bandwidth" in name:
+        close = abs(found - asked) <= _FILTER_STEP * asked
+    else:
+        close = same_frequency(found, asked)
+    if not close:
+        raise PilotfixError(
+            place,
+            f"{name} was set to {shown(asked)} but reads back as {shown(found)}.",
+            "Choose a value that this radio supports.",
+        )
+
+
+def shown(value: object) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
