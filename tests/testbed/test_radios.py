@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from pilotfix.core.errors import PilotfixError
+from pilotfix.radio.sigmf_reader import NoRecordings
 from pilotfix.testbed.radios import check_ports, open_radio
 from tests.radio.support import CARRIER, RATE, joined, noise, read_all, session_with, write_sigmf
 
@@ -42,6 +43,16 @@ def test_recordings_in_turn_share_a_clock_only_while_the_counter_goes_forward(tm
         write_sigmf(tmp_path / name, noise(9, 2), offset=offset)
     blocks = read_all(open_radio(session_with(tmp_path, SIGMF | {"path": list("abc")}), "an0"))
     assert [(block.epoch, block.index) for block in blocks] == [(0, 0), (0, 9), (1, 3)]
+
+
+def test_a_folder_plays_its_recordings_by_name(tmp_path):
+    (tmp_path / "takes").mkdir()
+    session = session_with(tmp_path, SIGMF | {"path": "takes"})
+    with pytest.raises(NoRecordings):
+        open_radio(session, "an0")
+    for name, samples in [("b", 7), ("a", 9), (".b.partial.x", 1)]:
+        write_sigmf(tmp_path / "takes" / name, noise(samples, 2))
+    assert [len(block.samples) for block in read_all(open_radio(session, "an0"))] == [9, 7]
 
 
 def test_raw_files_with_one_channel_each(tmp_path):
