@@ -38,12 +38,12 @@ class ArrayModel:
 
     def receive(self, paths: Paths, to_world: Floats) -> Complexes:
         """Each path's gain at each port, shape (paths, ports), for an array turned by (3, 3)."""
-        toward, along_theta, along_phi = spherical_basis(paths.azimuth, paths.coelevation)
-        field = (paths.field[:, :1] * along_theta + paths.field[:, 1:] * along_phi) @ to_world
-        toward = toward @ to_world
+        axes = spherical_basis(paths.azimuth, paths.coelevation)
+        toward, along_theta, along_phi = (axis @ to_world for axis in axes)
         phi, theta = direction_angles(toward)
-        v, h = (np.sum(field * axis, axis=1)[:, None] for axis in spherical_basis(phi, theta)[1:])
-        matched = v * np.cos(self.slant) + h * np.sin(self.slant)
+        # The array's own V lies along its axis, as seen from the source, pointing down.
+        slant = self.slant + np.arctan2(-along_phi[:, 2:], -along_theta[:, 2:])
+        matched = paths.field[:, :1] * np.cos(slant) + paths.field[:, 1:] * np.sin(slant)
         return np.asarray((self._elements(phi, theta, toward) * matched) @ self.mixing.T)
 
     def with_errors(

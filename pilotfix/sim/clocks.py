@@ -1,6 +1,7 @@
 """Simulated clocks. True time is float seconds from the simulation's start."""
 
 import math
+from array import array
 
 import numpy as np
 
@@ -24,19 +25,18 @@ class Clock:
     ) -> None:
         self._walk = skew_walk * math.sqrt(_STEP_S)
         self._random = generator(seed, "skew")
-        self._offsets, self._skews = np.array([offset_s]), np.array([skew])
+        self._offsets, self._skews = array("d", [offset_s]), array("d", [skew])
 
     def offset(self, time_s: float) -> float:
         step = self._step(time_s)
-        return float(self._offsets[step] + self._skews[step] * (time_s - step * _STEP_S))
+        return self._offsets[step] + self._skews[step] * (time_s - step * _STEP_S)
 
     def skew(self, time_s: float) -> float:
-        step = self._step(time_s)
-        return float(self._skews[step])
+        return self._skews[self._step(time_s)]
 
     def time_at(self, reading_s: float) -> float:
         """The true time at which the clock shows this reading."""
-        time_s = reading_s - float(self._offsets[0])
+        time_s = reading_s - self._offsets[0]
         for _ in range(3):  # each pass shrinks the error by a factor of the skew
             time_s = reading_s - self.offset(time_s)
         return time_s
@@ -49,6 +49,6 @@ class Clock:
             changes = self._random.normal(0, self._walk, _STEPS_AT_ONCE)
             skews = self._skews[-1] + np.cumsum(changes)
             offsets = self._offsets[-1] + np.cumsum(skews - changes) * _STEP_S
-            self._skews = np.concatenate([self._skews, skews])
-            self._offsets = np.concatenate([self._offsets, offsets])
+            self._skews.extend(skews.tolist())
+            self._offsets.extend(offsets.tolist())
         return step

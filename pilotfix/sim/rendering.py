@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -33,6 +34,10 @@ class Listener:
     counter_start: int = 0
     host_error_s: float = 0.0  # of the host's time of day
     seed: int = 0
+
+    @cached_property
+    def to_world(self) -> Floats:
+        return array_to_world(self.orientation_deg)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,13 +82,14 @@ def render(transmitter: Transmitter, sending: Sending, paths: Paths, listener: L
     first = math.floor(delays.min()) - RINGING
     delays -= first
 
-    doppler = float(np.average(paths.doppler_hz, weights=paths.power + 1e-300))
+    power = paths.power
+    doppler = float(paths.doppler_hz @ power / max(power.sum(), 1e-300))
     offset_hz = waveform.carrier_hz * (rate - 1) + transmitter.frequency_offset_hz + doppler
     sent = transmitter.emit(sending.number, rate, offset_hz / sample_rate)
     cycles = transmitter.frequency_offset_hz * time_s - waveform.carrier_hz * ahead_s
     # The paths' phases are for the true carrier, but the listener's is off by its skew.
     cycles_by_path = cycles % 1 - waveform.carrier_hz * (node_rate - 1) * paths.delay_s
-    gains = listener.array.receive(paths, array_to_world(listener.orientation_deg))
+    gains = listener.array.receive(paths, listener.to_world)
     gains *= transmitter.level * np.exp(1j * math.tau * cycles_by_path)[:, None]
 
     symbol = math.ceil(len(sent) / waveform.symbols)

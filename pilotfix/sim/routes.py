@@ -18,8 +18,8 @@ Stretch = tuple[Floats, Floats, Floats]  # times (knots,) from its start, places
 class Route:
     """Passes (n, 3) waypoints at up to `speed`, and cuts each corner at `turn_speed` (m/s).
 
-    It starts and ends at the turning speed. A loop returns to its start, rests there for an
-    instant, and repeats. One waypoint alone is a place to stand.
+    It starts at the turning speed. A loop instead starts from rest, comes back to rest there,
+    and repeats. One waypoint alone is a place to stand.
     """
 
     def __init__(
@@ -68,10 +68,9 @@ def _stretches(points: Floats, speed: float, turn_speed: float, rests: bool) -> 
     cuts = np.pad(radii * tangents, 1)
     lengths = np.maximum(lengths - cuts[:-1] - cuts[1:], 0)
 
-    at_ends = 0.0 if rests else turn_speed
-    speeds = np.pad(
-        np.where(straight, speed, np.sqrt(_SIDEWAYS * radii)), 1, constant_values=at_ends
-    )
+    at_ends = (0.0, 0.0) if rests else (turn_speed, speed)
+    at_corners = np.where(straight, speed, np.sqrt(_SIDEWAYS * radii))
+    speeds = np.pad(at_corners, 1, constant_values=at_ends)
     gains = 2 * _ACCELERATION * lengths  # the most that speed squared can change on each leg
     for leg in range(len(lengths)):
         speeds[leg + 1] = min(speeds[leg + 1], math.sqrt(speeds[leg] ** 2 + gains[leg]))

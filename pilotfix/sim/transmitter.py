@@ -94,11 +94,12 @@ def _symbol_table(pilot: Pilot, fft_size: int) -> Complex64s:
 def _resample(
     table: Complex64s, fft_size: int, prefix: int, rate: float, cycles: float, burst: Complex64s
 ) -> None:
-    turn, carrier = np.exp(2j * np.pi * cycles), 1 + 0j
+    turn, carrier, body = np.exp(2j * np.pi * cycles), 1 + 0j, prefix
     for n in range(len(burst)):
-        time = n * rate
-        time -= math.floor((time + 0.5) / (fft_size + prefix)) * (fft_size + prefix) + prefix
-        place = (time - math.floor(time / fft_size) * fft_size) * _OVERSAMPLING
+        if n * rate - body >= fft_size - 0.5:
+            body += fft_size + prefix
+        time = n * rate - body
+        place = (time if time >= 0 else max(time + fft_size, 0.0)) * _OVERSAMPLING
         i = int(place)
         x = place - i
         outer = ((x + 1) * table[i + 3] - (x - 2) * table[i]) * (x * (x - 1) / 6)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pilotfix.core.geometry import array_to_world
+from pilotfix.core.geometry import array_to_world, direction_angles, spherical_basis
 from pilotfix.sim import arrays
 from pilotfix.sim.paths import Paths
 
@@ -48,3 +48,13 @@ def test_a_scan_has_the_noise_asked_for():
     azimuth, coelevation, values = array.scan(10, snr_db=30)
     truth = array.response(azimuth, coelevation)
     assert np.linalg.norm(values - truth) / np.linalg.norm(truth) == pytest.approx(0.0316, rel=0.05)
+
+
+def test_a_tilted_array_projects_the_field_on_its_own_axes():
+    array, to_world = arrays.cylinder(), array_to_world([131, -17, 42])
+    _, along_theta, along_phi = world = spherical_basis(-2.1, 1.3)
+    field = (0.6 * along_theta + (0.3 + 0.8j) * along_phi) @ to_world
+    angles = direction_angles(world[0] @ to_world)
+    expected = array.response(*angles) @ (np.array(spherical_basis(*angles)[1:]) @ field)
+    received = array.receive(Paths.of(0.0, -2.1, 1.3, v=0.6, h=0.3 + 0.8j), to_world)
+    np.testing.assert_allclose(received[0], expected, atol=1e-12)
