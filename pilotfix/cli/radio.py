@@ -1,5 +1,90 @@
 """`pilotfix transmit`, `emulate` and `doctor`."""
 
+import math
+import signal
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Annotated
+
 import typer
 
+from pilotfix.cli.shared import Force, OutFolder, SessionFile
+
 commands = typer.Typer()
+
+Duration = Annotated[
+    float,
+    typer.Option("--duration", metavar="S", min=0, help="Stop after this.", show_default=False),
+]
+
+
+@contextmanager
+def _stop_requests() -> Iterator[list[int]]:
+    """Collects the signals to end, so that none can break into the work of stopping."""
+    received: list[int] = []
+    numbers = [n for n in signal.Signals if n.name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT")]
+    handlers = {n: signal.signal(n, lambda number, _: received.append(number)) for n in numbers}
+    try:
+        yield received
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+
+
+@commands.command()
+def transmit(
+    session: SessionFile,
+    user: Annotated[str, typer.Argument(metavar="USER", help="Whose pilot and radio to use.")],
+    frequency_hz: Annotated[float, typer.Option(help="The session's carrier, to confirm it.")],
+    gain_db: Annotated[float, typer.Option(help="In the radio's own terms: start at its lowest.")],
+    duration: Duration = math.inf,
+) -> None:
+    """Send a user's pilot until Ctrl-C. You must be allowed to use the band."""
+    from pilotfix.core.session import load_session
+    from pilotfix.testbed.transmit import transmit
+
+    loaded, until = load_session(session), None
+    with _stop_requests() as stop, closing(transmit(loaded, user, frequency_hz, gain_db)) as steps:
+        for event in steps:
+            if until is None:
+                until = time.monotonic() + duration
+                print(f"Sending on {frequency_hz / 1e6:.9g} MHz. Ctrl-C stops.", flush=True)
+            if event:
+                print(f"{event.source}: {event.text}", file=sys.stderr)
+            if stop or time.monotonic() >= until:
+                break
+    print("The transmitter has stopped.")
+
+
+@commands.command()
+def emulate(
+    session: SessionFile,
+    out: OutFolder,
+    port: Annotated[
+        int, typer.Option(min=0, max=64000, help="The first node's; 0 takes any free ones.")
+    ] = 30431,
+    lockstep: Annotated[
+        bool, typer.Option("--lockstep", help="Slow time down to the slowest reader.")
+    ] = False,
+    random_phases: Annotated[
+        bool, typer.Option("--random-phases", help="New FMComms5 chip phases at each tuning.")
+    ] = False,
+    duration: Duration = math.inf,
+    force: Force = False,
+) -> None:
+    """Serve the simulated nodes as IIO boards on loopback, and write a session that uses them."""
+    from pilotfix.core.session import load_session
+    from pilotfix.sim.emulator import Air
+    from pilotfix.testbed.emulate import Emulation
+
+    with Emulation(load_session(session), Air(lockstep), port, random_phases) as emulation:
+        copy = emulation.write_session(out, force)
+        with _stop_requests() as stop:
+            for node, radio in emulation.radios.items():
+                print(f"{node}: {radio['board']} at {radio['uri']}")
+            print(f"Ready; Ctrl-C stops. Next: pilotfix run {copy} --out DIR", flush=True)
+            until = time.monotonic() + duration
+            while not stop and time.monotonic() < until:
+                time.sleep(0.1)

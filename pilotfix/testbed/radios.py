@@ -4,7 +4,13 @@ from functools import partial
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.session import Session, Waveform
-from pilotfix.core.session.radios import IioSettings, RawSettings, SigmfSettings, SoapySettings
+from pilotfix.core.session.radios import (
+    IioSettings,
+    RawSettings,
+    SigmfSettings,
+    SimSettings,
+    SoapySettings,
+)
 from pilotfix.radio.iio_receiver import IioReceiver
 from pilotfix.radio.live import LiveRadio
 from pilotfix.radio.protocol import Radio, RadioInfo, same_frequency
@@ -46,6 +52,10 @@ def _open(session: Session, node: str) -> Radio:
             return parts[0] if len(parts) == 1 else RecordingsInTurn(parts)
         case RawSettings():
             return open_raw(settings, waveform)
+        case SimSettings():
+            from pilotfix.sim.world import SimulatedRadio  # slow to import, and replay needs none
+
+            return SimulatedRadio(session, node)
         case IioSettings():
             connect_iio = partial(IioReceiver, settings, _tuning(settings, waveform))
             return LiveRadio(connect_iio, settings, waveform.burst_samples)

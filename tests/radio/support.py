@@ -14,6 +14,7 @@ from pilotfix.core.session import load_session
 from pilotfix.radio.libraries import load_iio, load_libad9361
 from pilotfix.radio.protocol import RadioInfo
 from pilotfix.sim.emulator import Air, EmulatedBoard, Feed, IiodServer
+from pilotfix.sim.emulator.descriptions import CHANNELS
 from pilotfix.testbed.radios import open_radio
 from tests.support import missing
 
@@ -121,7 +122,7 @@ def lockstep_feed(source=None):
 @contextmanager
 def emulated(board="fmcomms5", feed=None, port=0, **options):
     require_iio()
-    ports = {"pluto": 1, "ad9361": 2}.get(board, 4)
+    ports = CHANNELS[board]
     board = EmulatedBoard(board, feed or lockstep_feed(Counter(ports)), **options)
     with IiodServer(board, port) as server:
         yield server

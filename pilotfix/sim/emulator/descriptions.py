@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element, SubElement
 
 from pilotfix.radio.protocol import RadioInfo
 
+CHANNELS = {"pluto": 1, "ad9361": 2, "fmcomms5": 4, "ad9081": 4}
 _AD9081_ADC_HZ = 4_000_000_000
 Attributes = Mapping[str, object]
 
@@ -19,7 +20,7 @@ def describe(board: str, info: RadioInfo) -> Element:
     if board == "ad9081":
         _add_ad9081(context, rate, carrier)
         return context
-    channels = {"pluto": 1, "ad9361": 2, "fmcomms5": 4}[board]
+    channels = CHANNELS[board]
     for name in ("ad9361-phy", "ad9361-phy-B")[: 1 + channels // 4]:
         _add_transceiver(context, name, min(channels, 2), rate, carrier)
     lanes = [f"voltage{lane}" for lane in range(2 * channels)]

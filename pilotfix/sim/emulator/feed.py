@@ -75,7 +75,6 @@ class Feed:
         self._overflowed = False
         self._stalls: list[tuple[float, float]] = []
         self._drops: list[tuple[float, float, bool]] = []
-        source.samples(self._index, 64)  # compiles now what would make the first read time out
 
     def stall(self, length_s: float, at_s: float | None = None) -> None:
         """Let reads time out for a while, from now or from a given time of the Air."""
