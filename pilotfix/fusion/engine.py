@@ -4,14 +4,14 @@ import heapq
 import math
 from collections.abc import Iterable, Iterator
 
-from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
-from pilotfix.core.session import Session
+from pilotfix.core.session import Node, Session, User
+from pilotfix.core.session.fusion import FusionSettings
 from pilotfix.core.time import NS_PER_S, PS_PER_S
 from pilotfix.fusion.article import ArticleTrack
 from pilotfix.fusion.clocks import NodeClocks
 from pilotfix.fusion.grouping import Grouper, HeardPilot
-from pilotfix.fusion.models import ERRORS
+from pilotfix.fusion.robust import RobustTrack
 from pilotfix.fusion.timeline import Timeline
 from pilotfix.fusion.track import Track
 
@@ -31,7 +31,8 @@ class Fusion:
         self._session = session
         period_ps = session.waveform.period_ps if session.waveform else None
         self._events: list[Event] = []
-        self._clocks = NodeClocks(session, ERRORS)
+        self._method = RobustTrack if session.fusion.method == "robust" else ArticleTrack
+        self._clocks = NodeClocks(session, self._method.states(len(session.nodes)))
         self._grouper = Grouper(list(session.users), len(session.nodes), period_ps)
         self._timeline = Timeline(self._clocks, period_ps, self._events)
         self._tracks: dict[str, Track] = {}
@@ -45,18 +46,20 @@ class Fusion:
     def process(self, measurements: Iterable[Measurement]) -> Iterator[Output]:
         """Fuse a whole sequence that is in order of `order_ns`, give or take a second."""
         for measurement in _in_order(measurements):
-            complete_ns = measurement.order_ns - self._grouper.window_ns
-            yield from self._fuse(self._grouper.close_before(complete_ns))
-            yield from self.feed(measurement)
+            yield from self.feed_in_order(measurement)
         yield from self.flush()
+
+    def feed_in_order(self, measurement: Measurement) -> list[Output]:
+        """One step of `process`, for a measurement that no later one precedes."""
+        complete = self._grouper.close_before(measurement.order_ns - self._grouper.window_ns)
+        return self._fuse(complete) + self.feed(measurement)
 
     def feed(self, measurement: Measurement) -> list[Output]:
         """Take one measurement. Its pilot is fused at once if every node has now reported."""
         session = self._session
         if measurement.node not in session.nodes or measurement.user not in session.users:
-            session.node(measurement.node)
-            cause = f"there is no user {measurement.user}."
-            raise PilotfixError(session.place, cause, suggest(measurement.user, session.users))
+            session.node(measurement.node)  # one of the two raises the error
+            session.user(measurement.user)
         pilots = self._grouper.add(measurement)
         return self._fuse(pilots) if pilots else []
 
@@ -70,12 +73,17 @@ class Fusion:
 
     def warm_up(self) -> None:
         """Compile the kernels, or load them, so that the first pilot does not have to wait."""
-        node, user = next(iter(self._session.nodes)), next(iter(self._session.users))
-        measurements = (
-            Measurement(time_ps=step * PS_PER_S // 10, node=node, user=user, azimuth=0.0, toa_ps=0)
-            for step in range(3)
+        session = Session(
+            users={"user": User(height_m=0.0)},
+            nodes={name: Node(position_m=(x, 0.0, 9.0)) for name, x in (("a", -9.0), ("b", 9.0))},
+            fusion=FusionSettings(method=self._session.fusion.method),
         )
-        list(Fusion(self._session).process(measurements))
+        # The two nodes disagree, which brings the search for a lost track into play as well.
+        measurements = (
+            Measurement(time_ps=0, node=node, user="user", azimuth=angle, coelevation=2.4, toa_ps=0)
+            for node, angle in (("a", 1.5), ("b", -1.5))
+        )
+        list(Fusion(session).process(measurements))
 
     def _fuse(self, pilots: list[HeardPilot]) -> list[Output]:
         outputs: list[Output] = []
@@ -93,7 +101,7 @@ class Fusion:
 
     def _track(self, user: str) -> Track:
         if user not in self._tracks:
-            self._tracks[user] = ArticleTrack(user, self._session, self._clocks, self._events)
+            self._tracks[user] = self._method(user, self._session, self._clocks, self._events)
         return self._tracks[user]
 
 

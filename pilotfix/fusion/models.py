@@ -45,31 +45,32 @@ def wrap(value: float, period: float) -> float:
 
 
 @kernel
-def geometry(kind: int, position: Floats, mean: Floats, node: Floats, gradient: Floats) -> float:
-    """What a node with a perfect clock would measure of a user at `position`.
-
-    The velocity comes from `mean`. The derivatives by position and velocity go to `gradient[:6]`.
-    """
+def geometry(kind: int, position: Floats, node: Floats, gradient: Floats) -> float:
+    """The azimuth, co-elevation or distance of a position. Its gradient goes to `gradient[:3]`."""
     x, y, z = position[0] - node[0], position[1] - node[1], position[2] - node[2]
     level = max(math.sqrt(x * x + y * y), NEAREST_M)
     distance = math.sqrt(level * level + z * z)
-    gradient[:6] = 0.0
     if kind == AZIMUTH:
-        gradient[0], gradient[1] = -y / level**2, x / level**2
+        gradient[0], gradient[1], gradient[2] = -y / level**2, x / level**2, 0.0
         return math.atan2(y, x)
     if kind == COELEVATION:
         outward = z / (level * distance**2)
         gradient[0], gradient[1], gradient[2] = x * outward, y * outward, -level / distance**2
         return math.atan2(level, z)
-    unit = (x / distance, y / distance, z / distance)
-    if kind == ARRIVAL:
-        gradient[0], gradient[1], gradient[2] = unit
-        return distance
-    rate = unit[0] * mean[VELOCITY] + unit[1] * mean[VELOCITY + 1] + unit[2] * mean[VELOCITY + 2]
+    gradient[0], gradient[1], gradient[2] = x / distance, y / distance, z / distance
+    return distance
+
+
+@kernel
+def _range_rate(position: Floats, mean: Floats, node: Floats, gradient: Floats) -> float:
+    """How fast the distance grows. The gradient by position and velocity goes to `gradient[:6]`."""
+    distance, rate = geometry(ARRIVAL, position, node, gradient), 0.0
     for axis in range(3):
-        gradient[axis] = (mean[VELOCITY + axis] - rate * unit[axis]) / distance
-        gradient[VELOCITY + axis] = unit[axis]
-    return float(rate)
+        gradient[VELOCITY + axis] = gradient[axis]
+        rate += gradient[axis] * mean[VELOCITY + axis]
+    for axis in range(3):
+        gradient[axis] = (mean[VELOCITY + axis] - rate * gradient[axis]) / distance
+    return rate
 
 
 @kernel
@@ -88,7 +89,7 @@ def measured_rows(links: Floats) -> Integers:
     count = 0
     for link in range(len(links)):
         for kind in range(4):
-            if not math.isnan(links[link, VALUES + kind]):
+            if math.isfinite(links[link, VALUES + kind]):
                 rows[count, 0], rows[count, 1] = link, kind
                 count += 1
     return rows[:count]
@@ -117,7 +118,10 @@ def linearise(
         link, kind = rows[row, 0], rows[row, 1]
         node = int(links[link, NODE])
         skew = len(nodes) + node
-        expected = geometry(kind, about, mean, nodes[node], jacobian[row])
+        if kind == RATE:
+            expected = _range_rate(about, mean, nodes[node], jacobian[row])
+        else:
+            expected = geometry(kind, about, nodes[node], jacobian[row])
         for axis in range(3):
             expected += jacobian[row, axis] * (mean[axis] - about[axis])
         period = 2 * math.pi if kind == AZIMUTH else 0.0
@@ -144,7 +148,7 @@ def approach(about: Floats, target: Floats, nodes: Floats, links: Floats) -> flo
     nearest = math.inf
     for link in range(len(links)):
         nearest = min(nearest, distance_to(about, nodes[int(links[link, NODE])], 2))
-    step = math.sqrt(sum([(target[axis] - about[axis]) ** 2 for axis in range(3)]))
+    step = math.hypot(math.hypot(target[0] - about[0], target[1] - about[1]), target[2] - about[2])
     share = min(1.0, max(0.7 * nearest, 1.0) / max(step, 1e-12))
     for axis in range(3):
         about[axis] += share * (target[axis] - about[axis])

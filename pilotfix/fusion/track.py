@@ -15,6 +15,7 @@ from pilotfix.fusion.clocks import Clock, NodeClock, NodeClocks
 from pilotfix.fusion.models import (
     ACCELERATION,
     DRIFT,
+    ERRORS,
     FORGOTTEN_OFFSET_M,
     LATENESS,
     METRES_PER_PS,
@@ -72,6 +73,12 @@ class Track(ABC):
         level = ACCELERATION[self.motion] ** 2
         upward = level / 10 if self.height_m is None else 0.0
         self.densities = np.array([level, level, upward, 0.0])  # x, y, z and the clock
+        self.restart_clock()
+
+    @staticmethod
+    def states(nodes: int) -> int:
+        """The length of a user's state in a network of so many nodes."""
+        return ERRORS
 
     @abstractmethod
     def step(self, time_ps: int, heard: Heard) -> Fix | None:
@@ -90,9 +97,7 @@ class Track(ABC):
             kalman.reset(
                 self.state, VELOCITY + axis, 0.0, speed_m_s * free / (3 if axis == 2 else 1)
             )
-        self.state[3][:] = self.state[4]
         self.time_ps = time_ps
-        self.restart_clock()
 
     def restart_clock(self) -> None:
         self.clock.leave()
@@ -135,6 +140,14 @@ class Track(ABC):
             math.nan if each.toa_ps is None else self._about_origins_ps(node, each) * METRES_PER_PS
             for node, each in heard
         ]
+
+    def arrival_after_m(
+        self, node: NodeClock, measurement: Measurement, first_node: NodeClock, first: Measurement
+    ) -> float:
+        """How much later one node heard a pilot than another, on the network's time."""
+        span_ps = arrival_ps(measurement) - self.clocks.offset_ps(node)
+        span_ps -= arrival_ps(first) - self.clocks.offset_ps(first_node)
+        return (wrap_ps(span_ps, self._wrap_ps) if self._wrap_ps else span_ps) * METRES_PER_PS
 
     def tie(self, node: NodeClock) -> None:
         """Note that the update took in an arrival at this node."""

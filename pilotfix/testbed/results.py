@@ -15,6 +15,7 @@ from pilotfix.core.output import claim_outputs, replacing
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
 from pilotfix.core.session import Session
 from pilotfix.core.session.loading import as_content
+from pilotfix.views.report import write_report
 
 Record = Measurement | Fix | ClockOffset | Event
 
@@ -129,6 +130,8 @@ class ResultWriter:
         with ExitStack() as stack:
             for writer in self._writers:
                 stack.callback(writer.close)
+        if self._report:
+            write_report(self.summary.folder, self._session)
 
     def __enter__(self) -> Self:
         return self
