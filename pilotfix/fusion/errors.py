@@ -129,4 +129,4 @@ def scales(memory: Floats) -> Floats:
     """The true sigma over the reported one, for each kind, as learnt from all links."""
     shared = np.exp(memory[-1, :, :LAST_SIGMA])
     white, persistent = shared[:, WHITE], shared[:, PERSISTENT]
-    return np.sqrt((white + np.maximum(persistent, white / math.e)) / 2)
+    return np.asarray(np.sqrt((white + np.maximum(persistent, white / math.e)) / 2))
