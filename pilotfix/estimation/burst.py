@@ -1,0 +1,256 @@
+"""From a rough time and frequency offset to a confirmed burst and its channel."""
+
+import cmath
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pilotfix.core.arrays import Complex64s, Complexes
+from pilotfix.core.compiled import kernel
+from pilotfix.core.pilots import Pilot
+from pilotfix.core.session import Waveform
+from pilotfix.estimation.channel import ChannelEstimator
+from pilotfix.estimation.delay import DelayGrid, DelayProfile, interpolated_peak
+from pilotfix.estimation.leakage import QUIET_SAMPLES, Leakage
+from pilotfix.estimation.samples import SampleRun
+from pilotfix.estimation.search import as_complex, share_threshold, whitened
+from pilotfix.estimation.sharing import ShiftSeparator, cyclic_shifts
+
+SURE = 8.0  # log odds
+_SEARCH_SIGMA = 0.15  # subcarriers: the error of a candidate's offset
+_SETTLED_OFFSET = 0.01  # subcarriers: leaves inter-carrier interference below −35 dB
+
+
+@dataclass(slots=True, eq=False)
+class Burst:
+    """A burst as demodulated at one timing and frequency offset."""
+
+    start: int  # the counter value at which the strongest path was expected
+    offset: float  # subcarriers
+    sigma_offset: float
+    spectra: Complex64s  # (symbols, fft_size, ports)
+    symbols: Complex64s  # (symbols, ports, subcarriers): the channel at each
+    values: Complex64s  # (ports, subcarriers): their mean
+    profile: DelayProfile
+    tap: int  # the strongest
+    late: float  # samples by which the strongest path follows `start`
+    dc: Complex64s  # (ports,)
+    leakage_state: tuple[Complexes, float]
+    alignment: float = 0.0  # log odds that `start` is right, and not an alias of the delay
+
+    @property
+    def beam(self) -> Complex64s:
+        """Unit-norm port weights that point at the strongest path."""
+        return np.conj(self.profile.taps[:, self.tap]) / np.float32(
+            self.profile.power[self.tap] ** 0.5
+        )
+
+    @property
+    def power(self) -> float:
+        """The strongest path's tap power."""
+        return interpolated_peak(self.profile.power)[2]
+
+    @property
+    def share(self) -> float:
+        """How much of the energy on the pilot's subcarriers that path holds."""
+        power = self.profile.power
+        return float(power[self.tap] * len(power) / power.sum()) / self.values.shape[1]
+
+
+class BurstReader:
+    """Settles a burst's timing and frequency offset, and says whether it is there at all."""
+
+    def __init__(
+        self,
+        waveform: Waveform,
+        pilot: Pilot,
+        others: Iterable[Pilot],
+        ports: int,
+        false_alarm: float,
+        shared_oscillator: bool,
+    ) -> None:
+        self._waveform, self._pilot = waveform, pilot
+        self._rate, self._length = waveform.sample_rate_hz, waveform.burst_samples
+        self.grid = DelayGrid(pilot.subcarriers, waveform.subcarrier_spacing_hz)
+        # Without a prefix nothing could check the search's choice among a comb's aliases.
+        self.has_aliases = self.grid.comb > 1 and waveform.cyclic_prefix > 0
+        self.leakage = Leakage(ports)
+        # The window opens this far before the strongest path's prefix ends: the direct path may
+        # come earlier, but most echoes come later.
+        self.backoff = waveform.cyclic_prefix // 3
+        self.drift_per_subcarrier = (
+            waveform.subcarrier_spacing_hz / waveform.carrier_hz if shared_oscillator else 0.0
+        )
+        self._estimator = ChannelEstimator(waveform, pilot)
+        shifts = cyclic_shifts(pilot, others, self.grid)
+        self.separator = (
+            ShiftSeparator(self.grid, shifts, self.backoff / self._rate) if shifts else None
+        )
+        dimensions = len(pilot.subcarriers) * (self.separator.noise_kept if self.separator else 1)
+        self._plain_threshold = share_threshold(1, dimensions, false_alarm)
+        self._white_threshold = share_threshold(ports, dimensions, false_alarm)
+
+    def span(self, start: int) -> tuple[int, int]:
+        """The samples that `follow` may use for a burst at `start`."""
+        prefix = self._waveform.cyclic_prefix
+        return start - prefix - QUIET_SAMPLES, start + self._length + prefix
+
+    def follow(self, run: SampleRun, start: int, offset: float, sigma: float) -> Burst | None:
+        """The burst expected at `start` with `offset` ± `sigma` subcarriers, if it is there."""
+        for _ in range(3):
+            burst = self._demodulate(run, start, offset, self.separator)
+            if burst is None or not self._stands_out(burst):
+                return None
+            correction, variance, burst.alignment = self._measure_offset(run, burst)
+            # A correction far beyond `sigma` means that the sender has jumped.
+            weight = 1 / (1 + variance / max(sigma**2, correction**2 - 9 * variance))
+            burst.offset = offset = offset + weight * correction
+            burst.sigma_offset = math.sqrt(weight * variance) if weight else sigma
+            moved = abs(burst.late) > max(self.backoff / 2, 1)
+            if not moved and abs(weight * correction) < _SETTLED_OFFSET:
+                break
+            start += round(burst.late) if moved else 0
+        return burst if burst and burst.alignment > -SURE else None
+
+    def acquire(self, run: SampleRun, start: int, offset: float, max_offset: float) -> Burst | None:
+        """The burst behind a candidate from the search, if it is real."""
+        for _ in range(3):
+            burst = self._demodulate(run, start, offset, None)
+            if burst is None:
+                return None
+            correction, variance, _ = self._measure_offset(run, burst)
+            offset += correction / (1 + variance / _SEARCH_SIGMA**2)
+            start += round(burst.late)
+            if (burst := self._demodulate(run, start, offset, None)) is None:
+                return None
+            whole, late = self._whole_subcarriers(burst, max_offset)
+            if whole == 0:
+                break
+            offset, start = offset + whole, start + round(late)
+        if burst and self.separator:
+            start = self._start_by_edges(run, burst, self.separator.shifts_s)
+        return self.follow(run, start, offset, _SEARCH_SIGMA)
+
+    def _demodulate(
+        self, run: SampleRun, start: int, offset: float, separator: ShiftSeparator | None
+    ) -> Burst | None:
+        lead = self._waveform.cyclic_prefix - self.backoff
+        first, stop = start + lead, start + self._length - self.backoff
+        if first < run.first or stop > run.stop:
+            return None
+        quiet = run.take(start - self.backoff - QUIET_SAMPLES, start - self.backoff)
+        dc, mean, weight = self.leakage.estimate(read_only(quiet))
+        spectra = self._estimator.spectra(read_only(run.take(first, stop)), dc, offset)
+        symbols = self._estimator.least_squares(spectra, offset * self.drift_per_subcarrier, lead)
+        values = symbols[0] if len(symbols) == 1 else symbols.mean(axis=0)
+        values = separator.apply(values) if separator else values
+        profile = self.grid.profile(values)
+        tap, delay_s = self.grid.peak(profile.power, self.backoff / self._rate)
+        if not 0 < profile.power[tap] < math.inf:
+            return None
+        late = delay_s * self._rate - self.backoff
+        return Burst(
+            start, offset, 0.0, spectra, symbols, values, profile, tap, late, dc, (mean, weight)
+        )
+
+    def _stands_out(self, burst: Burst) -> bool:
+        # The plain test is cheap and holds for noise of any colour; whitening sees further.
+        if burst.share > self._plain_threshold:
+            return True
+        power = self.grid.profile(whitened(burst.values)).power
+        if power.max() / burst.values.shape[1] <= self._white_threshold:
+            return False
+        burst.tap, delay_s = self.grid.peak(power, self.backoff / self._rate)
+        burst.late = delay_s * self._rate - self.backoff
+        return True
+
+    def _measure_offset(self, run: SampleRun, burst: Burst) -> tuple[float, float, float]:
+        """The offset that remains and its variance, in subcarriers, from what the burst repeats.
+
+        Also the log odds that the prefix is where it should be: on an alias of the delay it is not.
+        """
+        size, prefix = self._waveform.fft_size, self._waveform.cyclic_prefix
+        start, beam = burst.start + round(burst.late), burst.beam
+        first = max(start, run.first)
+        stop = max(min(start + prefix, run.stop - size), first)
+        head, tail = (
+            read_only(run.take(first, stop)),
+            read_only(run.take(first + size, stop + size)),
+        )
+        product, energy = _correlate_prefix(head, tail, burst.dc, beam)
+        count = stop - first
+        path_power = burst.profile.power[burst.tap] / burst.values.shape[1] ** 2
+        product *= cmath.exp(-2j * math.pi * burst.offset)
+        # In place, the path alone gives this product; out of place, only chance gives any.
+        expected, chance = 0.8 * count * path_power, energy**2 / max(count, 1)
+        seen = max(product.real, abs(product) - math.sqrt(chance))
+        aligned = expected * (2 * seen - expected) / (chance + 1e-300)
+        lag = 1.0
+        if len(burst.symbols) > 1:
+            steered = beam @ burst.symbols
+            between = complex(np.vdot(steered[:-1], steered[1:]))
+            product, count, lag = between, steered[1:].size, 1 + prefix / size
+            energy = float(np.vdot(steered, steered).real) * count / steered.size
+        if product == 0:
+            return 0.0, math.inf, aligned
+        phase_variance = max((energy / abs(product)) ** 2 - 1, 1e-6) / (2 * count)
+        turn = 2 * math.pi * lag
+        return cmath.phase(product) / turn, phase_variance / turn**2, aligned
+
+    def _whole_subcarriers(self, burst: Burst, max_offset: float) -> tuple[int, float]:
+        """The offset that remains in whole subcarriers, and the path's lateness with it.
+
+        A Zadoff-Chu pilot correlates nearly as well at a wrong offset and another delay. Only
+        the right offset keeps all the energy on the pilot's subcarriers.
+        """
+        reach = math.ceil(max_offset + 0.5)
+        shifts = np.arange(-reach, reach + 1) - round(burst.offset)
+        bins = (self._pilot.subcarriers + shifts[:, None]) % self._waveform.fft_size
+        shifted = (burst.spectra[0] @ burst.beam)[bins]
+        taps = self.grid.profile((shifted / self._pilot.values).astype(np.complex64)).taps
+        power = np.abs(taps).astype(float) ** 2
+        peaks = power.max(axis=1)
+        energy = np.sum(np.abs(shifted) ** 2, axis=1)
+        best = int(np.argmax(np.where(peaks > 0.5 * peaks.max(), energy, 0)))
+        delay_s = self.grid.peak(power[best], self.backoff / self._rate)[1]
+        return int(shifts[best]), delay_s * self._rate - self.backoff
+
+    def _start_by_edges(self, run: SampleRun, burst: Burst, shifts_s: list[float]) -> int:
+        """The start that puts most energy inside the burst, if the path may be another user's."""
+        moves = [
+            round((alias * self.grid.ambiguity_s - shift) * self._rate)
+            for shift in [0.0, *shifts_s]
+            for alias in (0, -1, 1)
+        ]
+
+        def energy(move: int) -> float:
+            samples = run.take(burst.start + move, burst.start + move + self._length)
+            return float(np.sum(np.abs((as_complex(samples) - burst.dc) @ burst.beam) ** 2))
+
+        return burst.start + max(moves, key=energy)
+
+
+def read_only(samples: NDArray[Any]) -> NDArray[Any]:
+    """Contiguous and read-only, as a mapped file is, so that kernels compile once a type."""
+    view = np.ascontiguousarray(samples).view()
+    view.flags.writeable = False
+    return view
+
+
+@kernel
+def _correlate_prefix(
+    head: NDArray[Any], tail: NDArray[Any], dc: Complex64s, beam: Complex64s
+) -> tuple[complex, float]:
+    product, energy = 0j, 0.0
+    for n in range(len(head)):
+        early = late = 0j
+        for port in range(len(beam)):
+            early += beam[port] * (complex(head[n, port, 0], head[n, port, 1]) - dc[port])
+            late += beam[port] * (complex(tail[n, port, 0], tail[n, port, 1]) - dc[port])
+        product += late * early.conjugate()
+        energy += (early.real**2 + early.imag**2 + late.real**2 + late.imag**2) / 2
+    return product, energy

@@ -1,0 +1,94 @@
+"""The delay domain of a set of subcarriers."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+from pilotfix.core.arrays import Complex64s, Floats, Integers
+from pilotfix.core.compiled import kernel
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class DelayProfile:
+    """A channel against delay. A path of gain g gives a tap of g × subcarriers."""
+
+    taps: Complex64s  # (ports, grid size)
+    power: Floats  # (grid size,), summed over the ports
+
+
+class DelayGrid:
+    """Evenly spaced delays, about two to a main lobe, over one ambiguity interval."""
+
+    def __init__(self, subcarriers: Integers, spacing_hz: float) -> None:
+        self.subcarriers = subcarriers
+        self.spacing_hz = spacing_hz
+        self.comb = int(np.gcd.reduce(np.diff(subcarriers)))
+        self.slots = (subcarriers - subcarriers[0]) // self.comb  # (subcarriers,)
+        self.unit_gain = np.ones(len(subcarriers))
+        self.size = 2 ** math.ceil(math.log2(1.6 * (self.slots[-1] + 1)))
+        self.ambiguity_s = 1 / (self.comb * spacing_hz)
+        self.step_s = self.ambiguity_s / self.size
+        self.resolution_s = self.ambiguity_s / (int(self.slots[-1]) + 1)
+
+    def profile(self, values: Complex64s) -> DelayProfile:
+        """Of a channel of shape (ports, subcarriers)."""
+        padded = _spread(values, self.slots, self.size)
+        taps = scipy.fft.ifft(padded, norm="forward", overwrite_x=True)
+        return DelayProfile(taps, _sum_power(taps))
+
+    def peak(self, power: Floats, near_s: float) -> tuple[int, float]:
+        """The strongest tap, and its interpolated delay on the alias nearest to `near_s`."""
+        tap, position, _ = interpolated_peak(power)
+        return tap, self.alias_near(position * self.step_s, near_s)
+
+    def alias_near(self, delay_s: float, near_s: float) -> float:
+        return near_s + math.remainder(delay_s - near_s, self.ambiguity_s)
+
+    def noise(self, profile: DelayProfile) -> float:
+        """The noise variance of one port on one subcarrier, from the taps that hold no path."""
+        return _floor(profile.power) / (len(profile.taps) * len(self.slots))
+
+
+@kernel
+def interpolated_peak(power: Floats) -> tuple[int, float, float]:
+    """A circular sequence's largest index, and the place and height of the peak around it."""
+    tap = int(np.argmax(power))
+    before, top = math.sqrt(power[tap - 1]), math.sqrt(power[tap])
+    after = math.sqrt(power[(tap + 1) % len(power)])
+    curvature = 2 * top - before - after
+    move = 0.5 * (after - before) / curvature if curvature > 0 else 0.0
+    return tap, tap + move, (top + 0.25 * (after - before) * move) ** 2
+
+
+@kernel
+def _spread(values: Complex64s, slots: Integers, size: int) -> Complex64s:
+    padded = np.zeros((len(values), size), np.complex64)
+    for port in range(len(values)):
+        for column in range(len(slots)):
+            padded[port, slots[column]] = values[port, column]
+    return padded
+
+
+@kernel
+def _sum_power(taps: Complex64s) -> Floats:
+    power = np.zeros(taps.shape[1])
+    for port in range(len(taps)):
+        for tap in range(len(power)):
+            power[tap] += taps[port, tap].real ** 2 + taps[port, tap].imag ** 2
+    return power
+
+
+@kernel
+def _floor(power: Floats) -> float:
+    """The mean of the values that do not stand out. Noise passes 6 times its mean 1 in 400."""
+    level = np.inf
+    for _ in range(6):
+        total, count = 0.0, 0
+        for value in power:
+            if value <= 6 * level:
+                total += value
+                count += 1
+        level = total / count
+    return level

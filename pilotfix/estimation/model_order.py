@@ -1,0 +1,164 @@
+"""How many paths one channel estimate holds: births, deaths and merges (docs/theory.md)."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotfix.core.arrays import Complex64s, Floats
+from pilotfix.core.compiled import kernel
+from pilotfix.estimation import ekf
+from pilotfix.estimation.beamformer import Beamformer
+from pilotfix.estimation.channel import ChannelEstimate
+from pilotfix.estimation.delay import DelayProfile
+from pilotfix.estimation.likelihood import Problem
+
+# In units of the noise variance. The best of all delays and directions in noise explains about 12.
+_BIRTH_ENERGY = 20.0
+_KEEP_ENERGY = 9.0
+_REACH_CELLS = 3.0  # resolution cells over which a path disturbs the first one fully
+_MERGE_COHERENCE = 0.85
+_PASSES = 6
+
+
+class Hypothesis(NamedTuple):
+    """A set of predicted paths, and their update by the present pilot."""
+
+    tracks: ekf.Tracks
+    update: ekf.Update
+
+
+@dataclass(slots=True)
+class PathSearch:
+    """Fits paths to one whitened channel estimate."""
+
+    estimate: ChannelEstimate
+    values: Complex64s  # (ports, subcarriers), whitened
+    problem: Problem
+    noise: float
+    limits: Floats  # as `ekf.update` takes them
+    beamformer: Beamformer
+
+    def refine(self, tracks: ekf.Tracks, start: Floats | None = None) -> Hypothesis:
+        start = tracks.states[:, :3].copy() if start is None else start
+        resolution_s = self.estimate.grid.resolution_s
+        update = ekf.update(
+            self.problem, self.noise, tracks, start, resolution_s, self.limits, _PASSES
+        )
+        return Hypothesis(tracks, update)
+
+    def strongest(self) -> Hypothesis:
+        """One new path at the strongest delay, in the direction that the beamformer finds."""
+        grid, profile = self.estimate.grid, self.estimate.grid.profile(self.values)
+        tap, delay_s = grid.peak(profile.power, self.estimate.delay_s)
+        azimuth, coelevation, _ = self.beamformer.scan(profile.taps[:, tap])
+        return self.refine(ekf.Tracks.born(delay_s, azimuth, coelevation, grid.resolution_s))
+
+    def residual(self, current: Hypothesis) -> DelayProfile:
+        fit = current.update.fit
+        paths = fit.signatures.T.astype(np.complex64) @ fit.tones.astype(np.complex64)
+        return self.estimate.grid.profile(self.values - paths)
+
+    def grown(self, current: Hypothesis, residual: DelayProfile, most: int) -> Hypothesis | None:
+        """With the most useful path in the residual added, or None if there is none."""
+        grid, update = self.estimate.grid, current.update
+        first_s = _first_delay(update.paths, update.fit.needed)
+        floor = len(self.values) * len(grid.slots) * self.noise
+        tap, delay_s, relevance = _most_useful_tap(
+            residual.power, floor, self.estimate.delay_s, first_s, grid.step_s, grid.resolution_s
+        )
+        azimuth, coelevation, energy = self.beamformer.scan(residual.taps[:, tap])
+        energy /= len(grid.slots) * self.noise
+        rival = self._worth(current).min() if len(update.paths) >= most else 0.0
+        if energy < _BIRTH_ENERGY or energy * relevance < max(1.5 * _KEEP_ENERGY, rival):
+            return None
+        born = ekf.Tracks.born(delay_s, azimuth, coelevation, grid.resolution_s)
+        start = np.concatenate([update.paths, born.states[:, :3]])
+        return self.refine(current.tracks.joined(born), start)
+
+    def pruned(self, current: Hypothesis, most: int) -> Hypothesis:
+        """Without the paths that the data do not need, and with `most` at the most."""
+        while len(worth := self._worth(current)) > 1:
+            weakest = int(worth.argmin())
+            if worth[weakest] > _KEEP_ENERGY and len(worth) <= most:
+                break
+            current = self._without(current, weakest)
+        return current
+
+    def merged(self, current: Hypothesis) -> Hypothesis:
+        """Without one of two near twins, if the other can move to stand for both."""
+        twin, coherence = _nearest_twin(current.update.fit.signatures, current.update.fit.tones)
+        if coherence < _MERGE_COHERENCE:
+            return current
+        fewer = self._without(current, twin)
+        return (
+            fewer if fewer.update.objective < current.update.objective + _KEEP_ENERGY else current
+        )
+
+    def _without(self, current: Hypothesis, path: int) -> Hypothesis:
+        kept = np.arange(len(current.update.paths)) != path
+        return self.refine(current.tracks.chosen(kept), current.update.paths[kept])
+
+    def _worth(self, current: Hypothesis) -> Floats:
+        update, resolution_s = current.update, self.estimate.grid.resolution_s
+        return _worth(update.paths, update.fit.needed, resolution_s) / self.noise
+
+
+@kernel
+def _first_delay(paths: Floats, needed: Floats) -> float:
+    """Of the paths that are not negligible."""
+    first, least = math.inf, 0.01 * needed.max()
+    for path in range(len(paths)):
+        if needed[path] >= least:
+            first = min(first, paths[path, 0])
+    return first
+
+
+@kernel
+def _relevance(after_first_s: float, resolution_s: float) -> float:
+    """How much a path matters to the first one: its side lobes fall with the square of delay."""
+    cells = max(after_first_s, -0.25 * after_first_s) / resolution_s
+    spread = 1 + (cells / _REACH_CELLS) ** 2
+    return 1 / (spread * math.sqrt(spread))
+
+
+@kernel
+def _worth(paths: Floats, needed: Floats, resolution_s: float) -> Floats:
+    first_s, worth = _first_delay(paths, needed), np.empty(len(paths))
+    for path in range(len(paths)):
+        worth[path] = needed[path] * _relevance(paths[path, 0] - first_s, resolution_s)
+    return worth
+
+
+@kernel
+def _most_useful_tap(
+    power: Floats, floor: float, centre_s: float, first_s: float, step_s: float, resolution_s: float
+) -> tuple[int, float, float]:
+    """The tap, its delay on the alias nearest to `centre_s`, and its relevance."""
+    size, best, best_excess = len(power), 0, 0.0
+    middle = round(centre_s / step_s)
+    for position in range(middle - size // 2, middle + size // 2):
+        excess = power[position % size] - floor
+        if excess > best_excess:
+            excess *= _relevance(position * step_s - first_s, resolution_s)
+            if excess > best_excess:
+                best, best_excess = position, excess
+    return best % size, best * step_s, _relevance(best * step_s - first_s, resolution_s)
+
+
+@kernel
+def _nearest_twin(signatures: np.ndarray, tones: np.ndarray) -> tuple[int, float]:
+    """The weaker of the two most alike paths, and their coherence."""
+    array, frequency = np.dot(np.conj(signatures), signatures.T), np.dot(np.conj(tones), tones.T)
+    twin, highest = 0, 0.0
+    for i in range(len(array)):
+        for j in range(i):
+            first, second = (
+                (array[i, i] * frequency[i, i]).real,
+                (array[j, j] * frequency[j, j]).real,
+            )
+            coherence = abs(array[i, j] * frequency[i, j]) / math.sqrt(first * second)
+            if coherence > highest:
+                twin, highest = (i if first < second else j), coherence
+    return twin, highest

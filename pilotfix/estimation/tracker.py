@@ -1,0 +1,203 @@
+"""Tracks the paths from one user to one array, pilot after pilot (docs/theory.md)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pilotfix.calibration.eadf import Eadf, Sector
+from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers
+from pilotfix.core.compiled import kernel
+from pilotfix.core.session.estimation import TrackerSettings
+from pilotfix.core.time import NS_PER_S, PS_PER_S
+from pilotfix.estimation import ekf
+from pilotfix.estimation.beamformer import Beamformer, DirectionGrid
+from pilotfix.estimation.channel import ChannelEstimate
+from pilotfix.estimation.delay import DelayProfile, interpolated_peak
+from pilotfix.estimation.interference import Interference
+from pilotfix.estimation.likelihood import Problem
+from pilotfix.estimation.model_order import Hypothesis, PathSearch
+
+_FORGET_AFTER_S = 1.0
+_BIRTHS_PER_PILOT = 2
+_LESSON_EVERY = 8  # pilots between two looks at the interference
+_LEAST_MODEL_ERROR = 1e-3  # no array file is trusted further than this
+_ANGLE_STEP = 0.2  # radians: the longest move in one pass
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class PathSet:
+    """The paths in one channel estimate. Angles are in the array's frame."""
+
+    parameters: Floats  # (paths, 3): delay, azimuth, co-elevation
+    covariance: Floats  # (3 paths, 3 paths), were the model exact
+    weights: Complexes  # (paths, polarizations)
+    power: Floats  # (paths,): energy over the noise variance
+    needed: Floats  # (paths,): the part of that which no other path could explain
+    leftover: Floats  # (paths,): the residual at this path's delay, over what noise leaves
+    ages: Integers  # (paths,): pilots since its birth
+    unexplained: float  # the energy of paths that are not tracked, over the noise variance
+    snr: float  # per port and subcarrier
+
+
+class PathTracker:
+    """The DoA/ToA EKF. With one path and white noise it is the article's."""
+
+    def __init__(
+        self, array: Eadf, settings: TrackerSettings, sector: Sector | None = None
+    ) -> None:
+        """`sector` narrows the directions that are considered."""
+        sector = sector or array.sector
+        self._whitens = settings.method != "article"
+        self._most = settings.max_paths if self._whitens else 1
+        self._model_error = max(array.model_error, _LEAST_MODEL_ERROR)
+        self._coefficients = np.ascontiguousarray(array.coefficients.swapaxes(0, 1), np.complex64)
+        self._directions = DirectionGrid(array, sector)
+        self._interference = Interference(array.ports)
+        self._set_whitening(np.eye(array.ports, dtype=np.complex128))
+        self._limits = _limits(sector)
+        self._previous: ChannelEstimate | None = None
+        self._tracks: ekf.Tracks | None = None
+        self._signatures = np.zeros((0, array.ports), np.complex64)  # before whitening
+        self._noise_share = 1.0  # of the estimate's own figure, which side lobes raise
+        self._pilots = 0
+
+    def update(self, estimate: ChannelEstimate) -> PathSet:
+        tracks = self._predicted(estimate)
+        if self._pilots == 0 and self._whitens:
+            self._learn_interference(estimate, estimate.profile)
+        search = self._search(estimate)
+        current = search.strongest() if tracks is None else search.refine(tracks)
+        if self._most > 1:
+            current = self._reordered(search, current, self._most if tracks is None else 0)
+        elif tracks is not None:
+            current = self._on_strongest(search, current)
+        self._tracks, update = current
+        ekf.correct(self._tracks, update)
+        fit, signal = update.fit, search.problem.energy
+        self._signatures = fit.signatures.astype(np.complex64) @ self._unwhitening
+        self._pilots += 1
+        if self._whitens and (self._pilots < 4 or self._pilots % _LESSON_EVERY == 0):
+            paths = self._signatures.T @ fit.tones.astype(np.complex64)
+            self._learn_interference(estimate, estimate.grid.profile(estimate.values - paths))
+        noise_energy = estimate.noise * self._noise_share * estimate.values.size
+        return PathSet(
+            parameters=update.paths,
+            covariance=update.covariance,
+            weights=fit.weights,
+            power=fit.energies / search.noise,
+            needed=fit.needed / search.noise,
+            leftover=fit.leftover / (search.noise * len(estimate.values)),
+            ages=self._tracks.ages.copy(),
+            unexplained=max(fit.cost - noise_energy, 0.0) / search.noise,
+            snr=max(signal - fit.cost, signal - noise_energy, 1e-9 * signal) / noise_energy,
+        )
+
+    def _predicted(self, estimate: ChannelEstimate) -> ekf.Tracks | None:
+        """The tracks at this pilot. Clocks move all delays too fast to predict, so it is found."""
+        previous, self._previous, tracks = self._previous, estimate, self._tracks
+        interval_s = math.inf if previous is None else _interval_s(previous, estimate)
+        if tracks is None or not 0 <= interval_s < _FORGET_AFTER_S:
+            return None
+        ekf.predict(tracks, interval_s)
+        delays, grid = tracks.states[:, 0], estimate.grid
+        if len(delays) == 1:
+            delays[0] = estimate.delay_s
+        else:
+            taps = _common_shift(estimate.profile.taps, self._signatures, delays / grid.step_s)
+            delays += grid.alias_near(delays[0] + taps * grid.step_s, estimate.delay_s) - delays[0]
+        return tracks
+
+    def _search(self, estimate: ChannelEstimate) -> PathSearch:
+        grid = estimate.grid
+        values = self._whitening @ estimate.values if self._whitens else estimate.values
+        wide = values.astype(np.complex128)
+        energy = float(np.vdot(wide, wide).real)
+        noise = max(estimate.noise * self._noise_share, 1e-12 * energy / wide.size)
+        gain = grid.unit_gain if estimate.gain is None else estimate.gain
+        # As if weights had a prior that lets any one path hold all the energy.
+        ridge = self._response_energy * len(gain) * max(noise / energy, 1e-9)
+        problem = Problem(
+            wide, energy, self._eadf, grid.slots, math.tau / grid.ambiguity_s, gain, ridge
+        )
+        # The array model's error lies at the paths' own delays, spread over the ports.
+        noise += 0.5 * self._model_error**2 * energy / len(wide)
+        self._limits[0, 2] = 0.4 * grid.resolution_s
+        return PathSearch(estimate, values, problem, noise, self._limits, self._beamformer)
+
+    def _reordered(self, search: PathSearch, current: Hypothesis, births: int) -> Hypothesis:
+        current = search.pruned(current, self._most)
+        for _ in range(max(births, _BIRTHS_PER_PILOT)):
+            residual = search.residual(current)
+            if (grown := search.grown(current, residual, self._most)) is None:
+                break
+            current = search.pruned(grown, self._most)
+            if current.tracks.states[-1, 0] != grown.tracks.states[-1, 0]:
+                break  # the new path was the one to go
+        if search.estimate.noise > 0 and not search.estimate.filtered:
+            share = search.estimate.grid.noise(residual) / search.estimate.noise
+            self._noise_share += 0.5 * (min(max(share, 1e-3), 2.0) - self._noise_share)
+        return search.merged(current)
+
+    @staticmethod
+    def _on_strongest(search: PathSearch, current: Hypothesis) -> Hypothesis:
+        """A single track starts afresh when another path has become clearly the strongest."""
+        estimate = search.estimate
+        explained = search.problem.energy - current.update.fit.cost
+        if explained > 0.7 * estimate.profile.power.max() / estimate.values.shape[1]:
+            return current
+        fresh = search.strongest()
+        better = search.problem.energy - fresh.update.fit.cost > 1.1 * explained
+        return fresh if better else current
+
+    def _learn_interference(self, estimate: ChannelEstimate, profile: DelayProfile) -> None:
+        if estimate.filtered:
+            return
+        grid = estimate.grid
+        first = round(estimate.delay_s / grid.step_s + 0.4 * grid.size)
+        quiet = profile.taps[:, (first + np.arange(grid.size // 2)) % grid.size]
+        self._interference.learn(quiet, len(grid.slots) / 2, forget=self._pilots == 1)
+        self._set_whitening(self._interference.whitening())
+
+    def _set_whitening(self, whitening: Complexes) -> None:
+        self._whitening = whitening.astype(np.complex64)
+        self._unwhitening = np.linalg.inv(whitening).T.astype(np.complex64)
+        shape = self._coefficients.shape
+        self._eadf = (self._whitening @ self._coefficients.reshape(*shape[:2], -1)).reshape(shape)
+        self._beamformer = Beamformer(self._directions, self._whitening)
+        self._response_energy = self._beamformer.mean_energy
+
+
+def _limits(sector: Sector) -> Floats:
+    start, stop = sector.azimuth_start, sector.azimuth_start + sector.azimuth_span
+    if sector.azimuth_span > math.tau - 1e-6:
+        start, stop = -math.inf, math.inf
+    # Azimuth means nothing at a pole.
+    top, bottom = np.clip([sector.coelevation_min, sector.coelevation_max], 0.01, math.pi - 0.01)
+    return np.array(
+        [[-math.inf, math.inf, 0.0], [start, stop, _ANGLE_STEP], [top, bottom, _ANGLE_STEP]]
+    )
+
+
+def _interval_s(earlier: ChannelEstimate, later: ChannelEstimate) -> float:
+    if earlier.epoch == later.epoch:
+        return (later.time_ps - earlier.time_ps) / PS_PER_S
+    if earlier.host_time_ns is None or later.host_time_ns is None:
+        return math.inf
+    return (later.host_time_ns - earlier.host_time_ns) / NS_PER_S
+
+
+@kernel
+def _common_shift(taps: Complex64s, signatures: Complex64s, positions: Floats) -> float:
+    """The move, in taps, that best lays the paths of the last pilot over this one."""
+    size = taps.shape[1]  # a power of two
+    outputs = np.dot(np.conj(signatures), taps)
+    total = np.zeros(size)
+    for path in range(len(positions)):
+        whole = math.floor(positions[path])
+        part = positions[path] - whole
+        for tap in range(size):
+            power = float(outputs[path, tap].real) ** 2 + float(outputs[path, tap].imag) ** 2
+            total[(tap - whole) & (size - 1)] += (1 - part) * power
+            total[(tap - whole - 1) & (size - 1)] += part * power
+    return interpolated_peak(total)[1]
