@@ -1,0 +1,128 @@
+"""One node's signal chain, from samples to observations. Live and replay share it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pilotfix.calibration.array_file import load_array
+from pilotfix.calibration.eadf import Eadf
+from pilotfix.core.errors import PilotfixError
+from pilotfix.core.pilots import load_pilots
+from pilotfix.core.records import Block, Event
+from pilotfix.core.session import Session
+from pilotfix.estimation.channel import ChannelEstimate
+from pilotfix.estimation.link import LinkEstimator, Observation
+from pilotfix.estimation.receiver import Receiver
+from pilotfix.radio.protocol import RadioInfo, duration_ns
+from pilotfix.testbed.radios import check_ports
+
+BAD_SAMPLES = "bad-samples"
+_CARRIER_TOLERANCE = 0.02  # of the carrier at which the array was calibrated
+
+
+def load_node_array(session: Session, node: str) -> Eadf:
+    """The node's array model, checked against the session's carrier."""
+    path, carrier_hz = session.node(node).array, session.require_waveform().carrier_hz
+    if path is None:
+        raise PilotfixError(
+            session.place,
+            f"nodes.{node}.array is missing.",
+            "Name the file that `pilotfix calibrate fit` or `pilotfix calibrate model` made.",
+        )
+    array = load_array(path)
+    if array.carrier_hz and abs(carrier_hz / array.carrier_hz - 1) > _CARRIER_TOLERANCE:
+        raise PilotfixError(
+            session.place,
+            f"nodes.{node}.array was calibrated at {array.carrier_hz / 1e6:g} MHz, "
+            f"but waveform.carrier_hz is {carrier_hz / 1e6:g} MHz.",
+            "Fit an array file from a scan at this carrier.",
+        )
+    return array
+
+
+class NodePipeline:
+    """A receiver and a tracker for each user. Results do not depend on the size of the blocks."""
+
+    def __init__(self, session: Session, node: str, info: RadioInfo) -> None:
+        self._session, self._node, self._info = session, node, info
+        self.array = load_node_array(session, node)
+        check_ports(session, node, info, self.array.ports)
+        self._pilots = pilots = load_pilots(session)
+        self._receivers = {
+            name: Receiver(
+                session.require_waveform(),
+                pilots[name],
+                session.receiver,
+                info.ports,
+                others=[pilot for other, pilot in pilots.items() if other != name],
+                periodic=user.clock != "per-pilot",
+                shared_oscillator=session.fusion.shared_oscillator,
+            )
+            for name, user in session.users.items()
+        }
+        self._links = {name: LinkEstimator(session, node, name, self.array) for name in pilots}
+        self.calibration_age_s: float | None = None
+
+    @property
+    def settled_index(self) -> int:
+        """No pilot that starts before this counter value, in this epoch, is still to come."""
+        return min(receiver.settled_index for receiver in self._receivers.values())
+
+    def feed(self, block: Block) -> list[Observation | Event]:
+        """What these samples complete, in order of arrival."""
+        results: list[Observation | Event] = []
+        for part in self._finite_parts(block):
+            if isinstance(part, Event):
+                results.append(part)
+            else:
+                results += self._observe({u: r.feed(part) for u, r in self._receivers.items()})
+        return results
+
+    def flush(self) -> list[Observation | Event]:
+        """What was waiting for samples that will not come."""
+        return self._observe({user: r.flush() for user, r in self._receivers.items()})
+
+    def warm_up(self) -> None:
+        """Compile every kernel, so that the first real pilot does not wait for that."""
+        waveform = self._session.require_waveform()
+        pilot = next(iter(self._pilots.values())).samples(waveform)
+        sector = self.array.sector
+        azimuths = sector.azimuth_start + sector.azimuth_span * np.array([0.3, 0.6])
+        coelevation = (sector.coelevation_min + sector.coelevation_max) / 2
+        responses = self.array.response(azimuths, coelevation)[..., 0]
+        signal = np.random.default_rng(0).normal(0, 3, (5 * len(pilot), self.array.ports, 2))
+        for start, response in zip((len(pilot), len(pilot) + 3), responses, strict=True):
+            burst = np.outer(pilot, 200 * response / np.abs(responses).max())
+            signal[start : start + len(pilot)] += np.stack([burst.real, burst.imag], axis=-1)
+        spare = NodePipeline(self._session, self._node, self._info)
+        for epoch, dtype in enumerate([np.int16, np.float32]):
+            spare.feed(Block(signal.astype(dtype), 0, epoch, host_time_ns=epoch, ends_run=True))
+
+    def _observe(self, found: dict[str, list[ChannelEstimate]]) -> list[Observation | Event]:
+        arrivals = [(estimate, user) for user, estimates in found.items() for estimate in estimates]
+        arrivals.sort(key=lambda arrival: (arrival[0].epoch or 0, arrival[0].time_ps))
+        return [self._links[user].observe(estimate) for estimate, user in arrivals]
+
+    def _finite_parts(self, block: Block) -> Iterator[Block | Event]:
+        """The block, with any stretch that holds NaN or infinity cut out as a gap."""
+        samples = block.samples
+        if samples.dtype.kind != "f" or self._info.live or np.isfinite(samples).all():
+            yield block
+            return
+        bad = np.flatnonzero(~np.isfinite(samples).all(axis=(1, 2)))
+        first, stop = int(bad[0]), int(bad[-1]) + 1
+        yield Event(
+            self._node,
+            BAD_SAMPLES,
+            f"Samples {block.index + first} to {block.index + stop - 1} hold NaN or infinity.",
+        )
+        if first > 0:
+            yield replace(block, samples=samples[:first], ends_run=True)
+        if stop < len(samples):
+            host_time_ns = block.host_time_ns
+            if host_time_ns is not None:
+                host_time_ns += duration_ns(stop, self._info.sample_rate_hz)
+            yield replace(
+                block, samples=samples[stop:], index=block.index + stop, host_time_ns=host_time_ns
+            )
