@@ -20,7 +20,7 @@ _THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     header_line: int  # counted from 1
     header: list[str]  # as typed
     separator: str
@@ -34,7 +34,7 @@ def column_name(cell: str) -> str:
 
 def find_layout(
     path: Path, lines: Sequence[str], required: Sequence[str], optional: Sequence[str]
-) -> Layout:
+) -> TableLayout:
     """The header is the line, and the way to split it, that gives the most known columns."""
     candidates = list(_candidates(lines))
     if not candidates:
@@ -53,7 +53,7 @@ def find_layout(
         decimal_comma = len(commas) >= points
     else:
         decimal_comma = len(commas) > points and not all(map(_THOUSANDS.fullmatch, commas))
-    return Layout(number, header, separator, decimal_comma)
+    return TableLayout(number, header, separator, decimal_comma)
 
 
 def _split(line: str, separator: str) -> list[str]:
