@@ -1,9 +1,9 @@
 """What the dashboard remembers of a run: a bounded amount, kept without locks."""
 
-import time
 from collections import deque
 from dataclasses import replace
 from itertools import count, takewhile
+from time import monotonic, time
 from typing import Any, TypeVar
 
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
@@ -44,18 +44,18 @@ class DashboardState:
             if record.node in nodes and record.user in users:
                 self._measurements[record.node, record.user] = record
         elif isinstance(record, Event):
-            self._events.append((number, (time.time(), record)))
+            self._events.append((number, (time(), record)))
         elif isinstance(record, Fix):
             if record.user in users:
                 self._fixes.append((number, record))
-                self._last_fixes[record.user] = time.monotonic(), record
+                self._last_fixes[record.user] = monotonic(), record
         elif record.node not in nodes:
             return
         elif isinstance(record, ClockOffset):
             self._clocks.append((number, record))
             self._last_clocks[record.node] = record
         else:
-            self._statuses[record.node] = time.monotonic(), record
+            self._statuses[record.node] = monotonic(), record
             for heard in record.users:
                 if heard.picture and heard.user in users:
                     self._pictures[record.node, heard.user] = number, heard
@@ -63,7 +63,7 @@ class DashboardState:
 
     def snapshot(self, after: int, user: str) -> dict[str, Any]:
         """The present state, what came since snapshot number `after`, and `user`'s pictures."""
-        newest, now = self._newest, time.monotonic()
+        newest, now = self._newest, monotonic()
 
         def news(history: deque[tuple[int, Item]]) -> list[Item]:
             fresh = takewhile(lambda entry: entry[0] > after, reversed(history.copy()))

@@ -8,7 +8,7 @@ from pilotfix.views.assets import colour
 
 def describe_site(session: Session) -> dict[str, Any]:
     """Plain data for static/map.js. Nodes and users get the colours that all charts use."""
-    layout = getattr(session.simulation, "layout", None)
+    layout = session.simulation.layout if session.simulation else None
     return {
         "buildings": [building.outline_m for building in layout.buildings] if layout else [],
         "rooms": [layout.room.outline_m] if layout and layout.room else [],

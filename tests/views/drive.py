@@ -1,9 +1,11 @@
 """A made-up run with known errors, for the views to show."""
 
+import io
 import math
 import time
 
 import numpy as np
+from PIL import Image  # comes with Bokeh
 
 from pilotfix.core.picture import AZIMUTHS, DELAYS, EARLY_DELAYS, pack_picture
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, TrackedPath
@@ -86,3 +88,12 @@ def status(node, state="running", **more):
     picture = pack_picture(power, 5e-9)
     heard = UserStatus(user="rover", locked=True, snr_db=25, paths=paths, picture=picture)
     return NodeStatus(node=node, state=state, level_dbfs=-18, users=(heard,), **more)
+
+
+def painted_share(browser, selector, colour):
+    """The share of an element's pixels that a screenshot shows in about this colour."""
+
+    picture = browser.find_element("css selector", selector).screenshot_as_png
+    pixels = np.asarray(Image.open(io.BytesIO(picture)).convert("RGB"), float)
+    wanted = list(bytes.fromhex(colour[1:]))
+    return np.mean(np.linalg.norm(pixels - wanted, axis=-1) < 60)

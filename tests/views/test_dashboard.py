@@ -1,0 +1,125 @@
+import http.client
+import json
+import socket
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from urllib.parse import urlsplit
+
+import pytest
+
+from pilotfix.core.errors import PilotfixError
+from pilotfix.core.records import Fix
+from pilotfix.core.status import Drops
+from pilotfix.views.dashboard import Dashboard
+from pilotfix.views.dashboard_state import DashboardState
+from tests.views.drive import PLACES, SESSION, painted_share, records, status, wait_for
+
+RED, GREEN, BLUE = "#ff5d5d", "#3ecf8e", "#2f8ff0"
+
+
+@pytest.fixture
+def dashboard():
+    with Dashboard(SESSION, port=0) as opened:
+        yield opened
+
+
+def request(dashboard, path, method="GET", **headers):
+    with closing(http.client.HTTPConnection(urlsplit(dashboard.url).netloc, timeout=60)) as link:
+        link.request(method, path, headers=headers)
+        response = link.getresponse()
+        return response.status, response.read()
+
+
+def text_of(selector):
+    return f"document.querySelector('{selector}')?.innerText"
+
+
+def test_the_page_shows_a_run_and_makes_a_silent_node_obvious(browser, dashboard, monkeypatch):
+    monkeypatch.setattr("pilotfix.views.dashboard_state.monotonic", lambda: 0.0)  # nothing ages
+    browser.get(dashboard.url)
+    wait_for(browser, f"{text_of('#health')}.includes('an0 waiting')")
+    for record in records(150):
+        dashboard.offer(record)
+    health = {"latency_s": 0.004, "calibration_age_s": 420, "drops": Drops(radio=2)}
+    for node in PLACES:
+        dashboard.offer(status(node, clipped_share=0.015, **health))
+    wait_for(browser, f"{text_of('#health')} == '3 of 3 nodes locked'")
+
+    card = wait_for(browser, text_of('[data-node="an1"]'))
+    for fact in ("25 dB", "1.50 %", "4 ms", "7 min ago", "radio 2", "100,000.25 ± 0.20 ns"):
+        assert fact in card
+    assert "18.41, 3.87, 1.50 m" in wait_for(browser, text_of("#users"))
+    assert "<img src=x onerror=alert(1)>" in wait_for(browser, text_of("#events"))
+    assert painted_share(browser, '[data-node="an1"] canvas', GREEN) > 1e-3  # the direct path
+    assert painted_share(browser, "#map", BLUE) > 1e-3  # the track
+    assert painted_share(browser, "#close-up", BLUE) > 1e-3
+    assert painted_share(browser, "#map", RED) == 0
+
+    dashboard.offer(status("an1", "silent", silent_s=12))
+    wait_for(browser, f"{text_of('#health')} == 'an1 silent 12 s'")
+    assert "an1 silent" in browser.title
+    assert painted_share(browser, "#health", RED) > 0.5
+    assert painted_share(browser, "#map", RED) > 1e-4
+    assert browser.get_log("browser") == []
+    loaded = browser.execute_script("return performance.getEntriesByType('resource')")
+    assert all(entry["name"].startswith(dashboard.url) for entry in loaded)
+
+
+def test_the_page_says_when_the_host_is_gone_and_follows_a_new_one(browser):
+    with Dashboard(SESSION, port=0) as first:
+        browser.get(first.url)
+        first.offer(list(records(1))[-1])
+        wait_for(browser, text_of("#events"))
+    wait_for(browser, f"{text_of('#health')}.includes('does not answer')")
+    with Dashboard(SESSION, port=urlsplit(first.url).port) as second:
+        second.offer(status("an0", "stalled"))
+        wait_for(browser, f"{text_of('#health')} == 'an0 radio stalled'")
+        assert not browser.execute_script(f"return {text_of('#events')}")
+
+
+def test_browsers_that_stop_reading_hold_up_neither_the_run_nor_other_browsers(dashboard):
+    url = urlsplit(dashboard.url)
+    with ExitStack() as stack:
+        for line in (b"GET /bokeh.min.js HTTP/1.0\r\n\r\n", b"GET /sta") * 4:
+            stuck = stack.enter_context(socket.socket())
+            stuck.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1024)
+            stuck.connect((url.hostname, url.port))
+            stuck.sendall(line)
+        for record in records(200):
+            dashboard.offer(record)
+        assert len(json.loads(request(dashboard, "/state")[1])["fixes"]) == 200
+
+
+def test_the_server_is_read_only_on_loopback_and_serves_only_its_own_files(dashboard):
+    assert urlsplit(dashboard.url).hostname == "127.0.0.1"
+    assert request(dashboard, "/", Host="localhost:9999")[0] == 200  # through an SSH tunnel
+    assert request(dashboard, "/site", Host="elsewhere.example")[0] == 403
+    assert request(dashboard, "/state", "POST")[0] == 501
+    assert request(dashboard, "/../assets.py")[0] == 404
+    assert request(dashboard, "/state?after=soon")[0] == 400
+
+
+def test_a_busy_port_is_explained(dashboard):
+    with pytest.raises(PilotfixError, match="Choose another port"):
+        Dashboard(SESSION, port=urlsplit(dashboard.url).port)
+
+
+def test_a_snapshot_holds_only_the_news_and_history_is_bounded():
+    state = DashboardState(SESSION)
+    fix = Fix(time_ps=0, user="rover", position_m=(0, 0, 0), sigma_m=(1, 1, 1))
+    for x in range(20_000):
+        state.offer(replace(fix, position_m=(x, 0, 0)))
+    first = state.snapshot(0, "rover")
+    assert len(first["fixes"]) < 10_000
+    assert first["fixes"][-1] == ("rover", 19_999, 0)
+    state.offer(fix)
+    state.offer(replace(fix, user="stranger"))
+    assert state.snapshot(first["number"], "rover")["fixes"] == [("rover", 0, 0)]
+
+
+def test_old_bearings_leave_the_map():
+    state = DashboardState(SESSION)
+    for step, record in enumerate(records(20)):
+        if getattr(record, "node", None) != "an1" or step < 30:
+            state.offer(record)
+    assert [bearing["node"] for bearing in state.snapshot(0, "")["bearings"]] == ["an0", "R&D 2"]
