@@ -24,7 +24,7 @@ class Board:
     has_rx_gain: bool = True
     muting: Callable[[int], Properties]  # for this many transmit channels
     link_samples_per_s: float  # over all channels, at best
-    after_tuning: Callable[[Any], None] | None = None
+    prepare: Callable[[Any], None] = lambda sdr: None
     more_channels: str = ""  # how to get channels that are missing
 
 
@@ -50,12 +50,12 @@ def _mute_ad936x(channels: int) -> Properties:
     return ((f"tx_hardwaregain{_chain(channel)}", -89.75) for channel in range(channels))
 
 
-def _synchronise_chips(sdr: Any) -> None:
-    """Aligns the sampling instants, which a new rate undoes. It does not align the phases."""
+def _hold_chips_together(sdr: Any) -> None:
+    """pyadi-iio aligns the sampling instants with each new rate. Nothing aligns the phases."""
+    load_libad9361()
     for chip in ("ad9361-phy", "ad9361-phy-B"):
         controls = sdr.ctx.find_device(chip).find_channel("voltage0").attrs
         controls["quadrature_tracking_en"].value = "0"  # it would keep moving the phases
-    load_libad9361().fmcomms5_multichip_sync(sdr.ctx, 3)
 
 
 def _ad9081(sdr: Any, tuning: Tuning) -> Properties:
@@ -96,7 +96,7 @@ BOARDS = {
         adi_class="FMComms5",
         rx_device="cf-ad9361-A",
         properties=partial(_ad936x, chips=("", "_chip_b")),
-        after_tuning=_synchronise_chips,
+        prepare=_hold_chips_together,
     ),
     "ad9081": Board(
         adi_class="ad9081",

@@ -24,6 +24,9 @@ class IioLink:
         self._check_board(uri)
         try:
             self.sdr = getattr(adi, self.board.adi_class)(uri)
+            self.board.prepare(self.sdr)
+        except PilotfixError:
+            raise
         except Exception as error:  # pyadi-iio raises no narrower class
             raise self.failure(error) from None
         self.core = self.sdr.ctx.find_device(self._core_name)
@@ -66,15 +69,7 @@ class IioLink:
 
     def tune(self) -> dict[str, Any]:
         """Apply the tuning. Gives each property as it reads back."""
-        found = self.apply(self.board.properties(self.sdr, self._tuning))
-        if self.board.after_tuning:
-            try:
-                self.board.after_tuning(self.sdr)
-            except PilotfixError:
-                raise
-            except Exception as error:
-                raise self.failure(error) from None
-        return found
+        return self.apply(self.board.properties(self.sdr, self._tuning))
 
     def apply(self, properties: Iterable[tuple[str, float | str]]) -> dict[str, Any]:
         try:

@@ -68,7 +68,8 @@ class IioReceiver:
                 try:
                     buffer.refill()
                 except OSError as error:
-                    buffer.cancel()  # or closing it would wait out a second timeout
+                    if isinstance(error, ConnectionError):  # also a link that has gone quiet
+                        buffer.cancel()  # or closing it would wait out a second timeout
                     raise Stall(str(error.strerror).lower()) from None
                 now_ns = self._now_ns()
                 samples = np.frombuffer(buffer.read(), "<i2")

@@ -11,7 +11,7 @@ from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Event
 from pilotfix.core.session.radios import IioTransmitterSettings
 from pilotfix.radio.iio_link import IioLink
-from pilotfix.radio.tuning import Tuning
+from pilotfix.radio.tuning import Tuning, on_air, still_on_air
 
 _FULL_SCALE = 32767  # converters of fewer bits use the top ones
 _POLL_S, _TIMEOUT_MS = 0.2, 5000
@@ -24,6 +24,7 @@ class IioTransmitter:
         self, settings: IioTransmitterSettings, tuning: Tuning, period_samples: int
     ) -> None:
         self._link, self._period_samples = IioLink(settings, tuning), period_samples
+        self._tuning = tuning
         self._buffer: Any = None
 
     def send(self, burst: Complexes) -> Iterator[Event | None]:
@@ -33,11 +34,13 @@ class IioTransmitter:
         try:
             self._mute()  # boards start with test tones on, which must not move to our carrier
             link.tune()
+            yield None
             self._load(bytearray(period))
+            yield on_air(link.name, self._tuning)
             while True:
-                yield None
                 time.sleep(_POLL_S)
                 link.sdr.ctx.set_timeout(_TIMEOUT_MS)  # only to learn that it is still there
+                yield None
         except OSError as error:
             raise link.failure(error) from None
 
@@ -48,11 +51,7 @@ class IioTransmitter:
             self._buffer = None
             self._mute()
         except (OSError, PilotfixError):
-            raise PilotfixError(
-                self._link.name,
-                "it did not confirm the order to stop, so it may still be sending.",
-                "Switch it off.",
-            ) from None
+            raise still_on_air(self._link.name) from None
         finally:
             self._link.close()
 

@@ -7,9 +7,10 @@ import importlib.machinery
 import importlib.metadata
 import importlib.util
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import ModuleType
+from typing import NamedTuple
 
 from pilotfix.core.errors import PilotfixError
 
@@ -24,14 +25,18 @@ _SYSTEM_FOLDERS = (
 _BINDING_ERRORS = (ImportError, OSError, AttributeError, TypeError)
 
 
-def package_version(name: str) -> str:
+class _NotInstalled(PilotfixError):
+    """A library is absent, rather than broken."""
+
+
+def _package_version(name: str) -> str:
     try:
         return importlib.metadata.version(name)
     except importlib.metadata.PackageNotFoundError:
         return "missing"
 
 
-def libiio_version() -> str:
+def _libiio_version() -> str:
     """The C library's, asked without the binding, which may not load."""
     path = ctypes.util.find_library("iio") or ctypes.util.find_library("libiio")
     if path is None:
@@ -52,11 +57,11 @@ def load_iio() -> tuple[ModuleType, ModuleType]:
             return importlib.import_module("adi"), iio
     except _BINDING_ERRORS:
         pass
-    raise PilotfixError(
+    raise _error_for("pyadi-iio")(
         "driver iio",
         "this needs pyadi-iio with versions 0.x of both libiio and its binding pylibiio. Here "
-        f"pyadi-iio is {package_version('pyadi-iio')}, libiio is {libiio_version()} and pylibiio "
-        f"is {package_version('pylibiio')}.",
+        f"pyadi-iio is {_package_version('pyadi-iio')}, libiio is {_libiio_version()} and pylibiio "
+        f"is {_package_version('pylibiio')}.",
         _IIO_CURE,
     )
 
@@ -66,10 +71,10 @@ def load_libad9361() -> ModuleType:
     try:
         return importlib.import_module("ad9361")
     except _BINDING_ERRORS:
-        raise PilotfixError(
+        raise _error_for("pylibad9361")(
             "driver iio",
             "an FMComms5's two chips cannot be synchronised, since libad9361 does not load. Its "
-            f"binding pylibad9361 is {package_version('pylibad9361')}.",
+            f"binding pylibad9361 is {_package_version('pylibad9361')}.",
             _IIO_CURE,
         ) from None
 
@@ -98,11 +103,50 @@ def load_soapy(folders: Sequence[str] = _SYSTEM_FOLDERS) -> ModuleType:
             f"{sys.version_info[1]}.",
             "Make the virtual environment with the system's python3.",
         )
-    raise PilotfixError(
+    raise _NotInstalled(
         "driver soapy",
         "SoapySDR's Python binding is not installed.",
         "Run: apt install python3-soapysdr, with the module for your radio.",
     )
+
+
+class Library(NamedTuple):
+    name: str
+    state: str  # its versions, or what is wrong and the cure
+    broken: bool = False  # as opposed to working, or simply not installed
+
+
+def check_libraries() -> list[Library]:
+    """Loads each library, but looks for no device."""
+
+    def iio() -> str:
+        load_iio()
+        adi, binding = _package_version("pyadi-iio"), _package_version("pylibiio")
+        return f"{adi}, pylibiio {binding}, libiio {_libiio_version()}"
+
+    def ad9361() -> str:
+        load_libad9361()
+        return f"pylibad9361 {_package_version('pylibad9361')}"
+
+    def soapy() -> str:
+        binding = load_soapy()
+        modules = ", ".join(Path(path).name for path in binding.listModules())
+        return f"{binding.getLibVersion()}, modules: {modules or 'none'}"
+
+    return [_tried("pyadi-iio", iio), _tried("libad9361", ad9361), _tried("SoapySDR", soapy)]
+
+
+def _tried(name: str, describe: Callable[[], str]) -> Library:
+    try:
+        return Library(name, describe())
+    except _NotInstalled as error:
+        return Library(name, f"not installed. {error.cure}")
+    except PilotfixError as error:
+        return Library(name, f"{error.cause} {error.cure}", broken=True)
+
+
+def _error_for(package: str) -> type[PilotfixError]:
+    return _NotInstalled if _package_version(package) == "missing" else PilotfixError
 
 
 def _load_file(name: str, path: Path) -> ModuleType:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from pilotfix.core.errors import PilotfixError
@@ -25,4 +26,7 @@ def in_port_order(samples: NDArray[Any], columns: Sequence[int]) -> NDArray[Any]
         return samples[:, first : first + len(columns)]
     # Moving I and Q as one word is several times faster than moving each.
     pairs = samples.view(f"u{2 * samples.itemsize}")
-    return pairs.take(columns, axis=1).view(samples.dtype)
+    ordered = np.empty((len(pairs), len(columns), 1), pairs.dtype)
+    for port, column in enumerate(columns):
+        ordered[:, port] = pairs[:, column]
+    return ordered.view(samples.dtype)

@@ -45,6 +45,7 @@ class Transmitter(Protocol):
     def send(self, burst: Complexes) -> Iterator[Event | None]:
         """Send for as long as this is iterated. Each step takes under a second.
 
+        Nothing is on the air at the first step. An Event of kind "start" says when it is.
         `burst` has shape (samples,) and is in full scales: no magnitude is above 1.
         """
 

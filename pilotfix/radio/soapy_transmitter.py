@@ -9,12 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pilotfix.core.arrays import Complexes
-from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Event
 from pilotfix.core.session.radios import SoapyTransmitterSettings
 from pilotfix.radio.soapy_link import SoapyLink
 from pilotfix.radio.timing import from_ticks, to_ticks
-from pilotfix.radio.tuning import Tuning
+from pilotfix.radio.tuning import Tuning, on_air, still_on_air
 
 _LEAST_LEAD_S, _MOST_LEAD_S = 0.02, 0.2  # by which a burst is handed over before its time
 _PADDING = 256  # zeros around a burst, while amplifiers switch on and filters empty
@@ -29,6 +28,7 @@ class SoapyTransmitter:
         self, settings: SoapyTransmitterSettings, tuning: Tuning, period_samples: int
     ) -> None:
         self._link, self._period = SoapyLink(settings, tuning), period_samples
+        self._tuning = tuning
 
     def send(self, burst: Complexes) -> Iterator[Event | None]:
         link = self._link
@@ -36,9 +36,11 @@ class SoapyTransmitter:
         if link.dtype.kind == "i":
             values = np.rint(values * (link.full_scale - 1))
         values = values.astype(link.dtype)
+        yield None
         try:
             if code := link.device.activateStream(link.stream):
                 raise RuntimeError(link.soapy.errToStr(code))
+            yield on_air(link.name, self._tuning)
             for _ in self._bursts(values) if link.has_time else self._stream(values):
                 yield self._news()
         except RuntimeError as error:
@@ -58,11 +60,7 @@ class SoapyTransmitter:
                 )
             link.device.deactivateStream(link.stream)
         except RuntimeError:
-            raise PilotfixError(
-                link.name,
-                "it did not confirm the order to stop, so it may still be sending.",
-                "Switch it off.",
-            ) from None
+            raise still_on_air(link.name) from None
         finally:
             link.close()
 

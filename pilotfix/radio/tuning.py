@@ -1,8 +1,9 @@
-"""What a radio is asked for, and the check that it did as asked."""
+"""What a radio is asked for, and how its answer is checked and told."""
 
 from dataclasses import dataclass
 
 from pilotfix.core.errors import PilotfixError
+from pilotfix.core.records import Event
 from pilotfix.radio.protocol import same_frequency
 
 _GAIN_STEP_DB = 1.0  # the coarsest in common front ends
@@ -38,6 +39,16 @@ def check_read_back(place: str, name: str, asked: float | str, found: float | st
             f"{name} was set to {shown(asked)} but reads back as {shown(found)}.",
             "Choose a value that this radio supports.",
         )
+
+
+def on_air(name: str, tuning: Tuning) -> Event:
+    text = f"Sending on {tuning.carrier_hz / 1e6:.9g} MHz at a gain of {tuning.gain_db:g} dB."
+    return Event(name, "start", text)
+
+
+def still_on_air(name: str) -> PilotfixError:
+    cause = "it did not confirm the order to stop, so it may still be sending."
+    return PilotfixError(name, cause, "Switch it off.")
 
 
 def shown(value: object) -> str:

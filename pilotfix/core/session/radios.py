@@ -53,10 +53,10 @@ class RawSettings(Section):
 
     driver: Literal["raw"]
     files: Files  # side by side
-    format: str
-    channels_per_file: int = Field(default=1, ge=1)
-    header_bytes: int = Field(default=0, ge=0)
-    start_time: datetime | None = None  # the host time at the first sample
+    format: str  # a SigMF type, or fc64, fc32, sc16, sc8, gr_complex, complex64, complex128
+    channels_per_file: int = Field(default=1, ge=1)  # interleaved
+    header_bytes: int = Field(default=0, ge=0)  # skipped at the start of each file
+    start_time: datetime | None = None  # the host time at the first sample; UTC if no zone
     channels: Channels | None = None
 
 
@@ -64,8 +64,8 @@ class IioDevice(Section):
     """A board that pyadi-iio drives."""
 
     driver: Literal["iio"]
-    uri: Annotated[str, AfterValidator(_one_address)]
-    board: str
+    uri: Annotated[str, AfterValidator(_one_address)]  # ip:HOST[:PORT], usb:, serial: or local:
+    board: str  # pluto, ad9361, fmcomms5 or ad9081
     bandwidth_hz: Hertz | None = None  # of the analogue filter; None: the sample rate
 
 
@@ -73,22 +73,24 @@ class SoapyDevice(Section):
     """A device that SoapySDR drives."""
 
     driver: Literal["soapy"]
-    device: Annotated[str, AfterValidator(_one_driver)]
-    antenna: str | None = None
-    bandwidth_hz: Hertz | None = None
-    clock_source: str | None = None
+    device: Annotated[str, AfterValidator(_one_driver)]  # as SoapySDRUtil takes it, with driver=
+    antenna: str | None = None  # the connector. None, here and below: left as it is
+    bandwidth_hz: Hertz | None = None  # of the analogue filter
+    clock_source: str | None = None  # of the frequency reference
     time_source: str | None = None  # a source of pulses, one a second
     format: Literal["CF32", "CS16"] = "CF32"
-    full_scale: float = Field(default=32768.0, ge=1, le=32768)  # of CS16
-    stream_args: str = ""
+    full_scale: float = Field(default=32768.0, ge=1, le=32768)  # of CS16; 2048 on a bladeRF
+    stream_args: str = ""  # such as alignPhase=true
 
 
 class Reception(Section):
     """How a live radio receives."""
 
     channels: Channels
-    gain_db: float | None = None
-    block_s: float = Field(default=0.004, ge=1e-4, le=0.25)
+    gain_db: float | None = None  # of every channel; an AD9081 has none, and all others need it
+    block_s: float = Field(
+        default=0.004, ge=1e-4, le=0.25
+    )  # samples are fetched in blocks this long
     snapshot_s: float | None = Field(default=None, gt=0, le=2)  # None: an unbroken stream
 
 

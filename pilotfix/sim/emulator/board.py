@@ -52,7 +52,7 @@ class EmulatedBoard:
         if feed.air.lockstep:
             SubElement(self._find(self._board.rx_device), "attribute", name=LOCKSTEP_TIME)
         self.attributes = Attributes(self.description)
-        self.lock = threading.RLock()  # held for each command but the wait for samples
+        self.lock = threading.Condition()  # held for each command but the wait for samples
         self.chip_phase = 0.0  # of the second chip against the first, in radians
         self.chips_in_step = False
         self.sending: NDArray[np.int16] | None = None  # (samples, lanes)
@@ -88,7 +88,8 @@ class EmulatedBoard:
         lanes = [lane for lane in range(count) if mask >> lane & 1]
         if device not in (self._board.rx_device, self._board.tx_device) or not lanes:
             raise refusal()
-        if device in self._open:
+        # A client that gives up on a buffer may ask for the next before its old one is seen to go.
+        if not self.lock.wait_for(lambda: device not in self._open, timeout=2):
             raise refusal(errno.EBUSY)
         if not 0 < 2 * len(lanes) * samples <= _MAX_BUFFER_BYTES:
             raise refusal(errno.ENOMEM)
@@ -99,6 +100,7 @@ class EmulatedBoard:
 
     def close(self, device: str) -> None:
         del self._open[device]
+        self.lock.notify_all()
         if device == self._board.rx_device:
             self.feed.stop()
         else:

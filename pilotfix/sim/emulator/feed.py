@@ -70,7 +70,7 @@ class Feed:
         self.source, self.air = source, air
         self.starts: list[int] = []  # the Source's counter at the start of each stream
         self._lock = threading.Lock()
-        self._index, self._capacity = source.index_at(0.0), 0
+        self._index, self._capacity = max(source.index_at(0.0), 0), 0
         self._full_at: int | None = None  # where the queue ran over
         self._overflowed = False
         self._stalls: list[tuple[float, float]] = []

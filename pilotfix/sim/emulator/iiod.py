@@ -94,19 +94,20 @@ class _Connection(socketserver.StreamRequestHandler):
 
     def _serve(self, words: list[str]) -> None:
         try:
-            if words[0] == "READBUF":
-                self._read_buffer(int(words[2]))
-            else:
+            if words[0] == "READBUF" and words[-1].isdecimal():
+                self._read_buffer(int(words[-1]))
+                return
+            try:
                 with self._board.lock:
                     reply = self._answer(words)
-                self.wfile.write(f"{reply}\n".encode())
+            except (ValueError, LookupError):  # no number, or no such device
+                raise refusal() from None
+            self.wfile.write(f"{reply}\n".encode())
         except ConnectionError:
             raise
         except OSError as error:
             code = errno.ETIMEDOUT if isinstance(error, TimeoutError) else error.errno or errno.EIO
             self.wfile.write(b"%d\n" % -code)
-        except (ValueError, LookupError):
-            self.wfile.write(b"%d\n" % -errno.EINVAL)
 
     def _answer(self, words: list[str]) -> str | int:
         board = self._board
