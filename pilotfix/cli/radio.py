@@ -2,15 +2,16 @@
 
 import math
 import signal
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from pilotfix.cli.shared import Force, OutFolder, SessionFile
+from pilotfix.core.errors import PilotfixError
 
 commands = typer.Typer()
 
@@ -45,14 +46,13 @@ def transmit(
     from pilotfix.core.session import load_session
     from pilotfix.testbed.transmit import transmit
 
-    loaded, until = load_session(session), None
+    loaded, until = load_session(session), math.inf
     with _stop_requests() as stop, closing(transmit(loaded, user, frequency_hz, gain_db)) as steps:
         for event in steps:
-            if until is None:
-                until = time.monotonic() + duration
-                print(f"Sending on {frequency_hz / 1e6:.9g} MHz. Ctrl-C stops.", flush=True)
             if event:
-                print(f"{event.source}: {event.text}", file=sys.stderr)
+                print(f"{event.source}: {event.text}", flush=True)
+                if event.kind == "start":
+                    until = time.monotonic() + duration
             if stop or time.monotonic() >= until:
                 break
     print("The transmitter has stopped.")
@@ -88,3 +88,40 @@ def emulate(
             until = time.monotonic() + duration
             while not stop and time.monotonic() < until:
                 time.sleep(0.1)
+
+
+@commands.command()
+def doctor(
+    session: Annotated[
+        Path | None, typer.Argument(metavar="[SESSION]", help="Also listen with its radios.")
+    ] = None,
+    node: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Only this node; may be repeated.")
+    ] = None,
+    duration: Annotated[
+        float | None, typer.Option(metavar="S", min=0, help="Listen this long, not six periods.")
+    ] = None,
+) -> None:
+    """Check the radio libraries, and each channel's level, clipping, coherence and pilot SNR."""
+    from pilotfix.radio.libraries import check_libraries
+
+    libraries = check_libraries()
+    for library in libraries:
+        print(f"{library.name:<11}{library.state}")
+    if session is None:
+        raise typer.Exit(any(library.broken for library in libraries))
+
+    from pilotfix.core.session import load_session
+    from pilotfix.testbed.doctor import examine
+
+    loaded, sound = load_session(session), True
+    for name in node or loaded.nodes:
+        try:
+            found = examine(loaded, name, duration)
+        except PilotfixError as error:
+            print(f"\n{name}: {error}")
+            sound = False
+        else:
+            print(f"\n{name}: {found}")
+            sound &= not found.problems
+    raise typer.Exit(not sound)
