@@ -1,0 +1,151 @@
+"""A node's receiver calibration: from a file, at start-up, and watched from then on."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pilotfix.calibration import chains
+from pilotfix.calibration.eadf import Eadf
+from pilotfix.calibration.response import ReceiverResponse, Tuning, load_response, refuse_stale
+from pilotfix.calibration.scan import POLARIZATIONS
+from pilotfix.calibration.watch import ChainWatch
+from pilotfix.core.arrays import Complexes
+from pilotfix.core.errors import PilotfixError, suggest
+from pilotfix.core.geometry import array_to_world, direction_angles, spherical_basis, wrap_angle
+from pilotfix.core.pilots import load_pilot
+from pilotfix.core.records import Event
+from pilotfix.core.session import Session
+from pilotfix.core.time import NS_PER_S
+from pilotfix.estimation.channel import ChannelEstimate
+from pilotfix.radio.protocol import RadioInfo
+
+_PATIENCE = 50  # pilots of other users before a silent reference is reported
+_BEYOND_SECTOR = math.radians(5)
+
+
+class ReceiverCalibration:
+    """Fed every user's channel estimates, it says which response to take out of them."""
+
+    def __init__(self, session: Session, node: str, info: RadioInfo, array: Eadf | None) -> None:
+        """The node must have a `calibration` section. Only a beacon needs the `array`."""
+        settings, waveform = session.node(node).calibration, session.require_waveform()
+        assert settings is not None
+        self._node, self._settings, self._is_live = node, settings, info.live
+        self._spacing_hz = waveform.subcarrier_spacing_hz
+        self._tuning = Tuning(waveform.carrier_hz, waveform.sample_rate_hz, info.gain_db)
+        self._stored: ReceiverResponse | None = None
+        if settings.file:
+            self._stored = replace(load_response(settings.file), spacing_hz=self._spacing_hz)
+            refuse_stale(self._stored, info.ports, self._tuning, settings.file)
+        self._watch: ChainWatch | None = None
+        if reference := settings.reference:
+            if reference not in session.users:
+                raise PilotfixError(
+                    session.place,
+                    f"nodes.{node}.calibration names {reference}, who is not a user.",
+                    suggest(reference, session.users),
+                )
+            self._subcarriers = load_pilot(session, reference).subcarriers
+            self._steering = np.ones(info.ports, complex)
+            if settings.beacon:
+                assert array is not None
+                self._steering = beacon_response(session, node, array)
+            self._watch = ChainWatch(self._subcarriers, settings.pilots, self._calibrate)
+        self._now_ns: int | None = None
+        self._confirmed_ns = self._stored.measured_ns if self._stored and not reference else None
+        self._unchecked = 0  # pilots since the reference's last
+
+    @property
+    def response(self) -> ReceiverResponse | None:
+        """The latest response; the same object until it changes. None until calibrated."""
+        return self._watch.response if self._watch else self._stored
+
+    @property
+    def age_s(self) -> float | None:
+        """From when the response was last measured or confirmed to the latest pilot."""
+        if self._now_ns is None or self._confirmed_ns is None:
+            return None
+        return max((self._now_ns - self._confirmed_ns) / NS_PER_S, 0.0)
+
+    def response_for(self, user: str) -> ReceiverResponse | None:
+        """The response for this user's latest pilot, or None if it should give no measurement."""
+        if user == self._settings.splitter or (self._watch and self._watch.in_doubt):
+            return None
+        return self.response
+
+    def feed(self, user: str, estimate: ChannelEstimate) -> list[Event]:
+        """Take an estimate as the receiver made it, before any response is taken out."""
+        self._now_ns = estimate.host_time_ns
+        if self._watch is None or user != self._settings.reference:
+            self._unchecked += 1
+            return self._warn_of_no_reference()
+        self._unchecked = 0
+        notices = self._watch.feed(estimate.values.astype(complex), estimate.noise)
+        if self._watch.is_confirmed:
+            self._confirmed_ns = self._now_ns
+        return [Event(self._node, kind, text) for kind, text in notices]
+
+    def _warn_of_no_reference(self) -> list[Event]:
+        if self._watch is None and self._is_live and self._unchecked == 1:
+            text = (
+                "Nothing checks the stored calibration, and most radios change phase at every "
+                "start. Name a beacon or a splitter in the node's calibration."
+            )
+            return [Event(self._node, "calibration-unchecked", text)]
+        if self._watch and self.response is None and self._unchecked == _PATIENCE:
+            text = f"No measurements until {self._settings.reference} is heard. Switch it on."
+            return [Event(self._node, "not-calibrated", text)]
+        return []
+
+    def _calibrate(self, channel: Complexes) -> ReceiverResponse:
+        subcarriers, stored = self._subcarriers, self._stored
+        channel = channel / self._steering[:, None] / (stored.at(subcarriers) if stored else 1)
+        flat, delays = chains.port_delays(channel, subcarriers)
+        flat /= np.sqrt(np.mean(abs(flat.mean(1)) ** 2))
+        gains, delays_s = flat.mean(1), delays / self._spacing_hz
+        if stored:
+            return replace(stored.changed(gains, delays_s), measured_ns=self._now_ns)
+        has_echoes = self._settings.beacon and not self._settings.echo_free
+        return ReceiverResponse(
+            gains[:, None] if has_echoes else chains.smooth_shapes(flat, subcarriers),
+            delays_s,
+            (subcarriers[0] * self._spacing_hz, subcarriers[-1] * self._spacing_hz),
+            self._spacing_hz,
+            self._tuning,
+            self._now_ns,
+        )
+
+
+def beacon_response(session: Session, node: str, array: Eadf) -> Complexes:
+    """What the array alone makes of the node's calibration beacon, shape (ports,)."""
+    site = session.node(node)
+    assert site.calibration is not None and site.calibration.beacon is not None
+    beacon, where = site.calibration.beacon, f"nodes.{node}.calibration.beacon"
+    position = session.user(beacon).position_m
+    if position is None:
+        raise PilotfixError(
+            session.place, f"{where} is not surveyed.", f"Give users.{beacon} a position_m."
+        )
+    offset, to_world = np.subtract(position, site.position_m), array_to_world(site.orientation_deg)
+    axis = 1 + POLARIZATIONS.index(site.calibration.polarization)
+    field = spherical_basis(*direction_angles(offset))[axis] @ to_world
+    azimuth, coelevation = direction_angles(offset @ to_world)
+    nearest = array.sector.nearest(azimuth, coelevation)
+    if max(abs(wrap_angle(nearest[0] - azimuth)), abs(nearest[1] - coelevation)) > _BEYOND_SECTOR:
+        raise PilotfixError(
+            session.place,
+            f"{where} is at azimuth {math.degrees(azimuth):.0f}° and co-elevation "
+            f"{math.degrees(coelevation):.0f}° of the array, which its array file does not cover.",
+            "Move the beacon, or check the node's orientation_deg.",
+        )
+    axes = dict(zip(POLARIZATIONS, spherical_basis(azimuth, coelevation)[1:], strict=True))
+    response = array.response(*nearest) @ [axes[name] @ field for name in array.polarizations]
+    typical = np.sqrt(np.mean(abs(array.response(*array.sector.spread(200))) ** 2))
+    if (deaf := np.flatnonzero(abs(response) < typical * max(3 * array.model_error, 0.02))).size:
+        raise PilotfixError(
+            session.place,
+            f"{where} is in a null of port {deaf[0]}, so it cannot calibrate that chain.",
+            "Move the beacon, check its polarization, or use a splitter.",
+        )
+    return np.asarray(response)
