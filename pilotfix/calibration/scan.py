@@ -13,6 +13,7 @@ from pilotfix.core.errors import PilotfixError
 
 POLARIZATIONS = ("V", "H")
 MAX_PORTS = 1024
+MAX_VALUES = 50_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +111,48 @@ class Scan:
         rows, rank = np.nonzero(distance < 50)
         others = first[nearest[rows, rank]]
         return rows[rows != others], others[rows != others]
+
+
+def gather_scan(
+    directions: Floats, port_labels: Floats, values: Complexes, carrier_hz: float | None, place: str
+) -> Scan:
+    """A scan from single values. A port's second value in one direction is of a second capture.
+
+    `directions` has shape (values, 3): azimuth and co-elevation in degrees, and polarisation.
+    """
+    ports = port_indices(port_labels, place)
+    order = np.lexsort((ports, *directions.T))
+    directions, ports, position = directions[order], ports[order], np.arange(len(order))
+    new_direction = np.r_[True, (directions[1:] != directions[:-1]).any(1)]
+    new_port = new_direction | np.r_[True, ports[1:] != ports[:-1]]
+    repeat = position - np.maximum.accumulate(position * new_port)
+    _, first, capture = np.unique(
+        np.cumsum(new_direction) * len(order) + repeat, return_index=True, return_inverse=True
+    )
+    if len(first) * (ports.max() + 1) > MAX_VALUES:
+        raise PilotfixError(place, "most ports lack most angles.", "Round the angles.")
+    gathered = np.full((len(first), ports.max() + 1), np.nan, complex)
+    gathered[capture, ports] = values[order]
+    as_taken = np.argsort(order[first])
+    azimuth, coelevation, polarization = directions[first][as_taken].T
+    return Scan.from_degrees(
+        azimuth, coelevation, polarization, gathered[as_taken], carrier_hz, place
+    )
+
+
+def port_indices(labels: ArrayLike, place: object) -> Integers:
+    """Indices from 0 for port numbers that start at 0 or at 1."""
+    used, indices = np.unique(labels, return_inverse=True)
+    if len(used) > MAX_PORTS:
+        raise PilotfixError(
+            place, f"there are over {MAX_PORTS} ports.", "Check what the ports are."
+        )
+    if used[0] not in (0, 1) or (np.diff(used) != 1).any():
+        listed = ", ".join(f"{label:g}" for label in used[:12]) + ", ..." * (len(used) > 12)
+        raise PilotfixError(
+            place, f"the ports are {listed}.", "Number them from 0 or 1, leaving none out."
+        )
+    return indices
 
 
 def join_scans(scans: Sequence[Scan]) -> Scan:

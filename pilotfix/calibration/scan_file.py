@@ -6,11 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from pilotfix.calibration.scan import MAX_PORTS, POLARIZATIONS, Scan, choose_frequency
-from pilotfix.core.arrays import Complexes, Floats, Integers
+from pilotfix.calibration.scan import (
+    POLARIZATIONS,
+    Scan,
+    choose_frequency,
+    gather_scan,
+    port_indices,
+)
+from pilotfix.core.arrays import Complexes, Integers
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.table_layout import column_name
-from pilotfix.core.tables import MAX_CELLS_IN_MEMORY, Columns, Table, write_table
+from pilotfix.core.tables import Columns, Table, write_table
 from pilotfix.core.text import quoted
 
 HEADER = ("azimuth_deg", "coelevation_deg", "polarization", "port", "real", "imag", "frequency_hz")
@@ -20,7 +26,7 @@ _PAIRS = (("real", "imag"), ("magnitude_db", "phase_deg"))
 _PARTS = {"re": "real", "im": "imag", "db": "magnitude_db", "deg": "phase_deg"}
 _PARTS |= {"mag_db": "magnitude_db", "gain_db": "magnitude_db"}
 _PORT_NUMBER = re.compile(r"(?:^(?:port|ch|rx|p)|_port|_ch|_rx)?_?(\d+)")
-_POLARIZATION_NAMES = {"": 0, "v": 0, "vertical": 0, "theta": 0, "h": 1, "horizontal": 1, "phi": 1}
+POLARIZATION_NAMES = {"": 0, "v": 0, "vertical": 0, "theta": 0, "h": 1, "horizontal": 1, "phi": 1}
 
 
 def read_scan(
@@ -58,10 +64,8 @@ def read_scan(
     labels = sorted({port for port, _ in parts})
     values = np.stack([_values(columns, parts, port) for port in labels], axis=1)
     if is_long:
-        ports = _port_indices(table, columns[name["port"]])
-        directions, values = _gather_ports(table, directions, ports, values[:, 0])
-    else:
-        _port_indices(table, np.array(labels, float))
+        return gather_scan(directions, columns[name["port"]], values[:, 0], frequency_hz, str(path))
+    port_indices(labels, path)
     azimuth, coelevation, polarization = directions.T
     return Scan.from_degrees(azimuth, coelevation, polarization, values, frequency_hz, str(path))
 
@@ -145,38 +149,6 @@ def _values(columns: Columns, parts: Mapping[tuple[int, str], str], port: int) -
 def _polarizations(table: Table, columns: Columns, column: str) -> Integers:
     names, first, which = np.unique(columns[column], return_index=True, return_inverse=True)
     for typed, line in zip(names, columns.lines[first], strict=True):
-        if typed.lower() not in _POLARIZATION_NAMES:
+        if typed.lower() not in POLARIZATION_NAMES:
             raise table.error(line, f"the polarization is {quoted(typed)}.", "Write V or H.")
-    return np.array([_POLARIZATION_NAMES[typed.lower()] for typed in names])[which]
-
-
-def _port_indices(table: Table, labels: Floats) -> Integers:
-    used, indices = np.unique(labels, return_inverse=True)
-    if len(used) > MAX_PORTS:
-        raise PilotfixError(table.path, f"there are over {MAX_PORTS} ports.", "Check the columns.")
-    if used[0] not in (0, 1) or (np.diff(used) != 1).any():
-        listed = ", ".join(f"{label:g}" for label in used[:12]) + ", ..." * (len(used) > 12)
-        raise PilotfixError(
-            table.path, f"the ports are {listed}.", "Number them from 0 or 1, leaving none out."
-        )
-    return indices
-
-
-def _gather_ports(
-    table: Table, directions: Floats, ports: Integers, values: Complexes
-) -> tuple[Floats, Complexes]:
-    """Long rows as captures. A port's second value in one direction is of a second capture."""
-    order = np.lexsort((ports, *directions.T))
-    directions, ports, position = directions[order], ports[order], np.arange(len(order))
-    new_direction = np.r_[True, (directions[1:] != directions[:-1]).any(1)]
-    new_port = new_direction | np.r_[True, ports[1:] != ports[:-1]]
-    repeat = position - np.maximum.accumulate(position * new_port)
-    _, first, capture = np.unique(
-        np.cumsum(new_direction) * len(order) + repeat, return_index=True, return_inverse=True
-    )
-    if len(first) * (ports.max() + 1) > MAX_CELLS_IN_MEMORY:
-        raise PilotfixError(table.path, "most ports lack most angles.", "Round the angles.")
-    gathered = np.full((len(first), ports.max() + 1), np.nan, complex)
-    gathered[capture, ports] = values[order]
-    as_taken = np.argsort(order[first])
-    return directions[first][as_taken], gathered[as_taken]
+    return np.array([POLARIZATION_NAMES[typed.lower()] for typed in names])[which]
