@@ -33,7 +33,7 @@ const DRAW = {
       const draw = {
         line: () => plot.line({ ...shared, y, color: line.colour, line_width: 1.6, name: line.name }),
         dots: () => plot.scatter({ ...shared, y, fill_color: line.colour, line_color: null, size: 3.5, name: line.name }),
-        band: () => plot.varea({ ...shared, y1: 0, y2: y, fill_color: line.colour, fill_alpha: 0.12 }),
+        band: () => plot.varea({ ...shared, y1: 0, y2: y, fill_color: line.colour, fill_alpha: 0.24 / data.lines.length }),
       };
       if (!entries.has(line.name)) entries.set(line.name, { ...line, renderers: [] });
       entries.get(line.name).renderers.push(draw[line.style]());
