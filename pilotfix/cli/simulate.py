@@ -1,14 +1,49 @@
 """`pilotfix demo`, `init`, `simulate` and `evaluate`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from pilotfix.cli.shared import Force, OutFolder, SessionFile, progress_bar
+from pilotfix.core.errors import PilotfixError
 from pilotfix.testbed.templates import descriptions
 
 commands = typer.Typer()
+
+
+@commands.command()
+def demo(
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Where results go.", show_default="pilotfix-demo"),
+    ] = None,
+    dashboard: Annotated[
+        int | None,
+        typer.Option(metavar="PORT", min=0, max=65535, help="Watch it live on this port."),
+    ] = None,
+    force: Force = False,
+) -> None:
+    """Track a simulated drive through Madrid with unsynchronised nodes, from IQ."""
+    from pilotfix.testbed.demo import LiveShow, free_folder, prepare_demo, run_demo
+    from pilotfix.views.dashboard import Dashboard
+
+    print("Simulating a drive through Madrid. The first run also compiles.", flush=True)
+    out = out or free_folder()
+    session = prepare_demo(out, force)
+    if dashboard is None:
+        with progress_bar("Driving") as progress:
+            summary = run_demo(session, out, force, progress)
+        print(summary)
+        return
+    with Dashboard(session, dashboard) as board:
+        print(f"The dashboard is at {board.url}", flush=True)
+        show = LiveShow(session, board.offer)
+        print(run_demo(session, out, force, watch=show.watch))
+        show.finish()
+        if sys.stdin.isatty():
+            input("Press Enter to close the dashboard.")
 
 
 @commands.command(epilog="\n\n".join(f"{name}: {text}" for name, text in descriptions().items()))
@@ -45,3 +80,56 @@ def simulate(
             loaded, out, force, unbroken=unbroken, save_paths=save_paths, progress=progress
         )
     print(recording)
+
+
+@commands.command()
+def evaluate(
+    out: OutFolder,
+    campaign: Annotated[
+        Path | None,
+        typer.Argument(metavar="[CAMPAIGN]", help="A campaign file; without one, the article's."),
+    ] = None,
+    routes: Annotated[
+        int | None, typer.Option(min=1, max=100_000, help="How many routes.", show_default="15")
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(min=1, help="Local processes.", show_default="one a core")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Use this Dask scheduler's workers.")
+    ] = None,
+    page: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Fill the tables of docs/article.md.")
+    ] = None,
+    fuse_again: Annotated[
+        bool, typer.Option("--fuse-again", help="Keep the measurements, but redo the fusion.")
+    ] = False,
+    force: Force = False,
+) -> None:
+    """Run a Monte Carlo campaign over routes and settings, or go on with one that was stopped."""
+    from pilotfix.testbed.campaign.article import article_campaign
+    from pilotfix.testbed.campaign.article_page import check_page, fill_page
+    from pilotfix.testbed.campaign.evaluate import evaluate
+    from pilotfix.testbed.campaign.plan import load_campaign
+    from pilotfix.testbed.campaign.results import overview
+
+    if page and campaign:
+        raise PilotfixError("--page", "this is for the article's campaign.", "Leave it out.")
+    if workers and scheduler:
+        raise PilotfixError("--workers", "a cluster has its own workers.", "Leave it out.")
+    if page:
+        check_page(page)
+    plan = load_campaign(campaign, routes) if campaign else article_campaign(routes)
+    with progress_bar(f"{len(plan.trials)} trials") as progress:
+        results = evaluate(
+            plan,
+            out,
+            force,
+            workers=workers,
+            scheduler=scheduler,
+            fuse_again=fuse_again,
+            progress=progress,
+        )
+    if page:
+        fill_page(page, results)
+    print(f"{overview(results)}\nResults are in {out}.")

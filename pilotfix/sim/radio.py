@@ -63,7 +63,7 @@ class PathRadio:
         self.share_done = 0.0  # of the time, by what has been read
         self.first_index = max(self.index_at(0.0), 0)
         spans = self._segments() if block_samples is None else self._stream(block_samples)
-        self._output = self._blocks(spans, sorted(gaps, key=lambda gap: gap.start_s))
+        self._output = self._play(spans, sorted(gaps, key=lambda gap: gap.start_s))
         self.info = RadioInfo(
             name=name,
             ports=listener.array.ports,
@@ -74,6 +74,10 @@ class PathRadio:
 
     def read(self) -> Block | Event | None:
         return next(self._output, None)
+
+    def blocks(self) -> Iterator[Block]:
+        """The rest of the samples, without the news of gaps."""
+        return (item for item in self._output if isinstance(item, Block))
 
     def close(self) -> None:
         self._output = iter(())
@@ -164,7 +168,7 @@ class PathRadio:
             second += 1
         yield self._last_s + self._lasts_s + 1 + 4 * self._margin / self._rate, 0, None
 
-    def _blocks(
+    def _play(
         self, spans: Iterator[tuple[int, int, bool]], gaps: list[Gap]
     ) -> Iterator[Block | Event]:
         epoch = origin = resume = 0

@@ -120,6 +120,9 @@ class World:
     def front_end(self, node: str) -> FrontEndSettings:
         return _overlaid(self.settings.front_end, self._own(node).front_end)
 
+    def gaps(self, node: str) -> list[Gap]:
+        return [Gap(gap.start_s, gap.length_s, gap.known_size) for gap in self.front_end(node).gaps]
+
     def _own(self, node: str) -> SimulatedNode:
         return self.settings.nodes.get(node, SimulatedNode())
 
@@ -181,13 +184,12 @@ class SimulatedRadio(PathRadio):
         duration_s: float | None = None,
     ) -> None:
         world = session if isinstance(session, World) else World(session)
-        gaps = world.front_end(node).gaps
         super().__init__(
             world.waveform,
             world.listener(node),
             [world.link(user, node) for user in world.users],
             world.duration_s if duration_s is None else duration_s,
             block_samples=block_samples,
-            gaps=[Gap(gap.start_s, gap.length_s, gap.known_size) for gap in gaps],
+            gaps=world.gaps(node),
             name=f"the simulated radio of {node}",
         )

@@ -16,7 +16,7 @@ from pilotfix.sim.emulator.descriptions import CHANNELS
 from pilotfix.sim.seeds import derive_seed
 from pilotfix.sim.world import SimulatedRadio, World
 from pilotfix.testbed.bundle import SESSION, write_session
-from pilotfix.testbed.simulate import _array_files, write_array
+from pilotfix.testbed.simulate import array_files, write_arrays
 
 _STAND_IN = "fmcomms5"  # for a node whose radio is no IIO board
 _STAND_IN_GAIN_DB = 40.0
@@ -68,10 +68,9 @@ class Emulation:
             raise PilotfixError(
                 folder, "this folder holds the session file.", "Choose another --out."
             )
-        arrays = _array_files(world, folder)
+        arrays = array_files(world, folder)
         claim_outputs([folder / SESSION, *arrays.values()], force)
-        for path, settings in {path: world.array(node) for node, path in arrays.items()}.items():
-            write_array(settings, world.waveform.carrier_hz, path)
+        write_arrays(world, arrays)
         nodes = {
             n: node.model_copy(update={"array": arrays[n]}) for n, node in session.nodes.items()
         }

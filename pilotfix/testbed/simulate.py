@@ -1,6 +1,6 @@
 """From a session's simulated world to a folder that replays as it stands."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +11,6 @@ from pilotfix.calibration.fitting import fit
 from pilotfix.calibration.scan import Scan
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.output import claim_outputs
-from pilotfix.core.records import Block
 from pilotfix.core.session import Session, load_session
 from pilotfix.core.session.radios import SimSettings
 from pilotfix.core.session.simulation import ArraySettings
@@ -61,7 +60,7 @@ def simulate(
     recorder = PathRecorder(world.engine, world.waveform.carrier_hz)
     if save_paths:
         world.engine = recorder
-    arrays = _array_files(world, out)
+    arrays = array_files(world, out)
     recordings = {node: out / f"{node}.sigmf-meta" for node in session.nodes}
     if session.path and (out / SESSION).exists() and session.path.samefile(out / SESSION):
         raise PilotfixError(out, "this folder holds the session file.", "Choose another --out.")
@@ -69,18 +68,17 @@ def simulate(
     claim_outputs([*others, *arrays.values(), *recordings.values()], force)
     (out / SESSION).unlink(missing_ok=True)
 
-    for path, settings in {path: world.array(node) for node, path in arrays.items()}.items():
-        write_array(settings, world.waveform.carrier_hz, path)
+    write_arrays(world, arrays)
     silent, radio_sections = [], {}
     for number, (node, path) in enumerate(recordings.items()):
         radio = SimulatedRadio(world, node, _STREAM_BLOCK if unbroken else None)
         with SigmfWriter(path, radio.info, force) as writer:
-            for block in _blocks(radio):
+            for block in radio.blocks():
                 writer.write(block)
                 progress((number + radio.share_done) / len(recordings))
             if not writer.samples:  # a recording cannot be empty, so it gets a little noise
                 silent.append(node)
-                writer.write(next(_blocks(SimulatedRadio(world, node, 1024))))
+                writer.write(next(SimulatedRadio(world, node, 1024).blocks()))
         radio_sections[node] = {"driver": "sigmf", "path": path.name}
     write_truth(world, out)
     if save_paths:
@@ -95,17 +93,19 @@ def simulate(
     return Recording(written, world.duration_s, size, len(nodes), silent)
 
 
-def _blocks(radio: SimulatedRadio) -> Iterator[Block]:
-    return (item for item in iter(radio.read, None) if isinstance(item, Block))
-
-
-def _array_files(world: World, folder: Path) -> dict[str, Path]:
+def array_files(world: World, folder: Path) -> dict[str, Path]:
     """One file for each different array."""
     files: dict[ArraySettings, Path] = {}
     for node in world.session.nodes:
         name = f"array-{node}.npz" if files else "array.npz"
         files.setdefault(world.array(node), folder / name)
     return {node: files[world.array(node)] for node in world.session.nodes}
+
+
+def write_arrays(world: World, files: dict[str, Path]) -> None:
+    """Write each node's array to its file, once for each file."""
+    for path, node in {path: node for node, path in files.items()}.items():
+        write_array(world.array(node), world.waveform.carrier_hz, path)
 
 
 def write_array(settings: ArraySettings, carrier_hz: float, path: Path) -> None:
@@ -124,15 +124,15 @@ def init(template: str, folder: Path, force: bool = False) -> Session:
     """Copy a template, and make the array files of its simulated radios."""
     session = load_session(copy_template(template, folder, force))
     wanted = {
-        node.array: name
+        name: node.array
         for name, node in session.nodes.items()
         if node.array and isinstance(node.radio, SimSettings)
     }
     try:
-        claim_outputs(wanted, force)
+        claim_outputs(wanted.values(), force)
     except PilotfixError:
         (folder / SESSION).unlink()
         raise
-    for path, name in wanted.items():
-        write_array(World(session).array(name), session.require_waveform().carrier_hz, path)
+    if wanted:
+        write_arrays(World(session), wanted)
     return session

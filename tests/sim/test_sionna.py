@@ -67,7 +67,7 @@ def test_direct_and_reflected_paths_agree_with_sionna(name, dipole):
 
 def test_a_scene_file_is_traced_with_diffraction(sionna):
     scene = SceneSettings(file=sionna.scene.simple_street_canyon)
-    engine = SionnaEngine(scene, TracingSettings(reflections=2), 3.5e9, rays=100_000)
+    engine = SionnaEngine(scene, TracingSettings(reflections=2), 3.5e9)
     users = np.array([[20.0, 0.0, 1.5], [24.0, 30.0, 1.5]])
     in_sight, hidden = engine.trace((-30.0, 2.0, 7.0), users, 0 * users)
     assert in_sight.delay_s[0] * 299_792_458 == pytest.approx(np.linalg.norm([50, 2, 5.5]))

@@ -121,7 +121,9 @@ def test_scatterers_have_the_density_and_cross_section_asked_for():
 
 def test_scattered_power_follows_the_radar_equation():
     node, user = np.array([3.0, 4, 7]), np.array([40.0, -9, 1.5])
-    places, matrices = scatter(SceneSettings(), node[:2] + [[-300], [300]], 1e-4, 4.0, seed=0)
+    places, matrices = scatter(
+        SceneSettings(), np.add.outer([-300, 300], node[:2]), 1e-4, 4.0, seed=0
+    )
     paths = trace(SceneSettings(), node, user, scatterers_per_m2=1e-4, dynamic_range_db=200)
     first, second = (np.linalg.norm(places - end, axis=1) for end in (user, node))
     rcs = 4 * np.pi * np.sum(abs(matrices[:, :, 0]) ** 2, axis=1)

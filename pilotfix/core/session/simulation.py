@@ -18,6 +18,7 @@ class TracingSettings(Section):
     engine: Literal["built-in", "sionna"] = "built-in"
     saved_paths: FilePath | None = None  # used in place of any engine
     reflections: int = Field(default=3, ge=0, le=6)
+    rays: int = Field(default=100_000, ge=100, le=10**8)  # that Sionna launches from a node
     diffraction: bool = True
     scatterers_per_m2: float = Field(default=0.01, ge=0, le=10)
     scatterer_rcs_m2: float = Field(default=4.0, gt=0, le=1000)  # mean radar cross-section

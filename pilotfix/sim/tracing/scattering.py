@@ -26,6 +26,8 @@ def scatter(
     Gives places (n, 3) and matrices (n, 2, 2), in metres, from the V and H that meet each object
     to those that leave it. Each tile of ground has its own seed, so wider bounds move nothing.
     """
+    if not per_m2:
+        return np.empty((0, 3)), np.empty((0, 2, 2), complex)
     low, high = np.floor(bounds / _TILE_M).astype(int)
     places, matrices = [], []
     for tile in np.ndindex(*(high - low + 1)):

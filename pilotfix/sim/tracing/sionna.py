@@ -76,12 +76,7 @@ class SionnaEngine:
     """
 
     def __init__(
-        self,
-        scene: SceneSettings,
-        settings: TracingSettings,
-        carrier_hz: float,
-        seed: int = 0,
-        rays: int = 1_000_000,
+        self, scene: SceneSettings, settings: TracingSettings, carrier_hz: float, seed: int = 0
     ) -> None:
         self._rt = rt = import_sionna()
         self._settings, self._carrier_hz = settings, carrier_hz
@@ -100,7 +95,7 @@ class SionnaEngine:
         self._solver = rt.PathSolver()
         self._options = {
             "max_depth": settings.reflections,
-            "samples_per_src": rays,
+            "samples_per_src": settings.rays,
             "refraction": scene.file is not None,
             "diffraction": settings.diffraction,
             "diffraction_lit_region": False,

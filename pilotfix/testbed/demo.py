@@ -1,0 +1,95 @@
+"""The demo: the Madrid template's drive, from simulated IQ to a scored track."""
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from itertools import count
+from pathlib import Path
+
+from pilotfix.core.output import claim_outputs
+from pilotfix.core.records import Fix, Measurement
+from pilotfix.core.scoring import SETTLE_S, score
+from pilotfix.core.session import Session
+from pilotfix.core.status import NodeState, NodeStatus, UserStatus
+from pilotfix.core.time import PS_PER_S
+from pilotfix.sim.truth import TRUTH_FILES, write_truth
+from pilotfix.sim.world import World
+from pilotfix.testbed.replay import replay
+from pilotfix.testbed.results import REPORT, Record
+from pilotfix.testbed.simulate import init
+
+
+def free_folder(name: str = "pilotfix-demo") -> Path:
+    """`name`, or else the first numbered one that is not taken."""
+    folders = (Path(name if number == 1 else f"{name}-{number}") for number in count(1))
+    return next(folder for folder in folders if not folder.exists())
+
+
+def prepare_demo(out: Path, force: bool = False) -> Session:
+    """Write the session, its array file and the truth."""
+    claim_outputs([out / name for name in (REPORT, *TRUTH_FILES)], force)
+    session = init("madrid", out, force)
+    write_truth(World(session), out)
+    return session
+
+
+def run_demo(
+    session: Session,
+    out: Path,
+    force: bool = False,
+    progress: Callable[[float], None] = lambda share: None,
+    watch: Callable[[Record], None] = lambda record: None,
+) -> str:
+    """Replay the simulated radios, and say how near the results are to the truth."""
+    summary = replay(session, out, force, progress=progress, watch=watch)
+    figures = score(out, out / TRUTH_FILES[0], session).figures()
+    return "\n".join(
+        [
+            f"{summary.measurements.total()} measurements from {len(summary.measurements)} "
+            f"unsynchronised nodes gave {summary.fixes.total()} fixes.",
+            f"RMS errors against the simulated truth, after the first {SETTLE_S:g} s:",
+            f"  position     {figures['position_rmse_m']:.3f} m",
+            f"  car's clock  {figures['user_clock_rmse_ns']:.2f} ns",
+            f"  node clocks  {figures['node_clock_rmse_ns']:.2f} ns",
+            f"Open {out / REPORT} to see the drive.",
+        ]
+    )
+
+
+class LiveShow:
+    """Passes a replay's records on at the pace of air time, with each node's status."""
+
+    def __init__(self, session: Session, offer: Callable[[Record | NodeStatus], None]) -> None:
+        self._nodes, self._offer = list(session.nodes), offer
+        self._waiting: list[Measurement] = []  # a replay logs them a second before their fix
+        self._pilots = Counter[str]()
+        self._zero_s: float | None = None
+
+    def watch(self, record: Record) -> None:
+        if isinstance(record, Measurement):
+            self._waiting.append(record)
+            return
+        if isinstance(record, Fix):
+            air_s = record.time_ps / PS_PER_S
+            self._zero_s = self._zero_s or time.monotonic() - air_s
+            time.sleep(max(self._zero_s + air_s - time.monotonic(), 0))
+            until_ps = record.time_ps + PS_PER_S // 100
+            heard = [each for each in self._waiting if each.time_ps < until_ps]
+            self._waiting = [each for each in self._waiting if each.time_ps >= until_ps]
+            self._report(heard, "running")
+        self._offer(record)
+
+    def finish(self) -> None:
+        self._report([], "stopped")
+
+    def _report(self, heard: list[Measurement], state: NodeState) -> None:
+        users: dict[str, tuple[UserStatus, ...]] = {}
+        for each in heard:
+            self._offer(each)
+            self._pilots[each.node] += 1
+            pilots = self._pilots[each.node]
+            users[each.node] = (
+                UserStatus(user=each.user, locked=True, pilots=pilots, snr_db=each.snr_db),
+            )
+        for node in self._nodes:
+            self._offer(NodeStatus(node=node, state=state, users=users.get(node, ())))
