@@ -45,9 +45,8 @@ class Burst:
     @property
     def beam(self) -> Complex64s:
         """Unit-norm port weights that point at the strongest path."""
-        return np.conj(self.profile.taps[:, self.tap]) / np.float32(
-            self.profile.power[self.tap] ** 0.5
-        )
+        taps = self.profile.taps[:, self.tap]
+        return np.asarray(taps.conj() / math.sqrt(self.profile.power[self.tap]))
 
     @property
     def power(self) -> float:
@@ -58,7 +57,7 @@ class Burst:
     def share(self) -> float:
         """How much of the energy on the pilot's subcarriers that path holds."""
         power = self.profile.power
-        return float(power[self.tap] * len(power) / power.sum()) / self.values.shape[1]
+        return float(power[self.tap] * len(power) / power.sum() / self.values.shape[1])
 
 
 class BurstReader:

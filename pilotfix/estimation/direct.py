@@ -33,7 +33,7 @@ def choose(tracked: PathSet, resolution_s: float, to_world: Floats) -> DirectPat
         tracked.covariance,
         tracked.power,
         tracked.needed,
-        tracked.leftover,
+        tracked.clutter,
         tracked.unexplained,
         resolution_s,
         to_world,
@@ -46,7 +46,7 @@ def _choose(
     covariance: Floats,
     power: Floats,
     needed: Floats,
-    leftover: Floats,
+    clutter: float,
     unexplained: float,
     resolution_s: float,
     to_world: Floats,
@@ -61,7 +61,7 @@ def _choose(
     # What the fit leaves at this delay is paths that it missed. Those that it cannot even see
     # bias it by the fourth root of the noise, and where there are neighbours there are more.
     hidden = _HIDDEN_PATHS * math.sqrt(power[path] * min(crowd, 1.0)) * 0.1
-    inflation = max(leftover[path], 1.0) * (1 + hidden)
+    inflation = clutter * (1 + hidden)
     errors = np.empty((3, 3))
     for i in range(3):
         for j in range(3):

@@ -14,15 +14,14 @@ class Interference:
         self._sum = np.zeros((ports, ports), np.complex128)
         self._count = 0.0
 
-    def learn(self, taps: Complex64s, independent: float, forget: bool) -> None:
+    def learn(self, taps: Complex64s, independent: float) -> None:
         """Add taps (ports, n) that hold no path, and are worth this many independent ones."""
-        memory = 0.0 if forget else _MEMORY
         gram = (taps @ taps.conj().T).astype(np.complex128)
         if (power := np.trace(gram).real / len(gram)) > 0:
-            self._sum = memory * self._sum + gram * (independent / power)
-            self._count = memory * self._count + independent
+            self._sum = _MEMORY * self._sum + gram * (independent / power)
+            self._count = _MEMORY * self._count + independent
 
-    def whitening(self) -> Complexes:
+    def whitening(self, loading: float) -> Complexes:
         """The matrix (ports, ports) that makes this noise white."""
         identity = np.eye(len(self._sum), dtype=np.complex128)
         if self._count == 0:
@@ -35,5 +34,7 @@ class Interference:
         centred = logs - np.median(logs)
         chance = len(values) / self._count
         kept = centred**2 / (centred**2 + 4 * chance)
-        scales = np.exp(-0.5 * (np.median(logs) + kept * centred))
+        levels = np.exp(np.median(logs) + kept * centred)
+        scales = 1 / np.sqrt(levels + loading)
+        scales /= np.sqrt(np.mean(levels * scales**2))
         return np.asarray((vectors * scales) @ vectors.conj().T)

@@ -38,7 +38,6 @@ class Fit(NamedTuple):
     tones: Complexes  # (paths, subcarriers): each path's frequency response
     energies: Floats  # (paths,)
     needed: Floats  # (paths,): the energy that no other path could explain instead
-    leftover: Floats  # (paths,): the residual's energy at each path's delay
 
 
 @kernel
@@ -154,15 +153,14 @@ def evaluate(problem: Problem, paths: Floats) -> Fit:
                 residual[row, port] -= frequency_gram[row, path] * signatures[path, port]
 
     score, information = _slopes(array, weighted, frequency_gram, residual, gram_inverse)
-    energies, needed, leftover = np.empty(count), np.empty(count), np.empty(count)
+    energies, needed = np.empty(count), np.empty(count)
     for path in range(count):
         needed[path] = _needed(weights[path], gram_inverse, path)
         tone_energy = frequency_gram[path, path].real
         energies[path] = _inner(signatures[path], signatures[path]).real * tone_energy
-        leftover[path] = _inner(residual[path], residual[path]).real / tone_energy
     cost = problem.energy - explained
     return Fit(
-        cost, score, information, weights, signatures, tones[:count], energies, needed, leftover
+        cost, score, information, weights, signatures, tones[:count], energies, needed
     )
 
 

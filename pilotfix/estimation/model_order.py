@@ -19,6 +19,7 @@ _BIRTH_ENERGY = 20.0
 _KEEP_ENERGY = 9.0
 _REACH_CELLS = 3.0  # resolution cells over which a path disturbs the first one fully
 _MERGE_COHERENCE = 0.85
+_WINDOW_CELLS = (1.0, 2.0)  # before and after the first path, where clutter is measured
 _PASSES = 6
 
 
@@ -27,6 +28,8 @@ class Hypothesis(NamedTuple):
 
     tracks: ekf.Tracks
     update: ekf.Update
+    residual: DelayProfile
+    clutter: float  # what no path explains near the first one, as a noise variance
 
 
 @dataclass(slots=True)
@@ -46,7 +49,13 @@ class PathSearch:
         update = ekf.update(
             self.problem, self.noise, tracks, start, resolution_s, self.limits, _PASSES
         )
-        return Hypothesis(tracks, update)
+        grid, fit = self.estimate.grid, update.fit
+        paths = fit.signatures.T.astype(np.complex64) @ fit.tones.astype(np.complex64)
+        residual = grid.profile(self.values - paths)
+        level = _clutter(residual.power, update, self.problem.eadf, grid.step_s, resolution_s)
+        # Noise alone reaches about twice its mean somewhere in the window.
+        clutter = max(level / len(grid.slots) - 2 * self.noise, self.noise)
+        return Hypothesis(tracks, update, residual, clutter)
 
     def strongest(self) -> Hypothesis:
         """One new path at the strongest delay, in the direction that the beamformer finds."""
@@ -55,14 +64,9 @@ class PathSearch:
         azimuth, coelevation, _ = self.beamformer.scan(profile.taps[:, tap])
         return self.refine(ekf.Tracks.born(delay_s, azimuth, coelevation, grid.resolution_s))
 
-    def residual(self, current: Hypothesis) -> DelayProfile:
-        fit = current.update.fit
-        paths = fit.signatures.T.astype(np.complex64) @ fit.tones.astype(np.complex64)
-        return self.estimate.grid.profile(self.values - paths)
-
-    def grown(self, current: Hypothesis, residual: DelayProfile, most: int) -> Hypothesis | None:
+    def grown(self, current: Hypothesis, most: int) -> Hypothesis | None:
         """With the most useful path in the residual added, or None if there is none."""
-        grid, update = self.estimate.grid, current.update
+        grid, update, residual = self.estimate.grid, current.update, current.residual
         first_s = _first_delay(update.paths, update.fit.needed)
         floor = len(self.values) * len(grid.slots) * self.noise
         tap, delay_s, relevance = _most_useful_tap(
@@ -70,7 +74,7 @@ class PathSearch:
         )
         azimuth, coelevation, energy = self.beamformer.scan(residual.taps[:, tap])
         energy /= len(grid.slots) * self.noise
-        rival = self._worth(current).min() if len(update.paths) >= most else 0.0
+        rival = self._worth(current).min() * current.clutter / self.noise if len(update.paths) >= most else 0.0
         if energy < _BIRTH_ENERGY or energy * relevance < max(1.5 * _KEEP_ENERGY, rival):
             return None
         born = ekf.Tracks.born(delay_s, azimuth, coelevation, grid.resolution_s)
@@ -102,7 +106,7 @@ class PathSearch:
 
     def _worth(self, current: Hypothesis) -> Floats:
         update, resolution_s = current.update, self.estimate.grid.resolution_s
-        return _worth(update.paths, update.fit.needed, resolution_s) / self.noise
+        return _worth(update.paths, update.fit.needed, resolution_s) / current.clutter
 
 
 @kernel
@@ -162,3 +166,23 @@ def _nearest_twin(signatures: np.ndarray, tones: np.ndarray) -> tuple[int, float
             if coherence > highest:
                 twin, highest = (i if first < second else j), coherence
     return twin, highest
+
+
+@kernel
+def _clutter(
+    power: Floats, update: ekf.Update, eadf: Complex64s, step_s: float, resolution_s: float
+) -> float:
+    """The residual's peak near the first path, per dimension that the paths there leave free.
+
+    Enough paths fit anything, a wrong array model too. Counting dimensions exposes such a fit.
+    """
+    first_s = _first_delay(update.paths, update.fit.needed)
+    low, high = first_s - _WINDOW_CELLS[0] * resolution_s, first_s + _WINDOW_CELLS[1] * resolution_s
+    pols, ports = eadf.shape[:2]
+    peak, free = 0.0, float(ports)
+    for position in range(round(low / step_s), round(high / step_s) + 1):
+        peak = max(peak, power[position % len(power)])
+    for path in range(len(update.paths)):
+        if low < update.paths[path, 0] < high:
+            free -= (pols + 1) / (_WINDOW_CELLS[0] + _WINDOW_CELLS[1])
+    return 1.2 * peak / max(free, 0.01 * ports)

@@ -34,7 +34,7 @@ class PathSet:
     weights: Complexes  # (paths, polarizations)
     power: Floats  # (paths,): energy over the noise variance
     needed: Floats  # (paths,): the part of that which no other path could explain
-    leftover: Floats  # (paths,): the residual at this path's delay, over what noise leaves
+    clutter: float  # what the fit leaves near the first path, over what noise would
     ages: Integers  # (paths,): pilots since its birth
     unexplained: float  # the energy of paths that are not tracked, over the noise variance
     snr: float  # per port and subcarrier
@@ -63,23 +63,25 @@ class PathTracker:
         self._pilots = 0
 
     def update(self, estimate: ChannelEstimate) -> PathSet:
-        tracks = self._predicted(estimate)
         if self._pilots == 0 and self._whitens:
-            self._learn_interference(estimate, estimate.profile)
+            self._fit(estimate, None)  # only its residual shows the interference
+        return self._fit(estimate, self._predicted(estimate))
+
+    def _fit(self, estimate: ChannelEstimate, tracks: ekf.Tracks | None) -> PathSet:
         search = self._search(estimate)
         current = search.strongest() if tracks is None else search.refine(tracks)
         if self._most > 1:
             current = self._reordered(search, current, self._most if tracks is None else 0)
         elif tracks is not None:
             current = self._on_strongest(search, current)
-        self._tracks, update = current
+        self._tracks, update = current.tracks, current.update
         ekf.correct(self._tracks, update)
         fit, signal = update.fit, search.problem.energy
         self._signatures = fit.signatures.astype(np.complex64) @ self._unwhitening
         self._pilots += 1
         if self._whitens and (self._pilots < 4 or self._pilots % _LESSON_EVERY == 0):
             paths = self._signatures.T @ fit.tones.astype(np.complex64)
-            self._learn_interference(estimate, estimate.grid.profile(estimate.values - paths))
+            self._learn_interference(estimate, estimate.grid.profile(estimate.values - paths), current.clutter / (estimate.noise * self._noise_share) - 1)
         noise_energy = estimate.noise * self._noise_share * estimate.values.size
         return PathSet(
             parameters=update.paths,
@@ -87,7 +89,7 @@ class PathTracker:
             weights=fit.weights,
             power=fit.energies / search.noise,
             needed=fit.needed / search.noise,
-            leftover=fit.leftover / (search.noise * len(estimate.values)),
+            clutter=current.clutter / search.noise,
             ages=self._tracks.ages.copy(),
             unexplained=max(fit.cost - noise_energy, 0.0) / search.noise,
             snr=max(signal - fit.cost, signal - noise_energy, 1e-9 * signal) / noise_energy,
@@ -128,14 +130,13 @@ class PathTracker:
     def _reordered(self, search: PathSearch, current: Hypothesis, births: int) -> Hypothesis:
         current = search.pruned(current, self._most)
         for _ in range(max(births, _BIRTHS_PER_PILOT)):
-            residual = search.residual(current)
-            if (grown := search.grown(current, residual, self._most)) is None:
+            if (grown := search.grown(current, self._most)) is None:
                 break
             current = search.pruned(grown, self._most)
             if current.tracks.states[-1, 0] != grown.tracks.states[-1, 0]:
                 break  # the new path was the one to go
         if search.estimate.noise > 0 and not search.estimate.filtered:
-            share = search.estimate.grid.noise(residual) / search.estimate.noise
+            share = search.estimate.grid.noise(current.residual) / search.estimate.noise
             self._noise_share += 0.5 * (min(max(share, 1e-3), 2.0) - self._noise_share)
         return search.merged(current)
 
@@ -150,14 +151,14 @@ class PathTracker:
         better = search.problem.energy - fresh.update.fit.cost > 1.1 * explained
         return fresh if better else current
 
-    def _learn_interference(self, estimate: ChannelEstimate, profile: DelayProfile) -> None:
+    def _learn_interference(self, estimate: ChannelEstimate, profile: DelayProfile, loading: float) -> None:
         if estimate.filtered:
             return
         grid = estimate.grid
         first = round(estimate.delay_s / grid.step_s + 0.4 * grid.size)
         quiet = profile.taps[:, (first + np.arange(grid.size // 2)) % grid.size]
-        self._interference.learn(quiet, len(grid.slots) / 2, forget=self._pilots == 1)
-        self._set_whitening(self._interference.whitening())
+        self._interference.learn(quiet, len(grid.slots) / 2)
+        self._set_whitening(self._interference.whitening(loading))
 
     def _set_whitening(self, whitening: Complexes) -> None:
         self._whitening = whitening.astype(np.complex64)
