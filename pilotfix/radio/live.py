@@ -80,7 +80,7 @@ class LiveRadio:
         self._size = 64 * -int(-size // 64)  # DMA engines want round sizes
         self._longest_queue_s = max(_LONGEST_QUEUE_S, _LONGEST_QUEUE_BLOCKS * self._size / rate)
         self._epoch, self._next_index = -1, 0
-        self._host_clock: HostClock | None = None  # None: the next chunk starts a new clock
+        self._host_clock: HostClock | None = None
         self._last_stamp: tuple[int, int] | None = None  # counter and hardware time
         self._given_to: int | None = None  # the counter after the last Block of this epoch
         self._run_samples = 0
@@ -179,7 +179,7 @@ class LiveRadio:
         if chunk.hardware_ns is not None:
             index = self._follow_stamps(chunk.hardware_ns)
         if index is None or clock is None:
-            index = 0 if chunk.hardware_ns is None else to_ticks(chunk.hardware_ns, rate)
+            index = self._first_index(chunk)
             self._epoch, self._given_to, clock = self._epoch + 1, None, None
         self._next_index = index + len(chunk.samples)
         self._last_stamp = None if chunk.hardware_ns is None else (index, chunk.hardware_ns)
@@ -189,6 +189,16 @@ class LiveRadio:
             clock = None  # the counter is sound, so it is the host's clock that was set
         self._host_clock = clock or HostClock(rate, self._next_index, chunk.taken_by_ns)
         return index, self._host_clock
+
+    def _first_index(self, chunk: Chunk) -> int:
+        """Counted time leaps a gap by the host's clock: only a guess, but the logs stay in order."""
+        rate = self.info.sample_rate_hz
+        if chunk.hardware_ns is not None:
+            return to_ticks(chunk.hardware_ns, rate)
+        if self._host_clock is None:
+            return 0
+        since_ns = chunk.taken_by_ns - self._host_clock.time_ns(self._next_index)
+        return self._next_index + max(to_ticks(since_ns, rate) - len(chunk.samples), 0)
 
     def _follow_stamps(self, hardware_ns: int) -> int | None:
         """None if the hardware time stepped back, or by a part of a sample."""

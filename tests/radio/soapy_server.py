@@ -83,9 +83,7 @@ class SoapyServer:
                 connection.shutdown(socket.SHUT_RDWR)
 
     def info(self):
-        air = self.feed.air
-        now_s = self.feed.time_s if self.active else max(self.feed.time_s, air.time_s)
-        return f"{LOCKSTEP_TIME}={air.host_time_ns(now_s)}" if air.lockstep else ""
+        return f"{LOCKSTEP_TIME}={self.feed.host_time_ns}" if self.feed.air.lockstep else ""
 
     def channel_count(self):
         return self.feed.source.info.ports

@@ -174,7 +174,10 @@ def test_a_stall_is_reported_and_outlasted(tmp_path):
     assert kinds(items)[-1] == "gap"
     first, *_, last = blocks_of(items)
     assert last.epoch == 1
-    assert 0.8 < (last.host_time_ns - first.host_time_ns) / 1e9 < 0.9
+    passed_s = (decode(last)[0] - decode(first)[0]) / RATE
+    assert passed_s > 0.8
+    assert (last.host_time_ns - first.host_time_ns) / 1e9 == pytest.approx(passed_s, abs=1e-3)
+    assert 1e-6 < abs((last.index - first.index) / RATE - passed_s) < 1e-3  # a guess, but close
     assert_honest(items)
 
 
@@ -230,7 +233,7 @@ def test_each_snapshot_is_one_whole_run_on_a_clock_of_its_own(tmp_path):
     assert [(block.epoch, block.ends_run) for block in blocks] == [(0, True), (1, True), (2, True)]
     for block in blocks:
         assert len(block.samples) >= 0.011 * RATE
-        assert abs(block.host_time_ns - origin_ns - decode(block)[0] / RATE * 1e9) < 1000
+        assert abs(block.host_time_ns - origin_ns - decode(block)[0] / RATE * 1e9) < 1e6
 
 
 def test_a_snapshot_too_large_for_the_board_is_refused(tmp_path):

@@ -62,7 +62,7 @@ class EmulatedBoard:
 
     def read(self, address: Address) -> str:
         if address.name == LOCKSTEP_TIME:
-            return str(self.feed.air.host_time_ns(self.feed.time_s))
+            return str(self.feed.host_time_ns)
         if address.name == "direct_reg_access" and self._is_status(address.device):
             return hex(OVERFLOW_BIT * self.feed.overflowed())
         return self.attributes.read(address)

@@ -1,5 +1,6 @@
 """One emulated radio's stream of samples: its queue, its losses and its stalls."""
 
+import random
 import threading
 from typing import Any, Protocol
 
@@ -11,6 +12,7 @@ from pilotfix.radio.protocol import Radio, RadioInfo
 from pilotfix.sim.emulator.air import Air
 
 _TIMEOUT_S = 0.5  # after which a stalled device gives up on a read
+_HOST_ERROR_S = 5e-4
 
 
 class Source(Protocol):
@@ -91,6 +93,12 @@ class Feed:
     def time_s(self) -> float:
         """The time of the next sample to be read."""
         return self.source.time_at(self._index)
+
+    @property
+    def host_time_ns(self) -> int:
+        """What stands in for the host's clock in lockstep. As that, it is off anew in each stream."""
+        error_s = random.Random(self.starts[-1]).uniform(0, _HOST_ERROR_S) if self.starts else 0
+        return self.air.host_time_ns(self.time_s + error_s)
 
     def start(self, capacity: int, index: int | None = None) -> None:
         """Stream from now or from `index`, into a queue of `capacity` samples."""
