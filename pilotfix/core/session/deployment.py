@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.core.session.calibration import CalibrationSettings
 from pilotfix.core.session.estimation import ReceiverSettings, TrackerSettings
-from pilotfix.core.session.fields import FilePath, Invalid, Name, Section, Triple
+from pilotfix.core.session.fields import FilePath, Invalid, Moderate, Name, Section, Triple
 from pilotfix.core.session.fusion import FusionSettings
 from pilotfix.core.session.network import NetworkSettings
 from pilotfix.core.session.pilots import PilotSettings
@@ -25,7 +25,7 @@ class User(Section):
     """A transmitter. With `position_m` it is a surveyed beacon."""
 
     pilot: PilotSettings | None = None
-    height_m: float | None = None  # None: tracked in 3D
+    height_m: Moderate | None = None  # None: tracked in 3D
     motion: Literal["vehicle", "pedestrian", "static"] = "vehicle"
     clock: Literal["periodic", "per-pilot"] = "periodic"
     position_m: Triple | None = None

@@ -94,6 +94,7 @@ def _beside_session(path: Path, info: ValidationInfo) -> Path:
 
 FilePath = Annotated[Path, BeforeValidator(_typed_path), AfterValidator(_beside_session)]
 Name = Annotated[str, AfterValidator(_checked_name)]
-Hertz = Annotated[float, Field(gt=0)]
-Seconds = Annotated[float, Field(gt=0)]
-Triple = tuple[float, float, float]
+Hertz = Annotated[float, Field(ge=1, le=1e13)]
+Seconds = Annotated[float, Field(gt=0, le=1e9)]
+Moderate = Annotated[float, Field(ge=-1e8, le=1e8)]  # holds map coordinates, and is safe to square
+Triple = tuple[Moderate, Moderate, Moderate]

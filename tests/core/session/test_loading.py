@@ -116,6 +116,7 @@ def test_anchors_share_settings_and_a_nodes_own_keys_win(load):
         ("-58, 7.5, 7", "-58, 7.5", "line 13: nodes.an0.position_m has only 2 values."),
         ("-58, 7.5, 7", "-58, 7,5, 7", "position_m is a list of 4 entries. Give at most 3."),
         ("-58, 7.5, 7", "-58, north, 7", "position_m[1] is 'north'."),
+        ("-58, 7.5, 7", "-58, 1e200, 7", "position_m[1] is '1e200'. Give at most 1e+08."),
         ("2048", "8", "fft_size is '8'. Give at least 16."),
         ("144", "4096", "cyclic_prefix is longer than fft_size."),
         ("0.1", "10 us", "period_s is shorter than one pilot"),
