@@ -1,7 +1,8 @@
 // Bokeh charts in the page's colours. Text from a run reaches the page only through `element`.
 "use strict";
 
-const css = (name) => getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
+const css = (name) =>
+  getComputedStyle(document.documentElement).getPropertyValue(`--${name}`).trim();
 const field = (name) => ({ field: name });
 const source = (data) => new Bokeh.ColumnDataSource({ data });
 const numbers = (values) => Float64Array.from(values, (value) => value ?? NaN);
@@ -36,11 +37,19 @@ function lettering(prefix, colour = css("muted"), size = "11px") {
 }
 
 function applyStyle(plot) {
-  plot.setv({ background_fill_color: css("card"), border_fill_color: css("card"), outline_line_color: null });
+  plot.setv({
+    background_fill_color: css("card"),
+    border_fill_color: css("card"),
+    outline_line_color: null,
+  });
   plot.toolbar.setv({ logo: null, autohide: true });
   for (const part of [...plot.below, ...plot.left, ...plot.right, ...plot.above, ...plot.center]) {
     if (part instanceof Bokeh.Axis) {
-      part.setv({ axis_line_color: null, major_tick_line_color: null, minor_tick_line_color: null });
+      part.setv({
+        axis_line_color: null,
+        major_tick_line_color: null,
+        minor_tick_line_color: null,
+      });
       part.setv({ major_tick_out: 0, ...lettering("major_label_"), ...lettering("axis_label_") });
     } else if (part instanceof Bokeh.Grid && part.grid_line_color !== null) {
       part.grid_line_color = css("grid");
@@ -52,7 +61,11 @@ function applyStyle(plot) {
 }
 
 function newChart(options) {
-  const usual = { sizing_mode: "stretch_both", tools: "pan,box_zoom,wheel_zoom,reset", toolbar_inner: true };
+  const usual = {
+    sizing_mode: "stretch_both",
+    tools: "pan,box_zoom,wheel_zoom,reset",
+    toolbar_inner: true,
+  };
   return applyStyle(Bokeh.Plotting.figure({ ...usual, ...options }));
 }
 
@@ -72,7 +85,9 @@ function legend(entries) {
 /** A range that holds most of the values, so that a filter's first guesses do not flatten a chart. */
 function robustRange(values) {
   const sorted = Float64Array.from(values.filter(Number.isFinite)).sort();
-  const [low, high] = [0.03, 0.97].map((share) => sorted[Math.round(share * (sorted.length - 1))] ?? 0);
+  const [low, high] = [0.03, 0.97].map(
+    (share) => sorted[Math.round(share * (sorted.length - 1))] ?? 0,
+  );
   const margin = 0.4 * (high - low) + 0.05;
   return [low - margin, high + margin];
 }

@@ -18,7 +18,14 @@ class Dashboard {
   constructor(site) {
     Object.assign(this, { site, number: 0, layers: new Layers(), reach: 1 });
     this.users = byName(site.users.map((user) => ({ ...user, xs: [], ys: [] })));
-    this.nodes = byName(site.nodes.map((node) => ({ ...node, times: [], offsets: [], card: new NodeCard(node, site) })));
+    this.nodes = byName(
+      site.nodes.map((node) => ({
+        ...node,
+        times: [],
+        offsets: [],
+        card: new NodeCard(node, site),
+      })),
+    );
     this.followed = (site.users.find((user) => !user.position) ?? site.users[0]).name;
     this.clockLines = source({ xs: [], ys: [], colour: [] });
   }
@@ -27,10 +34,29 @@ class Dashboard {
     byId("title").textContent = this.site.title;
     byId("nodes").append(...[...this.nodes.values()].map((node) => node.card.element));
     const fixed = () => ({ x_range: [-1, 1], y_range: [-1, 1], tools: "", toolbar_location: null });
-    this.closeUp = newMap(this.site, this.layers, { ...fixed(), match_aspect: false, x_axis_label: "", y_axis_label: "" });
-    this.clocks = newChart({ ...fixed(), x_range: [-CLOCK_HISTORY_S, 0], x_axis_label: "seconds ago", y_axis_label: "ns" });
-    this.clocks.multi_line({ xs: field("xs"), ys: field("ys"), line_color: field("colour"), line_width: 1.6, source: this.clockLines });
-    this.layers.set("nodes", this.site.nodes.map((node) => nodeMark(node)));
+    this.closeUp = newMap(this.site, this.layers, {
+      ...fixed(),
+      match_aspect: false,
+      x_axis_label: "",
+      y_axis_label: "",
+    });
+    this.clocks = newChart({
+      ...fixed(),
+      x_range: [-CLOCK_HISTORY_S, 0],
+      x_axis_label: "seconds ago",
+      y_axis_label: "ns",
+    });
+    this.clocks.multi_line({
+      xs: field("xs"),
+      ys: field("ys"),
+      line_color: field("colour"),
+      line_width: 1.6,
+      source: this.clockLines,
+    });
+    this.layers.set(
+      "nodes",
+      this.site.nodes.map((node) => nodeMark(node)),
+    );
     await Bokeh.Plotting.show(newMap(this.site, this.layers), byId("map"));
     await Bokeh.Plotting.show(this.closeUp, byId("close-up"));
     await Bokeh.Plotting.show(this.clocks, byId("clocks"));
@@ -66,12 +92,15 @@ class Dashboard {
       times.push(time);
       offsets.push(offset);
       this.now = time;
-      while (Math.abs(time - times[0]) > CLOCK_HISTORY_S) for (const values of [times, offsets]) values.shift();
+      while (Math.abs(time - times[0]) > CLOCK_HISTORY_S)
+        for (const values of [times, offsets]) values.shift();
     }
     for (const picture of state.pictures) this.nodes.get(picture.node).card.picture = picture;
     for (const [time, event] of state.events) {
       const when = element("span", "muted", new Date(1e3 * time).toLocaleTimeString("en-GB"));
-      byId("events").prepend(element("p", "", when, element("b", "", event.source), element("span", "", event.text)));
+      byId("events").prepend(
+        element("p", "", when, element("b", "", event.source), element("span", "", event.text)),
+      );
       byId("events").children[200]?.remove();
     }
   }
@@ -84,45 +113,84 @@ class Dashboard {
   showNodes(state) {
     const news = new Map(state.nodes.map((each) => [each.status.node, each]));
     const offsets = byName(state.offsets, "node");
-    for (const [name, { card }] of this.nodes) card.show(news.get(name), offsets.get(name), this.followed);
-    byId("pictured").textContent = `${this.followed} by azimuth and delay, with the tracked paths ringed`;
+    for (const [name, { card }] of this.nodes)
+      card.show(news.get(name), offsets.get(name), this.followed);
+    byId("pictured").textContent =
+      `${this.followed} by azimuth and delay, with the tracked paths ringed`;
     const cards = [...this.nodes.values()].map((node) => node.card);
     const graded = (grade) => cards.filter((card) => card.verdict.grade === grade);
     const grade = ["trouble", "warning"].find((each) => graded(each).length);
-    if (grade) this.announce(graded(grade).map((card) => `${card.node.name} ${card.verdict.text}`).join(" · "), grade);
-    else this.announce(`${graded("good").length} of ${cards.length} nodes locked`, graded("good").length ? "good" : "");
+    if (grade)
+      this.announce(
+        graded(grade)
+          .map((card) => `${card.node.name} ${card.verdict.text}`)
+          .join(" · "),
+        grade,
+      );
+    else
+      this.announce(
+        `${graded("good").length} of ${cards.length} nodes locked`,
+        graded("good").length ? "good" : "",
+      );
   }
 
   showMap(state) {
     const fixes = byName(state.users);
     const marks = [...this.nodes.values()].map((node) => {
       const { grade } = node.card.verdict;
-      if (grade === "trouble") return nodeMark(node, { fill: css(grade), edge: css(grade), size: 22 });
-      return nodeMark(node, grade === "good" ? { size: 15 } : { fill: css("card"), edge: css(grade || "muted") });
+      if (grade === "trouble")
+        return nodeMark(node, { fill: css(grade), edge: css(grade), size: 22 });
+      return nodeMark(
+        node,
+        grade === "good" ? { size: 15 } : { fill: css("card"), edge: css(grade || "muted") },
+      );
     });
     const shown = [...this.users.values()].flatMap((user) => {
       const fix = fixes.get(user.name);
       const [x, y] = fix?.position ?? user.position ?? [];
-      return x === undefined ? [] : [{ ...user, fix, x, y, colour: fix?.age_s > LOST_S ? css("muted") : user.colour }];
+      return x === undefined
+        ? []
+        : [{ ...user, fix, x, y, colour: fix?.age_s > LOST_S ? css("muted") : user.colour }];
     });
     const outline = ({ x, y, fix }) => ellipse(x, y, fix.sigma[0], fix.sigma[1], fix.correlation);
     const places = byName(shown);
     this.layers.set("nodes", marks);
     this.layers.set("users", shown);
-    this.layers.set("tracks", [...this.users.values()].filter((user) => user.xs.length));
-    this.layers.set("ellipses", shown.filter((user) => user.fix).map((user) => ({ ...user, ...outline(user) })));
-    this.layers.set("bearings", state.bearings.flatMap((bearing) => this.ray(bearing, places.get(bearing.user))));
+    this.layers.set(
+      "tracks",
+      [...this.users.values()].filter((user) => user.xs.length),
+    );
+    this.layers.set(
+      "ellipses",
+      shown.filter((user) => user.fix).map((user) => ({ ...user, ...outline(user) })),
+    );
+    this.layers.set(
+      "bearings",
+      state.bearings.flatMap((bearing) => this.ray(bearing, places.get(bearing.user))),
+    );
     if (fixes.has(this.followed)) this.moveCloseUp(fixes.get(this.followed));
   }
 
   /** A bearing reaches a little past its user. It is dashed if the node doubts its line of sight. */
   ray({ node, user, azimuth, los }, place) {
-    const { position: [x0, y0], card } = this.nodes.get(node);
+    const {
+      position: [x0, y0],
+      card,
+    } = this.nodes.get(node);
     if (card.verdict.grade !== "good") return [];
     const length = place ? 1.12 * Math.hypot(place.x - x0, place.y - y0) : 10;
     const [x1, y1] = [x0 + length * Math.cos(azimuth), y0 + length * Math.sin(azimuth)];
     const look = (los ?? 1) > 0.5 ? { alpha: 0.85, dash: "solid" } : { alpha: 0.4, dash: "dashed" };
-    return [{ x0, y0, x1, y1, colour: this.users.size > 1 ? this.users.get(user).colour : card.node.colour, ...look }];
+    return [
+      {
+        x0,
+        y0,
+        x1,
+        y1,
+        colour: this.users.size > 1 ? this.users.get(user).colour : card.node.colour,
+        ...look,
+      },
+    ];
   }
 
   moveCloseUp({ name, position: [x, y], sigma }) {
@@ -137,14 +205,18 @@ class Dashboard {
 
   showUsers(state) {
     const fixes = byName(state.users);
-    const row = (tag, cells) => element("tr", "", ...cells.map((cell) => element(tag, "", ...[cell].flat())));
+    const row = (tag, cells) =>
+      element("tr", "", ...cells.map((cell) => element(tag, "", ...[cell].flat())));
     const rows = [...this.users.values()].map(({ name, colour }) => {
       const made = row("td", [[dot(colour), name], ...describeFix(fixes.get(name))]);
       made.classList.toggle("followed", name === this.followed);
       made.onpointerdown = () => this.follow(name);
       return made;
     });
-    byId("users").replaceChildren(row("th", ["user", "x, y, z", "σ", "speed", "clock offset", "fix"]), ...rows);
+    byId("users").replaceChildren(
+      row("th", ["user", "x, y, z", "σ", "speed", "clock offset", "fix"]),
+      ...rows,
+    );
   }
 
   follow(name) {
@@ -153,13 +225,20 @@ class Dashboard {
   }
 
   showClocks() {
-    const lines = [...this.nodes.values()].filter((node) => node.times.length).map(({ times, offsets, colour }) => (
-      { xs: times.map((time) => time - this.now), ys: offsets.map((offset) => offset - offsets.at(-1)), colour }
-    ));
+    const lines = [...this.nodes.values()]
+      .filter((node) => node.times.length)
+      .map(({ times, offsets, colour }) => ({
+        xs: times.map((time) => time - this.now),
+        ys: offsets.map((offset) => offset - offsets.at(-1)),
+        colour,
+      }));
     this.clockLines.data = columns(lines, "xs", "ys", "colour");
     const [start, end] = robustRange(lines.flatMap((line) => line.ys));
     this.clocks.y_range.setv({ start, end });
-    this.clocks.x_range.start = Math.max(-CLOCK_HISTORY_S, Math.min(-5, ...lines.map((line) => line.xs[0])));
+    this.clocks.x_range.start = Math.max(
+      -CLOCK_HISTORY_S,
+      Math.min(-5, ...lines.map((line) => line.xs[0])),
+    );
   }
 }
 
@@ -170,10 +249,16 @@ function describeFix(fix) {
     `${fix.position.map((metres) => metres?.toFixed(2)).join(", ")} m`,
     sigma < 1 ? amount(100 * sigma, 1, "cm") : amount(sigma, 1, "m"),
     amount(Math.hypot(...fix.velocity), 1, "m/s"),
-    fix.clock_ns === null ? "–" : `${amount(fix.clock_ns, 2, "±")} ${amount(fix.sigma_clock_ns, 2, "ns")}`,
+    fix.clock_ns === null
+      ? "–"
+      : `${amount(fix.clock_ns, 2, "±")} ${amount(fix.sigma_clock_ns, 2, "ns")}`,
     fix.age_s > LOST_S
       ? element("span", "warning", `${duration(fix.age_s)} ago`)
-      : element("span", fix.nodes ? "good" : "warning", `${fix.nodes} node${fix.nodes === 1 ? "" : "s"}`),
+      : element(
+          "span",
+          fix.nodes ? "good" : "warning",
+          `${fix.nodes} node${fix.nodes === 1 ? "" : "s"}`,
+        ),
   ];
 }
 

@@ -47,7 +47,13 @@ function nodeMark(node, changes = {}) {
 function newMap(site, layers, options = {}) {
   const fitting = () => new Bokeh.DataRange1d({ range_padding: 0.16, default_span: 20 });
   const labels = { x_axis_label: "x (m)", y_axis_label: "y (m)" };
-  const map = newChart({ x_range: fitting(), y_range: fitting(), match_aspect: true, ...labels, ...options });
+  const map = newChart({
+    x_range: fitting(),
+    y_range: fitting(),
+    match_aspect: true,
+    ...labels,
+    ...options,
+  });
   for (const tool of map.toolbar.tools) {
     if (tool instanceof Bokeh.BoxZoomTool) tool.match_aspect = true;
     if (tool instanceof Bokeh.WheelZoomTool) tool.zoom_on_axis = false;
@@ -55,23 +61,86 @@ function newMap(site, layers, options = {}) {
   const [x, y, xs, ys, colour, text] = ["x", "y", "xs", "ys", "colour", "name"].map(field);
   const outlines = (shapes, style) => {
     const corners = (axis) => shapes.map((shape) => shape.map((corner) => corner[axis]));
-    return map.patches({ xs, ys, source: source({ xs: corners(0), ys: corners(1) }), line_color: css("wall"), ...style });
+    return map.patches({
+      xs,
+      ys,
+      source: source({ xs: corners(0), ys: corners(1) }),
+      line_color: css("wall"),
+      ...style,
+    });
   };
   const rooms = outlines(site.rooms, { fill_color: null, line_width: 3 });
   outlines(site.buildings, { fill_color: css("building") });
   map.segment({
     ...Object.fromEntries(["x0", "y0", "x1", "y1"].map((name) => [name, field(name)])),
-    line_color: colour, line_alpha: field("alpha"), line_dash: field("dash"), line_width: 1.3, source: layers.source("bearings"),
+    line_color: colour,
+    line_alpha: field("alpha"),
+    line_dash: field("dash"),
+    line_width: 1.3,
+    source: layers.source("bearings"),
   });
-  map.patches({ xs, ys, fill_color: colour, fill_alpha: 0.16, line_color: colour, line_alpha: 0.7, source: layers.source("ellipses") });
-  const tracks = map.multi_line({ xs, ys, line_color: colour, line_width: 2.5, line_join: "round", source: layers.source("tracks") });
-  map.multi_line({ xs, ys, line_color: css("text"), line_dash: { value: [4, 5] }, line_width: 1, source: layers.source("routes") });
+  map.patches({
+    xs,
+    ys,
+    fill_color: colour,
+    fill_alpha: 0.16,
+    line_color: colour,
+    line_alpha: 0.7,
+    source: layers.source("ellipses"),
+  });
+  const tracks = map.multi_line({
+    xs,
+    ys,
+    line_color: colour,
+    line_width: 2.5,
+    line_join: "round",
+    source: layers.source("tracks"),
+  });
+  map.multi_line({
+    xs,
+    ys,
+    line_color: css("text"),
+    line_dash: { value: [4, 5] },
+    line_width: 1,
+    source: layers.source("routes"),
+  });
   const nodes = map.scatter({
-    x, y, marker: "triangle", size: field("size"), fill_color: field("fill"), line_color: field("edge"), source: layers.source("nodes"),
+    x,
+    y,
+    marker: "triangle",
+    size: field("size"),
+    fill_color: field("fill"),
+    line_color: field("edge"),
+    source: layers.source("nodes"),
   });
-  const users = map.scatter({ x, y, size: 11, fill_color: colour, line_color: css("text"), line_width: 1.5, source: layers.source("users") });
-  map.text({ x, y, text, x_offset: 9, y_offset: -5, ...lettering("", field("edge")), source: layers.source("nodes") });
-  map.text({ x, y, text, x_offset: 10, y_offset: 18, ...lettering("", colour, "13px"), source: layers.source("users") });
-  if (!options.x_range) map.x_range.renderers = map.y_range.renderers = [rooms, tracks, nodes, users];
+  const users = map.scatter({
+    x,
+    y,
+    size: 11,
+    fill_color: colour,
+    line_color: css("text"),
+    line_width: 1.5,
+    source: layers.source("users"),
+  });
+  map.text({
+    x,
+    y,
+    text,
+    x_offset: 9,
+    y_offset: -5,
+    ...lettering("", field("edge")),
+    source: layers.source("nodes"),
+  });
+  map.text({
+    x,
+    y,
+    text,
+    x_offset: 10,
+    y_offset: 18,
+    ...lettering("", colour, "13px"),
+    source: layers.source("users"),
+  });
+  if (!options.x_range)
+    map.x_range.renderers = map.y_range.renderers = [rooms, tracks, nodes, users];
   return map;
 }

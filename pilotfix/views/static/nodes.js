@@ -2,7 +2,14 @@
 "use strict";
 
 const STALE_S = 5; // the host tells of every node several times a second
-const SHADES = [[11, 16, 24], [36, 38, 110], [118, 48, 150], [214, 76, 110], [250, 150, 60], [253, 244, 180]];
+const SHADES = [
+  [11, 16, 24],
+  [36, 38, 110],
+  [118, 48, 150],
+  [214, 76, 110],
+  [250, 150, 60],
+  [253, 244, 180],
+];
 
 function amount(value, digits, unit) {
   const style = { minimumFractionDigits: digits, maximumFractionDigits: digits };
@@ -10,7 +17,11 @@ function amount(value, digits, unit) {
 }
 
 function duration(seconds) {
-  const [size, unit] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([size]) => seconds >= 2 * size) ?? [1, "s"];
+  const [size, unit] = [
+    [86400, "d"],
+    [3600, "h"],
+    [60, "min"],
+  ].find(([size]) => seconds >= 2 * size) ?? [1, "s"];
   return amount(seconds / size, 0, unit);
 }
 
@@ -32,7 +43,11 @@ function judge(news) {
   if (status.state !== "running") return { text: status.state, grade: "warning", order: 1 };
   const locked = users.filter((user) => user.locked).length;
   if (!locked) return { text: "searching", grade: "", order: 3 };
-  return { text: users.length > 1 ? `locked ${locked}/${users.length}` : "locked", grade: "good", order: 2 };
+  return {
+    text: users.length > 1 ? `locked ${locked}/${users.length}` : "locked",
+    grade: "good",
+    order: 2,
+  };
 }
 
 class NodeCard {
@@ -48,7 +63,10 @@ class NodeCard {
 
   show(news, offset, followed) {
     const { text, grade, order } = (this.verdict = judge(news));
-    const heard = grade !== "good" ? undefined : news.users.find((user) => user.name === followed && user.locked);
+    const heard =
+      grade !== "good"
+        ? undefined
+        : news.users.find((user) => user.name === followed && user.locked);
     this.pill.textContent = text;
     this.pill.className = `pill ${grade}`;
     this.element.classList.toggle("trouble", grade === "trouble");
@@ -59,8 +77,13 @@ class NodeCard {
   }
 
   describe(status, heard, offset) {
-    const fact = (label, value, className = "") => [element("dt", "", label), element("dd", className, value)];
-    let clock = offset ? `${amount(offset.ns, 2, "±")} ${amount(offset.sigma_ns, 2, "ns")}` : "not known";
+    const fact = (label, value, className = "") => [
+      element("dt", "", label),
+      element("dd", className, value),
+    ];
+    let clock = offset
+      ? `${amount(offset.ns, 2, "±")} ${amount(offset.sigma_ns, 2, "ns")}`
+      : "not known";
     if (this.node.name === this.site.reference) clock = "reference";
     if (!status) return fact("clock", clock, "long");
     const drops = Object.entries(status.drops).filter(([, count]) => count);
@@ -71,8 +94,15 @@ class NodeCard {
         ? fact("clipping", amount(100 * status.clipped_share, 2, "%"), "warning")
         : fact("peak", amount(status.level_dbfs, 0, "dBFS")),
       fact("latency", amount(1e3 * (status.latency_s ?? NaN), 0, "ms")),
-      fact("calibrated", status.calibration_age_s === null ? "no" : `${duration(status.calibration_age_s)} ago`),
-      fact("drops", drops.map((drop) => drop.join(" ")).join(", ") || "none", drops.length ? "long warning" : "long"),
+      fact(
+        "calibrated",
+        status.calibration_age_s === null ? "no" : `${duration(status.calibration_age_s)} ago`,
+      ),
+      fact(
+        "drops",
+        drops.map((drop) => drop.join(" ")).join(", ") || "none",
+        drops.length ? "long warning" : "long",
+      ),
       fact("clock", clock, "long"),
     ].flat();
   }
@@ -80,12 +110,17 @@ class NodeCard {
   /** Azimuth runs to the right and delay upward (see core/picture.py). Rings mark tracked paths. */
   paint() {
     const { azimuths, delays, early } = this.site.picture;
-    const bytes = Uint8Array.from(atob(this.picture.picture), (character) => character.charCodeAt(0));
+    const bytes = Uint8Array.from(atob(this.picture.picture), (character) =>
+      character.charCodeAt(0),
+    );
     if (bytes.length !== 4 + azimuths * delays) return;
     const stepNs = new DataView(bytes.buffer).getFloat32(0, true);
     const pixels = new ImageData(azimuths, delays);
     bytes.subarray(4).forEach((level, n) => {
-      pixels.data.set(shade(level), 4 * ((delays - 1 - Math.floor(n / azimuths)) * azimuths + (n % azimuths)));
+      pixels.data.set(
+        shade(level),
+        4 * ((delays - 1 - Math.floor(n / azimuths)) * azimuths + (n % azimuths)),
+      );
     });
     const small = new OffscreenCanvas(azimuths, delays);
     small.getContext("2d").putImageData(pixels, 0, 0);
@@ -100,14 +135,30 @@ class NodeCard {
     const up = (delayNs) => height * (1 - (delayNs / stepNs + early + 0.5) / delays);
     for (const path of this.picture.paths) {
       const direct = path.excess_delay_s === 0;
-      Object.assign(pen, { strokeStyle: direct ? css("good") : "#ffffffc0", lineWidth: direct ? 2 : 1 });
+      Object.assign(pen, {
+        strokeStyle: direct ? css("good") : "#ffffffc0",
+        lineWidth: direct ? 2 : 1,
+      });
       pen.beginPath();
-      pen.arc(across(path.azimuth), up(1e9 * path.excess_delay_s), direct ? 6 : 3.5, 0, 2 * Math.PI);
+      pen.arc(
+        across(path.azimuth),
+        up(1e9 * path.excess_delay_s),
+        direct ? 6 : 3.5,
+        0,
+        2 * Math.PI,
+      );
       pen.stroke();
     }
-    Object.assign(pen, { font: `9px ${getComputedStyle(document.body).fontFamily}`, fillStyle: css("muted") });
+    Object.assign(pen, {
+      font: `9px ${getComputedStyle(document.body).fontFamily}`,
+      fillStyle: css("muted"),
+    });
     pen.fillText(`+${amount(stepNs * (delays - early), 0, "ns")}`, 3, 10);
-    for (const [label, share, textAlign] of [["−180°", 0, "left"], ["0°", 0.5, "center"], ["180°", 1, "right"]]) {
+    for (const [label, share, textAlign] of [
+      ["−180°", 0, "left"],
+      ["0°", 0.5, "center"],
+      ["180°", 1, "right"],
+    ]) {
       Object.assign(pen, { textAlign }).fillText(label, share * width, height + 11);
     }
   }
