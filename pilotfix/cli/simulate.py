@@ -39,9 +39,7 @@ def demo(
         return
     with Dashboard(session, dashboard) as board:
         print(f"The dashboard is at {board.url}", flush=True)
-        show = LiveShow(session, board.offer)
-        print(run_demo(session, out, force, watch=show.watch))
-        show.finish()
+        print(run_demo(session, out, force, show=LiveShow(session, board.offer)))
         if sys.stdin.isatty():
             input("Press Enter to close the dashboard.")
 

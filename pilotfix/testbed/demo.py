@@ -6,12 +6,15 @@ from collections.abc import Callable
 from itertools import count
 from pathlib import Path
 
+from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.output import claim_outputs
 from pilotfix.core.records import Fix, Measurement
 from pilotfix.core.scoring import SETTLE_S, score
 from pilotfix.core.session import Session
 from pilotfix.core.status import NodeState, NodeStatus, UserStatus
 from pilotfix.core.time import PS_PER_S
+from pilotfix.estimation.link import Observation
+from pilotfix.estimation.picture import angle_delay_picture
 from pilotfix.sim.truth import TRUTH_FILES, write_truth
 from pilotfix.sim.world import World
 from pilotfix.testbed.replay import replay
@@ -38,10 +41,14 @@ def run_demo(
     out: Path,
     force: bool = False,
     progress: Callable[[float], None] = lambda share: None,
-    watch: Callable[[Record], None] = lambda record: None,
+    show: "LiveShow | None" = None,
 ) -> str:
     """Replay the simulated radios, and say how near the results are to the truth."""
-    summary = replay(session, out, force, progress=progress, watch=watch)
+    if show is None:
+        summary = replay(session, out, force, progress=progress)
+    else:
+        summary = replay(session, out, force, watch=show.watch, observe=show.observe)
+        show.finish()
     figures = score(out, out / TRUTH_FILES[0], session).figures()
     return "\n".join(
         [
@@ -63,7 +70,21 @@ class LiveShow:
         self._nodes, self._offer = list(session.nodes), offer
         self._waiting: list[Measurement] = []  # a replay logs them a second before their fix
         self._pilots = Counter[str]()
+        self._statuses: dict[Measurement, UserStatus] = {}  # of those not yet shown
         self._zero_s: float | None = None
+
+    def observe(self, observation: Observation, array: Eadf) -> None:
+        """Runs in the node's own thread, ahead of `watch`."""
+        measurement = observation.measurement
+        self._pilots[measurement.node] += 1
+        self._statuses[measurement] = UserStatus(
+            user=measurement.user,
+            locked=True,
+            pilots=self._pilots[measurement.node],
+            snr_db=measurement.snr_db,
+            paths=observation.paths,
+            picture=angle_delay_picture(observation, array),
+        )
 
     def watch(self, record: Record) -> None:
         if isinstance(record, Measurement):
@@ -86,10 +107,6 @@ class LiveShow:
         users: dict[str, tuple[UserStatus, ...]] = {}
         for each in heard:
             self._offer(each)
-            self._pilots[each.node] += 1
-            pilots = self._pilots[each.node]
-            users[each.node] = (
-                UserStatus(user=each.user, locked=True, pilots=pilots, snr_db=each.snr_db),
-            )
+            users[each.node] = (self._statuses.pop(each),)
         for node in self._nodes:
             self._offer(NodeStatus(node=node, state=state, users=users.get(node, ())))

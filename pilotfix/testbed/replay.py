@@ -15,7 +15,7 @@ from pilotfix.core.session import Session
 from pilotfix.fusion import Fusion
 from pilotfix.radio.sigmf_reader import NoRecordings
 from pilotfix.testbed.results import Record, ResultWriter, Summary
-from pilotfix.testbed.sources import Source, open_source
+from pilotfix.testbed.sources import Observer, Source, open_source
 
 _STEPS_AHEAD = 16  # of each node, worked on while earlier ones are fused
 
@@ -27,11 +27,12 @@ def replay(
     *,
     progress: Callable[[float], None] = lambda share: None,
     watch: Callable[[Record], None] = lambda record: None,
+    observe: Observer | None = None,
 ) -> Summary:
     """Write a result folder. After damaged input, the error comes once the rest is written."""
     errors: list[PilotfixError] = []
     with ExitStack() as stack:
-        sources, events = _open_sources(session, stack)
+        sources, events = _open_sources(session, observe, stack)
         fusion = Fusion(session)
         results = stack.enter_context(
             ResultWriter(out, session, command="replay", inputs=_inputs(session), force=force)
@@ -77,12 +78,14 @@ def replay(
     return results.summary
 
 
-def _open_sources(session: Session, stack: ExitStack) -> tuple[list[Source], list[Event]]:
+def _open_sources(
+    session: Session, observe: Observer | None, stack: ExitStack
+) -> tuple[list[Source], list[Event]]:
     sources: list[Source] = []
     events: list[Event] = []
     for node in session.nodes:
         try:
-            sources.append(stack.enter_context(closing(open_source(session, node))))
+            sources.append(stack.enter_context(closing(open_source(session, node, observe))))
         except NoRecordings as error:
             if len(events) + 1 == len(session.nodes):
                 raise

@@ -1,10 +1,11 @@
 """A node's stored data as a stream of measurements: from samples, or from channel estimates."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
+from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Event, Measurement
 from pilotfix.core.session import Session
@@ -13,6 +14,9 @@ from pilotfix.estimation.estimate_file import EstimateFile
 from pilotfix.estimation.link import LinkEstimator, Observation
 from pilotfix.testbed.pipeline import BAD_SAMPLES, NodePipeline, load_node_array
 from pilotfix.testbed.radios import open_radio
+
+# Is shown everything that a node learnt from a pilot's samples, with the node's array.
+Observer = Callable[[Observation, Eadf], None]
 
 
 class Source(Protocol):
@@ -25,7 +29,7 @@ class Source(Protocol):
     def close(self) -> None: ...
 
 
-def open_source(session: Session, node: str) -> Source:
+def open_source(session: Session, node: str, observe: Observer | None = None) -> Source:
     settings = session.node(node).radio
     if isinstance(settings, EstimatesSettings):
         return _Estimates(session, node, settings.path)
@@ -35,12 +39,12 @@ def open_source(session: Session, node: str) -> Source:
             f"nodes.{node}.radio is a live radio, and replay reads only recordings.",
             "Use `pilotfix run`, or replay the session.yaml in a recording's folder.",
         )
-    return _Samples(session, node)
+    return _Samples(session, node, observe)
 
 
 class _Samples:
-    def __init__(self, session: Session, node: str) -> None:
-        self.done, self._node = 0.0, node
+    def __init__(self, session: Session, node: str, observe: Observer | None) -> None:
+        self.done, self._node, self._observe = 0.0, node, observe
         self._radio = open_radio(session, node)
         try:
             self._pipeline = NodePipeline(session, node, self._radio.info)
@@ -58,14 +62,14 @@ class _Samples:
                     continue
                 count += len(item.samples)
                 self.done = count / info.total_samples if info.total_samples else 0.0
-                records = _records(self._pipeline.feed(item))
+                records = self._records(self._pipeline.feed(item))
                 events = (r for r in records if isinstance(r, Event) and r.kind == BAD_SAMPLES)
                 damage = damage or next(events, None)
                 yield records
         except PilotfixError:
-            yield _records(self._pipeline.flush())
+            yield self._records(self._pipeline.flush())
             raise
-        yield _records(self._pipeline.flush())
+        yield self._records(self._pipeline.flush())
         if damage:
             raise PilotfixError(
                 info.name, damage.text, "They were skipped. Check what wrote this recording."
@@ -74,9 +78,11 @@ class _Samples:
     def close(self) -> None:
         self._radio.close()
 
-
-def _records(results: list[Observation | Event]) -> list[Measurement | Event]:
-    return [result if isinstance(result, Event) else result.measurement for result in results]
+    def _records(self, results: list[Observation | Event]) -> list[Measurement | Event]:
+        for result in results:
+            if self._observe and isinstance(result, Observation):
+                self._observe(result, self._pipeline.array)
+        return [result if isinstance(result, Event) else result.measurement for result in results]
 
 
 class _Estimates:
