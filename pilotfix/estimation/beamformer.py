@@ -8,7 +8,7 @@ from pilotfix.calibration.eadf import Eadf, Sector
 from pilotfix.core.arrays import Complex64s, Floats
 from pilotfix.core.compiled import kernel
 
-_POINTS_PER_MODE = 2.5
+_POINTS_PER_MODE = 2.0
 
 
 class DirectionGrid:
@@ -16,7 +16,7 @@ class DirectionGrid:
 
     def __init__(self, array: Eadf, sector: Sector) -> None:
         modes = array.coefficients.shape[2:]
-        sizes = [math.ceil(_POINTS_PER_MODE * max(count, 24)) for count in modes]
+        sizes = [math.ceil(_POINTS_PER_MODE * max(count, 18)) for count in modes]
         # The EADF is the response's spectrum, so a padded inverse FFT samples every direction.
         # The grid starts at the sector's corner.
         corner = sector.coelevation_min, sector.azimuth_start

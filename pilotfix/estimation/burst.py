@@ -4,25 +4,32 @@ import cmath
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pilotfix.core.arrays import Complex64s, Complexes
-from pilotfix.core.compiled import kernel
+from pilotfix.core.arrays import Complex64s, Floats
 from pilotfix.core.pilots import Pilot
 from pilotfix.core.session import Waveform
 from pilotfix.estimation.channel import ChannelEstimator
 from pilotfix.estimation.delay import DelayGrid, DelayProfile, interpolated_peak
 from pilotfix.estimation.leakage import QUIET_SAMPLES, Leakage
-from pilotfix.estimation.samples import SampleRun
-from pilotfix.estimation.search import as_complex, share_threshold, whitened
+from pilotfix.estimation.samples import SampleRun, as_complex, mixed_down
+from pilotfix.estimation.search import share_threshold, whitening_of
 from pilotfix.estimation.sharing import ShiftSeparator, cyclic_shifts
 
 SURE = 8.0  # log odds
 _SEARCH_SIGMA = 0.15  # subcarriers: the error of a candidate's offset
 _SETTLED_OFFSET = 0.01  # subcarriers: leaves inter-carrier interference below −35 dB
+
+
+class _Peak(NamedTuple):
+    """The strongest path."""
+
+    tap: int
+    late: float  # samples by which it follows the burst's `start`
+    beam: Complex64s  # (ports,): unit-norm weights that point at it
+    stands_out: bool  # from noise, at the stated false-alarm rate
 
 
 @dataclass(slots=True, eq=False)
@@ -31,33 +38,21 @@ class Burst:
 
     start: int  # the counter value at which the strongest path was expected
     offset: float  # subcarriers
-    sigma_offset: float
+    first: int  # the counter value at which `signal` starts
+    signal: Complex64s  # (samples, ports), less DC and the frequency offset
+    leakage: Leakage
     spectra: Complex64s  # (symbols, fft_size, ports)
     symbols: Complex64s  # (symbols, ports, subcarriers): the channel at each
     values: Complex64s  # (ports, subcarriers): their mean
     profile: DelayProfile
-    tap: int  # the strongest
-    late: float  # samples by which the strongest path follows `start`
-    dc: Complex64s  # (ports,)
-    leakage_state: tuple[Complexes, float]
+    peak: _Peak
+    sigma_offset: float = _SEARCH_SIGMA
     alignment: float = 0.0  # log odds that `start` is right, and not an alias of the delay
-
-    @property
-    def beam(self) -> Complex64s:
-        """Unit-norm port weights that point at the strongest path."""
-        taps = self.profile.taps[:, self.tap]
-        return np.asarray(taps.conj() / math.sqrt(self.profile.power[self.tap]))
 
     @property
     def power(self) -> float:
         """The strongest path's tap power."""
         return interpolated_peak(self.profile.power)[2]
-
-    @property
-    def share(self) -> float:
-        """How much of the energy on the pilot's subcarriers that path holds."""
-        power = self.profile.power
-        return float(power[self.tap] * len(power) / power.sum() / self.values.shape[1])
 
 
 class BurstReader:
@@ -77,7 +72,7 @@ class BurstReader:
         self.grid = DelayGrid(pilot.subcarriers, waveform.subcarrier_spacing_hz)
         # Without a prefix nothing could check the search's choice among a comb's aliases.
         self.has_aliases = self.grid.comb > 1 and waveform.cyclic_prefix > 0
-        self.leakage = Leakage(ports)
+        self.leakage = Leakage(np.zeros(ports, np.complex64))
         # The window opens this far before the strongest path's prefix ends: the direct path may
         # come earlier, but most echoes come later.
         self.backoff = waveform.cyclic_prefix // 3
@@ -100,19 +95,21 @@ class BurstReader:
 
     def follow(self, run: SampleRun, start: int, offset: float, sigma: float) -> Burst | None:
         """The burst expected at `start` with `offset` ± `sigma` subcarriers, if it is there."""
+        moved = False
         for _ in range(3):
             burst = self._demodulate(run, start, offset, self.separator)
-            if burst is None or not self._stands_out(burst):
+            if burst is None or not burst.peak.stands_out:
                 return None
-            correction, variance, burst.alignment = self._measure_offset(run, burst)
+            if abs(burst.peak.late) > max(self.backoff / 2, 1) and not moved:
+                start, moved = start + round(burst.peak.late), True
+                continue
+            correction, variance, burst.alignment = self._measure_offset(burst)
             # A correction far beyond `sigma` means that the sender has jumped.
             weight = 1 / (1 + variance / max(sigma**2, correction**2 - 9 * variance))
             burst.offset = offset = offset + weight * correction
             burst.sigma_offset = math.sqrt(weight * variance) if weight else sigma
-            moved = abs(burst.late) > max(self.backoff / 2, 1)
-            if not moved and abs(weight * correction) < _SETTLED_OFFSET:
+            if abs(weight * correction) < _SETTLED_OFFSET:
                 break
-            start += round(burst.late) if moved else 0
         return burst if burst and burst.alignment > -SURE else None
 
     def acquire(self, run: SampleRun, start: int, offset: float, max_offset: float) -> Burst | None:
@@ -121,9 +118,9 @@ class BurstReader:
             burst = self._demodulate(run, start, offset, None)
             if burst is None:
                 return None
-            correction, variance, _ = self._measure_offset(run, burst)
+            correction, variance, _ = self._measure_offset(burst)
             offset += correction / (1 + variance / _SEARCH_SIGMA**2)
-            start += round(burst.late)
+            start += round(burst.peak.late)
             if (burst := self._demodulate(run, start, offset, None)) is None:
                 return None
             whole, late = self._whole_subcarriers(burst, max_offset)
@@ -138,52 +135,58 @@ class BurstReader:
         self, run: SampleRun, start: int, offset: float, separator: ShiftSeparator | None
     ) -> Burst | None:
         lead = self._waveform.cyclic_prefix - self.backoff
-        first, stop = start + lead, start + self._length - self.backoff
-        if first < run.first or stop > run.stop:
+        if start + lead < run.first or start + self._length - self.backoff > run.stop:
             return None
-        quiet = run.take(start - self.backoff - QUIET_SAMPLES, start - self.backoff)
-        dc, mean, weight = self.leakage.estimate(read_only(quiet))
-        spectra = self._estimator.spectra(read_only(run.take(first, stop)), dc, offset)
+        first = max(start - self.backoff, run.first)
+        leakage = self.leakage.updated(as_complex(run.take(first - QUIET_SAMPLES, first)))
+        samples = run.take(first, start + self._length + self.backoff)
+        signal = mixed_down(samples, leakage.dc, offset / self._waveform.fft_size)
+        spectra = self._estimator.spectra(signal[start + lead - first :])
         symbols = self._estimator.least_squares(spectra, offset * self.drift_per_subcarrier, lead)
         values = symbols[0] if len(symbols) == 1 else symbols.mean(axis=0)
         values = separator.apply(values) if separator else values
         profile = self.grid.profile(values)
-        tap, delay_s = self.grid.peak(profile.power, self.backoff / self._rate)
-        if not 0 < profile.power[tap] < math.inf:
+        if not 0 < profile.power.sum() < math.inf:
             return None
-        late = delay_s * self._rate - self.backoff
-        return Burst(
-            start, offset, 0.0, spectra, symbols, values, profile, tap, late, dc, (mean, weight)
-        )
+        peak = self._strongest(values, profile)
+        return Burst(start, offset, first, signal, leakage, spectra, symbols, values, profile, peak)
 
-    def _stands_out(self, burst: Burst) -> bool:
-        # The plain test is cheap and holds for noise of any colour; whitening sees further.
-        if burst.share > self._plain_threshold:
-            return True
-        power = self.grid.profile(whitened(burst.values)).power
-        if power.max() / burst.values.shape[1] <= self._white_threshold:
-            return False
-        burst.tap, delay_s = self.grid.peak(power, self.backoff / self._rate)
-        burst.late = delay_s * self._rate - self.backoff
-        return True
+    def _strongest(self, values: Complex64s, profile: DelayProfile) -> _Peak:
+        tap, late = self._peak(profile.power)
+        power, count = profile.power, values.shape[1]
+        # This test is cheap and holds for noise of any colour. Whitening sees further.
+        if power[tap] * len(power) > self._plain_threshold * count * power.sum():
+            return _Peak(tap, late, profile.taps[:, tap].conj() / math.sqrt(power[tap]), True)
+        whitening = whitening_of(values)
+        white = self.grid.profile(whitening @ values)
+        tap, late = self._peak(white.power)
+        beam = white.taps[:, tap].conj() @ whitening
+        stands_out = bool(white.power[tap] > self._white_threshold * count)
+        return _Peak(tap, late, beam / np.linalg.norm(beam), stands_out)
 
-    def _measure_offset(self, run: SampleRun, burst: Burst) -> tuple[float, float, float]:
+    def _peak(self, power: Floats) -> tuple[int, float]:
+        """The strongest tap, and the samples by which it is later than expected."""
+        tap, delay_s = self.grid.peak(power, self.backoff / self._rate)
+        return tap, delay_s * self._rate - self.backoff
+
+    def _measure_offset(self, burst: Burst) -> tuple[float, float, float]:
         """The offset that remains and its variance, in subcarriers, from what the burst repeats.
 
         Also the log odds that the prefix is where it should be: on an alias of the delay it is not.
         """
         size, prefix = self._waveform.fft_size, self._waveform.cyclic_prefix
-        start, beam = burst.start + round(burst.late), burst.beam
-        first = max(start, run.first)
-        stop = max(min(start + prefix, run.stop - size), first)
+        start, beam = burst.start + round(burst.peak.late) - burst.first, burst.peak.beam
+        first = max(start, 0)
+        stop = max(min(start + prefix, len(burst.signal) - size), first)
         head, tail = (
-            read_only(run.take(first, stop)),
-            read_only(run.take(first + size, stop + size)),
+            burst.signal[first:stop] @ beam,
+            burst.signal[first + size : stop + size] @ beam,
         )
-        product, energy = _correlate_prefix(head, tail, burst.dc, beam)
-        count = stop - first
-        path_power = burst.profile.power[burst.tap] / burst.values.shape[1] ** 2
-        product *= cmath.exp(-2j * math.pi * burst.offset)
+        product, count = complex(np.vdot(head, tail)), stop - first
+        energy = float((np.vdot(head, head) + np.vdot(tail, tail)).real) / 2
+        path_power = (
+            abs(complex(beam @ burst.profile.taps[:, burst.peak.tap]) / burst.values.shape[1]) ** 2
+        )
         # In place, the path alone gives this product; out of place, only chance gives any.
         expected, chance = 0.8 * count * path_power, energy**2 / max(count, 1)
         seen = max(product.real, abs(product) - math.sqrt(chance))
@@ -209,14 +212,13 @@ class BurstReader:
         reach = math.ceil(max_offset + 0.5)
         shifts = np.arange(-reach, reach + 1) - round(burst.offset)
         bins = (self._pilot.subcarriers + shifts[:, None]) % self._waveform.fft_size
-        shifted = (burst.spectra[0] @ burst.beam)[bins]
+        shifted = (burst.spectra[0] @ burst.peak.beam)[bins]
         taps = self.grid.profile((shifted / self._pilot.values).astype(np.complex64)).taps
         power = np.abs(taps).astype(float) ** 2
         peaks = power.max(axis=1)
         energy = np.sum(np.abs(shifted) ** 2, axis=1)
         best = int(np.argmax(np.where(peaks > 0.5 * peaks.max(), energy, 0)))
-        delay_s = self.grid.peak(power[best], self.backoff / self._rate)[1]
-        return int(shifts[best]), delay_s * self._rate - self.backoff
+        return int(shifts[best]), self._peak(power[best])[1]
 
     def _start_by_edges(self, run: SampleRun, burst: Burst, shifts_s: list[float]) -> int:
         """The start that puts most energy inside the burst, if the path may be another user's."""
@@ -228,28 +230,8 @@ class BurstReader:
 
         def energy(move: int) -> float:
             samples = run.take(burst.start + move, burst.start + move + self._length)
-            return float(np.sum(np.abs((as_complex(samples) - burst.dc) @ burst.beam) ** 2))
+            return float(
+                np.sum(np.abs((as_complex(samples) - burst.leakage.dc) @ burst.peak.beam) ** 2)
+            )
 
         return burst.start + max(moves, key=energy)
-
-
-def read_only(samples: NDArray[Any]) -> NDArray[Any]:
-    """Contiguous and read-only, as a mapped file is, so that kernels compile once a type."""
-    view = np.ascontiguousarray(samples).view()
-    view.flags.writeable = False
-    return view
-
-
-@kernel
-def _correlate_prefix(
-    head: NDArray[Any], tail: NDArray[Any], dc: Complex64s, beam: Complex64s
-) -> tuple[complex, float]:
-    product, energy = 0j, 0.0
-    for n in range(len(head)):
-        early = late = 0j
-        for port in range(len(beam)):
-            early += beam[port] * (complex(head[n, port, 0], head[n, port, 1]) - dc[port])
-            late += beam[port] * (complex(tail[n, port, 0], tail[n, port, 1]) - dc[port])
-        product += late * early.conjugate()
-        energy += (early.real**2 + early.imag**2 + late.real**2 + late.imag**2) / 2
-    return product, energy

@@ -3,11 +3,9 @@
 import cmath
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy.fft
-from numpy.typing import NDArray
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers
 from pilotfix.core.compiled import kernel
@@ -59,7 +57,7 @@ class ChannelEstimate:
 
 
 class ChannelEstimator:
-    """Demodulates a burst with one timing and one frequency correction for all ports."""
+    """Demodulates a burst, with one timing for all ports."""
 
     def __init__(self, waveform: Waveform, pilot: Pilot) -> None:
         self._waveform = waveform
@@ -67,14 +65,19 @@ class ChannelEstimator:
         # Scaled so that a unit-power burst through a channel of one gives one.
         self._inverse: Complexes = np.linalg.norm(pilot.values) / waveform.fft_size / pilot.values
 
-    def spectra(self, samples: NDArray[Any], dc: Complex64s, offset: float) -> Complex64s:
+    def spectra(self, signal: Complex64s) -> Complex64s:
         """Every bin of every symbol, shape (symbols, fft_size, ports).
 
-        `samples` start at the first FFT window. `offset` is in subcarriers.
+        `signal`, shape (samples, ports), starts at the first FFT window.
         """
-        size, prefix = self._waveform.fft_size, self._waveform.cyclic_prefix
-        windows = _derotate(samples, dc, offset / size, self._waveform.symbols, size, prefix)
-        return np.asarray(scipy.fft.fft(windows, axis=1, overwrite_x=True))
+        waveform, (row, column) = self._waveform, signal.strides
+        windows = np.ndarray(
+            (waveform.symbols, waveform.fft_size, signal.shape[1]),
+            signal.dtype,
+            signal,
+            strides=((waveform.fft_size + waveform.cyclic_prefix) * row, row, column),
+        )
+        return np.asarray(scipy.fft.fft(windows, axis=1))
 
     def least_squares(self, spectra: Complex64s, drift: float, lead: int) -> Complex64s:
         """The channel at each symbol, shape (symbols, ports, subcarriers).
@@ -85,27 +88,6 @@ class ChannelEstimator:
         """
         size, prefix = self._waveform.fft_size, self._waveform.cyclic_prefix
         return _divide(spectra, self._subcarriers, self._inverse, drift, lead, size + prefix)
-
-
-@kernel
-def _derotate(
-    samples: NDArray[Any], dc: Complex64s, cycles: float, symbols: int, size: int, prefix: int
-) -> Complex64s:
-    ports = samples.shape[1]
-    windows = np.empty((symbols, size, ports), np.complex64)
-    step = cmath.exp(-2j * math.pi * cycles)
-    for symbol in range(symbols):
-        first = symbol * (size + prefix)
-        phasor = cmath.exp(-2j * math.pi * cycles * first)
-        for n in range(size):
-            cosine, sine = np.float32(phasor.real), np.float32(phasor.imag)
-            row, out = samples[first + n], windows[symbol, n]
-            for port in range(ports):
-                i = np.float32(row[port, 0]) - dc[port].real
-                q = np.float32(row[port, 1]) - dc[port].imag
-                out[port] = complex(i * cosine - q * sine, i * sine + q * cosine)
-            phasor *= step
-    return windows
 
 
 @kernel

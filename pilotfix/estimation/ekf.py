@@ -14,7 +14,7 @@ from pilotfix.core.compiled import kernel
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.estimation.likelihood import Fit, Problem, evaluate, inverse
 
-_CONVERGED = 0.5  # gain in log-likelihood that is worth another pass over the data
+_CONVERGED = 1.0  # gain in log-likelihood that is worth another pass over the data
 # Densities of white acceleration, and spreads of a new path, for a car passing 5 m from the array.
 _DENSITIES = ((6 / SPEED_OF_LIGHT) ** 2, 0.8**2, 0.4**2)
 _NEW_ANGLE_SIGMA = 0.3
@@ -111,9 +111,12 @@ def update(
     pull, penalty = _prior_terms(paths, prior, precision)
     objective, damping = fit.cost / noise + penalty, 0.0
     while True:
-        trial, gain = _step(paths, fit, noise, pull, precision, limits, damping)
+        trial, gain, stride = _step(paths, fit, noise, pull, precision, limits, damping)
         passes -= 1
-        if gain < _CONVERGED or (passes == 0 and len(paths) == 1):
+        # One path's likelihood is so near a parabola that a short step needs no second look.
+        if gain < _CONVERGED or (
+            len(paths) == 1 and (passes == 0 or gain * stride**2 < _CONVERGED)
+        ):
             paths = trial
             break
         if passes == 0:
@@ -201,8 +204,8 @@ def _step(
     precision: Floats,
     limits: Floats,
     damping: float,
-) -> tuple[Floats, float]:
-    """A damped Gauss-Newton step within the limits, and the gain that it promises."""
+) -> tuple[Floats, float, float]:
+    """A damped Gauss-Newton step, the gain it promises, and its share of the longest step."""
     curvature = _posterior_precision(fit, noise, precision)
     gradient = pull.copy()
     for n in range(len(pull)):
@@ -211,14 +214,17 @@ def _step(
         pinned = (value <= low and gradient[n] < 0) or (value >= high and gradient[n] > 0)
         curvature[n, n] *= 1e12 if pinned else 1 + damping
     covariance = inverse(curvature)
-    trial, gain = paths.copy(), 0.0
+    trial, gain, stride = paths.copy(), 0.0, 0.0
     for path in range(len(paths)):
-        step, excess = np.zeros(3), 1.0
+        step, excess = np.zeros(3), 0.0
         for i in range(3):
             for j in range(len(pull)):
                 step[i] += covariance[3 * path + i, j] * gradient[j]
             gain += 0.5 * step[i] * gradient[3 * path + i]
             excess = max(excess, math.fabs(step[i]) / limits[i, 2])
         for i in range(3):
-            trial[path, i] = min(max(paths[path, i] + step[i] / excess, limits[i, 0]), limits[i, 1])
-    return trial, gain
+            trial[path, i] = min(
+                max(paths[path, i] + step[i] / max(excess, 1.0), limits[i, 0]), limits[i, 1]
+            )
+        stride = max(stride, excess)
+    return trial, gain, stride

@@ -22,7 +22,10 @@ class Interference:
             self._count = _MEMORY * self._count + independent
 
     def whitening(self, loading: float) -> Complexes:
-        """The matrix (ports, ports) that makes this noise white."""
+        """The matrix (ports, ports) that makes this noise white.
+
+        `loading` is white noise to add first, for errors that deep nulls would only amplify.
+        """
         identity = np.eye(len(self._sum), dtype=np.complex128)
         if self._count == 0:
             return identity

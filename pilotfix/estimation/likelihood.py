@@ -86,36 +86,45 @@ def array_parts(eadf: Complex64s, paths: Floats) -> Complexes:
     """The response and its derivatives by azimuth and co-elevation: (paths, 3, pols, ports)."""
     polarizations, ports, rows, columns = eadf.shape
     count = len(paths)
-    harmonics = np.empty((2 * count, columns), np.complex64)
+    harmonics = np.empty((3 * count, rows * columns), np.complex64)
+    around = np.empty(columns, np.complex64)
     for path in range(count):
-        step = cmath.exp(1j * paths[path, 1])
-        phasor = cmath.exp(-1j * paths[path, 1] * (columns // 2))
+        plain, by_azimuth, by_coelevation = (
+            harmonics[3 * path],
+            harmonics[3 * path + 1],
+            harmonics[3 * path + 2],
+        )
+        step, phasor = (
+            cmath.exp(1j * paths[path, 1]),
+            cmath.exp(-1j * paths[path, 1] * (columns // 2)),
+        )
         for column in range(columns):
-            harmonics[2 * path, column] = phasor
-            harmonics[2 * path + 1, column] = phasor * 1j * (column - columns // 2)
+            around[column] = phasor
             phasor *= step
-    by_row = np.dot(harmonics, eadf.reshape(-1, columns).T)
-    parts = np.empty((count, 3, polarizations, ports), np.complex128)
-    along, slope = np.empty(rows, np.complex64), np.empty(rows, np.complex64)
-    for path in range(count):
-        step = cmath.exp(1j * paths[path, 2])
-        phasor = cmath.exp(-1j * paths[path, 2] * (rows // 2))
+        step, phasor = cmath.exp(1j * paths[path, 2]), cmath.exp(-1j * paths[path, 2] * (rows // 2))
         for row in range(rows):
-            along[row], slope[row] = phasor, phasor * 1j * (row - rows // 2)
+            down, m = np.complex64(phasor), np.float32(row - rows // 2)
+            for column in range(columns):
+                value, k = down * around[column], np.float32(column - columns // 2)
+                plain[row * columns + column] = value
+                by_azimuth[row * columns + column] = complex(-k * value.imag, k * value.real)
+                by_coelevation[row * columns + column] = complex(-m * value.imag, m * value.real)
             phasor *= step
-        for polarization in range(polarizations):
-            for port in range(ports):
-                first = (polarization * ports + port) * rows
-                plain, turned = by_row[2 * path, first:], by_row[2 * path + 1, first:]
-                value = by_azimuth = by_coelevation = np.complex64(0)
-                for row in range(rows):
-                    value += plain[row] * along[row]
-                    by_azimuth += turned[row] * along[row]
-                    by_coelevation += plain[row] * slope[row]
-                parts[path, 0, polarization, port] = value
-                parts[path, 1, polarization, port] = by_azimuth
-                parts[path, 2, polarization, port] = by_coelevation
-    return parts
+    products = np.dot(harmonics, eadf.reshape(polarizations * ports, rows * columns).T).ravel()
+    parts = np.empty(len(products), np.complex128)
+    for n in range(len(parts)):
+        parts[n] = products[n]
+    return parts.reshape(count, 3, polarizations, ports)
+
+
+@kernel
+def conjugated(matrix: Complexes) -> Complexes:
+    """As numpy.conj, which takes Numba a second to compile at every use."""
+    result = np.empty(matrix.shape, np.complex128)
+    for row in range(len(matrix)):
+        for column in range(matrix.shape[1]):
+            result[row, column] = matrix[row, column].conjugate()
+    return result
 
 
 @kernel
@@ -132,7 +141,7 @@ def evaluate(problem: Problem, paths: Floats) -> Fit:
     count = len(paths)
     array = array_parts(problem.eadf, paths)
     frequency = frequency_parts(problem, paths)
-    tones = np.conj(frequency)
+    tones = conjugated(frequency)
     frequency_gram = np.dot(frequency, tones.T)
     projected = np.dot(frequency, problem.values.T)  # (2 paths, ports)
     weights, gram_inverse, explained = _weights(array, frequency_gram, projected, problem.ridge)
@@ -159,9 +168,7 @@ def evaluate(problem: Problem, paths: Floats) -> Fit:
         tone_energy = frequency_gram[path, path].real
         energies[path] = _inner(signatures[path], signatures[path]).real * tone_energy
     cost = problem.energy - explained
-    return Fit(
-        cost, score, information, weights, signatures, tones[:count], energies, needed
-    )
+    return Fit(cost, score, information, weights, signatures, tones[:count], energies, needed)
 
 
 @kernel
@@ -203,8 +210,8 @@ def _slopes(
     for i in range(count * pols):
         for port in range(ports):
             basis[i, port] = array[i // pols, 0, i % pols, port]
-    conjugated = np.conj(derivatives)
-    among, across = np.dot(conjugated, derivatives.T), np.dot(conjugated, basis.T)
+    left = conjugated(derivatives)
+    among, across = np.dot(left, derivatives.T), np.dot(left, basis.T)
     score = np.empty(3 * count)
     tone = np.empty(3 * count, np.int64)  # the frequency vector of each derivative
     pull = np.empty((3 * count, pols), np.complex128)  # ∂Bᴴ r
@@ -216,7 +223,8 @@ def _slopes(
             pull[d, pol] = _inner(array[path, part, pol], residual[tone[d]])
         for i in range(count * pols):
             across[d, i] *= frequency_gram[tone[d], i // pols]
-    absorbed = np.dot(np.dot(across, gram_inverse), np.conj(across).T)
+    # The inverse is Hermitian. Written so, every product here is one kind of call to compile.
+    absorbed = np.dot(np.dot(across, conjugated(gram_inverse).T), conjugated(across).T)
     information = np.empty((3 * count, 3 * count))
     for d in range(3 * count):
         for e in range(d + 1):

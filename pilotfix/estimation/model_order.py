@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotfix.core.arrays import Complex64s, Floats
+from pilotfix.core.arrays import Complex64s, Complexes, Floats
 from pilotfix.core.compiled import kernel
 from pilotfix.estimation import ekf
 from pilotfix.estimation.beamformer import Beamformer
 from pilotfix.estimation.channel import ChannelEstimate
 from pilotfix.estimation.delay import DelayProfile
-from pilotfix.estimation.likelihood import Problem
+from pilotfix.estimation.likelihood import Problem, conjugated
 
 # In units of the noise variance. The best of all delays and directions in noise explains about 12.
 _BIRTH_ENERGY = 20.0
@@ -20,6 +20,7 @@ _KEEP_ENERGY = 9.0
 _REACH_CELLS = 3.0  # resolution cells over which a path disturbs the first one fully
 _MERGE_COHERENCE = 0.85
 _WINDOW_CELLS = (1.0, 2.0)  # before and after the first path, where clutter is measured
+_BIRTHS_PER_PILOT = 2
 _PASSES = 6
 
 
@@ -30,6 +31,15 @@ class Hypothesis(NamedTuple):
     update: ekf.Update
     residual: DelayProfile
     clutter: float  # what no path explains near the first one, as a noise variance
+
+
+class Outcome(NamedTuple):
+    """The paths that were settled on."""
+
+    tracks: ekf.Tracks
+    update: ekf.Update
+    clutter: float
+    noise: float | None  # the variance that the residual shows, if it was worked out
 
 
 @dataclass(slots=True)
@@ -43,28 +53,59 @@ class PathSearch:
     limits: Floats  # as `ekf.update` takes them
     beamformer: Beamformer
 
-    def refine(self, tracks: ekf.Tracks, start: Floats | None = None) -> Hypothesis:
+    def one_path(self, tracks: ekf.Tracks | None) -> Outcome:
+        """The article's filter. It starts afresh when another path is clearly the strongest."""
+        ports, subcarriers = self.values.shape
+        peak = float(self.estimate.profile.power.max()) / subcarriers
+        tracks = tracks or self._strongest()
+        update = self._update(tracks)
+        if tracks.ages[0] > 0 and update.fit.energies[0] < 0.7 * peak:
+            fresh = self._strongest()
+            if (rival := self._update(fresh)).fit.energies[0] > 1.1 * update.fit.energies[0]:
+                tracks, update = fresh, rival
+        # Other paths are this filter's noise, and those at its own delay count most.
+        noise = max(update.fit.cost / self.values.size, self.noise)
+        beside = (peak - update.fit.energies[0]) / max(ports - 2, 1)
+        return Outcome(tracks, update, max(beside - self.noise, noise), None)
+
+    def many_paths(self, tracks: ekf.Tracks | None, most: int, merge: bool) -> Outcome:
+        """As many paths as the data ask for, up to `most`."""
+        current = self._pruned(self._refine(tracks or self._strongest()), most)
+        for _ in range(_BIRTHS_PER_PILOT if tracks else most):
+            if (grown := self._grown(current, most)) is None:
+                break
+            current = self._pruned(grown, most)
+            if current.tracks.states[-1, 0] != grown.tracks.states[-1, 0]:
+                break  # the new path was the one to go
+        current = self._merged(current) if merge else current
+        floor = self.estimate.grid.noise(current.residual)
+        return Outcome(current.tracks, current.update, current.clutter, floor)
+
+    def _update(self, tracks: ekf.Tracks, start: Floats | None = None) -> ekf.Update:
         start = tracks.states[:, :3].copy() if start is None else start
         resolution_s = self.estimate.grid.resolution_s
-        update = ekf.update(
+        return ekf.update(
             self.problem, self.noise, tracks, start, resolution_s, self.limits, _PASSES
         )
+
+    def _refine(self, tracks: ekf.Tracks, start: Floats | None = None) -> Hypothesis:
+        update = self._update(tracks, start)
         grid, fit = self.estimate.grid, update.fit
         paths = fit.signatures.T.astype(np.complex64) @ fit.tones.astype(np.complex64)
         residual = grid.profile(self.values - paths)
-        level = _clutter(residual.power, update, self.problem.eadf, grid.step_s, resolution_s)
+        level = _clutter(residual.power, update, self.problem.eadf, grid.step_s, grid.resolution_s)
         # Noise alone reaches about twice its mean somewhere in the window.
         clutter = max(level / len(grid.slots) - 2 * self.noise, self.noise)
         return Hypothesis(tracks, update, residual, clutter)
 
-    def strongest(self) -> Hypothesis:
+    def _strongest(self) -> ekf.Tracks:
         """One new path at the strongest delay, in the direction that the beamformer finds."""
         grid, profile = self.estimate.grid, self.estimate.grid.profile(self.values)
         tap, delay_s = grid.peak(profile.power, self.estimate.delay_s)
         azimuth, coelevation, _ = self.beamformer.scan(profile.taps[:, tap])
-        return self.refine(ekf.Tracks.born(delay_s, azimuth, coelevation, grid.resolution_s))
+        return ekf.Tracks.born(delay_s, azimuth, coelevation, grid.resolution_s)
 
-    def grown(self, current: Hypothesis, most: int) -> Hypothesis | None:
+    def _grown(self, current: Hypothesis, most: int) -> Hypothesis | None:
         """With the most useful path in the residual added, or None if there is none."""
         grid, update, residual = self.estimate.grid, current.update, current.residual
         first_s = _first_delay(update.paths, update.fit.needed)
@@ -74,14 +115,18 @@ class PathSearch:
         )
         azimuth, coelevation, energy = self.beamformer.scan(residual.taps[:, tap])
         energy /= len(grid.slots) * self.noise
-        rival = self._worth(current).min() * current.clutter / self.noise if len(update.paths) >= most else 0.0
+        rival = (
+            self._worth(current).min() * current.clutter / self.noise
+            if len(update.paths) >= most
+            else 0.0
+        )
         if energy < _BIRTH_ENERGY or energy * relevance < max(1.5 * _KEEP_ENERGY, rival):
             return None
         born = ekf.Tracks.born(delay_s, azimuth, coelevation, grid.resolution_s)
         start = np.concatenate([update.paths, born.states[:, :3]])
-        return self.refine(current.tracks.joined(born), start)
+        return self._refine(current.tracks.joined(born), start)
 
-    def pruned(self, current: Hypothesis, most: int) -> Hypothesis:
+    def _pruned(self, current: Hypothesis, most: int) -> Hypothesis:
         """Without the paths that the data do not need, and with `most` at the most."""
         while len(worth := self._worth(current)) > 1:
             weakest = int(worth.argmin())
@@ -90,7 +135,7 @@ class PathSearch:
             current = self._without(current, weakest)
         return current
 
-    def merged(self, current: Hypothesis) -> Hypothesis:
+    def _merged(self, current: Hypothesis) -> Hypothesis:
         """Without one of two near twins, if the other can move to stand for both."""
         twin, coherence = _nearest_twin(current.update.fit.signatures, current.update.fit.tones)
         if coherence < _MERGE_COHERENCE:
@@ -102,7 +147,7 @@ class PathSearch:
 
     def _without(self, current: Hypothesis, path: int) -> Hypothesis:
         kept = np.arange(len(current.update.paths)) != path
-        return self.refine(current.tracks.chosen(kept), current.update.paths[kept])
+        return self._refine(current.tracks.chosen(kept), current.update.paths[kept])
 
     def _worth(self, current: Hypothesis) -> Floats:
         update, resolution_s = current.update, self.estimate.grid.resolution_s
@@ -152,9 +197,12 @@ def _most_useful_tap(
 
 
 @kernel
-def _nearest_twin(signatures: np.ndarray, tones: np.ndarray) -> tuple[int, float]:
+def _nearest_twin(signatures: Complexes, tones: Complexes) -> tuple[int, float]:
     """The weaker of the two most alike paths, and their coherence."""
-    array, frequency = np.dot(np.conj(signatures), signatures.T), np.dot(np.conj(tones), tones.T)
+    array, frequency = (
+        np.dot(conjugated(signatures), signatures.T),
+        np.dot(conjugated(tones), tones.T),
+    )
     twin, highest = 0, 0.0
     for i in range(len(array)):
         for j in range(i):

@@ -178,7 +178,7 @@ class Receiver:
     def _report(self, run: SampleRun, burst: Burst) -> ChannelEstimate:
         reader, rate = self._reader, self._waveform.sample_rate_hz
         spacing = self._waveform.subcarrier_spacing_hz
-        reader.leakage.keep(*burst.leakage_state)
+        reader.leakage = burst.leakage
         self._reported = burst
         alignment = burst.alignment
         if self._period:
@@ -192,7 +192,7 @@ class Receiver:
             grid=reader.grid,
             profile=burst.profile,
             noise=noise / reader.separator.noise_kept if reader.separator else noise,
-            delay_s=(reader.backoff + burst.late) / rate,
+            delay_s=(reader.backoff + burst.peak.late) / rate,
             time_ps=counter_to_ps(burst.start - reader.backoff, rate),
             epoch=run.epoch,
             host_time_ns=run.host_time_ns(burst.start, rate),
@@ -207,12 +207,18 @@ class Receiver:
         interval = period * (1 - burst.offset * self._reader.drift_per_subcarrier)
         alignment = burst.alignment
         if (last := self._lock) is not None:
-            measured = (burst.start - last.start + burst.late - last.late) / last.periods
+            measured = (burst.start - last.start + burst.peak.late - last.late) / last.periods
             # A small change is only another path having become the strongest.
             small = abs(measured - last.interval) < self._reader.backoff / 2
             interval = last.interval + (0.3 if small else 1.0) * (measured - last.interval)
             if abs(burst.start - last.due) < self._waveform.cyclic_prefix:
                 alignment += min(last.alignment, 2 * SURE)
         return _Lock(
-            epoch, burst.start, burst.late, interval, burst.offset, burst.sigma_offset, alignment
+            epoch,
+            burst.start,
+            burst.peak.late,
+            interval,
+            burst.offset,
+            burst.sigma_offset,
+            alignment,
         )

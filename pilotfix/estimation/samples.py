@@ -1,13 +1,19 @@
 """The part of an unbroken run of samples that a receiver still needs."""
 
+import cmath
+import math
 from collections import deque
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pilotfix.core.arrays import Complex64s
+from pilotfix.core.compiled import kernel
 from pilotfix.core.records import Block
 from pilotfix.core.time import NS_PER_S
+
+_TILE = 32  # samples that are turned by one table of phasors
 
 
 class SampleRun:
@@ -49,3 +55,47 @@ class SampleRun:
         if block.host_time_ns is None:
             return None
         return block.host_time_ns + round((index - block.index) * NS_PER_S / sample_rate_hz)
+
+
+def as_complex(samples: NDArray[Any]) -> Complex64s:
+    """Shape (samples, ports, 2) to (samples, ports)."""
+    return np.ascontiguousarray(samples, np.float32).view(np.complex64)[..., 0]
+
+
+def mixed_down(samples: NDArray[Any], dc: Complex64s, cycles: float) -> Complex64s:
+    """As `as_complex`, less each port's `dc`, and shifted down by `cycles` per sample."""
+    flat = np.ascontiguousarray(samples).reshape(-1)
+    flat.flags.writeable = False  # as a mapped file is, so that the kernel compiles once a type
+    return _mix(flat, dc, cycles).view(np.complex64).reshape(-1, len(dc))
+
+
+@kernel
+def _mix(flat: NDArray[Any], dc: Complex64s, cycles: float) -> NDArray[np.float32]:
+    # Tables as long as a tile of samples make one long loop, which vectorises; 4 ports do not.
+    ports = len(dc)
+    width = _TILE * ports
+    table = np.empty((4, width), np.float32)
+    cosine, sine, dc_i, dc_q = table[0], table[1], table[2], table[3]
+    step, phasor = cmath.exp(-2j * math.pi * cycles), 1 + 0j
+    for sample in range(_TILE):
+        for port in range(ports):
+            n = sample * ports + port
+            cosine[n], sine[n], dc_i[n], dc_q[n] = (
+                phasor.real,
+                phasor.imag,
+                dc[port].real,
+                dc[port].imag,
+            )
+        phasor *= step
+    mixed = np.empty(len(flat), np.float32)
+    step, phasor = phasor, 1 + 0j
+    for first in range(0, len(flat), 2 * width):
+        source, target = flat[first : first + 2 * width], mixed[first : first + 2 * width]
+        tile_cosine, tile_sine = np.float32(phasor.real), np.float32(phasor.imag)
+        for n in range(len(source) // 2):
+            c = cosine[n] * tile_cosine - sine[n] * tile_sine
+            s = cosine[n] * tile_sine + sine[n] * tile_cosine
+            i, q = np.float32(source[2 * n]) - dc_i[n], np.float32(source[2 * n + 1]) - dc_q[n]
+            target[2 * n], target[2 * n + 1] = i * c - q * s, i * s + q * c
+        phasor *= step
+    return mixed

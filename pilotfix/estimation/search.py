@@ -14,6 +14,7 @@ from pilotfix.core.compiled import kernel
 from pilotfix.core.pilots import Pilot
 from pilotfix.core.session import Waveform
 from pilotfix.core.session.estimation import ReceiverSettings
+from pilotfix.estimation.samples import as_complex
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,17 +35,12 @@ def share_threshold(ports: int, dimensions: float, false_alarm: float) -> float:
     return float(betainccinv(ports, dimensions - ports, false_alarm))
 
 
-def whitened(values: Complex64s) -> Complex64s:
-    """The rows of a (ports, n) array made orthonormal. Dead or equal ports add only zeros."""
+def whitening_of(values: Complex64s) -> Complex64s:
+    """The matrix that makes the rows of (ports, n) orthonormal, and dead or equal ones zero."""
     wide = values.astype(np.complex128)
     gram = wide @ wide.conj().T
     gram += np.eye(len(gram)) * (1e-7 * np.trace(gram).real / len(gram) + 1e-200)
-    return np.asarray(np.linalg.inv(np.linalg.cholesky(gram)) @ wide, np.complex64)
-
-
-def as_complex(samples: NDArray[Any]) -> Complex64s:
-    """Shape (samples, ports, 2) to (samples, ports)."""
-    return np.ascontiguousarray(samples, np.float32).view(np.complex64)[..., 0]
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(gram)), np.complex64)
 
 
 class BurstSearch:
@@ -76,7 +72,8 @@ class BurstSearch:
         plan = self._plan(burst * max(2, math.ceil((count + 2 * overhang) / burst)))
         signal = as_complex(samples)
         spectrum = scipy.fft.fft(signal - signal.mean(axis=0), plan.size, axis=0)
-        band = whitened(spectrum[plan.bins].T)
+        band = spectrum[plan.bins].T
+        band = whitening_of(band) @ band
         lags = np.arange(
             math.floor(-overhang / plan.lag_step),
             math.ceil((count - burst + overhang) / plan.lag_step) + 1,

@@ -13,14 +13,14 @@ from pilotfix.core.time import NS_PER_S, PS_PER_S
 from pilotfix.estimation import ekf
 from pilotfix.estimation.beamformer import Beamformer, DirectionGrid
 from pilotfix.estimation.channel import ChannelEstimate
-from pilotfix.estimation.delay import DelayProfile, interpolated_peak
+from pilotfix.estimation.delay import interpolated_peak
 from pilotfix.estimation.interference import Interference
 from pilotfix.estimation.likelihood import Problem
-from pilotfix.estimation.model_order import Hypothesis, PathSearch
+from pilotfix.estimation.model_order import Outcome, PathSearch
 
 _FORGET_AFTER_S = 1.0
-_BIRTHS_PER_PILOT = 2
-_LESSON_EVERY = 8  # pilots between two looks at the interference
+_MERGE_EVERY = 3  # pilots
+_FIRST_LESSONS, _LESSON_EVERY = 4, 12  # pilots at which the interference is looked at
 _LEAST_MODEL_ERROR = 1e-3  # no array file is trusted further than this
 _ANGLE_STEP = 0.2  # radians: the longest move in one pass
 
@@ -48,8 +48,7 @@ class PathTracker:
     ) -> None:
         """`sector` narrows the directions that are considered."""
         sector = sector or array.sector
-        self._whitens = settings.method != "article"
-        self._most = settings.max_paths if self._whitens else 1
+        self._most = 1 if settings.method == "article" else settings.max_paths
         self._model_error = max(array.model_error, _LEAST_MODEL_ERROR)
         self._coefficients = np.ascontiguousarray(array.coefficients.swapaxes(0, 1), np.complex64)
         self._directions = DirectionGrid(array, sector)
@@ -63,36 +62,38 @@ class PathTracker:
         self._pilots = 0
 
     def update(self, estimate: ChannelEstimate) -> PathSet:
-        if self._pilots == 0 and self._whitens:
+        if self._pilots == 0 and self._most > 1:
             self._fit(estimate, None)  # only its residual shows the interference
         return self._fit(estimate, self._predicted(estimate))
 
     def _fit(self, estimate: ChannelEstimate, tracks: ekf.Tracks | None) -> PathSet:
         search = self._search(estimate)
-        current = search.strongest() if tracks is None else search.refine(tracks)
-        if self._most > 1:
-            current = self._reordered(search, current, self._most if tracks is None else 0)
-        elif tracks is not None:
-            current = self._on_strongest(search, current)
-        self._tracks, update = current.tracks, current.update
-        ekf.correct(self._tracks, update)
-        fit, signal = update.fit, search.problem.energy
-        self._signatures = fit.signatures.astype(np.complex64) @ self._unwhitening
         self._pilots += 1
-        if self._whitens and (self._pilots < 4 or self._pilots % _LESSON_EVERY == 0):
-            paths = self._signatures.T @ fit.tones.astype(np.complex64)
-            self._learn_interference(estimate, estimate.grid.profile(estimate.values - paths), current.clutter / (estimate.noise * self._noise_share) - 1)
-        noise_energy = estimate.noise * self._noise_share * estimate.values.size
+        if self._most == 1:
+            outcome = search.one_path(tracks)
+        else:
+            merge = tracks is None or self._pilots % _MERGE_EVERY == 0
+            outcome = search.many_paths(tracks, self._most, merge)
+            self._signatures = (
+                outcome.update.fit.signatures.astype(np.complex64) @ self._unwhitening
+            )
+            self._learn_noise(estimate, outcome)
+        self._tracks, update = outcome.tracks, outcome.update
+        ekf.correct(self._tracks, update)
+        fit, energy = update.fit, search.problem.energy
+        noise_energy = max(
+            estimate.noise * self._noise_share * estimate.values.size, 1e-12 * energy
+        )
         return PathSet(
             parameters=update.paths,
             covariance=update.covariance,
             weights=fit.weights,
             power=fit.energies / search.noise,
             needed=fit.needed / search.noise,
-            clutter=current.clutter / search.noise,
+            clutter=outcome.clutter / search.noise,
             ages=self._tracks.ages.copy(),
             unexplained=max(fit.cost - noise_energy, 0.0) / search.noise,
-            snr=max(signal - fit.cost, signal - noise_energy, 1e-9 * signal) / noise_energy,
+            snr=max(energy - min(fit.cost, noise_energy), 1e-9 * energy) / noise_energy,
         )
 
     def _predicted(self, estimate: ChannelEstimate) -> ekf.Tracks | None:
@@ -106,13 +107,15 @@ class PathTracker:
         if len(delays) == 1:
             delays[0] = estimate.delay_s
         else:
-            taps = _common_shift(estimate.profile.taps, self._signatures, delays / grid.step_s)
+            taps = _common_shift(
+                self._signatures.conj() @ estimate.profile.taps, delays / grid.step_s
+            )
             delays += grid.alias_near(delays[0] + taps * grid.step_s, estimate.delay_s) - delays[0]
         return tracks
 
     def _search(self, estimate: ChannelEstimate) -> PathSearch:
         grid = estimate.grid
-        values = self._whitening @ estimate.values if self._whitens else estimate.values
+        values = self._whitening @ estimate.values if self._most > 1 else estimate.values
         wide = values.astype(np.complex128)
         energy = float(np.vdot(wide, wide).real)
         noise = max(estimate.noise * self._noise_share, 1e-12 * energy / wide.size)
@@ -127,38 +130,22 @@ class PathTracker:
         self._limits[0, 2] = 0.4 * grid.resolution_s
         return PathSearch(estimate, values, problem, noise, self._limits, self._beamformer)
 
-    def _reordered(self, search: PathSearch, current: Hypothesis, births: int) -> Hypothesis:
-        current = search.pruned(current, self._most)
-        for _ in range(max(births, _BIRTHS_PER_PILOT)):
-            if (grown := search.grown(current, self._most)) is None:
-                break
-            current = search.pruned(grown, self._most)
-            if current.tracks.states[-1, 0] != grown.tracks.states[-1, 0]:
-                break  # the new path was the one to go
-        if search.estimate.noise > 0 and not search.estimate.filtered:
-            share = search.estimate.grid.noise(current.residual) / search.estimate.noise
-            self._noise_share += 0.5 * (min(max(share, 1e-3), 2.0) - self._noise_share)
-        return search.merged(current)
-
-    @staticmethod
-    def _on_strongest(search: PathSearch, current: Hypothesis) -> Hypothesis:
-        """A single track starts afresh when another path has become clearly the strongest."""
-        estimate = search.estimate
-        explained = search.problem.energy - current.update.fit.cost
-        if explained > 0.7 * estimate.profile.power.max() / estimate.values.shape[1]:
-            return current
-        fresh = search.strongest()
-        better = search.problem.energy - fresh.update.fit.cost > 1.1 * explained
-        return fresh if better else current
-
-    def _learn_interference(self, estimate: ChannelEstimate, profile: DelayProfile, loading: float) -> None:
-        if estimate.filtered:
+    def _learn_noise(self, estimate: ChannelEstimate, outcome: Outcome) -> None:
+        """Its level and its colour, from what the paths leave over."""
+        if estimate.filtered or not outcome.noise or not estimate.noise:
             return
-        grid = estimate.grid
-        first = round(estimate.delay_s / grid.step_s + 0.4 * grid.size)
-        quiet = profile.taps[:, (first + np.arange(grid.size // 2)) % grid.size]
-        self._interference.learn(quiet, len(grid.slots) / 2)
-        self._set_whitening(self._interference.whitening(loading))
+        share = min(max(outcome.noise / estimate.noise, 1e-3), 2.0)
+        self._noise_share += 0.5 * (share - self._noise_share)
+        if self._pilots <= _FIRST_LESSONS or self._pilots % _LESSON_EVERY == 0:
+            grid = estimate.grid
+            paths = self._signatures.T @ outcome.update.fit.tones.astype(np.complex64)
+            first = round(estimate.delay_s / grid.step_s + 0.4 * grid.size)
+            far = (first + np.arange(grid.size // 2)) % grid.size
+            self._interference.learn(
+                grid.profile(estimate.values - paths).taps[:, far], len(grid.slots) / 2
+            )
+            clutter = outcome.clutter / (estimate.noise * self._noise_share)
+            self._set_whitening(self._interference.whitening(max(clutter - 1, 0.0)))
 
     def _set_whitening(self, whitening: Complexes) -> None:
         self._whitening = whitening.astype(np.complex64)
@@ -189,10 +176,12 @@ def _interval_s(earlier: ChannelEstimate, later: ChannelEstimate) -> float:
 
 
 @kernel
-def _common_shift(taps: Complex64s, signatures: Complex64s, positions: Floats) -> float:
-    """The move, in taps, that best lays the paths of the last pilot over this one."""
-    size = taps.shape[1]  # a power of two
-    outputs = np.dot(np.conj(signatures), taps)
+def _common_shift(outputs: Complex64s, positions: Floats) -> float:
+    """The move, in taps, that best lays the paths of the last pilot over this one.
+
+    `outputs`, shape (paths, taps), are this pilot's taps through each path's beam.
+    """
+    size = outputs.shape[1]  # a power of two
     total = np.zeros(size)
     for path in range(len(positions)):
         whole = math.floor(positions[path])

@@ -7,6 +7,8 @@ import numpy as np
 
 from pilotfix.calibration.array_file import load_array
 from pilotfix.calibration.eadf import Eadf
+from pilotfix.calibration.response import ReceiverResponse
+from pilotfix.core.arrays import Complexes
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.pilots import load_pilots
 from pilotfix.core.records import Block, Event
@@ -16,6 +18,7 @@ from pilotfix.estimation.link import LinkEstimator, Observation
 from pilotfix.estimation.receiver import Receiver
 from pilotfix.radio.protocol import RadioInfo, duration_ns
 from pilotfix.testbed.radios import check_ports
+from pilotfix.testbed.receiver_calibration import ReceiverCalibration
 
 BAD_SAMPLES = "bad-samples"
 _CARRIER_TOLERANCE = 0.02  # of the carrier at which the array was calibrated
@@ -62,7 +65,16 @@ class NodePipeline:
             for name, user in session.users.items()
         }
         self._links = {name: LinkEstimator(session, node, name, self.array) for name in pilots}
-        self.calibration_age_s: float | None = None
+        self._calibration = (
+            ReceiverCalibration(session, node, info, self.array)
+            if session.node(node).calibration
+            else None
+        )
+        self._response: tuple[ReceiverResponse | None, dict[str, Complexes]] = None, {}
+
+    @property
+    def calibration_age_s(self) -> float | None:
+        return self._calibration.age_s if self._calibration else None
 
     @property
     def settled_index(self) -> int:
@@ -96,13 +108,29 @@ class NodePipeline:
             burst = np.outer(pilot, 200 * response / np.abs(responses).max())
             signal[start : start + len(pilot)] += np.stack([burst.real, burst.imag], axis=-1)
         spare = NodePipeline(self._session, self._node, self._info)
+        spare._calibration = None  # it would hold back pilots until it heard its beacon
         for epoch, dtype in enumerate([np.int16, np.float32]):
             spare.feed(Block(signal.astype(dtype), 0, epoch, host_time_ns=epoch, ends_run=True))
 
     def _observe(self, found: dict[str, list[ChannelEstimate]]) -> list[Observation | Event]:
         arrivals = [(estimate, user) for user, estimates in found.items() for estimate in estimates]
         arrivals.sort(key=lambda arrival: (arrival[0].epoch or 0, arrival[0].time_ps))
-        return [self._links[user].observe(estimate) for estimate, user in arrivals]
+        results: list[Observation | Event] = []
+        for estimate, user in arrivals:
+            if self._calibration:
+                results += self._calibration.feed(user, estimate)
+                if (response := self._calibration.response_for(user)) is None:
+                    continue
+                estimate = estimate.equalised(self._sampled(response, user))
+            results.append(self._links[user].observe(estimate))
+        return results
+
+    def _sampled(self, response: ReceiverResponse, user: str) -> Complexes:
+        """The response at this user's subcarriers, worked out once for each calibration."""
+        if self._response[0] is not response:
+            sampled = {name: response.at(pilot.subcarriers) for name, pilot in self._pilots.items()}
+            self._response = response, sampled
+        return self._response[1][user]
 
     def _finite_parts(self, block: Block) -> Iterator[Block | Event]:
         """The block, with any stretch that holds NaN or infinity cut out as a gap."""
