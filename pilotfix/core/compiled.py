@@ -1,7 +1,10 @@
 """The one way to compile an inner loop."""
 
 import logging
+import zlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -24,19 +27,18 @@ def kernel(function: Function) -> Function:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
         return cast(Function, numba.njit(**_OPTIONS)(function))
-    # Numba watches only the kernel's own file, but kernels that it imports are built into it.
-    if (index := _cache_index(compiled)) is not None:
-        imported = [
-            _cache_index(value)
-            for value in function.__globals__.values()
-            if isinstance(value, type(compiled)) and value.__module__ != function.__module__
-        ]
-        index._source_stamp = [each._source_stamp for each in [index, *imported] if each]
+    # Numba watches only the kernel's own file, but kernels and records from the files beside it
+    # are built into it too, and a stale one crashes the process.
+    index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
+    if index is not None:
+        index._source_stamp = _stamp(Path(function.__code__.co_filename).parent)
     return cast(Function, compiled)
 
 
-def _cache_index(compiled: object) -> Any:
-    return getattr(getattr(compiled, "_cache", None), "_cache_file", None)
+@cache
+def _stamp(folder: Path) -> int:
+    sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
+    return zlib.crc32(b"".join(source for source in sources if b"@kernel" in source))
 
 
 class _FirstRunNotice(event.Listener):  # type: ignore[misc]
