@@ -10,7 +10,7 @@ from pilotfix.core.compiled import kernel
 from pilotfix.estimation.tracker import PathSet
 
 _WEAKEST_DB = -10.0  # a path this far below its neighbours is as likely an artefact as direct
-_HIDDEN_PATHS = 0.3  # scales the bias from paths too close to be told apart
+_HIDDEN_PATHS = 0.03  # scales the bias from paths too close to be told apart
 
 
 class DirectPath(NamedTuple):
@@ -60,21 +60,25 @@ def _choose(
             crowd += power[other] / power[path] / (1 + cells**2)
     # What the fit leaves at this delay is paths that it missed. Those that it cannot even see
     # bias it by the fourth root of the noise, and where there are neighbours there are more.
-    hidden = _HIDDEN_PATHS * math.sqrt(power[path] * min(crowd, 1.0)) * 0.1
+    hidden = _HIDDEN_PATHS * math.sqrt(power[path] * min(crowd, 1.0))
     inflation = clutter * (1 + hidden)
-    errors = np.empty((3, 3))
+    errors, apart, total, strongest = np.empty((3, 3)), np.empty(3), unexplained, 0.0
     for i in range(3):
         for j in range(3):
             errors[i, j] = inflation * covariance[3 * path + i, 3 * path + j]
-            for other in range(len(power)):  # the choice itself may be wrong
-                apart = parameters[other] - parameters[path]
-                apart[1] = (apart[1] + math.pi) % math.tau - math.pi
+    for other in range(len(power)):  # the choice itself may be wrong
+        total, strongest = total + power[other], max(strongest, power[other])
+        for i in range(3):
+            apart[i] = parameters[other, i] - parameters[path, i]
+        apart[1] = (apart[1] + math.pi) % math.tau - math.pi
+        for i in range(3):
+            for j in range(3):
                 errors[i, j] += chances[other] * apart[i] * apart[j]
     azimuth, coelevation, sigma_azimuth, sigma_coelevation = _in_world(
         parameters[path, 1], parameters[path, 2], errors, to_world
     )
-    rice = power[path] / max(power.sum() - power[path] + unexplained, 1.0)
-    lead = power[path] / power.max()
+    rice = power[path] / max(total - power[path], 1.0)
+    lead = power[path] / strongest
     sigma_delay_s = math.sqrt(errors[0, 0])
     return DirectPath(
         path, azimuth, coelevation, sigma_delay_s, sigma_azimuth, sigma_coelevation, rice, lead

@@ -44,6 +44,23 @@ def load_node_array(session: Session, node: str) -> Eadf:
     return array
 
 
+def build_receivers(session: Session, ports: int) -> dict[str, Receiver]:
+    """A receiver for each user."""
+    pilots = load_pilots(session)
+    return {
+        name: Receiver(
+            session.require_waveform(),
+            pilots[name],
+            session.receiver,
+            ports,
+            others=[pilot for other, pilot in pilots.items() if other != name],
+            periodic=user.clock != "per-pilot",
+            shared_oscillator=session.fusion.shared_oscillator,
+        )
+        for name, user in session.users.items()
+    }
+
+
 class NodePipeline:
     """A receiver and a tracker for each user. Results do not depend on the size of the blocks."""
 
@@ -52,18 +69,7 @@ class NodePipeline:
         self.array = load_node_array(session, node)
         check_ports(session, node, info, self.array.ports)
         self._pilots = pilots = load_pilots(session)
-        self._receivers = {
-            name: Receiver(
-                session.require_waveform(),
-                pilots[name],
-                session.receiver,
-                info.ports,
-                others=[pilot for other, pilot in pilots.items() if other != name],
-                periodic=user.clock != "per-pilot",
-                shared_oscillator=session.fusion.shared_oscillator,
-            )
-            for name, user in session.users.items()
-        }
+        self._receivers = build_receivers(session, info.ports)
         self._links = {name: LinkEstimator(session, node, name, self.array) for name in pilots}
         self._calibration = (
             ReceiverCalibration(session, node, info, self.array)

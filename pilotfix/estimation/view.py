@@ -1,0 +1,94 @@
+"""The directions that an array can tell apart, which may be fewer than were calibrated."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pilotfix.calibration.eadf import Eadf, Sector
+from pilotfix.core.arrays import Floats
+from pilotfix.core.geometry import direction_angles, spherical_basis
+
+_EDGE = 1e-6
+_THICKNESS = 0.1  # wavelengths: ports spread less than this count as lying in one plane
+_UNSEEN_SLOPE = 0.04  # 1 − cos(elevation) for a user some 16° off a line array's horizon
+
+
+@dataclass(frozen=True)
+class View:
+    """Where the tracker may put paths, and which of their angles mean something."""
+
+    sector: Sector
+    sees_coelevation: bool
+
+    def knows_azimuth(self, azimuth: float) -> bool:
+        """A path held at the sector's edge really comes from somewhere beyond it."""
+        span, turned = self.sector.azimuth_span, azimuth - self.sector.azimuth_start
+        return span > math.tau - _EDGE or _EDGE < turned < span - _EDGE
+
+    def knows_coelevation(self, coelevation: float) -> bool:
+        low, high = self.sector.coelevation_min, self.sector.coelevation_max
+        return self.sees_coelevation and low + _EDGE < coelevation < high - _EDGE
+
+    def cone_error(self, azimuth: float) -> float:
+        """A line array measures a cone, so unknown elevation bends azimuths toward broadside."""
+        sector = self.sector
+        if sector.coelevation_max > sector.coelevation_min or sector.azimuth_span > math.pi + 0.1:
+            return 0.0
+        broadside = sector.azimuth_start + sector.azimuth_span / 2
+        return _UNSEEN_SLOPE * abs(math.tan(azimuth - broadside))
+
+
+def array_view(array: Eadf, below: bool | None) -> View:
+    """Of two mirror images, keep the front (+x, else +y) and the side that the user is on.
+
+    `below` says whether the user is under the array's own horizon. Most users are, so that is
+    the guess when it is None.
+    """
+    sector = array.sector
+    middle = sector.azimuth_start + sector.azimuth_span / 2
+    flat = _is_thin(array, 2, _probes(sector, middle))
+    line = False
+    for axis, facing in enumerate((0.0, math.pi / 2)):
+        probes = _probes(sector, facing)
+        # The second test is for a line whose scan covers only its front.
+        if _is_thin(array, axis, probes) or (flat and _is_thin(array, axis, probes, levelled=True)):
+            if sector.azimuth_span > math.pi:
+                sector = replace(sector, azimuth_start=facing - math.pi / 2, azimuth_span=math.pi)
+            line = flat
+            break
+    if flat and (line or below is not False):
+        sector = replace(sector, coelevation_min=math.pi / 2)
+    if flat and (line or below is False):
+        sector = replace(sector, coelevation_max=math.pi / 2)
+    spread = sector.coelevation_max > sector.coelevation_min
+    return View(sector, spread and not (flat and below is None))
+
+
+def _probes(sector: Sector, facing: float) -> Floats:
+    """Unit vectors (9, 3) around `facing`, a little below the horizon if the sector allows."""
+    room = min(math.pi / 2 - sector.coelevation_min, sector.coelevation_max - math.pi / 2, 0.35)
+    middle = (sector.coelevation_min + sector.coelevation_max) / 2
+    coelevation = math.pi / 2 + room if room >= 0 else middle
+    return spherical_basis(facing + np.linspace(-1.0, 1.0, 9), coelevation)[0]
+
+
+def _is_thin(array: Eadf, axis: int, probes: Floats, levelled: bool = False) -> bool:
+    """Whether the response ignores one component of the direction.
+
+    The probes are compared with their mirror images, or with the level directions on their cones.
+    """
+    images = probes.copy()
+    if levelled:
+        images[:, axis], images[:, 2] = np.hypot(probes[:, axis], probes[:, 2]), 0.0
+    else:
+        images[:, axis] *= -1
+    one, other = direction_angles(probes), direction_angles(images)
+    both = array.sector.contains(*one) & array.sector.contains(*other)
+    moved = np.sum((probes - images)[both, axis] ** 2)
+    if both.sum() < len(both) / 2 or moved < 1e-4:
+        return False
+    seen, imaged = array.response(*one)[both], array.response(*other)[both]
+    misfit = seen - imaged @ np.linalg.pinv(imaged, rcond=0.05) @ seen
+    shares = np.sum(np.abs(misfit) ** 2, axis=(1, 2)) / np.sum(np.abs(seen) ** 2, axis=(1, 2))
+    return bool(shares.sum() < (math.pi * _THICKNESS) ** 2 * moved)
