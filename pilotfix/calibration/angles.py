@@ -29,3 +29,18 @@ def parse_angles(text: str, flag: str) -> Floats:
             "Write START:STOP:STEP, such as -90:90:5, or numbers with commas between them.",
         ) from None
     return np.array(angles)
+
+
+def parse_range(text: str, flag: str, lowest: float, highest: float) -> tuple[float, float]:
+    """FROM:TO, or one angle for both. It may span up to a turn."""
+    try:
+        start, stop = map(float, text.split(":") if ":" in text else (text, text))
+        if lowest <= start <= stop <= min(highest, start + 360):
+            return start, stop
+    except ValueError:
+        pass
+    raise PilotfixError(
+        flag,
+        f"{quoted(text)} is no range.",
+        f"Write FROM:TO, rising, within {lowest:g}:{highest:g}.",
+    )

@@ -1,4 +1,4 @@
-"""The array file. docs/calibration.md gives its layout."""
+"""The array file. docs/calibration-files.md gives its layout."""
 
 import math
 from dataclasses import astuple

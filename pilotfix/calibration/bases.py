@@ -1,7 +1,7 @@
 """The two families of functions that an array's response is fitted with.
 
 Both are short Fourier series in co-elevation and azimuth, so a fit in either is an EADF.
-See docs/calibration.md, "How the fit works".
+See docs/calibration-method.md.
 """
 
 from dataclasses import dataclass

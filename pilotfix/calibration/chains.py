@@ -1,7 +1,7 @@
 """Telling the receiver's chains apart, from the channel of a source that all of them hear.
 
 Channels have shape (ports, subcarriers). Delays are in turns of phase per subcarrier, which is
-seconds times the spacing. See docs/calibration.md, "How the receiver is calibrated".
+seconds times the spacing. See docs/calibration-method.md.
 """
 
 import math

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from pilotfix.calibration.directions import angle_between, find_directions
+from pilotfix.calibration.directions import find_directions
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.calibration.gains import row_gains
 from pilotfix.calibration.scan import POLARIZATIONS, Scan
@@ -13,7 +13,7 @@ from pilotfix.core.arrays import Complexes, Floats, Integers
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.geometry import wrap_angle
 
-MAX_DIRECTIONS = 2000
+_MAX_DIRECTIONS, _MAX_RINGS = 2000, 40
 _WEAK = 0.01  # of the typical power: a null, the crossed polarisation or a dead port
 
 
@@ -24,8 +24,8 @@ class Check:
     scan: Scan  # the rows that were tested
     skipped: int  # rows outside the sector, of another polarisation, incomplete or in a null
     azimuth_error: Floats  # NaN within 10° of a pole, where azimuth means little
-    coelevation_error: Floats
-    angle_error: Floats  # along the great circle
+    coelevation_error: Floats  # NaN if the array file holds one co-elevation
+    ring_error: Floats  # of azimuth when co-elevation is given; NaN where that was not tried
     residual: float  # RMS misfit over the RMS response, with each row's gain left free
     findings: list[str]  # whole sentences
 
@@ -33,17 +33,18 @@ class Check:
 def check(array: Eadf, scan: Scan) -> Check:
     """Find the direction of each row of a scan, and compare it with the row's own."""
     usable = _usable_rows(array, scan)
-    tested = usable.rows(np.random.default_rng(0).permutation(len(usable.values))[:MAX_DIRECTIONS])
+    tested = usable.rows(np.random.default_rng(0).permutation(len(usable.values))[:_MAX_DIRECTIONS])
     peaks = find_directions(array, tested.values)
     found = peaks.azimuth[:, 0], peaks.coelevation[:, 0]
     model = model_rows(array, tested)
     away_from_poles = np.sin(tested.coelevation) > 0.17
+    is_cut = array.sector.coelevation_min == array.sector.coelevation_max
     return Check(
         tested,
         len(scan.values) - len(usable.values),
         np.where(away_from_poles, wrap_angle(found[0] - tested.azimuth), np.nan),
-        found[1] - tested.coelevation,
-        angle_between(found, (tested.azimuth, tested.coelevation)),
+        (found[1] - tested.coelevation) * (np.nan if is_cut else 1),
+        _ring_errors(array, tested, np.unique(tested.coelevation[away_from_poles & (not is_cut)])),
         _residual(tested.values, model),
         _port_findings(tested.values, model),
     )
@@ -82,6 +83,15 @@ def _usable_rows(array: Eadf, scan: Scan) -> Scan:
             "Give a scan that overlaps the one that was fitted.",
         )
     return replace(scan, values=values).rows(usable)
+
+
+def _ring_errors(array: Eadf, scan: Scan, rings: Floats) -> Floats:
+    errors = np.full(len(scan.values), np.nan)
+    for coelevation in rings[:: 1 + len(rings) // _MAX_RINGS]:
+        rows = scan.coelevation == coelevation
+        found = find_directions(array.cut(coelevation), scan.values[rows]).azimuth[:, 0]
+        errors[rows] = wrap_angle(found - scan.azimuth[rows])
+    return errors
 
 
 def _residual(values: Complexes, model: Complexes) -> float:

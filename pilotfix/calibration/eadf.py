@@ -4,7 +4,7 @@ See docs/theory.md, "The array model".
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -83,6 +83,12 @@ class Eadf:
         by_row = along_phi @ self.coefficients.reshape(-1, columns).T
         values: Complexes = by_row.reshape(-1, ports * polarizations, rows) @ along_theta[..., None]
         return values.reshape(*phi.shape, ports, polarizations)
+
+    def cut(self, coelevation: float) -> "Eadf":
+        """The same array for sources known to be at this co-elevation."""
+        along_theta = _harmonics([coelevation], self.coefficients.shape[2], 0)
+        sector = replace(self.sector, coelevation_min=coelevation, coelevation_max=coelevation)
+        return replace(self, coefficients=along_theta @ self.coefficients, sector=sector)
 
 
 def _harmonics(angles: ArrayLike, count: int, derivative: int) -> Complexes:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,13 +9,11 @@ from pilotfix.calibration.checking import Check, dead_ports
 from pilotfix.calibration.directions import angle_between, direction_bound, find_directions
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.calibration.fitting import Fit
+from pilotfix.calibration.verdict import BOUND_SNR_DB, Figures, Verdict
 from pilotfix.core.arrays import Floats
 
-BOUND_SNR_DB = 20.0
 AMBIGUOUS_MATCH = 0.98  # noise or echoes 17 dB down can then tip the choice
 _APART = math.radians(10)
-
-Figures = dict[str, Any]  # as `--json` prints them; docs/calibration.md lists the keys
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +46,21 @@ def survey(array: Eadf, directions: int = 400) -> Survey:
     )
 
 
-def array_figures(array: Eadf, surveyed: Survey) -> Figures:
+def judge_array(array: Eadf, surveyed: Survey) -> Verdict:
+    return Verdict(_array_figures(array, surveyed), _survey_findings(array, surveyed))
+
+
+def judge_fit(result: Fit, surveyed: Survey) -> Verdict:
+    figures = _fit_figures(result) | _array_figures(result.array, surveyed)
+    return Verdict(figures, _fit_findings(result) + _survey_findings(result.array, surveyed))
+
+
+def judge_check(checked: Check, array: Eadf, surveyed: Survey) -> Verdict:
+    figures = _check_figures(checked) | _array_figures(array, surveyed)
+    return Verdict(figures, checked.findings + _survey_findings(array, surveyed))
+
+
+def _array_figures(array: Eadf, surveyed: Survey) -> Figures:
     sector = array.sector
     start = math.degrees(sector.azimuth_start)
     return {
@@ -69,22 +80,22 @@ def array_figures(array: Eadf, surveyed: Survey) -> Figures:
     }
 
 
-def check_figures(checked: Check, array: Eadf) -> Figures:
-    is_cut = array.sector.coelevation_min == array.sector.coelevation_max
-    coelevation = checked.coelevation_error * (np.nan if is_cut else 1)
+def _check_figures(checked: Check) -> Figures:
     return {
         "azimuth_median_deg": _percentile_deg(checked.azimuth_error, 50),
         "azimuth_p90_deg": _percentile_deg(checked.azimuth_error, 90),
         "azimuth_max_deg": _percentile_deg(checked.azimuth_error, 100),
-        "coelevation_median_deg": _percentile_deg(coelevation, 50),
-        "coelevation_p90_deg": _percentile_deg(coelevation, 90),
+        "coelevation_median_deg": _percentile_deg(checked.coelevation_error, 50),
+        "coelevation_p90_deg": _percentile_deg(checked.coelevation_error, 90),
+        "given_coelevation_median_deg": _percentile_deg(checked.ring_error, 50),
+        "given_coelevation_p90_deg": _percentile_deg(checked.ring_error, 90),
         "rows_tested": len(checked.scan.values),
         "rows_skipped": checked.skipped,
         "held_out_residual": checked.residual,
     }
 
 
-def fit_figures(result: Fit) -> Figures:
+def _fit_figures(result: Fit) -> Figures:
     return {
         "rows": len(result.scan.values),
         "noise_floor": result.noise,
@@ -93,7 +104,7 @@ def fit_figures(result: Fit) -> Figures:
     }
 
 
-def fit_findings(result: Fit) -> list[str]:
+def _fit_findings(result: Fit) -> list[str]:
     """What the user should know about the scan, in whole sentences."""
     scan, findings = result.scan, []
     if result.gains_removed:
@@ -128,7 +139,17 @@ def fit_findings(result: Fit) -> list[str]:
     return findings
 
 
-def survey_findings(surveyed: Survey) -> list[str]:
+def _survey_findings(array: Eadf, surveyed: Survey) -> list[str]:
+    if array.ports <= len(array.polarizations):
+        return ["There are too few ports to tell any direction."]
+    if (_percentile_deg(surveyed.coelevation_bound, 50) or 0) > 20:
+        horizon = array.cut(float(array.sector.nearest(np.zeros(()), np.array(math.pi / 2))[1]))
+        bound = direction_bound(horizon, *horizon.sector.spread(200), BOUND_SNR_DB)[0]
+        if (given := _percentile_deg(bound, 50)) is not None:
+            return [
+                "Like a line array, this can hardly tell co-elevation from azimuth. Given the "
+                f"co-elevation, the bound on azimuth is {given:.2f}°: give users a height_m."
+            ]
     ambiguous = np.flatnonzero(surveyed.rival_match > AMBIGUOUS_MATCH)
     if not len(ambiguous):
         return []

@@ -1,6 +1,6 @@
 """Bayesian least squares of a scan on a basis, with the prior learnt from the scan itself.
 
-See docs/calibration.md, "How the fit works".
+See docs/calibration-method.md.
 """
 
 from collections.abc import Iterator

@@ -1,5 +1,6 @@
-"""Chamber scans as CSV, long or wide. docs/calibration.md lists the columns."""
+"""Chamber scans as CSV, long or wide. docs/calibration-files.md lists the columns."""
 
+import difflib
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -22,6 +23,14 @@ from pilotfix.core.text import quoted
 HEADER = ("azimuth_deg", "coelevation_deg", "polarization", "port", "real", "imag", "frequency_hz")
 COLUMNS = (*HEADER, "elevation_deg", "magnitude_db", "phase_deg")
 
+_LOOK_ALIKES = {
+    ("coelevation_deg", "elevation_deg"): (
+        r"(el|elev|(co_?)?elevation|theta|zenith)(_\w+)?",
+        "Call it elevation_deg (up from the horizon) or coelevation_deg (down from +z).",
+    ),
+    ("polarization",): ("pol", "Call it polarization."),
+    ("frequency_hz",): (r"freq\w*", "Call it frequency_hz, and give hertz."),
+}
 _PAIRS = (("real", "imag"), ("magnitude_db", "phase_deg"))
 _PARTS = {"re": "real", "im": "imag", "db": "magnitude_db", "deg": "phase_deg"}
 _PARTS |= {"mag_db": "magnitude_db", "gain_db": "magnitude_db"}
@@ -84,23 +93,13 @@ def scan_rows(scan: Scan) -> Iterator[tuple[object, ...]]:
 
 
 def _refuse_unclear_columns(table: Table, name: Mapping[str, str]) -> None:
-    heights = {name["coelevation_deg"], name["elevation_deg"]}.intersection(table.columns)
-    for column in set(table.columns) - set(name.values()):
-        if not heights and re.fullmatch(r"(el|elev|(co_?)?elevation|theta|zenith)(_\w+)?", column):
-            raise PilotfixError(
-                table.path,
-                f"the column {column} does not say how its angle is measured.",
-                "Call it elevation_deg (up from the horizon) or coelevation_deg (down from +z).",
-            )
-        if (
-            re.fullmatch(r"pol|polari[sz]ation", column)
-            and name["polarization"] not in table.columns
-        ):
-            raise PilotfixError(table.path, f"{column} would be ignored.", "Call it polarization.")
-        if re.fullmatch(r"freq\w*", column) and name["frequency_hz"] not in table.columns:
-            raise PilotfixError(
-                table.path, f"{column} would be ignored.", "Call it frequency_hz, and give hertz."
-            )
+    """Refuse a column that seems meant as a coordinate, but would be ignored."""
+    for column in sorted(set(table.columns) - set(name.values())):
+        for known, (pattern, cure) in _LOOK_ALIKES.items():
+            is_given = any(name[each] in table.columns for each in known)
+            is_misspelt = difflib.get_close_matches(column, known, cutoff=0.8)
+            if not is_given and (is_misspelt or re.fullmatch(pattern, column)):
+                raise PilotfixError(table.path, f"the column {column} would be ignored.", cure)
 
 
 def _long_parts(table: Table, name: Mapping[str, str]) -> dict[tuple[int, str], str]:

@@ -1,6 +1,6 @@
 """Calibrating the receiver on a reference pilot, and watching that it stays calibrated.
 
-See docs/calibration.md, "How the receiver is calibrated".
+See docs/calibration-method.md.
 """
 
 import math
@@ -125,6 +125,9 @@ class ChainWatch:
         del self._odd[:-_CONFIRMATIONS]
         mean = chains.average_pilots(self._odd, self._subcarriers)
         _, delays = chains.port_delays(mean * self._expected.conj(), self._subcarriers)
+        sigma = self._compare(mean, mean, noise).sigma / (math.tau * self._subcarriers.std())
+        delays -= np.sort(delays)[(len(delays) - 1) // 2]
+        delays[abs(delays) < _SIGMAS * sigma] = 0  # most jumps leave the delays as they were
         undelayed = chains.advanced(mean, self._subcarriers, delays)
         change = self._compare(undelayed, self._expected, noise)
         if len(self._odd) < _CONFIRMATIONS:
@@ -152,7 +155,7 @@ class ChainWatch:
         # Both channels may be noisy, which leaves up to twice the noise unexplained.
         chance = 2 * noise * (count + _SIGMAS * math.sqrt(count))
         same_shape = (power - abs(overlap) ** 2 / before < _UNLIKE * power + chance).all()
-        sigma = np.sqrt(noise / before)
+        sigma = np.sqrt(noise * (power + before) / 2) / np.maximum(abs(overlap), 1e-150)
         return _Change(chains.against_majority(gains), sigma + np.median(sigma), bool(same_shape))
 
     def _report(self, trouble: str | None, text: str) -> list[Notice]:

@@ -1,59 +1,26 @@
 """Making array files and judging them: the work behind `calibrate fit`, `model` and `check`."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from pilotfix.calibration import quality
 from pilotfix.calibration.array_file import load_array, save_array
-from pilotfix.calibration.checking import check
+from pilotfix.calibration.checking import check, model_rows
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.calibration.fitting import TOLERANCE, fit
-from pilotfix.calibration.scan import join_scans
+from pilotfix.calibration.gains import row_gains
+from pilotfix.calibration.scan import POLARIZATIONS, Scan, join_scans
 from pilotfix.calibration.scan_file import read_scan
+from pilotfix.calibration.verdict import BOUND_SNR_DB, Verdict
+from pilotfix.core.arrays import Floats
+from pilotfix.core.errors import PilotfixError
 from pilotfix.core.output import claim_outputs
+from pilotfix.views.array_report import ByDirection, Cut, write_array_report
 
-
-@dataclass(frozen=True)
-class Verdict:
-    """How good an array file is."""
-
-    figures: quality.Figures
-    findings: list[str]
-
-    def summary(self) -> list[tuple[str, str]]:
-        """The figures in words, as labels and their texts."""
-        f = self.figures
-        bounds = [
-            f"{f[f'{key}_bound_deg']:.2g}° in {name}"
-            for key, name in _ANGLES
-            if f[f"{key}_bound_deg"] is not None
-        ]
-        lines = [
-            ("Array", f"{f['ports']} ports, polarisation {' and '.join(f['polarizations'])}"),
-            ("Sector", ", ".join(_range(f, key, name) for key, name in _ANGLES)),
-            ("Modes", f"{f['azimuth_modes']} in azimuth, {f['coelevation_modes']} in co-elevation"),
-            ("Bound", f"{', '.join(bounds)} (median, at {quality.BOUND_SNR_DB:.0f} dB SNR)"),
-        ]
-        lines += [(label, _share(f[key])) for key, label in _SHARES if key in f]
-        for key, name in _ANGLES:
-            if f.get(f"{key}_median_deg") is not None:
-                errors = (
-                    f"median {f[f'{key}_median_deg']:.2f}°, 90% under {f[f'{key}_p90_deg']:.2f}°"
-                )
-                lines.append((f"{name.capitalize()} error", errors))
-        if "rows_tested" in f:
-            lines.append(("Rows", f"{f['rows_tested']} tested, {f['rows_skipped']} unusable"))
-        return lines
-
-
-_ANGLES = (("azimuth", "azimuth"), ("coelevation", "co-elevation"))
-_SHARES = (
-    ("noise_floor", "Noise floor"),
-    ("held_out_residual", "Held-out residual"),
-    ("model_error", "Model error"),
-)
+_MAX_DOTS = 4000
 
 
 def fit_array(
@@ -63,33 +30,123 @@ def fit_array(
     tolerance: float = TOLERANCE,
     force: bool = False,
 ) -> Verdict:
-    """Fit scans, and write the array file."""
+    """Fit scans. Writes the array file, and its report beside it."""
     scan = join_scans([read_scan(path, frequency_hz) for path in scans])
-    claim_outputs([out], force)
+    claim_new_files([out, report_path(out)], scans, force)
     result = fit(scan, tolerance)
     save_array(result.array, out)
-    return _judge(result.array, quality.fit_figures(result), quality.fit_findings(result))
+    surveyed = quality.survey(result.array)
+    verdict = quality.judge_fit(result, surveyed)
+    misfit = np.nanmean(abs(result.scan.values - result.held_out) ** 2, axis=1) / result.scan.power
+    residual = _by_row(
+        result.scan,
+        "Held-out residual",
+        "Each row of the scan against a fit without it. Noise shows no pattern.",
+        "dB",
+        10 * np.log10(misfit + 1e-12),
+    )
+    subject = f"{out.name}, fitted to {scan.place}"
+    _report(report_path(out), subject, verdict, result.array, surveyed, result.scan, [residual])
+    return verdict
 
 
-def check_array(array_file: Path, scan_file: Path) -> Verdict:
+def save_model(array: Eadf, out: Path, force: bool = False) -> Verdict:
+    """Write an array file that no scan stands behind, and its report beside it."""
+    claim_new_files([out, report_path(out)], [], force)
+    save_array(array, out)
+    surveyed = quality.survey(array)
+    verdict = quality.judge_array(array, surveyed)
+    _report(report_path(out), f"{out.name}, from geometry alone", verdict, array, surveyed)
+    return verdict
+
+
+def check_array(
+    array_file: Path, scan_file: Path, report: Path | None = None, force: bool = False
+) -> Verdict:
     """Test an array file on a scan that it was not fitted to."""
     array = load_array(array_file)
-    checked = check(array, read_scan(scan_file, array.carrier_hz))
-    return _judge(array, quality.check_figures(checked, array), checked.findings)
+    scan = read_scan(scan_file, array.carrier_hz)
+    claim_new_files([report] if report else [], [array_file, scan_file], force)
+    checked, surveyed = check(array, scan), quality.survey(array)
+    verdict = quality.judge_check(checked, array, surveyed)
+    if report:
+        errors = [
+            _by_row(checked.scan, f"{name} error", "Found minus true.", "Error (°)", np.degrees(e))
+            for name, e in (
+                ("Azimuth", checked.azimuth_error),
+                ("Co-elevation", checked.coelevation_error),
+            )
+        ]
+        gains = row_gains(checked.scan.values, model_rows(array, checked.scan))
+        aligned = replace(checked.scan, values=checked.scan.values / (gains[:, None] + 1e-30))
+        subject = f"{array_file.name}, checked on {scan_file.name}"
+        _report(report, subject, verdict, array, surveyed, aligned, errors)
+    return verdict
 
 
-def _judge(array: Eadf, figures: quality.Figures, findings: list[str]) -> Verdict:
-    surveyed = quality.survey(array)
-    return Verdict(
-        figures | quality.array_figures(array, surveyed),
-        findings + quality.survey_findings(surveyed),
+def report_path(array_file: Path) -> Path:
+    return array_file.with_name(f"{array_file.name.removesuffix('.npz')}.html")
+
+
+def claim_new_files(outputs: Sequence[Path], inputs: Sequence[Path], force: bool) -> None:
+    """As `claim_outputs`, but no force lets an output replace an input."""
+    for output in outputs:
+        if output.is_dir() or any(output.resolve() == path.resolve() for path in inputs):
+            raise PilotfixError(output, "this is a folder or an input.", "Name a new file.")
+    claim_outputs(outputs, force)
+
+
+def _by_row(scan: Scan, title: str, note: str, label: str, values: Floats) -> ByDirection:
+    rows = np.random.default_rng(0).permutation(len(values))[:_MAX_DOTS]
+    azimuth, coelevation = np.degrees([scan.azimuth[rows], scan.coelevation[rows]])
+    return ByDirection(title, note, label, azimuth, coelevation, values[rows])
+
+
+def _report(
+    path: Path,
+    subject: str,
+    verdict: Verdict,
+    array: Eadf,
+    surveyed: quality.Survey,
+    scan: Scan | None = None,
+    errors: Sequence[ByDirection] = (),
+) -> None:
+    azimuth, coelevation = np.degrees(array.sector.nearest(surveyed.azimuth, surveyed.coelevation))
+    bound = f"The Cramér-Rao bound at {BOUND_SNR_DB:.0f} dB SNR per port, for a whole pilot."
+    rival = "How well the best direction over 10° away fits. Near 1 the two cannot be told apart."
+    maps = [
+        ByDirection(title, note, label, azimuth, coelevation, values)
+        for title, note, label, values in (
+            ("Azimuth bound", bound, "Bound (°)", np.degrees(surveyed.azimuth_bound)),
+            ("Co-elevation bound", bound, "Bound (°)", np.degrees(surveyed.coelevation_bound)),
+            ("Ambiguity", rival, "Match", surveyed.rival_match),
+        )
+    ]
+    power = (abs(array.coefficients) ** 2).sum((0, 1))
+    modes = {"azimuth": power.sum(0) / power.sum(), "co-elevation": power.sum(1) / power.sum()}
+    cuts = [_cut(array, scan, name) for name in array.polarizations]
+    write_array_report(
+        path, subject, verdict.summary(), verdict.findings, cuts, [*errors, *maps], modes
     )
 
 
-def _range(figures: quality.Figures, key: str, name: str) -> str:
-    start, stop = figures[f"{key}_from_deg"], figures[f"{key}_to_deg"]
-    return f"{name} {start:.4g}°" + (f" to {stop:.4g}°" if stop != start else "")
-
-
-def _share(share: float) -> str:
-    return f"{100 * share:.2g}% ({20 * math.log10(max(share, 1e-9)):.0f} dB)"
+def _cut(array: Eadf, scan: Scan | None, polarization: str) -> Cut:
+    """The ring nearest to the horizon, or the upright cut if there is only one azimuth."""
+    sector = array.sector
+    if scan is None:
+        scan = Scan.from_degrees([], [], [], np.zeros((0, array.ports), complex))
+    scan = scan.rows(scan.polarization == POLARIZATIONS.index(polarization))
+    if sector.azimuth_span == 0:
+        swept = np.linspace(sector.coelevation_min, sector.coelevation_max, 361)
+        model, scanned = array.response(sector.azimuth_start, swept), scan.coelevation
+        title, label = polarization, "Co-elevation (°)"
+    else:
+        horizon = np.clip(np.pi / 2, sector.coelevation_min, sector.coelevation_max)
+        level = min(scan.coelevation, key=lambda theta: abs(theta - horizon), default=horizon)
+        scan = scan.rows(abs(scan.coelevation - level) < 0.01)
+        swept = sector.azimuth_start + np.linspace(0, sector.azimuth_span, 361)
+        model = array.response(swept, level)
+        scanned = sector.azimuth_start + (scan.azimuth - sector.azimuth_start + 1e-9) % (2 * np.pi)
+        title, label = f"{polarization} at co-elevation {np.degrees(level):.0f}°", "Azimuth (°)"
+    column = model[..., array.polarizations.index(polarization)]
+    return Cut(title, label, np.degrees(swept), column, np.degrees(scanned), scan.values)

@@ -16,20 +16,29 @@ from pilotfix.core.geometry import array_to_world, direction_angles, spherical_b
 from pilotfix.core.pilots import load_pilot
 from pilotfix.core.records import Event
 from pilotfix.core.session import Session
+from pilotfix.core.session.calibration import CalibrationSettings
 from pilotfix.core.time import NS_PER_S
 from pilotfix.estimation.channel import ChannelEstimate
 from pilotfix.radio.protocol import RadioInfo
 
 _PATIENCE = 50  # pilots of other users before a silent reference is reported
+_ECHO_SHARE = 0.05
 _BEYOND_SECTOR = math.radians(5)
 
 
 class ReceiverCalibration:
     """Fed every user's channel estimates, it says which response to take out of them."""
 
-    def __init__(self, session: Session, node: str, info: RadioInfo, array: Eadf | None) -> None:
-        """The node must have a `calibration` section. Only a beacon needs the `array`."""
-        settings, waveform = session.node(node).calibration, session.require_waveform()
+    def __init__(
+        self,
+        session: Session,
+        node: str,
+        info: RadioInfo,
+        array: Eadf | None,
+        settings: CalibrationSettings | None = None,
+    ) -> None:
+        """`settings` stand in for the node's own. Only a beacon needs the `array`."""
+        settings, waveform = settings or session.node(node).calibration, session.require_waveform()
         assert settings is not None
         self._node, self._settings, self._is_live = node, settings, info.live
         self._spacing_hz = waveform.subcarrier_spacing_hz
@@ -43,18 +52,24 @@ class ReceiverCalibration:
             if reference not in session.users:
                 raise PilotfixError(
                     session.place,
-                    f"nodes.{node}.calibration names {reference}, who is not a user.",
+                    f"{node} is to be calibrated on {reference}, who is not a user.",
                     suggest(reference, session.users),
                 )
             self._subcarriers = load_pilot(session, reference).subcarriers
             self._steering = np.ones(info.ports, complex)
             if settings.beacon:
                 assert array is not None
-                self._steering = beacon_response(session, node, array)
+                self._steering = _beacon_response(session, node, array, settings)
             self._watch = ChainWatch(self._subcarriers, settings.pilots, self._calibrate)
         self._now_ns: int | None = None
         self._confirmed_ns = self._stored.measured_ns if self._stored and not reference else None
+        self._echo_share = 0.0  # of the beacon's power at the calibration, until it is reported
         self._unchecked = 0  # pilots since the reference's last
+
+    @property
+    def reference(self) -> str | None:
+        """The user whose pilots calibrate the receiver."""
+        return self._settings.reference
 
     @property
     def response(self) -> ReceiverResponse | None:
@@ -77,13 +92,19 @@ class ReceiverCalibration:
     def feed(self, user: str, estimate: ChannelEstimate) -> list[Event]:
         """Take an estimate as the receiver made it, before any response is taken out."""
         self._now_ns = estimate.host_time_ns
-        if self._watch is None or user != self._settings.reference:
+        if self._watch is None or user != self.reference:
             self._unchecked += 1
             return self._warn_of_no_reference()
         self._unchecked = 0
         notices = self._watch.feed(estimate.values.astype(complex), estimate.noise)
         if self._watch.is_confirmed:
             self._confirmed_ns = self._now_ns
+        if self._echo_share > _ECHO_SHARE:
+            text = (
+                f"The beacon's echoes are only {-10 * math.log10(self._echo_share):.0f} dB down, "
+                "so the phases may be several degrees off. Bring it nearer, or use a splitter."
+            )
+            notices, self._echo_share = [*notices, ("echoes", text)], 0.0
         return [Event(self._node, kind, text) for kind, text in notices]
 
     def _warn_of_no_reference(self) -> list[Event]:
@@ -94,7 +115,7 @@ class ReceiverCalibration:
             )
             return [Event(self._node, "calibration-unchecked", text)]
         if self._watch and self.response is None and self._unchecked == _PATIENCE:
-            text = f"No measurements until {self._settings.reference} is heard. Switch it on."
+            text = f"No measurements until {self.reference} is heard. Switch it on."
             return [Event(self._node, "not-calibrated", text)]
         return []
 
@@ -104,9 +125,13 @@ class ReceiverCalibration:
         flat, delays = chains.port_delays(channel, subcarriers)
         flat /= np.sqrt(np.mean(abs(flat.mean(1)) ** 2))
         gains, delays_s = flat.mean(1), delays / self._spacing_hz
+        has_echoes = self._settings.beacon and not self._settings.echo_free
+        if has_echoes:
+            # Neighbouring subcarriers share an echo but not their noise.
+            ripple = flat - gains[:, None]
+            self._echo_share = float(abs(np.mean(ripple[:, 1:] * ripple[:, :-1].conj())))
         if stored:
             return replace(stored.changed(gains, delays_s), measured_ns=self._now_ns)
-        has_echoes = self._settings.beacon and not self._settings.echo_free
         return ReceiverResponse(
             gains[:, None] if has_echoes else chains.smooth_shapes(flat, subcarriers),
             delays_s,
@@ -117,18 +142,19 @@ class ReceiverCalibration:
         )
 
 
-def beacon_response(session: Session, node: str, array: Eadf) -> Complexes:
-    """What the array alone makes of the node's calibration beacon, shape (ports,)."""
-    site = session.node(node)
-    assert site.calibration is not None and site.calibration.beacon is not None
-    beacon, where = site.calibration.beacon, f"nodes.{node}.calibration.beacon"
+def _beacon_response(
+    session: Session, node: str, array: Eadf, settings: CalibrationSettings
+) -> Complexes:
+    """What the array alone makes of the beacon, shape (ports,)."""
+    site, beacon = session.node(node), str(settings.beacon)
+    where = f"the calibration beacon of {node}"
     position = session.user(beacon).position_m
     if position is None:
         raise PilotfixError(
             session.place, f"{where} is not surveyed.", f"Give users.{beacon} a position_m."
         )
     offset, to_world = np.subtract(position, site.position_m), array_to_world(site.orientation_deg)
-    axis = 1 + POLARIZATIONS.index(site.calibration.polarization)
+    axis = 1 + POLARIZATIONS.index(settings.polarization)
     field = spherical_basis(*direction_angles(offset))[axis] @ to_world
     azimuth, coelevation = direction_angles(offset @ to_world)
     nearest = array.sector.nearest(azimuth, coelevation)
