@@ -9,7 +9,7 @@ from pilotfix.core.arrays import Floats
 AZIMUTHS = 72  # columns, evenly round the world's azimuth from −180°
 DELAYS = 48  # rows
 EARLY_DELAYS = 6  # rows before the path that was reported as direct
-RANGE_DB = 25.0
+RANGE_DB = 30.0
 
 
 def pack_picture(power: Floats, delay_step_s: float) -> bytes:

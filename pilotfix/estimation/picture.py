@@ -32,7 +32,7 @@ def angle_delay_picture(observation: Observation, array: Eadf) -> bytes:
 def _delay_transform(grid: DelayGrid) -> Complex64s:
     """Shape (subcarriers, DELAYS), tapered so that side lobes do not look like paths."""
     delays_s = (np.arange(DELAYS) - EARLY_DELAYS) * grid.resolution_s / _ROWS_PER_LOBE
-    taper = np.kaiser(grid.slots[-1] + 1, 3.5)[grid.slots, None]
+    taper = np.kaiser(grid.slots[-1] + 1, 4.5)[grid.slots, None]
     turns = np.outer(grid.spacing_hz * grid.subcarriers, delays_s)
     return np.asarray(taper * np.exp(1j * math.tau * turns), np.complex64)
 

@@ -90,10 +90,10 @@ def status(node, state="running", **more):
     return NodeStatus(node=node, state=state, level_dbfs=-18, users=(heard,), **more)
 
 
-def painted_share(browser, selector, colour):
+def painted_share(browser, selector, colour, within=60):
     """The share of an element's pixels that a screenshot shows in about this colour."""
 
     picture = browser.find_element("css selector", selector).screenshot_as_png
     pixels = np.asarray(Image.open(io.BytesIO(picture)).convert("RGB"), float)
     wanted = list(bytes.fromhex(colour[1:]))
-    return np.mean(np.linalg.norm(pixels - wanted, axis=-1) < 60)
+    return np.mean(np.linalg.norm(pixels - wanted, axis=-1) < within)

@@ -1,8 +1,12 @@
 import http.client
 import json
+import re
 import socket
+import subprocess
+import sys
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
@@ -15,10 +19,12 @@ from pilotfix.views.dashboard_state import DashboardState
 from tests.views.drive import PLACES, SESSION, painted_share, records, status, wait_for
 
 RED, GREEN, BLUE = "#ff5d5d", "#3ecf8e", "#2f8ff0"
+FIX = Fix(time_ps=0, user="rover", position_m=(0, 0, 0), sigma_m=(0.1, 0.1, 0))
 
 
 @pytest.fixture
-def dashboard():
+def dashboard(monkeypatch):
+    monkeypatch.setattr("pilotfix.views.dashboard_state.monotonic", lambda: 0.0)  # nothing ages
     with Dashboard(SESSION, port=0) as opened:
         yield opened
 
@@ -34,8 +40,7 @@ def text_of(selector):
     return f"document.querySelector('{selector}')?.innerText"
 
 
-def test_the_page_shows_a_run_and_makes_a_silent_node_obvious(browser, dashboard, monkeypatch):
-    monkeypatch.setattr("pilotfix.views.dashboard_state.monotonic", lambda: 0.0)  # nothing ages
+def test_the_page_shows_a_run_and_makes_a_silent_node_obvious(browser, dashboard):
     browser.get(dashboard.url)
     wait_for(browser, f"{text_of('#health')}.includes('an0 waiting')")
     for record in records(150):
@@ -65,7 +70,19 @@ def test_the_page_shows_a_run_and_makes_a_silent_node_obvious(browser, dashboard
     assert all(entry["name"].startswith(dashboard.url) for entry in loaded)
 
 
-def test_the_page_says_when_the_host_is_gone_and_follows_a_new_one(browser):
+def test_a_track_keeps_growing_on_an_open_page(browser, dashboard):
+    browser.get(dashboard.url)
+    shares = []
+    for stretch in (range(-20, -10), range(-10, 30)):
+        for x in stretch:
+            dashboard.offer(replace(FIX, position_m=(x, 0, 0)))
+        wait_for(browser, f"{text_of('#users')}.includes('{x}.00, 0.00')")
+        shares.append(painted_share(browser, "#map", BLUE))
+    assert shares[1] > 2 * shares[0] > 0
+
+
+def test_the_page_says_when_the_host_is_gone_and_follows_a_new_one(browser, monkeypatch):
+    monkeypatch.setattr("pilotfix.views.dashboard_state.monotonic", lambda: 0.0)
     with Dashboard(SESSION, port=0) as first:
         browser.get(first.url)
         first.offer(list(records(1))[-1])
@@ -75,6 +92,25 @@ def test_the_page_says_when_the_host_is_gone_and_follows_a_new_one(browser):
         second.offer(status("an0", "stalled"))
         wait_for(browser, f"{text_of('#health')} == 'an0 radio stalled'")
         assert not browser.execute_script(f"return {text_of('#events')}")
+
+
+def test_the_guides_command_shows_the_demos_buildings_and_pictures(browser, tmp_path):
+    guide = (Path(__file__).parents[2] / "docs/dashboard.md").read_text(encoding="utf-8")
+    words = re.search(r"^    pilotfix (demo .*)", guide, re.M)[1].replace("8050", "0").split()
+    command = [sys.executable, "-m", "pilotfix", *words]
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=tmp_path, **pipes) as demo:
+        try:
+            browser.get(next(line for line in demo.stdout if "http://" in line).split()[-1])
+            wait_for(browser, f"/\\d nodes/.test({text_of('#users')})", timeout_s=600)
+            wait_for(browser, "document.querySelector('canvas:not(.old)')")
+            assert painted_share(browser, "#map", "#1f2b3d", within=4) > 0.2  # the buildings
+            assert (
+                painted_share(browser, "#nodes", "#76309a", within=30) > 1e-4
+            )  # paths in the pictures
+            assert browser.get_log("browser") == []
+        finally:
+            demo.kill()
 
 
 def test_browsers_that_stop_reading_hold_up_neither_the_run_nor_other_browsers(dashboard):
@@ -106,14 +142,13 @@ def test_a_busy_port_is_explained(dashboard):
 
 def test_a_snapshot_holds_only_the_news_and_history_is_bounded():
     state = DashboardState(SESSION)
-    fix = Fix(time_ps=0, user="rover", position_m=(0, 0, 0), sigma_m=(1, 1, 1))
     for x in range(20_000):
-        state.offer(replace(fix, position_m=(x, 0, 0)))
+        state.offer(replace(FIX, position_m=(x, 0, 0)))
     first = state.snapshot(0, "rover")
     assert len(first["fixes"]) < 10_000
     assert first["fixes"][-1] == ("rover", 19_999, 0)
-    state.offer(fix)
-    state.offer(replace(fix, user="stranger"))
+    state.offer(FIX)
+    state.offer(replace(FIX, user="stranger"))
     assert state.snapshot(first["number"], "rover")["fixes"] == [("rover", 0, 0)]
 
 

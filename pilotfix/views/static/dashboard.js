@@ -40,10 +40,11 @@ class Dashboard {
       x_axis_label: "",
       y_axis_label: "",
     });
+    for (const axis of this.closeUp.axes) axis.ticker.desired_num_ticks = 3;
     this.clocks = newChart({
       ...fixed(),
       x_range: [-CLOCK_HISTORY_S, 0],
-      x_axis_label: "seconds ago",
+      x_axis_label: "time (s)",
       y_axis_label: "ns",
     });
     this.clocks.multi_line({
@@ -156,9 +157,11 @@ class Dashboard {
     const places = byName(shown);
     this.layers.set("nodes", marks);
     this.layers.set("users", shown);
+    // Copies, because Bokeh takes the same arrays for unchanged ones.
+    const tracks = shown.map(({ xs, ys, colour }) => ({ xs: [...xs], ys: [...ys], colour }));
     this.layers.set(
       "tracks",
-      [...this.users.values()].filter((user) => user.xs.length),
+      tracks.filter((track) => track.xs.length),
     );
     this.layers.set(
       "ellipses",

@@ -72,8 +72,11 @@ class NodeCard {
     this.element.classList.toggle("trouble", grade === "trouble");
     this.element.style.order = order;
     this.facts.replaceChildren(...this.describe(news?.status, heard, offset));
-    this.canvas.hidden = !(heard && this.picture);
-    if (!this.canvas.hidden) this.paint();
+    this.canvas.classList.toggle("old", !heard);
+    if (this.picture === this.painted && this.canvas.clientWidth === this.paintedWidth) return;
+    [this.painted, this.paintedWidth] = [this.picture, this.canvas.clientWidth];
+    this.canvas.width = 0; // wipes it
+    if (this.picture) this.paint();
   }
 
   describe(status, heard, offset) {
@@ -86,25 +89,21 @@ class NodeCard {
       : "not known";
     if (this.node.name === this.site.reference) clock = "reference";
     if (!status) return fact("clock", clock, "long");
+    const { level_dbfs, clipped_share, latency_s, calibration_age_s } = status;
     const drops = Object.entries(status.drops).filter(([, count]) => count);
-    const clipped = status.clipped_share > 0;
-    return [
+    const lost = drops.map((drop) => drop.join(" ")).join(", ");
+    const clipping = fact("clipping", amount(100 * clipped_share, 2, "%"), "warning");
+    const peak = level_dbfs !== null && fact("peak", amount(level_dbfs, 0, "dBFS"));
+    // What a node does not report, such as the age of a calibration that it lacks, is left out.
+    const facts = [
       fact("SNR", amount(heard?.snr_db, 0, "dB")),
-      clipped
-        ? fact("clipping", amount(100 * status.clipped_share, 2, "%"), "warning")
-        : fact("peak", amount(status.level_dbfs, 0, "dBFS")),
-      fact("latency", amount(1e3 * (status.latency_s ?? NaN), 0, "ms")),
-      fact(
-        "calibrated",
-        status.calibration_age_s === null ? "no" : `${duration(status.calibration_age_s)} ago`,
-      ),
-      fact(
-        "drops",
-        drops.map((drop) => drop.join(" ")).join(", ") || "none",
-        drops.length ? "long warning" : "long",
-      ),
+      clipped_share > 0 ? clipping : peak,
+      latency_s !== null && fact("latency", amount(1e3 * latency_s, 0, "ms")),
+      calibration_age_s !== null && fact("calibrated", `${duration(calibration_age_s)} ago`),
+      lost ? fact("drops", lost, "long warning") : fact("drops", "none"),
       fact("clock", clock, "long"),
-    ].flat();
+    ];
+    return facts.filter(Boolean).flat();
   }
 
   /** Azimuth runs to the right and delay upward (see core/picture.py). Rings mark tracked paths. */
@@ -135,19 +134,15 @@ class NodeCard {
     const up = (delayNs) => height * (1 - (delayNs / stepNs + early + 0.5) / delays);
     for (const path of this.picture.paths) {
       const direct = path.excess_delay_s === 0;
-      Object.assign(pen, {
-        strokeStyle: direct ? css("good") : "#ffffffc0",
-        lineWidth: direct ? 2 : 1,
-      });
+      const [x, y] = [across(path.azimuth), up(1e9 * path.excess_delay_s)];
       pen.beginPath();
-      pen.arc(
-        across(path.azimuth),
-        up(1e9 * path.excess_delay_s),
-        direct ? 6 : 3.5,
-        0,
-        2 * Math.PI,
-      );
-      pen.stroke();
+      pen.arc(x, y, direct ? 6 : 3, 0, 2 * Math.PI);
+      // A dark rim keeps the ring in sight on a bright spot.
+      Object.assign(pen, { strokeStyle: "#000000a0", lineWidth: direct ? 4.5 : 2.5 }).stroke();
+      Object.assign(pen, {
+        strokeStyle: direct ? css("good") : "#ffffff",
+        lineWidth: direct ? 2.5 : 1,
+      }).stroke();
     }
     Object.assign(pen, {
       font: `9px ${getComputedStyle(document.body).fontFamily}`,
