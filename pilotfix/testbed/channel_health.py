@@ -1,11 +1,12 @@
 """Figures for each channel of a radio, and the faults that they point to (docs/first-light.md)."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from pilotfix.core.arrays import Floats
+from pilotfix.core.arrays import Complex64s, Floats, Integers
 from pilotfix.core.records import Block
 from pilotfix.core.session import Waveform
 from pilotfix.estimation.channel import ChannelEstimate
@@ -64,9 +65,7 @@ class PilotHealth:
     def of(cls, estimates: Sequence[ChannelEstimate], waveform: Waveform) -> "PilotHealth":
         grid = estimates[0].grid
         values = np.array([estimate.values for estimate in estimates])  # (pilots, ports, tones)
-        noise = np.mean(
-            [[grid.noise(grid.profile(row[None])) for row in v] for v in values], axis=0
-        )
+        noise = _noise(values, grid.subcarriers)
         snr_db = _decibels(np.mean(np.abs(values) ** 2, axis=(0, 2)) / (noise + 1e-30) - 1)
         reference = int(np.argmax(snr_db > snr_db.max() - _DEAF_DB))  # the first that hears well
 
@@ -88,6 +87,21 @@ class PilotHealth:
             np.angle(phasors[-1], deg=True),
             lags[best] / _DELAY_STEPS,
         )
+
+
+def _noise(values: Complex64s, subcarriers: Integers) -> Floats:
+    """Each port's noise variance, from the roughness of (pilots, ports, subcarriers).
+
+    Once its delay is taken out a channel is smooth, and third differences leave only noise. The
+    receiver's own figure is for all ports, and counts a strong path's side lobes in.
+    """
+    comb = np.median(np.diff(subcarriers))
+    turns = np.sum(values[..., 1:] * values[..., :-1].conj(), axis=(1, 2), keepdims=True)
+    level = values * np.exp(-1j * np.angle(turns) * subcarriers / comb)
+    order = min(3, len(subcarriers) - 1)
+    rough = np.abs(np.diff(level, order)) ** 2
+    # The median passes over holes in the pilot.
+    return np.asarray(np.median(rough, axis=(0, 2)) / (math.comb(2 * order, order) * math.log(2)))
 
 
 def clearest(pilots: Mapping[str, PilotHealth]) -> str | None:

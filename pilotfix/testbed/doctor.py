@@ -77,13 +77,12 @@ def examine(session: Session, node: str, duration_s: float | None = None) -> Exa
         cause = events[-1].text if events else "It holds no samples."
         raise PilotfixError(info.name, f"nothing was received. {cause}", "Check the radio.")
 
-    thorough = session.receiver.model_copy(update={"search_share": 1.0})
     health = {}
     for user, pilot in pilots.items():
         receiver = Receiver(
             waveform,
             pilot,
-            thorough,
+            session.receiver,
             info.ports,
             others=[other for other in pilots.values() if other is not pilot],
             periodic=session.users[user].clock != "per-pilot",

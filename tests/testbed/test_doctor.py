@@ -15,7 +15,7 @@ from pilotfix.testbed.doctor import examine
 from tests.radio.support import RATE, WAVEFORM, emulated, lockstep_feed, require_iio, write_sigmf
 from tests.support import run_pilotfix
 
-SUBCARRIERS, POWER_DBM, RANGE_M, SKEW_PPM, AZIMUTH = 120, -40, 10.0, 7, math.radians(10)
+SUBCARRIERS, POWER_DBM, RANGE_M, SKEW_PPM, AZIMUTH = 120, -30, 10.0, 7, math.radians(10)
 
 
 def session_for(folder, radio, power_dbm=POWER_DBM):
@@ -29,7 +29,7 @@ def session_for(folder, radio, power_dbm=POWER_DBM):
         "simulation": {
             "scene": "free-space",
             "array": {"shape": "line", "columns": 4, "element": "dipole"},
-            "front_end": {"full_scale_dbm": -65},
+            "front_end": {"full_scale_dbm": -62},
             "users": {"lamp": {"power_dbm": power_dbm, "clock": {"skew_ppm": SKEW_PPM}}},
         },
     }
@@ -60,9 +60,9 @@ def test_a_sound_radio_shows_the_link_budget_and_the_arrays_phases(tmp_path):
     received_dbm = POWER_DBM + 2 * 2.15 - loss_db
     lamp = found.pilots["lamp"]
     snr_db = received_dbm - noise_dbm_per_hz - 10 * math.log10(SUBCARRIERS * 15e3)
-    np.testing.assert_allclose(lamp.snr_db, snr_db, atol=1.5)
+    np.testing.assert_allclose(lamp.snr_db, snr_db, atol=0.7)
     level_mw = 10 ** (noise_dbm_per_hz / 10) * RATE + 10 ** (received_dbm / 10) * 274 / 38400
-    np.testing.assert_allclose(found.levels.level_dbfs, 10 * math.log10(level_mw) + 65, atol=0.5)
+    np.testing.assert_allclose(found.levels.level_dbfs, 10 * math.log10(level_mw) + 62, atol=0.5)
     np.testing.assert_allclose(abs(np.diff(lamp.phase_deg)), 180 * math.sin(AZIMUTH), atol=3)
     np.testing.assert_allclose(lamp.delay_samples, 0, atol=0.07)
     assert lamp.offset_ppm == pytest.approx(SKEW_PPM, abs=0.3)

@@ -61,7 +61,7 @@ def test_the_fmcomms5_rehearsal_serves_doctor_and_plain_pyadi(tmp_path):
 def test_the_pluto_rehearsal_hears_both_users(tmp_path):
     require_iio()
     with Emulation(init("pluto", tmp_path), Air(lockstep=True)) as emulation:
-        found = examine(load_session(emulation.write_session(tmp_path / "rehearsal")), "an2", 0.4)
+        found = examine(load_session(emulation.write_session(tmp_path / "rehearsal")), "an2")
     assert (found.problems, list(found.pilots), found.info.ports) == ([], ["walker", "beacon"], 2)
 
 

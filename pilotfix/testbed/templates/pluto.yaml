@@ -14,6 +14,8 @@ waveform:
   symbols: 8
   period_s: 0.1
 
+receiver: {max_offset_ppm: 50}  # the search for pilots takes time in proportion to this
+
 users:
   walker:
     pilot: {kind: contiguous, count: 90}
@@ -58,4 +60,5 @@ simulation:
     walker:
       power_dbm: -20
       route: {waypoints_m: [[6, 5], [14, 5], [14, 12], [6, 12]], loop: true}
-    beacon: {power_dbm: -20, clock: {offset_s: 30 ms}}
+      clock: {skew_ppm: 14}
+    beacon: {power_dbm: -20, clock: {offset_s: 30 ms, skew_ppm: -9}}
