@@ -19,9 +19,9 @@ from pilotfix.core.time import parse_fixed
 MAX_TEXT_CHARACTERS = 256
 
 _NO_NUMBER = frozenset(["", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-"])
-# Thousands are unmistakable when a space or an apostrophe parts them, or decimals follow them.
+# Thousands are unmistakable when spaces part them, when a mark repeats, or when decimals follow.
 _SPACED = re.compile(r"[-+]?\d{1,3}([ \xa0\u202f'’])\d{3}(?:\1\d{3})*(?:[.,]\d+)?")
-_MARKED = re.compile(r"[-+]?\d{1,3}([.,])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
+_MARKED = re.compile(r"[-+]?\d{1,3}([.,])\d{3}(?:(?:\1\d{3})+|(?:\1\d{3})*(?!\1)[.,]\d+)")
 
 Value = TypeVar("Value")
 

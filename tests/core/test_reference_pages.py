@@ -80,9 +80,12 @@ def test_the_session_page_has_every_key_with_its_default_and_no_other():
     }
 
     documented = documented_defaults()
-    assert {(place, key) for place in documented for key in documented[place]} == {
-        (place, key) for place in actual for key in actual[place]
-    }
+    on_page, in_code = (
+        {f"{place}.{key}" for place in each for key in each[place]} for each in (documented, actual)
+    )
+    undocumented, stale = sorted(in_code - on_page), sorted(on_page - in_code)
+    assert not undocumented, "add these keys to docs/session.md"
+    assert not stale, "remove these keys from docs/session.md"
     for place, keys in actual.items():
         for key, defaults in keys.items():
             # Where drivers differ, the cell is empty and the meaning tells.

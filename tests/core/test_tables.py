@@ -110,6 +110,11 @@ def test_what_is_wrong_or_ambiguous_is_named(opened, read, message):
         read(opened(REFUSALS[message]))
 
 
+@pytest.mark.parametrize("typed", ["3,500,000,000", "3.500.000.000", "3'500'000'000"])
+def test_a_repeated_mark_can_only_part_thousands(opened, typed):
+    assert by_row(opened(f'{HEADER}\n1,an0,"{typed}"\n'))[0][2] == 3.5e9
+
+
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(PilotfixError, match=r"gone\.csv: No such file"):
         Table(tmp_path / "gone.csv")
