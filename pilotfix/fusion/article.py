@@ -17,9 +17,11 @@ from pilotfix.fusion.timeline import Heard
 from pilotfix.fusion.track import Track, angle_sigma, arrival_sigma_m
 
 SKEW_WALK = 1e-4  # per √s: the article's σ_η in the filter, far above its clocks' own
+ACCELERATION = 3.5  # σ_v, for vehicles
 START_PILOTS = 20  # N_I
 _START_SPEED_M_S = 5.0
-_LONE_NODE_RANGE_M = 25.0
+_AHEAD_M = 25.0
+_RUNAWAY_M = 1000.0
 _LINEAR_ENOUGH = 0.05  # a step, as a share of the distance to the nearest node
 
 
@@ -36,8 +38,7 @@ def correct(state: State, nodes: Floats, links: Floats, lead_s: float, period_m:
     vague = approach(about.copy(), target, nodes, links) > _LINEAR_ENOUGH
     innovation, jacobian = linearise(mean, clocks, about, nodes, links, rows, lead_s, period_m)
     for _ in range(20 * vague):
-        residual, extended = kalman.with_position_rows(innovation, jacobian)
-        signal = kalman.covariance_of(state, extended)
+        residual, signal = innovation.copy(), kalman.covariance_of(state, jacobian)
         for row in range(len(rows)):
             kalman.condition(residual, signal, row, noise[row])
         for axis in range(3):
@@ -56,13 +57,15 @@ class ArticleTrack(Track):
     ) -> None:
         super().__init__(name, session, clocks, events)
         self.densities[3] = (SKEW_WALK * SPEED_OF_LIGHT) ** 2
+        if self.motion == "vehicle":
+            self.densities[:2] = ACCELERATION**2
         self._doa_only = session.fusion.method == "doa-only"
         self._pilots = 0
 
     def step(self, time_ps: int, heard: Heard) -> Fix:
-        if self.time_ps is None:
-            self._begin_at_centroid(time_ps, heard)
         self.predict(time_ps)
+        if not self.located or self._has_run_away(heard):
+            self._begin(heard)
         self._pilots += 1
         starting = self._pilots <= START_PILOTS and any(m.azimuth is not None for _, m in heard)
         timed = not (self._doa_only or starting)
@@ -82,19 +85,34 @@ class ArticleTrack(Track):
         for node, each in heard:
             if timed and each.toa_ps is not None and node.group is not self.clock.group:
                 self.tie(node)
-        covariance = kalman.user_covariance(
-            self.state, clocks.reference.index, clocks.lead_s, len(clocks.nodes)
-        )
-        return self.fix(time_ps, heard, covariance, len(heard))
+        return self.fix(time_ps, heard, self.covariance(), len(heard))
 
-    def _begin_at_centroid(self, time_ps: int, heard: Heard) -> None:
+    def _has_run_away(self, heard: Heard) -> bool:
+        """An EKF that has passed behind its nodes is driven ever further by their azimuths."""
+        x, y = self.mean.item(0), self.mean.item(1)
+        for node, each in heard:
+            east, north = x - node.position_m[0], y - node.position_m[1]
+            if each.azimuth is None or (
+                0 < east * math.cos(each.azimuth) + north * math.sin(each.azimuth) < _RUNAWAY_M
+            ):
+                return False
+        return self.user.position_m is None
+
+    def _begin(self, heard: Heard) -> None:
         places = np.array([node.position_m for node, _ in heard])
-        centroid = places.mean(axis=0)
-        reach_m = float(np.linalg.norm(places - centroid, axis=1).max())
-        if len(heard) == 1:  # the centroid is the node itself, where no azimuth is defined
-            azimuth, reach_m = heard[0][1].azimuth or 0.0, _LONE_NODE_RANGE_M
-            centroid[:2] += reach_m * np.array([math.cos(azimuth), math.sin(azimuth)])
-        speed_m_s = 0.0 if self.motion == "static" else _START_SPEED_M_S
-        self.begin(time_ps, centroid, max(reach_m, 1.0), speed_m_s)
+        start = places.mean(axis=0)
+        reach_m = max(float(np.linalg.norm(places - start, axis=1).max()), 1.0)
+        # The centroid will do only if it lies ahead of every node. If not, go ahead of the node
+        # that it is furthest behind.
+        behind_m = 0.0
+        for place, (_, each) in zip(places - start, heard, strict=True):
+            if each.azimuth is not None:
+                toward = np.array([math.cos(each.azimuth), math.sin(each.azimuth), 0.0])
+                if place @ toward >= behind_m:
+                    behind_m, reach_m = place @ toward, max(reach_m, _AHEAD_M)
+                    start = places.mean(axis=0) + place + _AHEAD_M * toward
+        self.begin(start, reach_m, 0.0 if self.motion == "static" else _START_SPEED_M_S)
+        self.restart_clock()
+        self.located = True
         if self.height_m is None:  # azimuths say nothing of height
-            kalman.reset(self.state, 2, centroid[2] - 1, 3.0)
+            kalman.reset(self.state, 2, start[2] - 1, 3.0)

@@ -20,9 +20,11 @@ from pilotfix.fusion.models import (
     UNKNOWN_OFFSET_M,
     UNKNOWN_SKEW_M_S,
 )
+from pilotfix.fusion.wander import Wander
 
 NODE_SKEW_WALK = 3e-9  # per √s, a TCXO; the default method adapts it to each node
 _OFFSET_WALK_S = 1e-11  # per √s: cables and synthesisers of phase-locked nodes follow the weather
+_CABLES_M = 0.05  # what is left between nodes that are called synchronized
 _EXACT = 1e-6  # metres, or metres per second
 
 
@@ -62,10 +64,12 @@ class NodeClock(Clock):
     name: str
     index: int
     position_m: tuple[float, float, float]
+    wander: Wander = field(default_factory=lambda: Wander.of(NODE_SKEW_WALK, 1e-9, 0.03))
     epoch: int | None = None
     placed: bool = False  # the origin is right to about a millisecond
+    declared: bool = False  # the session says that its offset is zero
     measured: bool = False  # the state has taken in an arrival, or is known from the session
-    trust: int = 0  # pilots that have confirmed the offset
+    trust: float = 0.0  # how many pilots have vouched for the offset
     sponsor: str | None = None  # the user whose link gave the offset, until it is confirmed
     strikes: int = 0  # how strongly the latest pilots have contradicted the offset
 
@@ -83,17 +87,17 @@ class NodeClocks:
         self.synchronized = session.fusion.clocks == "synchronized"
         self.free_running = session.fusion.clocks == "free-running"
         count = len(self.nodes)
-        sigmas = [_EXACT if self.synchronized else UNKNOWN_OFFSET_M] * count
+        residue_m = _CABLES_M if session.fusion.method == "robust" else _EXACT
+        sigmas = [residue_m if self.synchronized else UNKNOWN_OFFSET_M] * count
         sigmas += [UNKNOWN_SKEW_M_S] * count * self.free_running
         self.joint = JointState(len(session.users), user_states, np.square(sigmas))
-        self.skew_densities = np.full(count, (NODE_SKEW_WALK * SPEED_OF_LIGHT) ** 2)
         self.lead_s = 0.0  # from the time at which the states stand to the current pilot
         self._time_ps: int | None = None
         self._pacemaker: NodeClock | None = None  # the network's time runs at its rate
         self._heard: dict[int, NodeClock] = {}
         if self.synchronized:
             for node in self.nodes.values():
-                node.placed = node.measured = True
+                node.placed = node.measured = node.declared = True
                 node.trust = 1000
                 node.join(self.reference)
 
@@ -108,25 +112,21 @@ class NodeClocks:
             self._heard.update((node.index, node) for node in heard)
         self.lead_s = (time_ps - self._time_ps) / PS_PER_S
         if self.lead_s > (0.02 if self.free_running else 1.0):
-            if self.free_running or not self.synchronized:
+            if not self.synchronized:
                 self._wander(self.lead_s)
             self._time_ps, self.lead_s = time_ps, 0.0
 
-    def restart(self, nodes: list[NodeClock], *, skews: bool = False) -> None:
-        """Forget these nodes' offsets. The skews belong to the oscillators, so they can stay."""
-        count = len(self.nodes)
-        variances = {node.index: UNKNOWN_OFFSET_M**2 for node in nodes if node.measured}
-        if skews and self.free_running:
-            others = (node for node in nodes if node is not self._pacemaker)
-            variances |= {count + node.index: UNKNOWN_SKEW_M_S**2 for node in others}
-        if variances:
-            which = np.array(sorted({*self._in_use(), *variances}))
-            noise = np.array([variances.get(index, 0.0) for index in which])
+    def restart(self, nodes: list[NodeClock]) -> None:
+        """Forget these nodes' offsets. The skews belong to the oscillators, so they stay."""
+        if forgotten := [node.index for node in nodes if node.measured]:
+            which = np.array(self._in_use())
+            noise = np.isin(which, forgotten) * UNKNOWN_OFFSET_M**2
             for node in nodes:
                 node.origin_ps = self.offset_ps(node)
             self.joint.move_clocks(which, np.diag(1.0 * (noise == 0)), np.diag(noise))
         for node in nodes:
             node.leave()
+            node.declared = False
             node.measured, node.trust, node.sponsor, node.strikes = False, 0, None, 0
 
     def offset_m(self, node: NodeClock, ahead_s: float = 0.0) -> float:
@@ -147,14 +147,14 @@ class NodeClocks:
     def offsets(self, time_ps: int) -> list[ClockOffset]:
         """Every confirmed offset from the reference. `time_ps` is only a label."""
         reference, count, states = self.reference, len(self.nodes), self.joint.clocks
-        if reference.sponsor is not None:
+        if reference.sponsor is not None and reference.trust < 2:
             return []
         return [
             ClockOffset(
                 time_ps=time_ps,
                 node=node.name,
                 offset_ps=self.offset_ps(node) - self.offset_ps(reference),
-                sigma_s=sigma_m / SPEED_OF_LIGHT,
+                sigma_s=self.sigma_between_m(node, reference) / SPEED_OF_LIGHT,
                 skew=float(states[count + node.index] - states[count + reference.index])
                 / SPEED_OF_LIGHT
                 if self.free_running
@@ -163,7 +163,8 @@ class NodeClocks:
             for node in self.nodes.values()
             if node.group is reference.group
             and node.sponsor is None
-            and (sigma_m := self.sigma_between_m(node, reference)) > 10 * _EXACT
+            and node is not reference
+            and not (node.declared and reference.declared)
         ]
 
     def _in_use(self) -> list[int]:
@@ -185,7 +186,8 @@ class NodeClocks:
             same, pace = node[:, None] == node, self._pacemaker.index
             transition += elapsed_s * (same & is_offset[:, None] & ~is_offset)
             # Against the pacemaker, its own wander appears in all the others at once.
-            density = same * self.skew_densities[node] + self.skew_densities[pace]
+            densities = np.array([each.wander.density for each in self.nodes.values()])
+            density = same * densities[node] + densities[node].min()
             density *= np.outer(node != pace, node != pace)
             power = 1 + is_offset[:, None] + 1 * is_offset  # t³/3, t²/2 and t
             noise += density * elapsed_s**power / power

@@ -11,6 +11,7 @@ from pilotfix.core.time import NS_PER_S, PS_PER_S
 from pilotfix.fusion.article import ArticleTrack
 from pilotfix.fusion.clocks import NodeClocks
 from pilotfix.fusion.grouping import Grouper, HeardPilot
+from pilotfix.fusion.observability import Watch
 from pilotfix.fusion.robust import RobustTrack
 from pilotfix.fusion.timeline import Timeline
 from pilotfix.fusion.track import Track
@@ -35,6 +36,7 @@ class Fusion:
         self._clocks = NodeClocks(session, self._method.states(len(session.nodes)))
         self._grouper = Grouper(list(session.users), len(session.nodes), period_ps)
         self._timeline = Timeline(self._clocks, period_ps, self._events)
+        self._watch = Watch(self._clocks, self._events)
         self._tracks: dict[str, Track] = {}
         self._offsets_ps: int | None = None
 
@@ -52,7 +54,7 @@ class Fusion:
     def feed_in_order(self, measurement: Measurement) -> list[Output]:
         """One step of `process`, for a measurement that no later one precedes."""
         complete = self._grouper.close_before(measurement.order_ns - self._grouper.window_ns)
-        return self._fuse(complete) + self.feed(measurement)
+        return self._fuse(complete) + self.feed(measurement) if complete else self.feed(measurement)
 
     def feed(self, measurement: Measurement) -> list[Output]:
         """Take one measurement. Its pilot is fused at once if every node has now reported."""
@@ -68,8 +70,12 @@ class Fusion:
         return self._fuse(self._grouper.close_likely_complete(order_ns))
 
     def flush(self) -> list[Output]:
-        """Fuse everything that is waiting."""
-        return self._fuse(self._grouper.close_before(math.inf))
+        """Fuse everything that is waiting, at the end of the input."""
+        outputs = self._fuse(self._grouper.close_before(math.inf))
+        self._watch.finish()
+        outputs += self._events
+        self._events.clear()
+        return outputs
 
     def warm_up(self) -> None:
         """Compile the kernels, or load them, so that the first pilot does not have to wait."""
@@ -89,9 +95,12 @@ class Fusion:
         outputs: list[Output] = []
         for pilot in pilots:
             time_ps, heard = self._timeline.place(pilot)
-            fix = self._track(pilot.user).step(time_ps, heard) if heard else None
-            if fix is not None:
-                outputs.append(fix)
+            if heard:
+                track = self._track(pilot.user)
+                outputs.append(fix := track.step(time_ps, heard))
+                self._watch.note_position(track, heard)
+                if self._session.fusion.method != "doa-only":
+                    self._watch.note_clocks(track, heard)
                 if self._offsets_ps is None or abs(time_ps - self._offsets_ps) >= _OFFSETS_EVERY_PS:
                     self._offsets_ps = time_ps
                     outputs += self._clocks.offsets(fix.time_ps)

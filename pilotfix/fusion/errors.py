@@ -11,85 +11,120 @@ import numpy as np
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import kernel
 from pilotfix.fusion import kalman
+from pilotfix.fusion.inner import inner
 from pilotfix.fusion.kalman import State
-from pilotfix.fusion.models import ERRORS, NODE, RATE, SIGMAS, SLOT, VELOCITY, distance_to
+from pilotfix.fusion.models import (
+    ARRIVAL,
+    AZIMUTH,
+    DISTANCE_M,
+    ELAPSED_S,
+    ERRORS,
+    MOVED_M,
+    RATE,
+    SIGMAS,
+    SLOT,
+)
 
-# `memory` has shape (slots + 1, 3 kinds, fields). Its last row holds what all links share.
+# `memory` has shape (slots + 1, 3 kinds, FIELDS). Its last row holds what all links share.
 WHITE, PERSISTENT = 0, 1  # the log of each part's variance, over half the reported variance
-LAST_SIGMA, UNSEEN = 2, 3  # and how far the persistent part has renewed since it was last weighed
+EVIDENCE = 2  # two fields of the last row: how much has been seen of each part
+LAST_SIGMA, RENEWED = 2, 3  # of the other rows: the sigma, and how much of its error is new
 FIELDS = 4
 
-# Multipath changes as the user moves: by this share of its distance plus a few wavelengths.
-_CORRELATION_ANGLE, _CORRELATION_M = 0.2, 0.5
-_CORRELATION_S = 120.0  # and as the surroundings do
+# The columns that `add_errors` gives for each value.
+NOISE, USUAL, BIAS, STRAIN, TOLERANCE = range(5)
+
+# Multipath changes as the user moves, by a few wavelengths plus a share of its distance, and
+# slowly as the surroundings do.
+_CORRELATION_M = 0.2
+_CORRELATION_ANGLE = 0.05
+_CORRELATION_S = 120.0
 
 _DOPPLER_SPREAD = 0.5  # of the speed: a frequency offset mixes the Doppler shifts of all paths
 _TUNING_ERROR_M_S = 0.5  # synthesisers miss the carrier by a few hertz
 
-_LINK_GAIN, _SHARED_GAIN, _LINK_FORGETTING = 0.1, 0.03, 0.02
-_LOG_LIMITS = (math.log(0.1**2), math.log(30.0**2))
+# Biases that no survey rules out, and so no sign of a bent path.
+_HARMLESS_ANGLE = 0.005
+_HARMLESS_M = 0.02
+_STRAIN_WEIGHT = 2.0
+
+_LINK_GAIN = 0.2
+_LINK_MEMORY = 0.98
+_SHARED_GAIN = 0.03
+_PERSISTENT_FLOOR = 1.0  # in nats below the white part, which is far quicker to learn
+_LEAST_LOG, _GREATEST_LOG = 2 * math.log(0.1), 2 * math.log(100.0)
 
 
 @kernel
-def _speed(state: State) -> float:
-    """The part of the speed that is not just noise."""
-    square = 0.0
-    for i in range(VELOCITY, VELOCITY + 3):
-        square += state[0][i] ** 2 - 0.5 * state[1][i, i]
-    return math.sqrt(max(square, 0.0))
-
-
-@kernel
-def age(state: State, memory: Floats, nodes: Floats, links: Floats, elapsed_s: Floats) -> None:
-    """Let the persistent errors of these links fade, over the time since each was last heard."""
-    speed = _speed(state)
+def age(state: State, memory: Floats, links: Floats) -> None:
+    """Let the persistent errors of these links fade, for the way gone since each was heard."""
     for link in range(len(links)):
         slot = int(links[link, SLOT])
-        reach = _CORRELATION_ANGLE * distance_to(state[0], nodes[int(links[link, NODE])], 3)
-        rate = speed / (reach + _CORRELATION_M) + 1 / _CORRELATION_S
+        lengths = links[link, MOVED_M] / (
+            _CORRELATION_M + _CORRELATION_ANGLE * links[link, DISTANCE_M]
+        )
+        kept = math.exp(-lengths - links[link, ELAPSED_S] / _CORRELATION_S)
         for kind in range(RATE):
-            sigma, last = links[link, SIGMAS + kind], memory[slot, kind, LAST_SIGMA]
             # A sigma that has changed speaks of another error.
-            correlation = math.exp(-rate * elapsed_s[link]) * min(sigma, last) / max(sigma, last)
+            sigma, last = links[link, SIGMAS + kind], memory[slot, kind, LAST_SIGMA]
+            correlation = kept * min(sigma, last) / max(sigma, last)
             kalman.fade(state, ERRORS + 3 * slot + kind, correlation)
-            memory[slot, kind, LAST_SIGMA] = sigma
-            memory[slot, kind, UNSEEN] = 1 - correlation
+            memory[slot, kind, LAST_SIGMA], memory[slot, kind, RENEWED] = sigma, 1 - correlation
 
 
-@kernel
-def _log_variance(memory: Floats, slot: int, kind: int, part: int) -> float:
-    total = memory[slot, kind, part] + memory[-1, kind, part]
-    return float(min(max(total, _LOG_LIMITS[0]), _LOG_LIMITS[1]))
+@inner
+def _limited(log_variance: float) -> float:
+    return min(max(log_variance, _LEAST_LOG), _GREATEST_LOG)
 
 
 @kernel
 def add_errors(
-    state: State,
+    mean: Floats,
     memory: Floats,
     links: Floats,
     rows: Integers,
     innovation: Floats,
     jacobian: Floats,
-) -> tuple[Floats, Floats]:
-    """Put the persistent errors into the model. Returns the white and the whole variances."""
-    white, usual = np.empty(len(rows)), np.empty(len(rows))
+    vagueness: float,
+) -> Floats:
+    """Put the persistent errors into the model, and describe each value's error, shape (rows, 5).
+
+    NOISE is its white variance, with the model's second-order term for a position of variance
+    `vagueness`. That term begins to count at a vagueness of TOLERANCE. USUAL is its whole variance.
+    BIAS is the persistent error so far, and STRAIN the log odds that this puts against the link.
+    """
+    sizes = np.zeros((len(rows), 5))
     for row in range(len(rows)):
         link, kind = rows[row, 0], rows[row, 1]
-        slot, reported = int(links[link, SLOT]), links[link, SIGMAS + kind] ** 2
+        slot, half = int(links[link, SLOT]), links[link, SIGMAS + kind] ** 2 / 2
         if kind == RATE:
-            reported += (_DOPPLER_SPREAD * _speed(state)) ** 2 + _TUNING_ERROR_M_S**2
-            white[row] = usual[row] = 4 * reported  # for it, too, persists
+            speed = links[link, MOVED_M] / max(links[link, ELAPSED_S], 1e-9)
+            variance = 2 * half + (_DOPPLER_SPREAD * speed) ** 2 + _TUNING_ERROR_M_S**2
+            sizes[row, NOISE] = sizes[row, USUAL] = 4 * variance  # for these errors persist too
+            sizes[row, TOLERANCE] = np.inf
             continue
-        log_white = _log_variance(memory, slot, kind, WHITE)
-        # A sigma that is too small shows at once in the white part, and only slowly in this one.
-        log_persistent = max(_log_variance(memory, slot, kind, PERSISTENT), log_white - 1)
-        white[row] = reported / 2 * math.exp(log_white)
-        persistent = reported / 2 * math.exp(log_persistent)
-        usual[row] = white[row] + persistent
+        shared_white, shared = memory[-1, kind, WHITE], memory[-1, kind, PERSISTENT]
+        log_white = _limited(shared_white + memory[slot, kind, WHITE])
+        log_persistent = _limited(shared + memory[slot, kind, PERSISTENT])
+        white = half * math.exp(log_white)
+        persistent = half * math.exp(max(log_persistent, log_white - _PERSISTENT_FLOOR))
         index = ERRORS + 3 * slot + kind
         jacobian[row, index] = math.sqrt(persistent)
-        innovation[row] -= jacobian[row, index] * state[0][index]
-    return white, usual
+        bias = jacobian[row, index] * mean[index]
+        innovation[row] -= bias
+
+        bend = 0.5 / links[link, DISTANCE_M]
+        if kind != ARRIVAL:
+            bend = 0.5 * (jacobian[row, 0] ** 2 + jacobian[row, 1] ** 2 + jacobian[row, 2] ** 2)
+        sizes[row, NOISE], sizes[row, USUAL] = white + (bend * vagueness) ** 2, white + persistent
+        sizes[row, BIAS], sizes[row, TOLERANCE] = bias, 0.5 * math.sqrt(white + persistent) / bend
+
+        # A path round a corner leaves the direct one too slowly for any one pilot to tell.
+        if kind == AZIMUTH or (kind == ARRIVAL and bias > 0):
+            common = half * math.exp(max(shared, shared_white - _PERSISTENT_FLOOR))
+            common += (_HARMLESS_ANGLE if kind == AZIMUTH else _HARMLESS_M) ** 2
+            sizes[row, STRAIN] = _STRAIN_WEIGHT * max(bias**2 / common - 2, 0.0)
+    return sizes
 
 
 @kernel
@@ -98,35 +133,46 @@ def learn(
     memory: Floats,
     links: Floats,
     rows: Integers,
+    sizes: Floats,
+    noise: Floats,
     residual: Floats,
     signal: Floats,
-    white: Floats,
-    noise: Floats,
 ) -> None:
     """After an update, move each variance the way that makes the residuals likelier."""
-    jacobian = np.zeros((1, len(state[0]) + len(state[4])))
     for row in range(len(rows)):
         slot, kind = int(links[rows[row, 0], SLOT]), rows[row, 1]
-        if kind == RATE or noise[row] == np.inf:
+        if kind == RATE:
             continue
-        index = ERRORS + 3 * slot + kind
-        jacobian[0, index] = 1.0
-        power = state[0][index] ** 2 + kalman.covariance_of(state, jacobian)[0, 0]
-        jacobian[0, index] = 0.0
+        if noise[row] == np.inf:  # whatever comes next on this link is a new error
+            memory[slot, kind, WHITE] *= 0.7
+            memory[slot, kind, PERSISTENT] *= 0.7
+            memory[slot, kind, LAST_SIGMA] = 0.0
+            continue
         redundancy = max(1 - signal[row, row] / noise[row], 0.0)
-        excess = (
-            min(residual[row] ** 2 / white[row], 6 * redundancy) - redundancy,
-            min(power - 1, 5.0) * min(3 * memory[slot, kind, UNSEEN], 1.0),
-        )
-        for part in (WHITE, PERSISTENT):
-            own = memory[slot, kind, part] + _LINK_GAIN * excess[part]
-            shared = memory[-1, kind, part] + _SHARED_GAIN * excess[part]
-            memory[slot, kind, part] = own * (1 - _LINK_FORGETTING)
-            memory[-1, kind, part] = min(max(shared, _LOG_LIMITS[0]), _LOG_LIMITS[1])
+        excess = min(residual[row] ** 2 / sizes[row, NOISE], 6 * redundancy) - redundancy
+        _adjust(memory, slot, kind, WHITE, excess, redundancy)
+        index, renewed = ERRORS + 3 * slot + kind, memory[slot, kind, RENEWED]
+        power = state[0][index] ** 2 + kalman.variance_of(state, index)
+        _adjust(memory, slot, kind, PERSISTENT, min(power - 1, 5) * min(3 * renewed, 1), renewed)
+
+
+@inner
+def _adjust(memory: Floats, slot: int, kind: int, part: int, excess: float, weight: float) -> None:
+    memory[slot, kind, part] = _LINK_MEMORY * (memory[slot, kind, part] + _LINK_GAIN * excess)
+    memory[-1, kind, EVIDENCE + part] += weight
+    gain = max(_SHARED_GAIN, 1 / (8 + memory[-1, kind, EVIDENCE + part]))  # an average at first
+    memory[-1, kind, part] = _limited(memory[-1, kind, part] + gain * excess)
 
 
 def scales(memory: Floats) -> Floats:
     """The true sigma over the reported one, for each kind, as learnt from all links."""
-    shared = np.exp(memory[-1, :, :LAST_SIGMA])
-    white, persistent = shared[:, WHITE], shared[:, PERSISTENT]
-    return np.asarray(np.sqrt((white + np.maximum(persistent, white / math.e)) / 2))
+    white, persistent = memory[-1, :, WHITE], memory[-1, :, PERSISTENT]
+    total = np.exp(white) + np.exp(np.maximum(persistent, white - _PERSISTENT_FLOOR))
+    return np.asarray(np.sqrt(total / 2))
+
+
+def distrust_sigmas(memory: Floats) -> None:
+    """Enlarge the sigmas of each kind on which no two links have yet agreed."""
+    shared = memory[-1]
+    untested = shared[:, EVIDENCE + WHITE] < 30
+    shared[untested, :EVIDENCE] = np.minimum(shared[untested, :EVIDENCE] + 0.5, _GREATEST_LOG)

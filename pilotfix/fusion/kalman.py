@@ -12,7 +12,8 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import kernel
-from pilotfix.fusion.models import DRIFT, ERRORS, LATENESS, VELOCITY
+from pilotfix.fusion.inner import inner
+from pilotfix.fusion.models import DRIFT, LATENESS, VELOCITY
 
 # mean, covariance, coupling, anchor, clocks, clock_covariance. Numba unpacks a plain tuple
 # several times faster than a named one.
@@ -64,13 +65,10 @@ class JointState:
         self._anchors[users] = self.clocks
 
 
-@kernel
 def reset(state: State, index: int, value: float, sigma: float) -> None:
     """Start one of the user's states afresh, independent of everything else."""
     mean, covariance, coupling = state[0], state[1], state[2]
-    covariance[index, :] = 0.0
-    covariance[:, index] = 0.0
-    coupling[index, :] = 0.0
+    covariance[index] = covariance[:, index] = coupling[index] = 0.0
     mean[index], covariance[index, index] = value, sigma**2
 
 
@@ -98,7 +96,7 @@ def predict(state: State, elapsed_s: float, densities: Floats) -> None:
         covariance[rate, rate] += densities[axis] * elapsed_s
 
 
-@kernel
+@inner
 def fade(state: State, index: int, correlation: float) -> None:
     """One step of a Gauss-Markov state of unit variance."""
     mean, covariance, coupling = state[0], state[1], state[2]
@@ -111,12 +109,13 @@ def fade(state: State, index: int, correlation: float) -> None:
     covariance[index, index] += 1 - correlation**2
 
 
-@kernel
+@inner
 def _project(state: State, row: Floats, through_user: Floats, on_clocks: Floats) -> None:
     """For one Jacobian row, the covariance with the user given c, and the dependence on c."""
     mean, covariance, coupling = state[0], state[1], state[2]
     states = len(mean)
-    through_user[:] = 0.0
+    for i in range(states):
+        through_user[i] = 0.0
     for j in range(len(on_clocks)):
         on_clocks[j] = row[states + j]
     for k in range(states):
@@ -128,10 +127,11 @@ def _project(state: State, row: Floats, through_user: Floats, on_clocks: Floats)
                 on_clocks[j] += weight * coupling[k, j]
 
 
-@kernel
+@inner
 def _multiply(matrix: Floats, vector: Floats, product: Floats) -> None:
     """product = matrix.T vector. Most clocks have no bearing on a user, so zeros are skipped."""
-    product[:] = 0.0
+    for j in range(len(product)):
+        product[j] = 0.0
     for k in range(len(vector)):
         weight = vector[k]
         if weight != 0.0:
@@ -139,7 +139,7 @@ def _multiply(matrix: Floats, vector: Floats, product: Floats) -> None:
                 product[j] += weight * matrix[k, j]
 
 
-@kernel
+@inner
 def _dot(first: Floats, second: Floats) -> float:
     total = 0.0
     for i in range(len(first)):
@@ -147,8 +147,8 @@ def _dot(first: Floats, second: Floats) -> float:
     return total
 
 
-@kernel
-def subtract_outer(matrix: Floats, left: Floats, right: Floats, scale: float) -> None:
+@inner
+def _subtract_outer(matrix: Floats, left: Floats, right: Floats, scale: float) -> None:
     """matrix −= scale left rightᵀ."""
     for i in range(len(left)):
         weight = scale * left[i]
@@ -173,26 +173,13 @@ def covariance_of(state: State, jacobian: Floats) -> Floats:
 
 
 @kernel
-def user_covariance(state: State, reference: int, lead_s: float, nodes: int) -> Floats:
-    """The covariance (8, 8) of motion and clock, the clock taken against node `reference`."""
-    states, size = len(state[0]), len(state[4])
-    jacobian = np.zeros((ERRORS, states + size))
-    for i in range(ERRORS):
-        jacobian[i, i] = 1.0
-    jacobian[LATENESS, states + reference] = 1.0
-    if size > nodes:
-        jacobian[LATENESS, states + nodes + reference] = lead_s
-    return covariance_of(state, jacobian)
-
-
-@kernel
 def update(state: State, innovation: Floats, jacobian: Floats, noise: Floats) -> None:
     """Take in independent measurements, one at a time. A variance of infinity leaves one out."""
     mean, covariance, coupling, anchor, clocks, clock_covariance = state
     states, size = len(mean), len(clocks)
     through_user, on_clocks, through_clocks = np.empty(states), np.empty(size), np.empty(size)
     moved = np.zeros(states + size)
-    for row in range(len(innovation)):
+    for row in range(len(noise)):
         if noise[row] == np.inf:
             continue
         _project(state, jacobian[row], through_user, on_clocks)
@@ -204,9 +191,9 @@ def update(state: State, innovation: Floats, jacobian: Floats, noise: Floats) ->
             moved[i] += step * (through_user[i] + _dot(through_clocks, coupling[i]))
         for j in range(size):
             moved[states + j] += step * through_clocks[j]
-        subtract_outer(covariance, through_user, through_user, 1 / given_clocks)
-        subtract_outer(coupling, through_user, on_clocks, 1 / given_clocks)
-        subtract_outer(clock_covariance, through_clocks, through_clocks, 1 / total)
+        _subtract_outer(covariance, through_user, through_user, 1 / given_clocks)
+        _subtract_outer(coupling, through_user, on_clocks, 1 / given_clocks)
+        _subtract_outer(clock_covariance, through_clocks, through_clocks, 1 / total)
     for i in range(states):
         mean[i] += moved[i]
     for j in range(size):
@@ -215,7 +202,7 @@ def update(state: State, innovation: Floats, jacobian: Floats, noise: Floats) ->
     _symmetrise(clock_covariance)
 
 
-@kernel
+@inner
 def _symmetrise(matrix: Floats) -> None:
     """Rounding differs on the two sides of the diagonal, and the difference would grow."""
     for i in range(len(matrix)):
@@ -223,26 +210,32 @@ def _symmetrise(matrix: Floats) -> None:
             matrix[j, i] = matrix[i, j]
 
 
-@kernel
-def with_position_rows(innovation: Floats, jacobian: Floats) -> tuple[Floats, Floats]:
-    """Three more rows, for x, y and z: `condition` then leaves minus the position's shift there."""
-    rows = len(innovation)
-    residual, extended = np.zeros(rows + 3), np.zeros((rows + 3, jacobian.shape[1]))
-    for row in range(rows):
-        residual[row] = innovation[row]
-        for column in range(jacobian.shape[1]):
-            extended[row, column] = jacobian[row, column]
-    for axis in range(3):
-        extended[rows + axis, axis] = 1.0
-    return residual, extended
+@inner
+def variance_of(state: State, index: int) -> float:
+    """The variance of one of the user's states, the clocks' share included."""
+    coupling, variance = state[2][index], state[1][index, index]
+    for j in range(len(coupling)):
+        if coupling[j] != 0.0:
+            variance += coupling[j] * _dot(coupling, state[5][j])
+    return float(variance)
 
 
-@kernel
+@inner
+def copy(source: Floats, target: Floats) -> None:
+    """Numba takes seconds to compile the assignment of one array to another."""
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@inner
 def condition(residual: Floats, signal: Floats, row: int, noise: float) -> None:
     """Try a measurement without touching the state: update the residuals and H P Hᵀ in place."""
-    column = signal[row].copy()
-    total = column[row] + noise
-    step = residual[row] / total
+    pivot, total, surprise = signal[row], signal[row, row] + noise, residual[row]
     for i in range(len(residual)):
-        residual[i] -= step * column[i]
-    subtract_outer(signal, column, column, 1 / total)
+        gain, other = pivot[i] / total, signal[i]
+        residual[i] -= gain * surprise
+        if i != row:
+            for j in range(len(pivot)):
+                other[j] -= gain * pivot[j]
+    for j in range(len(pivot)):
+        pivot[j] *= noise / total

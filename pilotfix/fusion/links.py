@@ -6,146 +6,152 @@ from dataclasses import dataclass
 import numpy as np
 
 from pilotfix.core.arrays import Floats
-from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.records import Event, Measurement
 from pilotfix.core.session import Session
-from pilotfix.core.time import PS_PER_S, wrap_ps
+from pilotfix.core.time import PS_PER_S
 from pilotfix.fusion import errors
 from pilotfix.fusion.clocks import NodeClock
-from pilotfix.fusion.models import METRES_PER_PS
+from pilotfix.fusion.frequency import Rates
+from pilotfix.fusion.sight import BEARING, BLOCKED, MISSES, ODDS, SHARPNESS, VERDICT, WORST_ANGLE
 from pilotfix.fusion.timeline import Heard
 from pilotfix.fusion.track import angle_sigma, arrival_sigma_m
 
-MAX_LINKS = 12  # used of one pilot; the cost grows with the cube of this
+MAX_LINKS = 10  # used of one pilot; the cost grows with the cube of this
 
-_USUAL_ODDS = 1.5  # the log odds of a direct path when the node gives no opinion
-_RATE_PATIENCE = 10  # pilots
+_USUAL_ODDS = 1.5  # of a direct path, when the node gives no opinion
+_LASTING_ODDS = 3.0  # the most that earlier verdicts count for
+_ODDS_FADE_S = 0.45
+_CLEAN_SIGMAS = 3.0
+_NO_ECHO = [math.nan] * 3
 
 
-@dataclass(slots=True)
+@dataclass(eq=False, slots=True)
 class Link:
+    """One node's view of the user. All odds are natural logarithms, for the direct path."""
+
+    node: NodeClock
     slot: int  # where its errors are in the user's state
-    last: Measurement | None = None
-    time_ps: int = 0
-    run: int = 0  # pilots in a row with a direct path, or minus those without
-    arrival_rejected: bool = False
-    rate_misses: int = 0
+    measurement: Measurement  # the latest
+    time_ps: int
+    elapsed_s: float = 0.0  # since the one before
+    moved_m: float = 0.0
+    distance_m: float = 1.0
+    rate_m_s: tuple[float, float] = (math.nan, 1.0)  # and its sigma
+    node_odds: float = 0.0  # the node's opinion
+    odds: float = 0.0  # what the host's earlier verdicts add
+    verdict: int | None = None
+    echo: list[float] | None = None  # its residuals, while it is blocked
+    exposed: bool = False  # a sound track has shown this very path to be indirect
+    assurance: float = 0.0  # how far the latest pilot vouches for the arrival, from 0 to 1
+    trust: float = 0.0  # the sum of that since the link was last blocked
+
+    def same_path(self, found: list[float]) -> bool:
+        """Whether the azimuth misses the track much as it did before."""
+        drift = 0.03 + 0.5 * self.moved_m / self.distance_m
+        return self.echo is not None and abs(found[MISSES] - self.echo[0]) < drift
+
+    def remember(self, found: list[float], sound_track: bool) -> None:
+        """Take in one row of `sight`'s findings."""
+        self.verdict = int(found[VERDICT])
+        self.odds = min(max(found[ODDS] - self.node_odds, -_LASTING_ODDS), _LASTING_ODDS)
+        if self.verdict == BLOCKED:
+            self.exposed = sound_track or (self.exposed and self.same_path(found))
+            self.echo, self.assurance, self.trust = found[MISSES:], 0.0, 0.0
+            return
+        self.exposed, self.echo = False, None
+        if found[WORST_ANGLE] > _CLEAN_SIGMAS:
+            self.assurance = 0.0
+        elif math.isnan(found[SHARPNESS]):
+            self.assurance = 0.3
+        else:  # a path that grazes a wall halfway could hide this detour within three sigmas
+            detour_m = self.distance_m * (3 * found[SHARPNESS]) ** 2 / 2
+            self.assurance = min(max(0.1 / detour_m, 0.05), 1.0)
+        self.trust += self.assurance
+
+    def start(self, agrees: bool) -> None:
+        """Forget the verdicts of a track that is being replaced."""
+        self.odds, self.verdict, self.trust = 2.0 if agrees else -2.0, None, 0.0
+        self.exposed, self.echo = False, None
 
 
-def direct_odds(measurement: Measurement) -> float:
-    """The node's own opinion, as log odds. It is never taken for certain."""
+def _direct_odds(measurement: Measurement) -> float:
+    """The node's own opinion, which is never taken for certain."""
     probability = measurement.los_probability
     if probability is None or math.isnan(probability):
         return _USUAL_ODDS
-    probability = min(max(probability, 0.02), 0.98)
+    probability = 0.02 if probability < 0.02 else 0.98 if probability > 0.98 else probability
     return math.log(probability / (1 - probability))
 
 
 class Links:
-    """Chooses the links to use, and lays them out for the kernels."""
+    """Chooses the links to use of each pilot."""
 
     def __init__(self, user: str, session: Session, events: list[Event]) -> None:
         self.by_node: dict[NodeClock, Link] = {}
         self._slots = min(len(session.nodes), MAX_LINKS)
         self.memory = np.zeros((self._slots + 1, 3, errors.FIELDS))
-        self._user, self._events = user, events
-        waveform = session.waveform
-        self._period_ps = waveform.period_ps if waveform else None
-        self._wavelength_m = None
-        if waveform is not None and session.fusion.shared_oscillator:
-            self._wavelength_m = SPEED_OF_LIGHT / waveform.carrier_hz
+        self._rates = Rates(user, session, events)
 
-    def choose(self, heard: Heard, position: list[float] | None) -> Heard:
-        """The most promising links, each with a slot, the likeliest to be direct first."""
-
-        def promise(pair: tuple[NodeClock, Measurement]) -> float:
-            node, measurement = pair
-            run = self.by_node[node].run if node in self.by_node else 0
-            odds = direct_odds(measurement) + min(max(run, -1), 1)
+    def choose(self, time_ps: int, heard: Heard, position: list[float] | None) -> list[Link]:
+        """The most promising links, the best first, each holding its new measurement."""
+        ranked = []
+        for node, measurement in heard:
+            link = self.by_node.get(node)
+            promise = odds = _direct_odds(measurement)
+            promise += 0.0 if link is None else link.odds / 3
             if position is None:
-                return odds + (measurement.snr_db or 0.0) / 5
-            return odds - 2 * math.log(math.dist(position, node.position_m) + 1)
+                promise += (measurement.snr_db or 0.0) / 5
+            else:
+                promise -= 2 * math.log(math.dist(position, node.position_m) + 1)
+            ranked.append((-promise, node.index, odds, node, measurement))
+        ranked = sorted(ranked)[: self._slots]
 
-        chosen = sorted(heard, key=promise, reverse=True)[: self._slots]
-        for node, _ in chosen:
-            if node not in self.by_node:
-                self.by_node[node] = Link(self._free_slot(chosen))
+        chosen = []
+        for _, _, odds, node, measurement in ranked:
+            link = self.by_node.get(node)
+            old = None if link is None else link.measurement
+            if link is None:
+                slot = self._free_slot({each[3] for each in ranked})
+                link = self.by_node[node] = Link(node, slot, measurement, time_ps)
+            link.elapsed_s = abs(time_ps - link.time_ps) / PS_PER_S
+            link.rate_m_s = self._rates.rate_m_s(measurement, old, link.elapsed_s)
+            link.measurement, link.time_ps, link.node_odds = measurement, time_ps, odds
+            link.odds *= math.exp(-link.elapsed_s / _ODDS_FADE_S)
+            chosen.append(link)
         return chosen
 
-    def table(self, heard: Heard, arrivals_m: list[float], rates_m_s: list[float]) -> Floats:
-        """The `links` array of `models`, with the nodes' own odds."""
-        rows = []
-        for (node, each), arrival_m, rate_m_s in zip(heard, arrivals_m, rates_m_s, strict=True):
-            link = self.by_node[node]
-            doubt = 0.4 if link.arrival_rejected else max(1 / (3 + node.trust), 0.01)
-            rows.append(
-                (
-                    node.index,
-                    *(each.azimuth, each.coelevation, arrival_m, rate_m_s),
-                    angle_sigma(each.sigma_azimuth),
-                    angle_sigma(each.sigma_coelevation),
-                    arrival_sigma_m(each.sigma_toa_s),
-                    self._rate_sigma_m_s(each),
-                    *(link.slot, direct_odds(each), doubt),
-                )
-            )
-        return np.array(rows, float)
-
-    def elapsed_s(self, time_ps: int, heard: Heard) -> Floats:
-        """How long ago each link was last heard."""
-        times_ps = (self.by_node[node].time_ps for node, _ in heard)
-        return np.array([abs(time_ps - each) / PS_PER_S for each in times_ps])
-
-    def note(self, time_ps: int, heard: Heard) -> None:
-        for node, measurement in heard:
-            link = self.by_node[node]
-            link.last, link.time_ps = measurement, time_ps
-
-    def rate_m_s(self, time_ps: int, node: NodeClock, new: Measurement, periodic: bool) -> float:
-        """The frequency offset as the arrival's rate of change, or NaN until it has proved so.
-
-        It is one only if carrier and sample clock share an oscillator at both ends.
-        """
-        link = self.by_node[node]
-        old, wavelength_m = link.last, self._wavelength_m
-        if wavelength_m is None or new.frequency_offset_hz is None or old is None:
-            return math.nan
-        if link.rate_misses >= _RATE_PATIENCE:
-            return math.nan
-        rate_m_s = -new.frequency_offset_hz * wavelength_m
-        if not periodic or not self._period_ps or old.epoch != new.epoch:
-            return rate_m_s  # there is nothing to test it against
-        if old.toa_ps is None or new.toa_ps is None or time_ps <= link.time_ps:
-            return math.nan
-        moved_m = wrap_ps(new.toa_ps - old.toa_ps, self._period_ps) * METRES_PER_PS
-        miss_m_s = moved_m * PS_PER_S / (time_ps - link.time_ps) - rate_m_s
-        if abs(miss_m_s) < 5 * self._rate_sigma_m_s(new) + 100:
-            link.rate_misses = min(link.rate_misses, 0) - 1
-            return rate_m_s
-        link.rate_misses = max(link.rate_misses, -_RATE_PATIENCE) + 1
-        if link.rate_misses == _RATE_PATIENCE:
-            text = (
-                f"The frequency offset of {self._user} is {miss_m_s / SPEED_OF_LIGHT * 1e6:.1f} "
-                "ppm from the drift of its arrivals, so it is not used. If carrier and sample "
-                "clock have separate oscillators, set fusion.shared_oscillator to false."
-            )
-            self._events.append(Event(node.name, "frequency-offset", text))
-        return math.nan
-
-    def _rate_sigma_m_s(self, measurement: Measurement) -> float:
-        sigma_hz = measurement.sigma_frequency_offset_hz
-        if sigma_hz is None or not 0 <= sigma_hz < 1e9:
-            sigma_hz = 1e3
-        return sigma_hz * (self._wavelength_m or 0.0)
-
-    def _free_slot(self, keep: Heard) -> int:
+    def _free_slot(self, wanted: set[NodeClock]) -> int:
         if len(self.by_node) < self._slots:
             return len(self.by_node)
-        wanted = {node for node, _ in keep}
-        oldest = min(
-            (node for node in self.by_node if node not in wanted),
-            key=lambda node: self.by_node[node].time_ps,
-        )
-        slot = self.by_node.pop(oldest).slot
+        spare = (link for node, link in self.by_node.items() if node not in wanted)
+        slot = self.by_node.pop(min(spare, key=lambda link: link.time_ps).node).slot
         self.memory[slot] = 0.0
         return slot
+
+
+def tabulate(links: list[Link], arrivals_m: list[float]) -> Floats:
+    """The `links` array that `models` describes."""
+    # A wrong offset shows only against another node's arrival.
+    alone = sum(link.verdict != BLOCKED and link.node.measured for link in links) < 2
+    cells: list[float] = []
+    for link, arrival_m in zip(links, arrivals_m, strict=True):
+        each, doubt = link.measurement, 1 / (3 + min(link.node.trust, 100))
+        cells += (
+            link.node.index,
+            math.nan if each.azimuth is None else each.azimuth,
+            math.nan if each.coelevation is None else each.coelevation,
+            arrival_m,
+            link.rate_m_s[0],
+            angle_sigma(each.sigma_azimuth),
+            angle_sigma(each.sigma_coelevation),
+            arrival_sigma_m(each.sigma_toa_s),
+            link.rate_m_s[1],
+            link.slot,
+            link.node_odds + link.odds,
+            0.003 if alone else 0.4 if link.verdict == BEARING else doubt,
+            link.elapsed_s,
+            link.moved_m,
+            link.distance_m,
+        )
+        cells += link.echo or _NO_ECHO
+    return np.array(cells).reshape(len(links), -1)

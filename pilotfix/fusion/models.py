@@ -12,6 +12,7 @@ from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import kernel
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.time import PS_PER_S
+from pilotfix.fusion.inner import inner
 
 METRES_PER_PS = SPEED_OF_LIGHT / PS_PER_S
 
@@ -24,10 +25,14 @@ AZIMUTH, COELEVATION, ARRIVAL, RATE = range(4)
 
 # The columns of `links`, which has one row for each node that heard a pilot. VALUES and SIGMAS
 # each begin four columns, one for each kind, with NaN for a value that was not measured.
-NODE, VALUES, SIGMAS, SLOT, DIRECT_ODDS, CLOCK_DOUBT = 0, 1, 5, 9, 10, 11
+NODE, VALUES, SIGMAS = 0, 1, 5
+# The default method adds: the place of the link's errors in the state; the log odds of a direct
+# path; the chance of a wrong offset; the time and the way gone since the link's last pilot; its
+# length; and three columns with its residuals at that pilot, if it was blocked.
+SLOT, DIRECT_ODDS, CLOCK_DOUBT, ELAPSED_S, MOVED_M, DISTANCE_M, ECHO = range(9, 16)
 
 # The square root of the acceleration's spectral density, in m/s per √s, and the prior on speed.
-ACCELERATION = {"vehicle": 3.5, "pedestrian": 0.7, "static": 0.0}
+ACCELERATION = {"vehicle": 2.5, "pedestrian": 0.7, "static": 0.0}
 SPEED_M_S = {"vehicle": 15.0, "pedestrian": 2.0, "static": 0.0}
 
 # Priors wide enough to say nothing, yet narrow enough for doubles to keep millimetres beside them.
@@ -38,13 +43,13 @@ FORGOTTEN_OFFSET_M = 3e4
 NEAREST_M = 0.05  # directions have no meaning at the node itself
 
 
-@kernel
+@inner
 def wrap(value: float, period: float) -> float:
     """The distance from the nearest multiple of the period. A period of zero does not wrap."""
     return value - period * np.rint(value / period) if period else value
 
 
-@kernel
+@inner
 def geometry(kind: int, position: Floats, node: Floats, gradient: Floats) -> float:
     """The azimuth, co-elevation or distance of a position. Its gradient goes to `gradient[:3]`."""
     x, y, z = position[0] - node[0], position[1] - node[1], position[2] - node[2]
@@ -61,7 +66,7 @@ def geometry(kind: int, position: Floats, node: Floats, gradient: Floats) -> flo
     return distance
 
 
-@kernel
+@inner
 def _range_rate(position: Floats, mean: Floats, node: Floats, gradient: Floats) -> float:
     """How fast the distance grows. The gradient by position and velocity goes to `gradient[:6]`."""
     distance, rate = geometry(ARRIVAL, position, node, gradient), 0.0
@@ -73,7 +78,7 @@ def _range_rate(position: Floats, mean: Floats, node: Floats, gradient: Floats) 
     return rate
 
 
-@kernel
+@inner
 def distance_to(position: Floats, node: Floats, axes: int) -> float:
     """The distance over the first two axes or over all three."""
     total = 0.0
@@ -106,14 +111,17 @@ def linearise(
     lead_s: float,
     period_m: float,
 ) -> tuple[Floats, Floats]:
-    """The innovation (rows,) and its Jacobian (rows, states + clocks), linearised at `about`.
+    """The innovation (rows + 3,) and its Jacobian by the state and the clocks, taken at `about`.
 
     `clocks` holds the nodes' offsets, followed by their skews if they run free, as they stood
-    `lead_s` before this pilot.
+    `lead_s` before this pilot. The last three rows are x, y and z, which nothing measures:
+    `kalman.condition` leaves minus the position's shift there.
     """
     states, has_skews = len(mean), len(clocks) > len(nodes)
-    innovation = np.empty(len(rows))
-    jacobian = np.zeros((len(rows), states + len(clocks)))
+    innovation = np.zeros(len(rows) + 3)
+    jacobian = np.zeros((len(rows) + 3, states + len(clocks)))
+    for axis in range(3):
+        jacobian[len(rows) + axis, axis] = 1.0
     for row in range(len(rows)):
         link, kind = rows[row, 0], rows[row, 1]
         node = int(links[link, NODE])

@@ -10,214 +10,254 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import kernel
-from pilotfix.fusion.kalman import condition
+from pilotfix.fusion import densities
+from pilotfix.fusion.errors import BIAS, NOISE, STRAIN, USUAL
+from pilotfix.fusion.inner import inner
+from pilotfix.fusion.kalman import condition, copy
 from pilotfix.fusion.models import ARRIVAL, AZIMUTH, CLOCK_DOUBT, DIRECT_ODDS, RATE, VALUES
 
 # BEARING: the direction is the user's but the arrival is not, as when the node's offset is wrong.
 BLOCKED, BEARING, DIRECT = range(3)
 
+# The columns of `findings`: the verdict; the log odds that the link is not blocked; the larger of
+# its angles' residuals, in sigmas; how finely its azimuth was tested; and three residuals by kind.
+VERDICT, ODDS, WORST_ANGLE, SHARPNESS, MISSES = range(5)
+
 _KEPT = 4
-_HOPELESS = 20.0  # nats behind the best combination
+_HOPELESS = 15.0  # nats behind the best combination
 
-# Errors on a direct path: a share of them is this many times the usual variance.
-_TAIL_SHARES = (0.92, 0.07, 0.01)
-_TAIL_VARIANCES = (1.0, 8.0, 64.0)
+# The combinations under way, each in one slot of these arrays: the residuals; their covariance
+# H P Hᵀ; each value's noise; each link's verdict; and the three numbers below.
+Pool = tuple[Floats, Floats, Floats, Floats, Floats]
+_SCORE, _RANK, _START = range(3)  # of what it accepts; of everything, or −∞ if free; its prior
 
-_DETOUR_M = 10.0  # the median excess length of an indirect path
-_VAGUE_M = 30.0  # a prediction this wide favours no verdict
-_ANYWHERE = 1e-5  # per metre: the density of an arrival after a jump of the clock
-_CANYON = math.radians(10)  # streets guide half of all indirect paths this near the true azimuth
+
+def make_pool(rows: int, links: int) -> Pool:
+    slots, size = 3 * _KEPT, rows + 3
+    return (
+        np.empty((slots, size)),
+        np.empty((slots, size, size)),
+        np.empty((slots, rows)),
+        np.empty((slots, links)),
+        np.empty((slots, 3)),
+    )
 
 
 @kernel
-def _direct(residual: float, variance: float, usual: float) -> tuple[float, float]:
-    """The log density of a residual on a direct path, and the variance to add for its size.
+def search(
+    pool: Pool,
+    innovation: Floats,
+    prior: Floats,
+    jolts: Floats,
+    jolt_odds: Floats,
+    sizes: Floats,
+    links: Floats,
+    rows: Integers,
+    findings: Floats,
+) -> int:
+    """Fill the pool with the likeliest combinations of verdicts, and return the best one's slot.
 
-    `variance` is the residual's, of which `usual` comes from the measurement.
+    The innovation has covariance `prior`, or else prior + jolts[k]ᵀ jolts[k], with log odds
+    `jolt_odds[k]`. `sizes` comes from `errors.add_errors`.
     """
-    total = precision = 0.0
-    widest = variance + (_TAIL_VARIANCES[-1] - 1) * usual
-    base = 0.5 * residual**2 / widest  # taken out so that nothing underflows
-    for tail in range(len(_TAIL_SHARES)):
-        spread = variance + (_TAIL_VARIANCES[tail] - 1) * usual
-        density = _TAIL_SHARES[tail] * math.exp(base - 0.5 * residual**2 / spread)
-        total += density / math.sqrt(2 * math.pi * spread)
-        precision += density / math.sqrt(2 * math.pi * spread) / spread
-    return math.log(total) - base, max(total / precision - variance, 0.0)
+    residuals, signals, noises, _, numbers = pool
+    for slot in range(len(numbers)):
+        numbers[slot, _RANK] = -np.inf
+    for start in range(len(jolts)):
+        for i in range(len(prior)):
+            residuals[start, i] = innovation[i]
+            copy(prior[i], signals[start, i])
+            for way in range(jolts.shape[1]):
+                for j in range(len(prior)):
+                    signals[start, i, j] += jolts[start, way, i] * jolts[start, way, j]
+        for row in range(len(rows)):
+            noises[start, row] = np.inf
+        numbers[start, _SCORE] = numbers[start, _RANK] = jolt_odds[start]
+        numbers[start, _START] = start
+
+    first = 0
+    for link in range(len(links)):
+        last, odds = first, links[link, DIRECT_ODDS]
+        while last < len(rows) and rows[last, 0] == link:
+            odds -= sizes[last, STRAIN]
+            last += 1
+        findings[link, ODDS] = _branch(pool, link, first, last, odds, sizes, links, rows)
+        _prune(numbers)
+        first = last
+    return _best(numbers)
 
 
-@kernel
-def _indirect(kind: int, measured: float, residual: float, sigma: float, doubt: float) -> float:
-    """The log density of a residual on any other path. `doubt` is the share of clock errors."""
-    if kind == AZIMUTH:
-        width = _CANYON + sigma
-        return math.log(0.25 / math.pi + 0.5 * width / math.pi / (width**2 + residual**2))
-    if kind == ARRIVAL:  # longer than the direct path
-        if sigma > _VAGUE_M:
-            residual, sigma = residual * _VAGUE_M / sigma, _VAGUE_M
-        width = _DETOUR_M + 2 * sigma
-        detour = width / (width + abs(residual)) ** 2
-        share = 1 - doubt / 2 if residual > -2 * sigma else doubt / 2
-        return math.log(share * detour + _ANYWHERE)
-    # A wall mirrors the user further away at the same height, so nearer to the horizon.
-    expected = measured - residual
-    low, high = min(expected, math.pi / 2) - 2 * sigma, max(expected, math.pi / 2) + 2 * sigma
-    return math.log(0.25 + (0.75 / (high - low) if low < measured < high else 0.0))
-
-
-@kernel
-def _accepts(verdict: int, kind: int) -> bool:
-    return verdict == DIRECT or (verdict == BEARING and kind < ARRIVAL)
-
-
-@kernel
-def _rejected_score(
-    verdicts: Integers,
-    residual: Floats,
-    signal: Floats,
-    white: Floats,
+@inner
+def _branch(
+    pool: Pool,
+    link: int,
+    first: int,
+    last: int,
+    odds: float,
+    sizes: Floats,
     links: Floats,
     rows: Integers,
 ) -> float:
-    """The log density of the values that these verdicts reject, against what they accept."""
-    score = 0.0
-    for row in range(len(rows)):
-        link, kind = rows[row, 0], rows[row, 1]
-        if kind != RATE and not _accepts(verdicts[link], kind):
-            sigma = math.sqrt(max(signal[row, row], 0.0) + white[row])
-            doubt = 2 * links[link, CLOCK_DOUBT] if verdicts[link] == BLOCKED else 0.6
-            score += _indirect(kind, links[link, VALUES + kind], residual[row], sigma, doubt)
-    return score
+    """Try each verdict on a link in every combination. Returns the odds against BLOCKED."""
+    residuals, signals, noises, verdicts, numbers = pool
+    direct, doubt = 1 / (1 + math.exp(min(-odds, 30.0))), links[link, CLOCK_DOUBT]
+    chances = (1 - direct, direct * doubt, direct * (1 - doubt))
+    timed = math.isfinite(links[link, VALUES + ARRIVAL])
+    blocked = clear = -np.inf
+    parents = 0  # a bit for each slot in use
+    for slot in range(len(numbers)):
+        parents |= int(numbers[slot, _RANK] > -np.inf) << slot
+    free = 0
+    for parent in range(len(numbers)):
+        if not parents >> parent & 1:
+            continue
+        slot, score = parent, numbers[parent, _SCORE]
+        for verdict in range(3):  # each accepts what the one before it did, and more
+            if verdict == BEARING or (verdict == DIRECT and timed):
+                while parents >> free & 1:
+                    free += 1
+                _duplicate(pool, slot, free)
+                slot, free = free, free + 1
+            for row in range(first, last):
+                if _accepts(verdict, rows[row, 1]) and noises[slot, row] == np.inf:
+                    score += _accept(residuals[slot], signals[slot], noises[slot], sizes, row)
+            verdicts[slot, link], numbers[slot, _SCORE] = (
+                verdict,
+                score + math.log(chances[verdict]),
+            )
+            rank = numbers[slot, _SCORE] + _rejected(pool, slot, last, sizes, links, rows)
+            numbers[slot, _RANK] = rank
+            if verdict == BLOCKED:
+                blocked = max(blocked, rank)
+            else:
+                clear = max(clear, rank)
+    return clear - blocked
 
 
-@kernel
-def _accept(
-    residual: Floats, signal: Floats, noise: Floats, row: int, white: float, usual: float
-) -> float:
+@inner
+def _duplicate(pool: Pool, source: int, target: int) -> None:
+    residuals, signals, noises, verdicts, numbers = pool
+    for i in range(signals.shape[1]):
+        copy(signals[source, i], signals[target, i])
+    for array in (residuals, noises, verdicts, numbers):
+        copy(array[source], array[target])
+
+
+@inner
+def _accepts(verdict: int, kind: int) -> bool:
+    """Rates wait for the verdicts: they say little about a path."""
+    return kind < ARRIVAL + (verdict == DIRECT) and verdict != BLOCKED
+
+
+@inner
+def _accept(residual: Floats, signal: Floats, noise: Floats, sizes: Floats, row: int) -> float:
     """Condition on one value, and return its log density."""
-    variance = max(signal[row, row], 0.0) + white
-    score, extra = _direct(residual[row], variance, usual)
-    noise[row] = white + extra
+    variance = max(signal[row, row], 0.0) + sizes[row, NOISE]
+    score, extra = densities.direct(residual[row], variance, sizes[row, USUAL])
+    noise[row] = sizes[row, NOISE] + extra
     condition(residual, signal, row, noise[row])
-    return score + max(0.5 * math.log(variance / _VAGUE_M**2), 0.0)
+    return score + max(0.5 * math.log(variance / densities.VAGUE_M**2), 0.0)
 
 
-@kernel
-def _copy(values: Floats, source: int, target: int) -> None:
-    for i in range(values.shape[1]):
-        values[target, i] = values[source, i]
+@inner
+def _rejected(
+    pool: Pool, slot: int, count: int, sizes: Floats, links: Floats, rows: Integers
+) -> float:
+    """The log density of the values left out of the first `count`, against those accepted."""
+    residuals, signals, noises, verdicts, _ = pool
+    product = 1.0  # of at most 3 MAX_LINKS densities, none below 1e-6
+    for row in range(count):
+        link, kind = rows[row, 0], rows[row, 1]
+        if kind != RATE and noises[slot, row] == np.inf:
+            sigma = math.sqrt(max(signals[slot, row, row], 0.0) + sizes[row, NOISE])
+            doubt = 2 * links[link, CLOCK_DOUBT] if verdicts[slot, link] == BLOCKED else 0.6
+            product *= densities.indirect(kind, links[link], residuals[slot, row], sigma, doubt)
+    return math.log(product)
 
 
-@kernel
-def judge(
-    innovation: Floats, prior: Floats, white: Floats, usual: Floats, links: Floats, rows: Integers
-) -> tuple[Integers, Floats, Floats, Floats, Floats]:
-    """Choose the verdicts. `innovation` and its covariance `prior` end with the position's rows.
-
-    `white` is each value's own noise variance, and `usual` includes its persistent error.
-    Returns the verdicts; the noise to give each value; the residuals and their signal covariance
-    after the update; and the spread (3, 3) of the positions that rival verdicts would give.
-    """
-    size, count, measured = len(innovation), len(links), len(rows)
-    # One row holds all of a combination: residuals, signal, noise, score, verdicts.
-    noise_at = size + size * size
-    score_at = noise_at + measured
-    pool = np.empty((4 * _KEPT, score_at + 1 + count))
-    ranks = np.full(len(pool), -np.inf)
-    for i in range(size):
-        pool[0, i] = innovation[i]
-        for j in range(size):
-            pool[0, size + i * size + j] = prior[i, j]
-    pool[0, noise_at:score_at], pool[0, score_at], pool[0, score_at + 1 :] = np.inf, 0.0, DIRECT
-    ranks[0] = 0.0
-    verdicts = np.empty(count, np.int64)
-
-    first = 0
-    for link in range(count):
-        last = first
-        while last < measured and rows[last, 0] == link:
-            last += 1
-        direct = 1 / (1 + math.exp(-links[link, DIRECT_ODDS]))
-        doubt = links[link, CLOCK_DOUBT]
-        priors = (1 - direct, direct * doubt, direct * (1 - doubt))
-        timed = not math.isnan(links[link, VALUES + ARRIVAL])
-        parents = [slot for slot in range(len(pool)) if ranks[slot] > -np.inf]
-        free = [slot for slot in range(len(pool)) if ranks[slot] == -np.inf]
-        for parent in parents:
-            slot = parent
-            for verdict in range(3):  # each accepts what the one before it did, and more
-                if verdict != BLOCKED and (timed or verdict == BEARING):
-                    source, slot = slot, free.pop()
-                    _copy(pool, source, slot)
-                if verdict != BLOCKED:
-                    pool[slot, score_at] -= math.log(priors[verdict - 1])
-                pool[slot, score_at] += math.log(priors[verdict])
-                pool[slot, score_at + 1 + link] = verdict
-                residual, noise = pool[slot, :size], pool[slot, noise_at:score_at]
-                signal = pool[slot, size:noise_at].reshape(size, size)
-                for row in range(first, last):
-                    kind = rows[row, 1]
-                    if kind != RATE and _accepts(verdict, kind) and noise[row] == np.inf:
-                        gain = _accept(residual, signal, noise, row, white[row], usual[row])
-                        pool[slot, score_at] += gain
-                for other in range(count):
-                    verdicts[other] = int(pool[slot, score_at + 1 + other])
-                rejected = _rejected_score(verdicts, residual, signal, white, links, rows)
-                ranks[slot] = pool[slot, score_at] + rejected
-        _prune(ranks)
-        first = last
-
-    best = _best(ranks)
-    spread, total = np.zeros((3, 3)), 0.0
-    for slot in range(len(pool)):
-        if ranks[slot] > -np.inf:
-            weight = math.exp(ranks[slot] - ranks[best])
-            total += weight
-            for i in range(3):
-                for j in range(3):
-                    apart = pool[slot, measured + i] - pool[best, measured + i]
-                    apart *= pool[slot, measured + j] - pool[best, measured + j]
-                    spread[i, j] += weight * apart
-    for link in range(count):
-        verdicts[link] = int(pool[best, score_at + 1 + link])
-    residual, noise = pool[best, :size], pool[best, noise_at:score_at]
-    signal = pool[best, size:noise_at].reshape(size, size)
-    _reweigh(residual, signal, noise, white, usual)
-    for row in range(measured):
-        plausible = residual[row] ** 2 < 100 * (signal[row, row] + white[row])
-        if rows[row, 1] == RATE and verdicts[rows[row, 0]] != BLOCKED and plausible:
-            _accept(residual, signal, noise, row, white[row], usual[row])
-    return verdicts, noise, residual, signal, spread / total
-
-
-@kernel
-def _best(ranks: Floats) -> int:
+@inner
+def _best(numbers: Floats) -> int:
     best = 0
-    for slot in range(len(ranks)):
-        if ranks[slot] > ranks[best]:
+    for slot in range(len(numbers)):
+        if numbers[slot, _RANK] > numbers[best, _RANK] or math.isnan(numbers[best, _RANK]):
             best = slot
     return best
 
 
-@kernel
-def _prune(ranks: Floats) -> None:
-    least = ranks[_best(ranks)] - _HOPELESS
-    for slot in range(len(ranks)):
-        ahead = 0
-        for other in range(len(ranks)):
-            ahead += ranks[other] > ranks[slot] or (ranks[other] == ranks[slot] and other < slot)
-        if ahead >= _KEPT or not ranks[slot] >= least:
-            ranks[slot] = -np.inf
+@inner
+def _prune(numbers: Floats) -> None:
+    least = numbers[_best(numbers), _RANK] - _HOPELESS
+    for slot in range(len(numbers)):
+        rank, ahead = numbers[slot, _RANK], 0
+        for other in range(len(numbers)):
+            ahead += numbers[other, _RANK] > rank or (
+                numbers[other, _RANK] == rank and other < slot
+            )
+        if ahead >= _KEPT or not rank >= least:
+            numbers[slot, _RANK] = -np.inf
 
 
 @kernel
-def _reweigh(residual: Floats, signal: Floats, noise: Floats, white: Floats, usual: Floats) -> None:
+def conclude(
+    pool: Pool, best: int, sizes: Floats, rows: Integers, findings: Floats, rivals: Floats
+) -> int:
+    """Finish the best combination and fill in `findings`. Returns the index of its jolt.
+
+    `rivals` (3, 3) gains the covariance of the other combinations' positions about its own.
+    """
+    residuals, signals, noises, verdicts, numbers = pool
+    for link in range(len(findings)):  # the odds were found before the later links had their say
+        sign = -1.0 if verdicts[best, link] == BLOCKED else 1.0
+        lead = sign * findings[link, ODDS] if sign * findings[link, ODDS] > 0 else 2.0
+        for slot in range(len(numbers)):
+            if (verdicts[slot, link] == BLOCKED) != (sign < 0):
+                lead = min(lead, numbers[best, _RANK] - numbers[slot, _RANK])
+        findings[link, VERDICT], findings[link, ODDS] = verdicts[best, link], sign * lead
+        findings[link, WORST_ANGLE] = 0.0
+    _spread(residuals, numbers, best, rivals)
+
+    residual, signal, noise = residuals[best], signals[best], noises[best]
+    _reweigh(residual, signal, noise, sizes)
+    for row in range(len(rows)):
+        link, kind = rows[row, 0], rows[row, 1]
+        variance = max(signal[row, row], 0.0) + sizes[row, USUAL]
+        if kind == RATE:
+            if verdicts[best, link] != BLOCKED and residual[row] ** 2 < 100 * variance:
+                _accept(residual, signal, noise, sizes, row)
+        elif signal[row, row] < densities.VAGUE_M**2:
+            findings[link, MISSES + kind] = residual[row] + sizes[row, BIAS]
+        if kind < ARRIVAL:
+            sigmas = abs(residual[row]) / math.sqrt(sizes[row, USUAL])
+            findings[link, WORST_ANGLE] = max(findings[link, WORST_ANGLE], sigmas)
+        if kind == AZIMUTH:
+            findings[link, SHARPNESS] = math.sqrt(variance)
+    return int(numbers[best, _START])
+
+
+@inner
+def _spread(residuals: Floats, numbers: Floats, best: int, spread: Floats) -> None:
+    total, x = 0.0, residuals.shape[1] - 3
+    for slot in range(len(numbers)):
+        total += math.exp(numbers[slot, _RANK] - numbers[best, _RANK])
+    for slot in range(len(numbers)):
+        if numbers[slot, _RANK] > -np.inf:
+            weight = math.exp(numbers[slot, _RANK] - numbers[best, _RANK]) / total
+            for i in range(3):
+                for j in range(3):
+                    apart = residuals[slot, x + i] - residuals[best, x + i]
+                    apart *= residuals[slot, x + j] - residuals[best, x + j]
+                    spread[i, j] += weight * apart
+
+
+@inner
+def _reweigh(residual: Floats, signal: Floats, noise: Floats, sizes: Floats) -> None:
     """Weigh each value again against all the others: the first ones met only the prediction."""
     for row in range(len(noise)):
         redundancy = 1 - signal[row, row] / noise[row]
         if noise[row] < np.inf and redundancy > 1e-3:
-            variance = max(signal[row, row], 0.0) / redundancy + white[row]
-            fresh = white[row] + _direct(residual[row] / redundancy, variance, usual[row])[1]
+            variance = max(signal[row, row], 0.0) / redundancy + sizes[row, NOISE]
+            extra = densities.direct(residual[row] / redundancy, variance, sizes[row, USUAL])[1]
+            fresh = sizes[row, NOISE] + extra
             if abs(fresh / noise[row] - 1) > 0.1:
                 condition(residual, signal, row, 1 / (1 / fresh - 1 / noise[row]))
                 noise[row] = fresh

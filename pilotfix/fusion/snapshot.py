@@ -5,11 +5,13 @@ is a node whose path is shorter than the straight line to that image, for no ref
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import kernel
+from pilotfix.fusion.inner import inner
 from pilotfix.fusion.models import (
     ARRIVAL,
     AZIMUTH,
@@ -30,7 +32,7 @@ _TOO_SHORT = -5.0  # the score of a path that is shorter than the straight line
 _HEIGHT_SIGMA_M = 10.0
 
 
-@kernel
+@inner
 def _residual(guess: Floats, node: Floats, link: Floats, kind: int, gradient: Floats) -> float:
     residual = link[VALUES + kind] - geometry(kind, guess, node, gradient)
     gradient[3] = 1.0 if kind == ARRIVAL else 0.0
@@ -38,13 +40,14 @@ def _residual(guess: Floats, node: Floats, link: Floats, kind: int, gradient: Fl
 
 
 @kernel
-def score(guess: Floats, slack_m: float, nodes: Floats, links: Floats, agree: Floats) -> float:
-    """How well a guess explains the links. `agree` is set to 1 for those that it takes as direct.
+def _score(guess: Floats, slack_m: float, nodes: Floats, links: Floats, agree: Floats) -> float:
+    """How well a guess explains the links. `agree` marks the direct ones, before and after.
 
     The score counts values that fit, rather than multiplying densities: errors that persist, and
     reflections that agree, would make a likelihood far too sure of itself.
     """
     total, gradient = 0.0, np.empty(4)
+    _fit_lateness(guess, nodes, links, agree)
     for index in range(len(links)):
         link, node = links[index], nodes[int(links[index, NODE])]
         direct, indirect = link[DIRECT_ODDS], 0.0
@@ -65,7 +68,7 @@ def score(guess: Floats, slack_m: float, nodes: Floats, links: Floats, agree: Fl
     return float(total)
 
 
-@kernel
+@inner
 def _invert(matrix: Floats) -> None:
     """In place, for a small positive definite matrix."""
     for k in range(len(matrix)):
@@ -81,19 +84,20 @@ def _invert(matrix: Floats) -> None:
 
 
 @kernel
-def refine(
+def _refine(
     guess: Floats, free_height: bool, reach_m: float, nodes: Floats, links: Floats, use: Floats
 ) -> Floats:
     """Fit the guess to the links in `use`, forgiving ever less. Returns its covariance (4, 4)."""
+    _fit_lateness(guess, nodes, links, use)
     start, gradient, target = guess.copy(), np.empty(4), np.empty(4)
     normal, pull = np.empty((4, 4)), np.empty(4)
     sigmas = (reach_m, reach_m, _HEIGHT_SIGMA_M if free_height else 1e-6, 1e4)
     for iteration in range(16):
-        normal[:] = 0.0
         for i in range(4):
-            normal[i, i] = 1 / sigmas[i] ** 2
+            for j in range(4):
+                normal[i, j] = (i == j) / sigmas[i] ** 2
             pull[i] = normal[i, i] * (start[i] - guess[i])
-        tolerance = 4 + 1e6 / 10.0**iteration
+        tolerance = 4 + 1e6 * math.exp(-2.3 * iteration)
         for index in range(len(links)):
             link = links[index]
             for kind in range(ARRIVAL + 1):
@@ -115,67 +119,74 @@ def refine(
     return normal
 
 
-@kernel
-def fit_lateness(guess: Floats, nodes: Floats, links: Floats, use: Floats) -> None:
+@inner
+def _fit_lateness(guess: Floats, nodes: Floats, links: Floats, use: Floats) -> None:
     """Take the median over the links in `use`, or else the earliest of all."""
-    guess[3], least, gradient = 0.0, np.inf, np.empty(4)
-    late = np.array(
-        [_residual(guess, nodes[int(link[NODE])], link, ARRIVAL, gradient) for link in links]
-    )
-    for candidate in late:
-        cost = 1e-6 * candidate
-        for index in range(len(links)):
-            if use[index] and not math.isnan(late[index]):
-                cost += abs(late[index] - candidate)
+    guess[3], least = 0.0, np.inf
+    for link in range(len(links)):
+        late = links[link, VALUES + ARRIVAL] - distance_to(guess, nodes[int(links[link, NODE])], 3)
+        cost = 1e-6 * late
+        for other in range(len(links)):
+            length = links[other, VALUES + ARRIVAL] - late
+            if use[other] and not math.isnan(length):
+                cost += abs(length - distance_to(guess, nodes[int(links[other, NODE])], 3))
         if cost < least:
-            guess[3], least = candidate, cost
+            guess[3], least = late, cost
 
 
-@kernel
-def _along_bearing(height_m: float, reach_m: float, node: Floats, link: Floats) -> Floats:
-    """A guess from one link. Nodes usually stand above users, which settles what is ambiguous."""
-    azimuth, coelevation = link[VALUES + AZIMUTH], link[VALUES + COELEVATION]
-    height = node[2] - 1 if math.isnan(height_m) else height_m
-    level = (height_m - node[2]) * math.tan(coelevation)
-    if not 0.1 < level < 3 * reach_m:
-        level = reach_m / 6
-    if math.isnan(azimuth):
-        azimuth, level = 1.0, 1.0
-    x, y = node[0] + level * math.cos(azimuth), node[1] + level * math.sin(azimuth)
-    return np.array([x, y, height, 0.0])
+class Guess(NamedTuple):
+    score: float
+    position: Floats  # (3,)
+    covariance: Floats  # (3, 3)
+    agree: Floats  # (links,): 1 for those that it takes as direct
 
 
-@kernel
-def locate(
-    height_m: float, reach_m: float, nodes: Floats, links: Floats
-) -> tuple[float, Floats, Floats, Floats]:
-    """The best guess's score, the guess, its covariance and the links that agree with it.
+def score_of(
+    position: Floats, slack_m: float, nodes: Floats, links: Floats, direct: Floats
+) -> float:
+    """The score of a position that is known to within `slack_m`, and timed by the direct links."""
+    return _score(np.append(position, 0.0), slack_m, nodes, links, direct)
 
-    `height_m` is NaN if unknown. `reach_m` is how far from the nodes a user might be.
+
+def locate(height_m: float | None, reach_m: float, nodes: Floats, links: Floats) -> Guess:
+    """The best of the guesses from single links, from pairs and from all links.
+
+    `reach_m` is how far from the nodes a user might be.
     """
-    count, free = len(links), math.isnan(height_m)
-    best = (-np.inf, np.zeros(4), np.zeros((4, 4)), np.zeros(count))
-    for first in range(-1, min(count, _SEEDS)):
-        seed = links[max(first, 0)]
-        aimed = first >= 0 and not math.isnan(seed[VALUES + AZIMUTH])
-        for second in range(first, min(count, _SEEDS) if aimed else first + 1):
-            guess = _along_bearing(height_m, reach_m, nodes[int(seed[NODE])], seed)
-            use = np.zeros(count)
-            if aimed:
-                use[first] = use[second] = 1.0
-            else:
-                use[:] = 1.0
-            if first < 0 and count > 1:
-                for axis in range(2):
-                    guess[axis] = (
-                        sum([nodes[int(link[NODE]), axis] for link in links]) / count + 0.1
-                    )
-            covariance, total = np.zeros((4, 4)), 0.0
-            for _ in range(2):  # the seeds, and then whatever agrees with them
-                fit_lateness(guess, nodes, links, use)
-                covariance = refine(guess, free, reach_m, nodes, links, use)
-                fit_lateness(guess, nodes, links, use)
-                total = score(guess, 0.0, nodes, links, use)
-            if total > best[0]:
-                best = (total, guess, covariance, use)
+    seeds = [_along_bearing(height_m, reach_m, nodes, link) for link in links[:_SEEDS].tolist()]
+    aimed = np.isfinite(links[:, VALUES + AZIMUTH]).tolist()
+    trials = [
+        (seed, [first, second] if aimed[first] else slice(None))
+        for first, seed in enumerate(seeds)
+        for second in range(first, len(seeds) if aimed[first] else first + 1)
+    ]
+    if len(links) > 1:
+        x, y, _ = nodes[links[:, NODE].astype(int)].mean(axis=0) + 0.1  # off any line of symmetry
+        trials.append(([x, y, *seeds[0][2:]], slice(None)))
+    best = Guess(-math.inf, np.array(seeds[0][:3]), np.eye(3) * reach_m**2, np.ones(len(links)))
+    for seed, which in trials:
+        guess, use = np.array(seed), np.zeros(len(links))
+        use[which] = 1.0
+        for _ in range(2):  # the seeds, and then whatever agrees with them
+            covariance = _refine(guess, height_m is None, reach_m, nodes, links, use)
+            score = _score(guess, 0.0, nodes, links, use)
+        if score > best.score and np.isfinite(covariance).all() and covariance[0, 0] > 0:
+            best = Guess(score, guess[:3], covariance[:3, :3], use)
     return best
+
+
+def _along_bearing(
+    height_m: float | None, reach_m: float, nodes: Floats, link: list[float]
+) -> list[float]:
+    """A guess from one link. Nodes usually stand above users, which settles what is ambiguous."""
+    x, y, z = nodes[int(link[NODE])].tolist()
+    azimuth, coelevation = link[VALUES + AZIMUTH], link[VALUES + COELEVATION]
+    level = 0.0
+    if height_m is not None and math.isfinite(coelevation):
+        level = (height_m - z) * math.tan(coelevation)
+    if not math.isfinite(azimuth):
+        azimuth, level = 1.0, 1.0
+    elif not 0.1 < level < 3 * reach_m:
+        level = reach_m / 6
+    height_m = z - 1 if height_m is None else height_m
+    return [x + level * math.cos(azimuth), y + level * math.sin(azimuth), height_m, 0.0]

@@ -73,7 +73,7 @@ class Timeline:
             if abs(off_grid_ps) < _HOST_ERROR_PS // 5:
                 expected_ps -= off_grid_ps
         placed = [pair for pair in heard if pair[0].measured] or [p for p in heard if p[0].placed]
-        ahead_s = elapsed_ps / PS_PER_S
+        ahead_s, placed = elapsed_ps / PS_PER_S, placed[:5]
         readings = [each.time_ps - self._clocks.offset_ps(node, ahead_s) for node, each in placed]
         if not readings:
             return expected_ps

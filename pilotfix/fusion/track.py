@@ -61,7 +61,8 @@ class Track(ABC):
         self.state = clocks.joint.add_user()
         self.mean = self.state[0]
         self.clock = Clock()
-        self.time_ps: int | None = None  # of the last pilot; None while there is no track
+        self.located = False
+        self._time_ps: int | None = None  # of the last pilot
         period_ps = session.waveform.period_ps if session.waveform else None
         self.per_pilot = self.user.clock == "per-pilot"
         self.period_ps = None if self.per_pilot else period_ps
@@ -74,6 +75,9 @@ class Track(ABC):
         upward = level / 10 if self.height_m is None else 0.0
         self.densities = np.array([level, level, upward, 0.0])  # x, y, z and the clock
         self.restart_clock()
+        # Picks motion and clock out of the joint state, the clock against the reference's.
+        self._reported = np.eye(ERRORS, len(self.mean) + len(clocks.joint.clocks))
+        self._reported[LATENESS, len(self.mean) + clocks.reference.index] = 1.0
 
     @staticmethod
     def states(nodes: int) -> int:
@@ -81,10 +85,10 @@ class Track(ABC):
         return ERRORS
 
     @abstractmethod
-    def step(self, time_ps: int, heard: Heard) -> Fix | None:
+    def step(self, time_ps: int, heard: Heard) -> Fix:
         """Take in one pilot, heard at this time of the network's."""
 
-    def begin(self, time_ps: int, position: Floats, sigma_m: float, speed_m_s: float) -> None:
+    def begin(self, position: Floats, sigma_m: float, speed_m_s: float) -> None:
         """Start the track afresh. A surveyed position or a known height replaces the guess."""
         for axis in range(3):
             if self.user.position_m is not None:
@@ -97,7 +101,6 @@ class Track(ABC):
             kalman.reset(
                 self.state, VELOCITY + axis, 0.0, speed_m_s * free / (3 if axis == 2 else 1)
             )
-        self.time_ps = time_ps
 
     def restart_clock(self) -> None:
         self.clock.leave()
@@ -105,9 +108,8 @@ class Track(ABC):
 
     def predict(self, time_ps: int) -> float:
         """Move the state to a pilot. Returns the seconds since the last one."""
-        assert self.time_ps is not None
-        elapsed_s = max(time_ps - self.time_ps, 0) / PS_PER_S
-        self.time_ps = time_ps
+        elapsed_s = 0.0 if self._time_ps is None else max(time_ps - self._time_ps, 0) / PS_PER_S
+        self._time_ps = time_ps
         kalman.predict(self.state, elapsed_s, self.densities)
         return elapsed_s
 
@@ -141,12 +143,11 @@ class Track(ABC):
             for node, each in heard
         ]
 
-    def arrival_after_m(
-        self, node: NodeClock, measurement: Measurement, first_node: NodeClock, first: Measurement
-    ) -> float:
+    def arrival_after_m(self, measurement: Measurement, first: Measurement) -> float:
         """How much later one node heard a pilot than another, on the network's time."""
-        span_ps = arrival_ps(measurement) - self.clocks.offset_ps(node)
-        span_ps -= arrival_ps(first) - self.clocks.offset_ps(first_node)
+        nodes, offset_ps = self.clocks.nodes, self.clocks.offset_ps
+        span_ps = arrival_ps(measurement) - offset_ps(nodes[measurement.node])
+        span_ps -= arrival_ps(first) - offset_ps(nodes[first.node])
         return (wrap_ps(span_ps, self._wrap_ps) if self._wrap_ps else span_ps) * METRES_PER_PS
 
     def tie(self, node: NodeClock) -> None:
@@ -155,7 +156,7 @@ class Track(ABC):
         self.clock.join(node)
 
     def fix(self, time_ps: int, heard: Heard, covariance: Floats, nodes: int) -> Fix:
-        """The state as a record. `covariance` is that of `kalman.user_covariance`."""
+        """The state as a record. `covariance` is that of the method below."""
         x, y, z, vx, vy, vz, lateness_m = self.mean[:DRIFT].tolist()
         variances = covariance.diagonal().tolist()
         sigma_x, sigma_y, sigma_z = (math.sqrt(max(each, 0.0)) for each in variances[:3])
@@ -184,6 +185,13 @@ class Track(ABC):
             sigma_clock_s=sigma_clock_s,
             nodes=nodes,
         )
+
+    def covariance(self) -> Floats:
+        """Of motion and clock, shape (8, 8), with the clock taken against the reference's."""
+        clocks = self.clocks
+        if clocks.free_running:
+            self._reported[LATENESS, clocks.reference.index - len(clocks.nodes)] = clocks.lead_s
+        return kalman.covariance_of(self.state, self._reported)
 
     def _about_origins_ps(self, node: NodeClock, measurement: Measurement) -> int:
         span_ps = arrival_ps(measurement) - node.origin_ps - self.clock.origin_ps

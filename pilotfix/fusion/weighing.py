@@ -1,108 +1,109 @@
 """The default tracker's update, in two steps so that it can be looked at before it is applied."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import kernel
-from pilotfix.fusion import errors, kalman
+from pilotfix.fusion import errors, kalman, sight
 from pilotfix.fusion.kalman import State
-from pilotfix.fusion.models import (
-    ARRIVAL,
-    NODE,
-    approach,
-    distance_to,
-    linearise,
-    measured_rows,
-)
-from pilotfix.fusion.sight import judge
+from pilotfix.fusion.models import ARRIVAL, LATENESS, approach, linearise, measured_rows
 
+# The prediction is right; or the track has gone astray; or the user's clock has lurched.
+_JOLT_ODDS = np.array([0.0, -5.0, -3.0])
+_ASTRAY_VARIANCE = 24.0  # times the predicted one
+_LURCH_VARIANCE = 50.0
 _RELINEARISATIONS = 6
 
 
-class Weighing(NamedTuple):
-    """An update that is ready to be applied. Arrays without a note have one entry for each row."""
+@dataclass(slots=True)
+class Weighing:
+    """An update that is ready to be applied."""
 
-    verdicts: Integers  # (links,)
+    findings: list[list[float]]  # for each link, the columns that `sight` names
+    verdicts: list[int]
+    position: Floats  # (3,): after the update
+    vagueness: float  # its variance
+    rivals: Floats  # (3, 3): how far other verdicts would put the user
+    jolt: Floats | None  # (3, states): W, if the state needs Wᵀ W more covariance
     rows: Integers  # (rows, 2): link and kind
     innovation: Floats
     jacobian: Floats
+    sizes: Floats
     noise: Floats  # infinite for a value that is left out
-    white: Floats  # the noise of a value that fits well
-    residual: Floats  # as it will be after the update
+    residual: Floats
     signal: Floats
-    rivals: Floats  # (3, 3): how far other verdicts would put the user
-    worst_angle: Floats  # (links,): the larger of its angles' residuals, in sigmas
-    excess_m: Floats  # (links,): the arrival's residual
+
+    def leave_out_arrival(self, link: int) -> None:
+        self.noise[(self.rows[:, 0] == link) & (self.rows[:, 1] == ARRIVAL)] = np.inf
+
+    def apply(self, state: State, memory: Floats, links: Floats) -> None:
+        """Update the state, and learn from the residuals."""
+        if self.jolt is not None:
+            state[1][:] += self.jolt.T @ self.jolt
+        kalman.update(state, self.innovation, self.jacobian, self.noise)
+        outcome = self.noise, self.residual, self.signal
+        errors.learn(state, memory, links, self.rows, self.sizes, *outcome)
 
 
 @kernel
+def _jolts(covariance: Floats, jolts: Floats) -> None:
+    """The ways in which the prediction may be worse than it claims, shape (3, 3, states)."""
+    ways = jolts[1]
+    for axis in range(3):  # the position and all that goes with it: three Cholesky steps
+        for i in range(len(covariance)):
+            ways[axis, i] = _ASTRAY_VARIANCE * covariance[axis, i]
+            for earlier in range(axis):
+                ways[axis, i] -= ways[earlier, axis] * ways[earlier, i]
+        scale = 1 / math.sqrt(ways[axis, axis]) if ways[axis, axis] > 1e-12 else 0.0
+        for i in range(len(covariance)):
+            ways[axis, i] *= scale
+    variance = min(max(covariance[LATENESS, LATENESS], 0.01), 100.0)
+    jolts[2, 0, LATENESS] = math.sqrt(_LURCH_VARIANCE * variance)
+
+
 def weigh(
     state: State, memory: Floats, nodes: Floats, links: Floats, lead_s: float, period_m: float
 ) -> Weighing:
-    """Judge the links, linearising again where the position is vague for so near a node."""
-    mean, covariance = state[0], state[1]
-    rows, about, target = measured_rows(links), mean[:3].copy(), np.empty(3)
-    count = len(rows)
-    vagueness = max(covariance[0, 0] + covariance[1, 1] + covariance[2, 2], 0.0)
+    """Judge the links, linearising again while the position is vague for so near a node."""
+    mean, covariance, _, _, clocks, _ = state
+    rows, about = measured_rows(links), mean[:3].copy()
+    pool, jolts = sight.make_pool(len(rows), len(links)), np.zeros((3, 3, len(mean)))
+    _jolts(covariance, jolts)
+    vagueness = covariance.item(0, 0) + covariance.item(1, 1) + covariance.item(2, 2)
+    findings = np.full((len(links), sight.MISSES + 3), math.nan)
     for _ in range(_RELINEARISATIONS):
-        innovation, jacobian = linearise(
-            mean, state[4], about, nodes, links, rows, lead_s, period_m
-        )
-        white, usual = errors.add_errors(state, memory, links, rows, innovation, jacobian)
-        curved = False
-        for row in range(count):
-            if rows[row, 1] <= ARRIVAL:  # allow for the model's second-order term
-                axes = 3 if rows[row, 1] else 2
-                distance = distance_to(about, nodes[int(links[rows[row, 0], NODE])], axes)
-                bend = 0.5 * vagueness / distance ** (1 if rows[row, 1] == ARRIVAL else 2)
-                curved |= bend**2 > 0.2 * usual[row]
-                white[row] += bend**2
-        start, extended = kalman.with_position_rows(innovation, jacobian)
-        prior = kalman.covariance_of(state, extended)
-        verdicts, noise, residual, signal, rivals = judge(start, prior, white, usual, links, rows)
-        if not curved:
+        innovation, jacobian = linearise(mean, clocks, about, nodes, links, rows, lead_s, period_m)
+        sizes = errors.add_errors(mean, memory, links, rows, innovation, jacobian, vagueness)
+        prior = kalman.covariance_of(state, jacobian)
+        seen = jolts @ jacobian[:, : len(mean)].T
+        best = sight.search(pool, innovation, prior, seen, _JOLT_ODDS, sizes, links, rows, findings)
+        residual, signal, noise = pool[0][best], pool[1][best], pool[2][best]
+        position = mean[:3] - residual[-3:]
+        left = max(signal.item(-3, -3) + signal.item(-2, -2) + signal.item(-1, -1), 0.0)
+        tolerance = min(sizes[:, errors.TOLERANCE].tolist(), default=math.inf)
+        step = math.dist(position.tolist(), about.tolist()) ** 2
+        if step < max(tolerance, 0.1 * left) and vagueness < max(tolerance, 2 * left):
             break
-        left = 0.0
-        for axis in range(3):
-            target[axis] = mean[axis] - residual[count + axis]
-            left += max(signal[count + axis, count + axis], 0.0)
-        moved = approach(about, target, nodes, links)
-        left += (target[0] - about[0]) ** 2 + (target[1] - about[1]) ** 2
-        if left > 0.5 * vagueness and moved < 0.02:
-            break
-        vagueness = left
-
-    worst_angle, excess_m = np.zeros(len(links)), np.zeros(len(links))
-    for row in range(count):
-        link, kind = rows[row, 0], rows[row, 1]
-        if kind < ARRIVAL:
-            worst_angle[link] = max(worst_angle[link], abs(residual[row]) / math.sqrt(usual[row]))
-        elif kind == ARRIVAL:
-            excess_m[link] = residual[row]
+        approach(about, position, nodes, links)
+        vagueness = left + math.dist(position.tolist(), about.tolist()) ** 2
+    rivals = np.zeros((3, 3))
+    jolt = sight.conclude(pool, best, sizes, rows, findings, rivals)
+    found = findings.tolist()
     return Weighing(
-        verdicts,
+        found,
+        [int(each[sight.VERDICT]) for each in found],
+        position,
+        left,
+        rivals,
+        jolts[jolt] if jolt else None,
         rows,
         innovation,
         jacobian,
+        sizes,
         noise,
-        white,
         residual,
         signal,
-        rivals,
-        worst_angle,
-        excess_m,
     )
-
-
-def leave_out_arrival(weighing: Weighing, link: int) -> None:
-    weighing.noise[(weighing.rows == (link, ARRIVAL)).all(axis=1)] = np.inf
-
-
-def apply(state: State, memory: Floats, links: Floats, weighing: Weighing) -> None:
-    """Update the state, and learn from the residuals."""
-    _, rows, innovation, jacobian, noise, white, residual, signal, *_ = weighing
-    kalman.update(state, innovation, jacobian, noise)
-    errors.learn(state, memory, links, rows, residual, signal, white, noise)

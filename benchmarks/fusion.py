@@ -1,0 +1,267 @@
+"""The fusion step beside Stone Soup's and FilterPy's EKFs, and its cost as users are added."""
+
+import math
+import time
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from functools import partial
+
+import numpy as np
+
+from pilotfix.core.geometry import SPEED_OF_LIGHT, direction_angles, wrap_angle
+from pilotfix.core.records import Fix, Measurement
+from pilotfix.core.session import Node, Session, User, Waveform
+from pilotfix.core.session.fusion import FusionSettings
+from pilotfix.fusion import Fusion, article, kalman
+from pilotfix.fusion.models import DRIFT, ERRORS, LATENESS, VELOCITY
+
+PERIOD_S, STEPS, HEIGHT_M = 0.1, 400, 1.5
+NODES = np.array([[-40.0, -20, 7], [45, -25, 7], [0, 50, 7]])
+SIGMA_AZIMUTH, SIGMA_RANGE_M = 0.01, 0.15
+
+# The peers' state is x, vx, y, vy, the pilot's lateness and its rate, all in metres.
+START = np.array([15.0, 0, 0, 5, 0, 0])
+START_SIGMAS = np.array([1.0, 5, 1, 5, 1e3, 3e4])
+DENSITIES = [article.ACCELERATION**2] * 2 + [(article.SKEW_WALK * SPEED_OF_LIGHT) ** 2]
+NOISE = np.diag([SIGMA_AZIMUTH**2] * 3 + [SIGMA_RANGE_M**2] * 3)
+
+
+def observe(state: np.ndarray) -> np.ndarray:
+    x, y, z = state[0] - NODES[:, 0], state[2] - NODES[:, 1], HEIGHT_M - NODES[:, 2]
+    return np.concatenate([np.arctan2(y, x), np.sqrt(x * x + y * y + z * z) + state[4]])
+
+
+def differentiate(state: np.ndarray) -> np.ndarray:
+    x, y, z = state[0] - NODES[:, 0], state[2] - NODES[:, 1], HEIGHT_M - NODES[:, 2]
+    level = x * x + y * y
+    distance = np.sqrt(level + z * z)
+    jacobian = np.zeros((6, 6))
+    jacobian[:3, 0], jacobian[:3, 2] = -y / level, x / level
+    jacobian[3:, 0], jacobian[3:, 2], jacobian[3:, 4] = x / distance, y / distance, 1
+    return jacobian
+
+
+def drive() -> np.ndarray:
+    """Three azimuths and three arrivals for each pilot of a car on a roundabout."""
+    rng, turn = np.random.default_rng(0), np.arange(STEPS) * PERIOD_S / 3
+    states = [[15 * math.cos(a), 0, 15 * math.sin(a), 0, 9000 * a, 0] for a in turn]
+    return np.array([observe(each) for each in states]) + rng.normal(size=(STEPS, 6)) @ NOISE**0.5
+
+
+# Each of the next four sets a filter up, and returns the part to be timed: it gives the last x, y.
+Run = Callable[[], tuple[float, float]]
+
+
+def filterpy_ekf(values: np.ndarray) -> Run:
+    from filterpy.kalman import ExtendedKalmanFilter
+
+    ekf = ExtendedKalmanFilter(6, 6)
+    ekf.x, ekf.P, ekf.R = START.copy(), np.diag(START_SIGMAS**2), NOISE
+    ekf.F = np.kron(np.eye(3), [[1, PERIOD_S], [0, 1]])
+    walk = [[PERIOD_S**3 / 3, PERIOD_S**2 / 2], [PERIOD_S**2 / 2, PERIOD_S]]
+    ekf.Q = np.kron(np.diag(DENSITIES), walk)
+
+    def run() -> tuple[float, float]:
+        for measured in values:  # these azimuths stay clear of ±π, so the peers need not wrap
+            ekf.predict()
+            ekf.update(measured, differentiate, observe)
+        return ekf.x[0], ekf.x[2]
+
+    return run
+
+
+def stone_soup_ekf(values: np.ndarray) -> Run:
+    from stonesoup.models.measurement.nonlinear import NonLinearGaussianMeasurement
+    from stonesoup.models.transition import linear
+    from stonesoup.predictor.kalman import ExtendedKalmanPredictor
+    from stonesoup.types.array import StateVector
+    from stonesoup.types.detection import Detection
+    from stonesoup.types.hypothesis import SingleHypothesis
+    from stonesoup.types.state import GaussianState
+    from stonesoup.updater.kalman import ExtendedKalmanUpdater
+
+    class ThreeNodes(NonLinearGaussianMeasurement):
+        ndim_meas = 6
+
+        def function(self, state, **_):
+            return StateVector(observe(np.asarray(state.state_vector).ravel()))
+
+        def jacobian(self, state, **_):
+            return differentiate(np.asarray(state.state_vector).ravel())
+
+    model = ThreeNodes(ndim_state=6, mapping=(0, 2, 4), noise_covar=NOISE)
+    axes = [linear.ConstantVelocity(density) for density in DENSITIES]
+    predictor = ExtendedKalmanPredictor(linear.CombinedLinearGaussianTransitionModel(axes))
+    updater, start = ExtendedKalmanUpdater(model), datetime(2026, 1, 1)
+    detections = [
+        Detection(measured, timestamp=start + timedelta(seconds=PERIOD_S * (step + 1)))
+        for step, measured in enumerate(values)
+    ]
+
+    def run() -> tuple[float, float]:
+        state = GaussianState(START, np.diag(START_SIGMAS**2), timestamp=start)
+        for detection in detections:
+            prediction = predictor.predict(state, timestamp=detection.timestamp)
+            state = updater.update(SingleHypothesis(prediction, detection))
+        return state.state_vector[0, 0], state.state_vector[2, 0]
+
+    return run
+
+
+def pilotfix_ekf(values: np.ndarray) -> Run:
+    """Predict and update alone, from arrays to arrays, which is all that the peers do."""
+    state = kalman.JointState(1, ERRORS, np.zeros(3)).add_user()
+    places = [0, VELOCITY, 1, VELOCITY + 1, LATENESS, DRIFT, 2]
+    for index, value, sigma in zip(places, [*START, HEIGHT_M], [*START_SIGMAS, 0.0], strict=True):
+        kalman.reset(state, index, value, sigma)
+    densities, nan = np.insert(DENSITIES, 2, 0.0), math.nan
+    sigmas = (SIGMA_AZIMUTH, nan, SIGMA_RANGE_M, nan)
+    tables = [np.array([(n, v[n], nan, v[3 + n], nan, *sigmas) for n in range(3)]) for v in values]
+
+    def run() -> tuple[float, float]:
+        for links in tables:
+            kalman.predict(state, PERIOD_S, densities)
+            article.correct(state, NODES, links, 0.0, 0.0)
+        return state[0][0], state[0][1]
+
+    return run
+
+
+def pilotfix_whole(values: np.ndarray, method: str) -> Run:
+    """From Measurement records to a Fix, with the grouping and the exact clocks."""
+    fusion = Fusion(
+        Session(
+            users={"car": User(height_m=HEIGHT_M)},
+            nodes={f"an{n}": Node(position_m=tuple(place)) for n, place in enumerate(NODES)},
+            fusion=FusionSettings(clocks="synchronized", method=method),
+        )
+    )
+    measurements = [
+        Measurement(
+            time_ps=step * 10**11,
+            node=f"an{n}",
+            user="car",
+            azimuth=float(measured[n]),
+            sigma_azimuth=SIGMA_AZIMUTH,
+            toa_ps=round(measured[3 + n] / SPEED_OF_LIGHT * 1e12),
+            sigma_toa_s=SIGMA_RANGE_M / SPEED_OF_LIGHT,
+        )
+        for step, measured in enumerate(values)
+        for n in range(3)
+    ]
+
+    def run() -> tuple[float, float]:
+        for measurement in measurements:
+            outputs = fusion.feed(measurement)
+        return outputs[0].position_m[:2]
+
+    return run
+
+
+def best_of(setups: dict[str, Callable[[], Run]], rounds: int) -> dict[str, tuple[float, object]]:
+    """The least CPU time and the result of each, taken in turns so that all meet the same load."""
+    best: dict[str, tuple[float, object]] = dict.fromkeys(setups, (math.inf, None))
+    for _ in range(rounds):
+        for name, setup in setups.items():
+            run = setup()
+            start = time.process_time()
+            result = run()
+            best[name] = min(best[name][0], time.process_time() - start), result
+    return best
+
+
+def compare_steps() -> None:
+    values = drive()
+    best = best_of(
+        {
+            "Stone Soup": partial(stone_soup_ekf, values),
+            "FilterPy": partial(filterpy_ekf, values),
+            "pilotfix, predict and update": partial(pilotfix_ekf, values),
+            "pilotfix, measurements to fix": partial(pilotfix_whole, values, "article"),
+            "the same, default method": partial(pilotfix_whole, values, "robust"),
+        },
+        rounds=7,
+    )
+    print("Pos&Clock step, 3 nodes. Target: 10 times Stone Soup's speed, and FilterPy's.")
+    for name, (seconds, position) in best.items():
+        print(
+            f"  {name:30} {seconds / STEPS * 1e6:6.1f} µs  "
+            f"{best['Stone Soup'][0] / seconds:5.1f} × Stone Soup  "
+            f"{best['FilterPy'][0] / seconds:5.2f} × FilterPy  "
+            f"ends {math.dist(position, best['FilterPy'][1]):.0e} m from FilterPy"
+        )
+
+
+def crowd(users: int, seconds: float, clocks: str) -> Callable[[], Callable[[], float]]:
+    """Every one of 30 unsynchronised nodes hears every user, a fifth of them by a reflection."""
+    rng = np.random.default_rng(1)
+    places = np.array([(50.0 * (n % 6), 50.0 * (n // 6), 7.0) for n in range(30)])
+    session = Session(
+        users={f"u{u}": User(height_m=HEIGHT_M) for u in range(users)},
+        nodes={f"an{n}": Node(position_m=tuple(place)) for n, place in enumerate(places)},
+        waveform=Waveform(
+            carrier_hz=3.5e9,
+            subcarrier_spacing_hz=75e3,
+            fft_size=2048,
+            cyclic_prefix=144,
+            period_s=PERIOD_S,
+        ),
+        fusion=FusionSettings(clocks=clocks),
+    )
+    offsets = rng.normal(0, 1e-4, 30)
+    starts, velocities = rng.uniform(0, 200, (users, 2)), rng.normal(0, 5, (users, 2))
+    phases, skews = np.sort(rng.uniform(0, 0.09, users)), rng.normal(0, 2e-5, users)
+    images = rng.normal(0, 15, (users, 30, 3)) * (rng.random((users, 30, 1)) < 0.2) * [1, 1, 0]
+    measurements, ends = [], {}
+    for step in range(round(seconds / PERIOD_S)):
+        for u in range(users):
+            sent_s = phases[u] + step * PERIOD_S * (1 + skews[u])
+            ends[f"u{u}"] = starts[u] + velocities[u] * sent_s
+            toward = np.append(ends[f"u{u}"], HEIGHT_M) - places + images[u]
+            azimuths, coelevations = direction_angles(toward) + rng.normal(0, 0.005, (2, 30))
+            lengths = np.linalg.norm(toward - images[u], axis=1) + np.linalg.norm(images[u], axis=1)
+            arrivals = sent_s + offsets + rng.normal(lengths, 0.1) / SPEED_OF_LIGHT
+            measurements += [
+                Measurement(
+                    time_ps=round(arrivals[n] * 1e12),
+                    node=f"an{n}",
+                    user=f"u{u}",
+                    azimuth=wrap_angle(float(azimuths[n])),
+                    sigma_azimuth=0.005,
+                    coelevation=float(coelevations[n]),
+                    sigma_coelevation=0.005,
+                    toa_ps=round(arrivals[n] * 1e12) % 10**11,
+                    sigma_toa_s=0.1 / SPEED_OF_LIGHT,
+                    epoch=0,
+                    host_time_ns=round(sent_s * 1e9),
+                )
+                for n in range(30)
+            ]
+
+    def run() -> float:
+        last = {x.user: x for x in Fusion(session).process(measurements) if isinstance(x, Fix)}
+        errors = [math.dist(last[user].position_m[:2], end) for user, end in ends.items()]
+        return float(np.sqrt(np.mean(np.square(errors))))
+
+    return lambda: run
+
+
+def compare_crowds(seconds: float = 4.0) -> None:
+    print("30 nodes, 10 Hz, default method. Target: real time, at most twice the cost per user.")
+    for clocks in ("phase-locked", "free-running"):
+        best = best_of({str(users): crowd(users, seconds, clocks) for users in (10, 100)}, rounds=2)
+        for users, (cpu_s, error_m) in best.items():
+            print(
+                f"  {clocks:13}{users:>4} users  {cpu_s / seconds:5.2f} of one core  "
+                f"{cpu_s / int(users) / (best['10'][0] / 10):4.2f} × the cost per user of 10  "
+                f"last fixes {error_m:.2f} m RMS (simulated)"
+            )
+
+
+def main() -> None:
+    compare_steps()
+    compare_crowds()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,94 @@
+"""Keeping reflections out of the nodes' clock offsets (docs/fusion.md, "Offsets").
+
+An offset takes in whatever detour its first arrival made, and from then on that reflection looks
+direct. So an offset begins only from a link whose angles fit the track, stays on probation for a
+while, and is found again when arrivals keep contradicting it.
+"""
+
+from pilotfix.core.geometry import SPEED_OF_LIGHT
+from pilotfix.fusion.clocks import NodeClock
+from pilotfix.fusion.links import Link
+from pilotfix.fusion.models import ARRIVAL
+from pilotfix.fusion.sight import BEARING, BLOCKED, DIRECT, MISSES, ODDS
+from pilotfix.fusion.timeline import clock_jump
+from pilotfix.fusion.track import Track
+from pilotfix.fusion.weighing import Weighing
+
+_CONFIRMED = 8.0  # the trust that ends probation, in pilots with a sharp azimuth
+_STEADY = 2.0  # the trust of a link that may join two groups of clocks
+_LEAST_ODDS = 1.5  # for an arrival to be used; angles are harmless once they fit
+_STRIKES = 15
+_PLAIN_STRIKE = 5  # for an arrival that no detour could explain
+_LONGEST_DETOUR_M = 300.0
+
+
+def vet_arrivals(track: Track, links: list[Link], weighing: Weighing) -> list[NodeClock]:
+    """Tie the clocks that this pilot connects, leaving out the arrivals that may not.
+
+    Returns the nodes whose offsets must be restarted after the update.
+    """
+    doubtful: list[NodeClock] = []
+    witness = None  # the most trusted node whose arrival agrees with the track
+    timed = [pair for pair in enumerate(links) if pair[1].measurement.toa_ps is not None]
+    timed.sort(
+        key=lambda pair: (-(pair[1].verdict or 0), -len(pair[1].node.group), -pair[1].node.trust)
+    )
+    for index, link in timed:
+        node, found = link.node, weighing.findings[index]
+        if link.verdict == DIRECT:
+            if (link.measurement.azimuth is None or found[ODDS] > _LEAST_ODDS) and _tie(
+                track, link
+            ):
+                witness = witness or node
+                node.trust, node.strikes = node.trust + link.assurance, 0
+                if node.trust >= _CONFIRMED:
+                    node.sponsor = None
+            else:
+                weighing.leave_out_arrival(index)
+        elif node.sponsor == track.name and node.trust < 1 and (witness or link.verdict == BLOCKED):
+            doubtful.append(node)
+        elif witness is not None and _contradicts(track, link):
+            if witness.sponsor is not None and witness.trust < node.trust:
+                witness.trust -= 1  # the newcomer is the likelier to be wrong
+                if witness.trust < 0 and witness not in doubtful:
+                    doubtful.append(witness)
+            elif _strike(link, found[MISSES + ARRIVAL]):
+                doubtful.append(node)
+                link.trust = 0.0
+                if node.sponsor is None:
+                    track.events.append(clock_jump(node, found[MISSES + ARRIVAL] / SPEED_OF_LIGHT))
+    return doubtful
+
+
+def _tie(track: Track, link: Link) -> bool:
+    """Whether the link's arrival may be used, tying the two clocks if they were not yet."""
+    node = link.node
+    if node.group is track.clock.group:
+        return True
+    if not node.measured:
+        if not link.assurance:
+            return False
+        # A link that has long been direct vouches for a restarted clock at once.
+        node.sponsor, node.trust = track.name, link.trust - link.assurance
+    elif len(track.clock.group) > 1 and link.trust < _STEADY:
+        return False
+    track.tie(node)
+    return True
+
+
+def _contradicts(track: Track, link: Link) -> bool:
+    """Whether the link looks direct but for its arrival."""
+    if track.clocks.synchronized and link.measurement.epoch is None:
+        return False  # the session's word is all that is known of these clocks
+    aimed = link.measurement.azimuth is not None
+    return link.node.group is track.clock.group and (link.verdict == BEARING or not aimed)
+
+
+def _strike(link: Link, excess_m: float) -> bool:
+    """Count one arrival against a node's offset. Returns whether that was one too many."""
+    node = link.node
+    if node.sponsor is not None or not 0 < excess_m < _LONGEST_DETOUR_M:
+        node.strikes += _PLAIN_STRIKE
+    elif link.assurance == 1 and link.node_odds > 0:
+        node.strikes += 1
+    return node.strikes >= _STRIKES
