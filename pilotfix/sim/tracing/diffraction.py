@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pilotfix.core.arrays import Floats, Integers
+from pilotfix.core.arrays import Booleans, Floats, Integers
 from pilotfix.core.compiled import kernel
 from pilotfix.core.records import Vector
 from pilotfix.core.session.scene import SceneSettings
@@ -51,26 +51,26 @@ def _bend(corner: Floats, before: Point, after: Point) -> float:
     return math.atan2(abs(turn), in_x * out_x + in_y * out_y)
 
 
-@kernel
 def find_chains(walls: Floats, corners: Floats, node: Vector) -> Integers:
     """Pairs of corners by which a path might reach the node, (chains, 2); one alone is doubled."""
-    chains = []
+    possible = np.zeros((len(corners), len(corners)), np.bool_)
+    _mark_chains(walls, corners, node, possible)
+    return np.ascontiguousarray(np.argwhere(possible))
+
+
+@kernel
+def _mark_chains(walls: Floats, corners: Floats, node: Vector, possible: Booleans) -> None:
+    """The user's height is not known yet, so this looks along the corners' tops."""
     for last in range(len(corners)):
-        near = corners[last]
-        if blocked(walls, np.inf, node, (near[0], near[1], near[2])):
+        near = corners[last, 0], corners[last, 1], corners[last, 2]
+        if blocked(walls, np.inf, node, near):
             continue
-        chains.append((last, last))
         for first in range(len(corners)):
-            far = corners[first]
-            wraps = first != last and _bend(near, (far[0], far[1]), node[:2]) > 1e-6
-            if wraps and not blocked(
-                walls, np.inf, (near[0], near[1], near[2]), (far[0], far[1], far[2])
-            ):
-                chains.append((first, last))
-    found = np.empty((len(chains), 2), np.int64)
-    for number, chain in enumerate(chains):
-        found[number] = chain
-    return found
+            far = corners[first, 0], corners[first, 1], corners[first, 2]
+            wraps = _bend(corners[last], far[:2], node[:2]) > 1e-6
+            possible[first, last] = first == last or (
+                wraps and not blocked(walls, np.inf, near, far)
+            )
 
 
 @kernel

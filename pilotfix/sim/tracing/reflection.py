@@ -36,7 +36,7 @@ WALL, PARENT, ORDER, WINDOW_START, WINDOW_END, IMAGE_COLUMNS = 2, 3, 4, 5, 6, 7
 @kernel
 def find_images(walls: Floats, x: float, y: float, reflections: int, images: Floats) -> int:
     """Fill `images` and return their number, or -1 if there is not room for all."""
-    images[0] = x, y, -1.0, -1.0, 0.0, 0.0, 0.0
+    images[0, X], images[0, Y], images[0, ORDER] = x, y, 0
     count, parent = 1, 0
     while parent < count and images[parent, ORDER] < reflections:
         x, y = images[parent, X], images[parent, Y]
@@ -147,16 +147,21 @@ def add_reflections(
 @kernel
 def _find_turns(walls: Floats, images: Floats, image: int, user: Vector, turns: Floats) -> None:
     x, y, done, turn = user[0], user[1], 0.0, 1
-    turns[0] = x, y, 0.0, -1.0
+    _set_turn(turns[0], x, y, 0.0, -1.0)
     while image > 0:
         wall, source_x, source_y = int(images[image, WALL]), images[image, X], images[image, Y]
         front = in_front(walls, wall, x, y)
         share = front / (front - in_front(walls, wall, source_x, source_y))
         x, y = x + share * (source_x - x), y + share * (source_y - y)
         done += share * (1 - done)
-        turns[turn] = x, y, done, float(wall)
+        _set_turn(turns[turn], x, y, done, float(wall))
         image, turn = int(images[image, PARENT]), turn + 1
-    turns[turn] = images[0, X], images[0, Y], 1.0, -1.0
+    _set_turn(turns[turn], images[0, X], images[0, Y], 1.0, -1.0)
+
+
+@kernel
+def _set_turn(turn: Floats, x: float, y: float, share: float, wall: float) -> None:
+    turn[0], turn[1], turn[2], turn[3] = x, y, share, wall
 
 
 @kernel
