@@ -23,7 +23,6 @@ class Board:
     full_scale: float  # of received samples
     has_rx_gain: bool = True
     muting: Callable[[int], Properties]  # for this many transmit channels
-    link_samples_per_s: float  # over all channels, at best
     prepare: Callable[[Any], None] = lambda sdr: None
     more_channels: str = ""  # how to get channels that are missing
 
@@ -82,7 +81,6 @@ _Ad936x = partial(
     properties=_ad936x,
     full_scale=2048,
     muting=_mute_ad936x,
-    link_samples_per_s=28e6,  # gigabit Ethernet
 )
 _TWO_CHANNEL_PLUTO = (
     "A Pluto has a second channel from revision C on: set its boot variables "
@@ -90,7 +88,7 @@ _TWO_CHANNEL_PLUTO = (
 )
 
 BOARDS = {
-    "pluto": _Ad936x(adi_class="Pluto", link_samples_per_s=5e6, more_channels=_TWO_CHANNEL_PLUTO),
+    "pluto": _Ad936x(adi_class="Pluto", more_channels=_TWO_CHANNEL_PLUTO),
     "ad9361": _Ad936x(adi_class="ad9361", more_channels=_TWO_CHANNEL_PLUTO),
     "fmcomms5": _Ad936x(
         adi_class="FMComms5",
@@ -106,12 +104,11 @@ BOARDS = {
         full_scale=32768,
         has_rx_gain=False,
         muting=_mute_ad9081,
-        link_samples_per_s=28e6,
     ),
 }
 
 
 def find_board(name: str, place: str) -> Board:
-    if name.lower() not in BOARDS:
+    if name not in BOARDS:
         raise PilotfixError(place, f"there is no board {name}.", suggest(name, BOARDS))
-    return BOARDS[name.lower()]
+    return BOARDS[name]

@@ -1,6 +1,7 @@
 """The connection to one IIO board, shared by the receiver and the transmitter."""
 
 import ipaddress
+import math
 import socket
 from collections.abc import Iterable
 from typing import Any
@@ -10,7 +11,10 @@ from pilotfix.core.session.radios import IioDevice
 from pilotfix.radio.iio_boards import find_board
 from pilotfix.radio.libraries import load_iio
 from pilotfix.radio.ports import check_channels
+from pilotfix.radio.protocol import same_frequency
 from pilotfix.radio.tuning import Tuning, check_read_back, shown
+
+_USB_SAMPLES_PER_S, _ETHERNET_SAMPLES_PER_S = 5e6, 28e6  # over all channels, at best
 
 
 class IioLink:
@@ -20,7 +24,7 @@ class IioLink:
         self.name = f"{settings.board} at {settings.uri}"
         self.board, self._tuning = find_board(settings.board, settings.uri), tuning
         adi, self._iio = load_iio()
-        uri, self.local = _resolved(settings.uri, self.name)
+        uri, local = _resolved(settings.uri, self.name)
         self._check_board(uri)
         try:
             self.sdr = getattr(adi, self.board.adi_class)(uri)
@@ -29,6 +33,11 @@ class IioLink:
             raise
         except Exception as error:  # pyadi-iio raises no narrower class
             raise self.failure(error) from None
+        # A Pluto's address looks like Ethernet, but behind it is USB.
+        if uri != "local:" and "Pluto" in self.sdr.ctx.attrs.get("hw_model", ""):
+            self.samples_per_s = _USB_SAMPLES_PER_S
+        else:
+            self.samples_per_s = math.inf if local else _ETHERNET_SAMPLES_PER_S
         self.core = self.sdr.ctx.find_device(self._core_name)
         lanes = [lane for lane in self.core.channels if lane.scan_element]
         self._lanes = sorted(lanes, key=lambda lane: lane.index)  # I0 Q0 I1 Q1 ...
@@ -69,7 +78,15 @@ class IioLink:
 
     def tune(self) -> dict[str, Any]:
         """Apply the tuning. Gives each property as it reads back."""
-        return self.apply(self.board.properties(self.sdr, self._tuning))
+        found = self.apply(self.board.properties(self.sdr, self._tuning))
+        rate_hz, core_rate = self._tuning.sample_rate_hz, self._lanes[0].attrs["sampling_frequency"]
+        try:  # another program may have left a Pluto's FPGA dividing the rate by eight
+            if not same_frequency(float(core_rate.value), rate_hz):
+                core_rate.value = str(round(rate_hz))
+            check_read_back(self.name, "the FPGA's sample rate", rate_hz, float(core_rate.value))
+        except OSError as error:
+            raise self.failure(error) from None
+        return found
 
     def apply(self, properties: Iterable[tuple[str, float | str]]) -> dict[str, Any]:
         try:

@@ -50,7 +50,7 @@ class IioReceiver:
             full_scale=link.board.full_scale,
             live=self._lockstep is None,
         )
-        self._warned = link.local
+        self._warned = False
 
     def stream(self, size: int, snapshot: bool) -> Generator[Chunk | Event, None, None]:
         if not snapshot:
@@ -110,8 +110,9 @@ class IioReceiver:
 
     def _warn_of_slow_link(self) -> Generator[Event, None, None]:
         needed = self.info.ports * self.info.sample_rate_hz
-        carried, warned, self._warned = self._link.board.link_samples_per_s, self._warned, True
-        if needed > carried and not warned:
+        carried = self._link.samples_per_s
+        if needed > carried and not self._warned:
+            self._warned = True
             yield Event(
                 self.info.name,
                 "link",

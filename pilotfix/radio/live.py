@@ -90,10 +90,9 @@ class LiveRadio:
         return next(self._items, None)
 
     def close(self) -> None:
-        try:
-            self._items.close()
-        finally:
-            self._disconnect()
+        """Not while another thread is in `read`."""
+        self._items.close()
+        self._disconnect()
 
     def _disconnect(self) -> None:
         device, self._device, self._last_stamp = self._device, None, None
@@ -191,7 +190,7 @@ class LiveRadio:
         return index, self._host_clock
 
     def _first_index(self, chunk: Chunk) -> int:
-        """Counted time leaps a gap by the host's clock: only a guess, but the logs stay in order."""
+        """Counted time leaps a gap by the host's clock: a guess that keeps the logs in order."""
         rate = self.info.sample_rate_hz
         if chunk.hardware_ns is not None:
             return to_ticks(chunk.hardware_ns, rate)

@@ -72,6 +72,14 @@ def test_both_chips_are_tuned_set_to_manual_gain_and_then_synchronised(tmp_path)
         assert server.board.chips_in_step
 
 
+def test_a_decimator_left_on_in_the_fpga_is_turned_off(tmp_path):
+    rate = Address("cf-ad9361-lpc", "input", "voltage0", "sampling_frequency")
+    with emulated("pluto") as server:
+        server.board.write(rate, "480000")
+        with opened(tmp_path, iio(server, board="pluto", channels=[0]), fft_size=512):
+            assert server.board.read(rate) == "7680000"
+
+
 def test_an_ad9081_finds_a_high_carrier_at_its_alias(tmp_path):
     with emulated("ad9081", lockstep_feed(Counter(carrier=1e9))) as server:
         with opened(tmp_path, iio(server, board="ad9081", gain_db=None), carrier_hz=3.5e9):

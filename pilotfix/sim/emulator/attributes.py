@@ -62,9 +62,11 @@ class Attributes:
                 text = f"{step * round(float(text) / step):.6f} dB"
         elif allowed and text not in allowed.split():
             raise refusal()
+        if name == "sampling_frequency" and address.device.startswith("ad9361-phy"):
+            self._set_rate(address.device, text)
+        elif name in _SHARED:
+            self._share(address, text, both_ways=False)
         self.values[address] = text
-        if name in _SHARED:
-            self._share(address, text, both_ways=name == "sampling_frequency")
         if name == "voltage_filter_fir_en":
             self._limit_rates(address.device, filtered=text == "1")
 
@@ -73,6 +75,15 @@ class Attributes:
             same = (other.device, other.name) == (address.device, address.name)
             if same and (both_ways or other.kind == address.kind):
                 self.values[other] = text
+
+    def _set_rate(self, chip: str, text: str) -> None:
+        """The first chip clocks the FPGA's cores too, which keep their ratio to it."""
+        rate = Address(chip, "input", "voltage0", "sampling_frequency")
+        factor = int(text) / self.number(rate)
+        self._share(rate, text, both_ways=True)
+        for other in self.values:
+            if chip == "ad9361-phy" and other.device.startswith("cf-") and other.name == rate.name:
+                self.values[other] = str(round(self.number(other) * factor))
 
     def _limit_rates(self, device: str, filtered: bool) -> None:
         """The filter's decimation lets an AD936x go slower, but not as fast."""

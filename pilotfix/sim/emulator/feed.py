@@ -96,7 +96,7 @@ class Feed:
 
     @property
     def host_time_ns(self) -> int:
-        """What stands in for the host's clock in lockstep. As that, it is off anew in each stream."""
+        """The host's clock in lockstep. Like a real one's, its error is new in each stream."""
         error_s = random.Random(self.starts[-1]).uniform(0, _HOST_ERROR_S) if self.starts else 0
         return self.air.host_time_ns(self.time_s + error_s)
 

@@ -13,6 +13,7 @@ from tests.radio.support import (
     assert_honest,
     decode,
     emulated,
+    kinds,
     lockstep_feed,
     opened,
     read_blocks,
@@ -67,5 +68,6 @@ def test_the_driver_receives_from_the_real_description(tmp_path, board):
         opened(tmp_path, radio | {"uri": server.uri}, **waveform) as radio,
     ):
         blocks = read_blocks(radio, 3)
-    assert decode(blocks[0], radio.info.full_scale)[1] == channels
+    assert kinds(blocks) == ["link"] * (board == "pluto")  # 30.72 MS/s is too much for its USB
+    assert decode(blocks[-1], radio.info.full_scale)[1] == channels
     assert_honest(blocks, radio.info.full_scale)
