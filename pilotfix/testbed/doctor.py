@@ -4,20 +4,17 @@ from contextlib import closing
 from dataclasses import dataclass
 
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.pilots import load_pilots
 from pilotfix.core.records import Block, Event
 from pilotfix.core.session import Session
-from pilotfix.estimation.channel import ChannelEstimate
-from pilotfix.estimation.receiver import Receiver
 from pilotfix.radio.protocol import Radio, RadioInfo
 from pilotfix.testbed.channel_health import Levels, PilotHealth, clearest, diagnose
-from pilotfix.testbed.pipeline import load_node_array
+from pilotfix.testbed.pipeline import build_receivers, load_node_array
 from pilotfix.testbed.radios import check_ports, open_radio
 
 _PERIODS, _LEAST_S, _UNTIMED_S = 6, 0.2, 2.0  # how long to listen unless told
 _MAX_BYTES = 1 << 30
 _MAX_FAULTS = 10
-_FAULTS = ("stall", "overflow", "link")
+_FAULTS = ("stall", "overflow")
 
 
 @dataclass(frozen=True)
@@ -65,30 +62,21 @@ class Examination:
 
 def examine(session: Session, node: str, duration_s: float | None = None) -> Examination:
     """Listens first and works afterwards, so that a slow computer loses no samples."""
-    waveform, pilots = session.require_waveform(), load_pilots(session)
+    waveform = session.require_waveform()
     if duration_s is None:
         duration_s = (
             max(_PERIODS * waveform.period_s, _LEAST_S) if waveform.period_s else _UNTIMED_S
         )
     with closing(open_radio(session, node)) as radio:
-        info = radio.info
+        info, receivers = radio.info, build_receivers(session, radio.info.ports)
         blocks, events, heard_s = _listen(radio, duration_s)
     if not blocks:
         cause = events[-1].text if events else "It holds no samples."
         raise PilotfixError(info.name, f"nothing was received. {cause}", "Check the radio.")
 
     health = {}
-    for user, pilot in pilots.items():
-        receiver = Receiver(
-            waveform,
-            pilot,
-            session.receiver,
-            info.ports,
-            others=[other for other in pilots.values() if other is not pilot],
-            periodic=session.users[user].clock != "per-pilot",
-            shared_oscillator=session.fusion.shared_oscillator,
-        )
-        estimates: list[ChannelEstimate] = [e for block in blocks for e in receiver.feed(block)]
+    for user, receiver in receivers.items():
+        estimates = [e for block in blocks for e in receiver.feed(block)]
         if estimates := estimates + receiver.flush():
             health[user] = PilotHealth.of(estimates, waveform)
 
@@ -96,14 +84,14 @@ def examine(session: Session, node: str, duration_s: float | None = None) -> Exa
     channels = getattr(session.node(node).radio, "channels", None) or range(info.ports)
     problems = diagnose(levels, health, channels)
     problems += dict.fromkeys(event.text for event in events if event.kind in _FAULTS)
-    notes = list(dict.fromkeys(event.text for event in events if event.kind == "time"))
+    notes = list(dict.fromkeys(event.text for event in events if event.kind in ("time", "link")))
     if not health:
         problems.append(
             "No pilot was found. Start a transmitter, and check its carrier, its pilot and "
             "receiver.max_offset_ppm."
         )
     else:
-        notes += [f"{user} was not heard." for user in pilots if user not in health]
+        notes += [f"{user} was not heard." for user in receivers if user not in health]
     if (array := session.node(node).array) is None or not array.exists():
         notes.append("There is no array file yet: `pilotfix calibrate` makes one.")
     else:

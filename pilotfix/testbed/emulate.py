@@ -8,8 +8,9 @@ from typing import Any, Self
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.output import claim_outputs
-from pilotfix.core.session import Session
-from pilotfix.core.session.radios import IioSettings, SoapySettings
+from pilotfix.core.session import Node, Session
+from pilotfix.core.session.loading import as_content
+from pilotfix.core.session.radios import IioSettings
 from pilotfix.radio.iio_boards import find_board
 from pilotfix.sim.emulator import Air, EmulatedBoard, Feed, IiodServer
 from pilotfix.sim.emulator.descriptions import CHANNELS
@@ -18,16 +19,16 @@ from pilotfix.sim.world import SimulatedRadio, World
 from pilotfix.testbed.bundle import SESSION, write_session
 from pilotfix.testbed.simulate import array_files, write_arrays
 
-_STAND_IN = "fmcomms5"  # for a node whose radio is no IIO board
-_STAND_IN_GAIN_DB = 40.0
-
 
 def simulated_feed(session: Session, node: str, air: Air) -> Feed:
     """What the node hears, with no end unless the simulation states one."""
     world = World(session)  # one each, since nodes are served from different threads
     SimulatedRadio(world, node, duration_s=1.0).read()  # compiles, so that no client waits for it
     world.duration_s = world.settings.duration_s or math.inf
-    return Feed(SimulatedRadio(world, node), air)
+    feed = Feed(SimulatedRadio(world, node), air)
+    for gap in world.front_end(node).gaps:
+        feed.drop(gap.length_s, gap.start_s)
+    return feed
 
 
 class Emulation:
@@ -46,16 +47,17 @@ class Emulation:
             stack.callback(air.close)
             for number, node in enumerate(session.nodes):
                 feed = simulated_feed(session, node, air)
-                radio = self._radio(node, feed)
+                radio = _board_for(session, node, feed.source.info.ports)
                 board = EmulatedBoard(
-                    radio["board"],
+                    radio.board,
                     feed,
-                    radio["channels"],
-                    gain_db=radio["gain_db"],
+                    radio.channels,
+                    gain_db=radio.gain_db,
                     phase_seed=derive_seed(0, "chips", node) if random_phases else None,
                 )
                 server = stack.enter_context(IiodServer(board, first_port and first_port + number))
-                self.servers[node], self.radios[node] = server, radio | {"uri": server.uri}
+                self.servers[node] = server
+                self.radios[node] = as_content(radio, Path()) | {"uri": server.uri}
             self._stack = stack.pop_all()
 
     def write_session(self, folder: Path, force: bool = False) -> Path:
@@ -71,9 +73,7 @@ class Emulation:
         arrays = array_files(world, folder)
         claim_outputs([folder / SESSION, *arrays.values()], force)
         write_arrays(world, arrays)
-        nodes = {
-            n: node.model_copy(update={"array": arrays[n]}) for n, node in session.nodes.items()
-        }
+        nodes = {name: _emulated(node, arrays[name]) for name, node in session.nodes.items()}
         users = {n: user.model_copy(update={"radio": None}) for n, user in session.users.items()}
         copy = session.model_copy(update={"nodes": nodes, "users": users})
         return write_session(copy, folder, self.radios)
@@ -89,21 +89,28 @@ class Emulation:
     ) -> None:
         self.close()
 
-    def _radio(self, node: str, feed: Feed) -> dict[str, Any]:
-        settings, ports = self._session.node(node).radio, feed.source.info.ports
-        radio = {"channels": list(range(ports)), "gain_db": _STAND_IN_GAIN_DB, "board": _STAND_IN}
-        if isinstance(settings, IioSettings):
-            find_board(settings.board, self._session.place)
-            radio = settings.model_dump(mode="json") | {"board": settings.board.lower()}
-        elif isinstance(settings, SoapySettings):
-            radio |= {"snapshot_s": settings.snapshot_s}
-        most = CHANNELS[str(radio["board"])]
-        channels: Any = radio["channels"]
-        if len(channels) != ports or max(channels) >= most:
-            raise PilotfixError(
-                self._session.place,
-                f"the simulated array of {node} has {ports} ports, which do not fit channels "
-                f"{channels} of an emulated {radio['board']} with {most}.",
-                f"Make simulation.array and nodes.{node}.radio agree.",
-            )
-        return radio | {"driver": "iio"}
+
+def _board_for(session: Session, node: str, ports: int) -> IioSettings:
+    """The node's own board, or a stand-in if it has another kind of radio."""
+    radio = session.node(node).radio
+    if not isinstance(radio, IioSettings):
+        radio = IioSettings(
+            driver="iio", uri="local:", board="fmcomms5", channels=tuple(range(ports)), gain_db=40
+        )
+    find_board(radio.board, session.place)
+    if len(radio.channels) != ports or max(radio.channels) >= CHANNELS[radio.board]:
+        raise PilotfixError(
+            session.place,
+            f"the simulated array of {node} has {ports} ports, which do not fit channels "
+            f"{list(radio.channels)} of an emulated {radio.board} with {CHANNELS[radio.board]}.",
+            f"Make simulation.array and nodes.{node}.radio agree.",
+        )
+    return radio
+
+
+def _emulated(node: Node, array: Path) -> Node:
+    """Of a receiver's calibration only a beacon is simulated: a file is of the real receiver."""
+    calibration = node.calibration
+    if calibration is not None:
+        calibration = calibration.model_copy(update={"file": None}) if calibration.beacon else None
+    return node.model_copy(update={"array": array, "calibration": calibration})

@@ -10,7 +10,7 @@ from pilotfix.sim.emulator import Air
 from pilotfix.sim.world import SimulatedRadio
 from pilotfix.testbed.emulate import Emulation
 from pilotfix.testbed.radios import open_radio
-from tests.radio.support import WAVEFORM, joined, read_blocks, require_iio
+from tests.radio.support import WAVEFORM, joined, kinds, read_blocks, require_iio
 from tests.support import run_pilotfix
 
 # Nothing here opens this address: the emulator replaces it.
@@ -23,12 +23,13 @@ def two_nodes(folder, columns=4):
         "waveform": WAVEFORM,
         "users": {"rover": {"pilot": {"kind": "contiguous", "count": 120}, "radio": BOARD}},
         "nodes": {
-            "an0": {"position_m": [0, 0, 2], "radio": radio},
+            "an0": {"position_m": [0, 0, 2], "radio": radio, "calibration": {"file": "real.npz"}},
             "an1": {"position_m": [0, 9, 2], "radio": {"driver": "sim"}},
         },
         "simulation": {
             "scene": "free-space",
             "array": {"shape": "line", "columns": columns},
+            "front_end": {"gaps": [{"start_s": 0.1, "length_s": 0.001}]},
             "users": {"rover": {"route": {"waypoints_m": [[9, 3, 1]]}}},
         },
     }
@@ -42,9 +43,12 @@ def test_the_rehearsal_session_receives_the_simulators_samples_bit_for_bit(tmp_p
     with Emulation(session, Air(lockstep=True, speed=math.inf)) as emulation:
         copy = load_session(emulation.write_session(tmp_path / "rehearsal"))
         assert "usb:" not in copy.path.read_text()
+        assert copy.nodes["an0"].calibration is None
         for node, server in emulation.servers.items():
             with closing(open_radio(copy, node)) as radio:
                 blocks = read_blocks(radio, 6)
+                if node == "an1":  # the last, as this takes the air past the gap
+                    assert kinds(read_blocks(radio, 25)) == ["overflow", "gap"]
             received, first = joined(blocks), server.board.feed.starts[0] + blocks[0].index
             expected = SimulatedRadio(session, node).samples(first, len(received))
             assert abs(expected).max() > 30 * np.median(abs(expected) + 1)  # a pilot is in there
