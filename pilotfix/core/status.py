@@ -1,6 +1,6 @@
 """A node's health: what it sends as its heartbeat, and what the dashboard shows."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Literal
 
 from pilotfix.core.records import TrackedPath
@@ -31,6 +31,10 @@ class Drops:
     network: int = 0  # messages that never reached the host
     late: int = 0  # measurements that reached the host after it had stopped waiting
 
+    def __str__(self) -> str:
+        """The stages that lost something, such as "radio 2, late 1"."""
+        return ", ".join(f"{stage} {count}" for stage, count in asdict(self).items() if count)
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class NodeStatus:
@@ -43,6 +47,6 @@ class NodeStatus:
     level_dbfs: float | None = None  # the strongest port's peak since the last heartbeat
     clipped_share: float = 0.0  # of the samples examined since the last heartbeat
     drops: Drops = Drops()
-    latency_s: float | None = None  # from the latest pilot's samples being read to its fusion
+    latency_s: float | None = None  # from the latest pilot's arrival on the air to its fusion
     calibration_age_s: float | None = None  # None: the receiver is not calibrated
     users: tuple[UserStatus, ...] = ()

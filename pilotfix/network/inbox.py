@@ -7,7 +7,7 @@ import zmq
 from pilotfix.core.records import Measurement
 from pilotfix.core.session.network import NetworkSettings
 from pilotfix.network import keys
-from pilotfix.network.messages import BadMessage, Message, decode, encode_receipt
+from pilotfix.network.messages import BadMessage, Message, Receipt, decode, encode_receipt
 from pilotfix.network.sockets import Server
 
 
@@ -47,9 +47,9 @@ class Inbox:
         self._routes[message.node] = route.bytes
         return message
 
-    def answer(self, node: str, held: int) -> None:
-        """Tell a node that it is heard, and how many of its measurements wait to be fused."""
-        self._server.socket.send_multipart([self._routes[node], encode_receipt(held)])
+    def answer(self, node: str, receipt: Receipt) -> None:
+        if node in self._routes:
+            self._server.socket.send_multipart([self._routes[node], encode_receipt(receipt)])
 
     def close(self) -> None:
-        self._server.close()
+        self._server.close(linger_s=0.5)

@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Mapping
 
 from pilotfix.core.records import Event, Measurement
-from pilotfix.network.messages import Message
+from pilotfix.network.messages import Message, Receipt
 from pilotfix.network.peer import SILENT_S, Peer
 
 PATIENCE_S = 30.0  # with a node that plays a recording and is not heard
@@ -26,9 +26,8 @@ class Merge:
         self._events: list[Event] = []
         self.peers = {name: Peer(name, max_wait_s, self._events) for name in live}
         self.horizon_ns: int | None = None  # everything before this has been released
-        self._rank = {name: rank for rank, name in enumerate(live)}
         self._arrivals = itertools.count()
-        self._held: list[tuple[int, int, int, Measurement]] = []
+        self._held: list[tuple[int, str, str, int, Measurement]] = []
         self._front_ns = -math.inf  # the furthest that any node has come
         self._fronts: deque[tuple[float, float]] = deque()  # when it stood where
         self._overdue_ns = -math.inf  # where it stood `max_wait_s` ago
@@ -59,6 +58,14 @@ class Merge:
         """All that is held."""
         return self._release_before(self._front_ns)
 
+    def receipt(self, node: str) -> Receipt:
+        """A node pauses a recording while much is held, so the one that all wait for hears 0."""
+        peer = self.peers[node]
+        ahead = peer.progress_ns is not None and (
+            self.horizon_ns is None or peer.progress_ns > self.horizon_ns
+        )
+        return Receipt(received=peer.received, held=peer.held if ahead else 0)
+
     def take_events(self) -> list[Event]:
         events = self._events.copy()
         self._events.clear()
@@ -79,7 +86,7 @@ class Merge:
             )
             self._events.append(Event(peer.name, "late", text))
             return
-        entry = (order_ns, self._rank[peer.name], next(self._arrivals), measurement)
+        entry = (order_ns, measurement.node, measurement.user, next(self._arrivals), measurement)
         heapq.heappush(self._held, entry)
         peer.held += 1
         self._reach(order_ns + 1, now)
@@ -91,7 +98,7 @@ class Merge:
 
     def _awaited(self, peer: Peer, now: float) -> bool:
         live = self._live[peer.name]
-        if peer.stopped or (live and peer.reported.state in ("starting", "stalled")):
+        if peer.gone or peer.stopped or (live and peer.reported.state in ("starting", "stalled")):
             return False
         since = self._began if peer.heard_at is None else peer.heard_at
         patience_s = max(self._max_wait_s, SILENT_S if live else PATIENCE_S)
@@ -105,7 +112,7 @@ class Merge:
     def _release_before(self, limit_ns: float) -> list[Measurement]:
         due = []
         while self._held and (self._held[0][0] < limit_ns or len(self._held) > MAX_HELD):
-            order_ns, _, _, measurement = heapq.heappop(self._held)
+            order_ns, *_, measurement = heapq.heappop(self._held)
             self.peers[measurement.node].held -= 1
             limit_ns = max(limit_ns, order_ns)
             due.append(measurement)

@@ -64,8 +64,11 @@ class _Envelope(_Versioned):
     record: dict[str, Any] = {}
 
 
-class _Receipt(_Versioned):
-    held: _Count
+class Receipt(msgspec.Struct, frozen=True):
+    """The host's heartbeat to one node."""
+
+    received: _Count  # one more than the node's highest sequence number so far
+    held: _Count  # how many of the node's measurements wait for other nodes
 
 
 def encode(message: Message) -> bytes:
@@ -112,14 +115,13 @@ def encode_published(record: Record, sequence: int) -> tuple[bytes, bytes]:
     return KINDS[type(record)].encode(), msgspec.msgpack.encode(body)
 
 
-def encode_receipt(held: int) -> bytes:
-    """The host's answer to a heartbeat: how many of the node's measurements wait to be fused."""
-    return msgspec.msgpack.encode(_Receipt(VERSION, held))
+def encode_receipt(receipt: Receipt) -> bytes:
+    return msgspec.msgpack.encode({"version": VERSION, **msgspec.structs.asdict(receipt)})
 
 
-def decode_receipt(data: bytes) -> int:
+def decode_receipt(data: bytes) -> Receipt:
     try:
-        return msgspec.msgpack.decode(data, type=_Receipt).held
+        return msgspec.msgpack.decode(data, type=Receipt)
     except (msgspec.MsgspecError, ValueError, RecursionError) as error:
         raise BadMessage("malformed", str(error)) from None
 
@@ -167,8 +169,8 @@ def _check_values(name: str, value: object) -> None:
                 _check_values(name, item)
         case float() if not abs(value) <= _MAX_NUMBER or (name.startswith("sigma") and value <= 0):
             raise ValueError(f"{name} is {value}")
-        case str() if len(value) > MAX_TEXT:
-            raise ValueError(f"{name} is longer than {MAX_TEXT} characters")
+        case str() if len(value) > MAX_TEXT or not value.isprintable():
+            raise ValueError(f"{name} is not a line of at most {MAX_TEXT} characters")
 
 
 def _check_measurement(measurement: Measurement) -> None:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from pilotfix.core.records import Event
-from pilotfix.core.status import NodeStatus
+from pilotfix.core.status import NodeState, NodeStatus
 from pilotfix.network.messages import Message
 
 SILENT_S = 1.5  # six heartbeats
@@ -45,6 +45,7 @@ class Peer:
         self.progress_ns: int | None = None  # every measurement before this is in, or given up
         self.held = 0  # measurements that wait to be fused
         self.late = 0
+        self.gone = False  # its process is known to have ended
         self.latency_s: float | None = None
         self.reported = NodeStatus(node=name, state="waiting")
         self._max_wait_s, self._events = max_wait_s, events
@@ -96,6 +97,10 @@ class Peer:
     def stopped(self) -> bool:
         return self.reported.state == "stopped"
 
+    @property
+    def received(self) -> int:
+        return self._sequence.highest + 1
+
     def silent_s(self, now: float) -> float:
         return 0.0 if self.heard_at is None else now - self.heard_at
 
@@ -114,9 +119,11 @@ class Peer:
         if self.heard_at is None:
             self._tell("joined", f"{self.name} has joined.")
         else:
+            self.gone = False
             self._tell("restarted", f"{self.name} has restarted.")
         self._start, self._sequence = message.start, Sequence(message.sequence)
-        self.reported = NodeStatus(node=self.name, state="starting")
+        state: NodeState = "starting" if message.progress_ns is None else "running"
+        self.reported = NodeStatus(node=self.name, state=state)
         self._silent, self._lost, self._hole_since, self.late = False, 0, None, 0
 
     def _tell(self, kind: str, text: str) -> None:

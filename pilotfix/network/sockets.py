@@ -45,12 +45,6 @@ def connect(settings: NetworkSettings, kind: int, name: str) -> zmq.Socket[bytes
     return client
 
 
-def close(opened: zmq.Socket[bytes], linger_s: float) -> None:
-    """Close a socket made here, giving what it has queued this long to leave."""
-    opened.close(round(linger_s * 1000))
-    opened.context.term()
-
-
 class Server:
     """A listening socket. With keys, it admits only the holders of the named ones."""
 

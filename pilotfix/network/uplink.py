@@ -8,7 +8,14 @@ import zmq
 
 from pilotfix.core.session.network import NetworkSettings
 from pilotfix.network import keys, sockets
-from pilotfix.network.messages import BadMessage, Message, NodeRecord, decode_receipt, encode
+from pilotfix.network.messages import (
+    BadMessage,
+    Message,
+    NodeRecord,
+    Receipt,
+    decode_receipt,
+    encode,
+)
 
 
 class Uplink:
@@ -21,7 +28,7 @@ class Uplink:
         self._sequence = 0
         self._progress_ns: int | None = None
         self._answered = time.monotonic()
-        self.held = 0  # this node's measurements that wait at the host, at its last answer
+        self.receipt = Receipt(received=0, held=0)  # the latest
 
     def send(self, record: NodeRecord | None, progress_ns: int | None = None) -> bool:
         """False if the host is away or not keeping up: the message is then not sent."""
@@ -44,13 +51,18 @@ class Uplink:
             return True
 
     def unanswered_s(self) -> float:
-        """Take in the host's answers to heartbeats, and return the time since the last one."""
+        """Take in the host's receipts, and return the time since the last one."""
         with self._lock, suppress(zmq.Again, BadMessage):
             while True:
-                self.held = decode_receipt(self._socket.recv(zmq.NOBLOCK))
+                self.receipt = decode_receipt(self._socket.recv(zmq.NOBLOCK))
                 self._answered = time.monotonic()
         return time.monotonic() - self._answered
 
-    def close(self) -> None:
-        with self._lock:
-            sockets.close(self._socket, linger_s=2.0)
+    def close(self, wait_s: float = 0.0) -> None:
+        """Give the host this long to confirm the last message, then close."""
+        deadline = time.monotonic() + wait_s
+        while self.receipt.received < self._sequence and time.monotonic() < deadline:
+            self._socket.poll(50)
+            self.unanswered_s()
+        self._socket.close()
+        self._socket.context.term()

@@ -84,9 +84,25 @@ def test_a_recording_is_waited_for_while_its_node_is_heard():
     assert bench.merge.finished(1001.0 + PATIENCE_S)
 
 
+def test_only_a_node_that_is_ahead_is_told_how_much_is_held():
+    bench = Bench(live=False)
+    bench.pilot("a", 200)
+    bench.merge.add(bench.next("b", measurement("b", 150), progress_ns=100), 0.0)
+    assert bench.due() == []
+    assert [bench.merge.receipt(node).held for node in "ab"] == [1, 0]
+
+
 def test_a_host_with_no_node_yet_or_with_live_ones_never_finishes():
     assert not Merge({"a": False}, WAIT_S).finished(1e6)
     assert not Bench().merge.finished(1e6)
+
+
+def test_a_restarted_host_waits_for_a_node_at_work_before_it_has_had_its_status():
+    bench = Bench()
+    bench.merge = Merge({"a": True, "b": True}, WAIT_S)
+    bench.pilot("b", 50)
+    bench.pilot("a", 100)
+    assert bench.due() == [("b", 50)]
 
 
 def test_a_repeated_message_is_used_once():

@@ -81,6 +81,7 @@ def test_unknown_fields_are_ignored_so_that_later_releases_can_add_some():
         {"time_ps": "9" * 5000},
         {"los_probability": 1.5},
         {"node": "an1"},
+        {"user": "\x1b[2J"},
         {"user": "x" * 5000},
     ],
 )

@@ -10,7 +10,7 @@ from pilotfix.core.records import Event
 from pilotfix.core.session.network import NetworkSettings
 from pilotfix.network import keys
 from pilotfix.network.inbox import Inbox
-from pilotfix.network.messages import MAX_BYTES, BadMessage, encode
+from pilotfix.network.messages import MAX_BYTES, BadMessage, Receipt, encode
 from pilotfix.network.publisher import Publisher
 from pilotfix.network.sockets import check_address
 from pilotfix.network.uplink import Uplink
@@ -98,8 +98,8 @@ def test_a_node_may_start_first_and_outlives_the_host(plain, keep):
     for held in (7, 8):
         with closing(Inbox(plain, NODES, ["rover"])) as inbox:
             assert wait_for(lambda: uplink.send(NEWS) and inbox.receive(0.05)).record == NEWS
-            inbox.answer("an0", held)
-            wait_for(lambda held=held: uplink.unanswered_s() and uplink.held == held)
+            inbox.answer("an0", Receipt(received=1, held=held))
+            wait_for(lambda held=held: uplink.unanswered_s() and uplink.receipt.held == held)
 
 
 def test_bad_messages_are_dropped_each_for_its_reason_and_good_ones_still_pass(plain, keep, client):
