@@ -1,0 +1,100 @@
+"""Where nodes keep their files. Every start of a node takes a new number, so none is replaced.
+
+logs/an0-001.csv                  its measurements
+events/an0-001.csv                its events
+recordings/an0/001.sigmf-meta     with --record, and then also
+session.yaml                      which replays them, with the files that it names
+"""
+
+import itertools
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from pilotfix.core.errors import PilotfixError
+from pilotfix.core.output import claim_outputs
+from pilotfix.core.session import Session
+from pilotfix.core.session.network import NetworkSettings
+from pilotfix.core.session.radios import SigmfSettings
+from pilotfix.testbed.bundle import write_session
+
+_NUMBER = "[0-9][0-9][0-9]"
+
+
+@dataclass(frozen=True)
+class NodeFiles:
+    measurements: Path
+    events: Path
+    recording: Path
+
+
+def claim_node_files(folder: Path, node: str) -> NodeFiles:
+    """The first number that no file has yet. Its measurement log is created, empty."""
+    for number in itertools.count(1):
+        name = f"{node}-{number:03d}.csv"
+        recording = _recordings(folder, node) / f"{number:03d}.sigmf-meta"
+        files = NodeFiles(folder / "logs" / name, folder / "events" / name, recording)
+        if not any(path.exists() for path in (files.measurements, files.events, recording)):
+            break
+    claim_outputs([files.measurements, files.events], force=False)
+    files.measurements.touch(exist_ok=False)
+    return files
+
+
+def clear_node_files(session: Session, folder: Path, recordings: bool, force: bool) -> None:
+    """Make way for a new run, whose logs and recordings must not mix with an earlier one's."""
+    patterns = [f"logs/*-{_NUMBER}.csv", f"events/*-{_NUMBER}.csv"]
+    if recordings:
+        _refuse_own_inputs(session, folder)
+        patterns.append(f"recordings/*/{_NUMBER}.sigmf-*")
+    earlier = [path for pattern in patterns for path in sorted(folder.glob(pattern))]
+    claim_outputs(earlier, force)
+    for path in earlier:
+        path.unlink()
+
+
+def prepare_replay(session: Session, folder: Path, force: bool = False) -> None:
+    """Write the session that replays the folder. It is the same whichever node writes it."""
+    _refuse_own_inputs(session, folder)
+    radios = {
+        node: {"driver": "sigmf", "path": _recordings(Path(), node).as_posix()}
+        for node in session.nodes
+    }
+    offline = session.model_copy(update={"network": NetworkSettings()})  # keys are not copied
+    with TemporaryDirectory() as scratch:
+        write_session(offline, Path(scratch), radios)
+        sources = filter(Path.is_file, Path(scratch).rglob("*"))
+        contents = {folder / path.relative_to(scratch): path.read_bytes() for path in sources}
+    for path, content in contents.items():
+        if path.exists() and path.read_bytes() != content and not force:
+            raise PilotfixError(
+                path,
+                "the earlier recordings here were made with another session.",
+                "Choose another --out.",
+            )
+    for path, content in contents.items():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        # Not `replacing`: nodes that start together would share its temporary name.
+        temporary = path.with_name(f".{path.name}.{os.getpid()}")
+        temporary.write_bytes(content)
+        temporary.replace(path)
+    for node in session.nodes:
+        _recordings(folder, node).mkdir(parents=True, exist_ok=True)
+
+
+def _recordings(folder: Path, node: str) -> Path:
+    return folder / "recordings" / node
+
+
+def _refuse_own_inputs(session: Session, folder: Path) -> None:
+    radios = [node.radio for node in session.nodes.values()]
+    played = [path for radio in radios if isinstance(radio, SigmfSettings) for path in radio.path]
+    if (session.path and session.path.resolve().parent == folder.resolve()) or any(
+        path.resolve().is_relative_to((folder / "recordings").resolve()) for path in played
+    ):
+        raise PilotfixError(
+            folder,
+            "this holds the session that is being run, or its recordings.",
+            "Record into another folder with --out.",
+        )

@@ -1,0 +1,218 @@
+"""The fusion host: messages in; fixes out to subscribers, the dashboard and the result folder."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from pilotfix.core.errors import PilotfixError
+from pilotfix.core.logs import as_logged
+from pilotfix.core.records import Event, Measurement
+from pilotfix.core.session import Session
+from pilotfix.core.status import NodeStatus
+from pilotfix.core.time import NS_PER_S
+from pilotfix.fusion import Fusion
+from pilotfix.network.inbox import Inbox
+from pilotfix.network.merge import Merge
+from pilotfix.network.messages import BadMessage, Message, Reason
+from pilotfix.network.publisher import Publisher
+from pilotfix.network.wall_clocks import WallClocks
+from pilotfix.testbed.live.notices import DISK_FULL, Throttle, disk_full
+from pilotfix.testbed.live.source import is_live
+from pilotfix.testbed.live.stopping import Stop
+from pilotfix.testbed.results import Record, ResultWriter, Summary
+from pilotfix.views.dashboard import Dashboard
+
+_TICK_S = 0.25  # between statuses, receipts and flushes
+_POLL_S = 0.02
+_BATCH = 100  # messages taken in before any is fused
+
+
+@dataclass(frozen=True, kw_only=True)
+class HostOptions:
+    force: bool = False
+    dashboard_port: int | None = None
+    supervising: bool = False  # it starts the nodes itself, so any free port will do
+
+
+class Host:
+    """Within a `with` block, call `serve`. `show` gets every event."""
+
+    def __init__(
+        self, session: Session, folder: Path, options: HostOptions, show: Callable[[Event], None]
+    ) -> None:
+        self.stop = Stop()
+        self.rejected: Counter[Reason] = Counter()
+        self._session, self._folder, self._options, self._show = session, folder, options, show
+        self._live = {name: is_live(node) for name, node in session.nodes.items()}
+        max_wait_s = session.network.max_wait_s
+        period_s = session.waveform.period_s if session.waveform else None
+        self._merge = Merge(self._live, max_wait_s)
+        self._wall_clocks = WallClocks((period_s or 0.1) / 4, max_wait_s)
+        self._fusion = Fusion(session)
+        self._throttle = Throttle()
+        self._dashboard: Dashboard | None = None
+        self._next_tick = 0.0
+
+    def __enter__(self) -> Self:
+        session, options, network = self._session, self._options, self._session.network
+        self._fusion.warm_up()
+        any_port = {
+            key: options.supervising and key not in network.model_fields_set
+            for key in ("port", "publish_port")
+        }
+        with ExitStack() as stack:
+            inbox = Inbox(network, session.nodes, session.users, any_port["port"])
+            self.inbox = stack.enter_context(closing(inbox))
+            publisher = Publisher(network, any_port["publish_port"])
+            self.publisher = stack.enter_context(closing(publisher))
+            if options.dashboard_port is not None:
+                self._dashboard = stack.enter_context(Dashboard(session, options.dashboard_port))
+            command = "run" if options.supervising else "host"
+            self._results = ResultWriter(
+                self._folder, session, command=command, force=options.force
+            )
+            stack.enter_context(self.stop.on_signals())
+            stack.callback(self._finish)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def serve_alone(self, duration_s: float | None) -> None:
+        """Work until stopped, for so long, or until every node has played its recording."""
+        end = time.monotonic() + (duration_s or math.inf)
+        self.serve(
+            lambda: (
+                self.stop.requested or (now := time.monotonic()) > end or self._merge.finished(now)
+            )
+        )
+
+    def serve(self, until: Callable[[], bool]) -> None:
+        """Work until the condition holds and no message is waiting."""
+        while True:
+            over = until()
+            taken = self._take_in()
+            now = time.monotonic()
+            self._fuse(self._merge.release(now))
+            for event in self._merge.take_events():
+                self._fault(event)
+            if now >= self._next_tick:
+                self._next_tick = now + _TICK_S
+                self._tick(now)
+            if over and taken < _BATCH:
+                return
+
+    @property
+    def addresses(self) -> str:
+        text = f"Nodes send to {self.inbox.url}, and fixes are published on {self.publisher.url}."
+        return f"{text}\nThe dashboard is at {self._dashboard.url}" if self._dashboard else text
+
+    @property
+    def summary(self) -> Summary:
+        return self._results.summary
+
+    def node_ended(self, node: str, trouble: str | None) -> None:
+        """Stop waiting for a node whose process is known to have ended."""
+        self._merge.peers[node].gone = True
+        if trouble:
+            self._emit([Event(node, "ended", trouble)])
+
+    def check_results(self) -> None:
+        """Raise if the result folder, now closed, is not what the user asked for."""
+        if self.summary.events[DISK_FULL]:
+            raise PilotfixError(
+                self._folder,
+                "some results are incomplete, because writing failed.",
+                "What the files hold is valid. Free some space before the next run.",
+            )
+
+    def _take_in(self) -> int:
+        for taken in range(_BATCH):
+            try:
+                message = self.inbox.receive(0.0 if taken else _POLL_S)
+                if message is None:
+                    return taken
+                self._accept(message)
+            except BadMessage as refusal:
+                self.rejected[refusal.reason] += 1
+                self._fault(Event("host", refusal.reason, f"A message was dropped: {refusal}."))
+        return _BATCH
+
+    def _accept(self, message: Message) -> None:
+        if self._live[message.node]:
+            self._emit(self._wall_clocks.check(message, time.time_ns()))
+        if not self._merge.add(message, time.monotonic()):
+            return
+        if isinstance(message.record, Event):
+            self._emit([message.record])
+        elif isinstance(message.record, NodeStatus):
+            self.inbox.answer(message.node, self._merge.receipt(message.node))
+
+    def _fuse(self, measurements: list[Measurement]) -> None:
+        # With nobody in a hurry, pilots are closed exactly as a replay closes them.
+        hurry = any(self._live.values())
+        feed = self._fusion.feed if hurry else self._fusion.feed_in_order
+        for measurement in measurements:
+            # Fusing what the log will hold makes `fuse` on that log give the same track.
+            self._emit([*feed(as_logged(measurement)), measurement])
+            if self._live[measurement.node] and measurement.host_time_ns is not None:
+                latency_s = (time.time_ns() - measurement.host_time_ns) / NS_PER_S
+                self._merge.peers[measurement.node].latency_s = latency_s
+        if hurry and self._merge.horizon_ns is not None:
+            self._emit(self._fusion.advance(self._merge.horizon_ns))
+
+    def _tick(self, now: float) -> None:
+        for name, peer in self._merge.peers.items():
+            self.inbox.answer(name, self._merge.receipt(name))
+            self._offer(peer.status(now))
+        self._emit(self._throttle.due(now))
+        with self._on_disk():
+            self._results.flush()
+
+    def _finish(self) -> None:
+        self._fuse(self._merge.flush())
+        self._emit(self._fusion.flush())
+        self._tick(time.monotonic())
+        self._emit([*self._throttle.due(math.inf), *self._totals()])
+        with self._on_disk():
+            self._results.close()
+
+    def _totals(self) -> Iterator[Event]:
+        for name, peer in self._merge.peers.items():
+            if drops := str(peer.status(time.monotonic()).drops):
+                yield Event(name, "drops", f"Drops since {name} started, by stage: {drops}.")
+            if name not in self.summary.measurements:
+                yield Event(name, "no-pilot", f"No measurement came from {name}.")
+        if rejected := ", ".join(f"{reason} {count}" for reason, count in self.rejected.items()):
+            yield Event("host", "rejected", f"Messages dropped in all: {rejected}.")
+
+    def _fault(self, event: Event) -> None:
+        """For an event that may come very often."""
+        self._emit(self._throttle.admit(event, time.monotonic()))
+
+    def _emit(self, records: Iterable[Record]) -> None:
+        for record in records:
+            self._offer(record)
+            if isinstance(record, Event):
+                self._show(record)
+            with self._on_disk():
+                self._results.write(record)
+
+    def _offer(self, record: Record | NodeStatus) -> None:
+        if not isinstance(record, Measurement):
+            self.publisher.offer(record)
+        if self._dashboard:
+            self._dashboard.offer(record)
+
+    @contextmanager
+    def _on_disk(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._fault(disk_full("host", error))

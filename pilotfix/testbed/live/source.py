@@ -1,0 +1,97 @@
+"""A radio's output as a node takes it: for a set time, and never held up if it is live."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from pilotfix.core.records import Block, Event
+from pilotfix.core.session import Node
+from pilotfix.core.time import NS_PER_S
+from pilotfix.radio.protocol import Radio
+from pilotfix.testbed.live.backlog import Backlog
+from pilotfix.testbed.live.stopping import Stop
+
+
+def is_live(node: Node) -> bool:
+    """Whether the node listens to a device. A host's session need not name the radios."""
+    return node.radio is None or node.radio.driver in ("iio", "soapy")
+
+
+class AirTime:
+    """Seconds since the first sample: by the counter, and by host time from epoch to epoch."""
+
+    def __init__(self, sample_rate_hz: float) -> None:
+        self._rate = sample_rate_hz
+        self._last: Block | None = None
+        self.seconds = 0.0  # at the start of the latest block
+
+    def advance(self, block: Block) -> float:
+        if (last := self._last) is not None:
+            if block.epoch == last.epoch:
+                self.seconds += (block.index - last.index) / self._rate
+            else:
+                passed_s = ((block.host_time_ns or 0) - (last.host_time_ns or 0)) / NS_PER_S
+                self.seconds += max(passed_s, len(last.samples) / self._rate)
+        self._last = block
+        return self.seconds
+
+
+def read_radio(
+    radio: Radio, duration_s: float | None, stop: Stop, first_epoch: int
+) -> Iterator[Block | Event]:
+    """What the radio gives until it ends, `duration_s` of air time is over, or `stop` is asked."""
+    rate, began = radio.info.sample_rate_hz, time.monotonic()
+    air = AirTime(rate)
+    while not stop.requested and (item := radio.read()) is not None:
+        if isinstance(item, Event):
+            yield item
+            # A radio that has stalled has no air time to count.
+            if duration_s and item.kind == "stall" and time.monotonic() - began > duration_s:
+                return
+            continue
+        block = replace(item, epoch=item.epoch + first_epoch) if first_epoch else item
+        if duration_s:
+            left = round((duration_s - air.advance(block)) * rate)
+            if left <= len(block.samples):
+                if left > 0:
+                    yield replace(block, samples=block.samples[:left], ends_run=True)
+                return
+        yield block
+
+
+def copied_to(
+    sink: Callable[[Block], None], items: Iterator[Block | Event]
+) -> Iterator[Block | Event]:
+    for item in items:
+        if isinstance(item, Block):
+            sink(item)
+        yield item
+
+
+def read_ahead(
+    items: Iterator[Block | Event], backlog: Backlog, wait: bool, stop: Stop
+) -> Iterator[Block | Event]:
+    """The same items, drawn by another thread. Unless it may `wait`, a full backlog drops some."""
+    failures: list[Exception] = []
+
+    def draw() -> None:
+        try:
+            for item in items:
+                backlog.put(item, wait)
+        except Exception as error:
+            failures.append(error)
+        finally:
+            backlog.close()
+
+    thread = threading.Thread(target=draw, name="reader", daemon=True)
+    thread.start()
+    try:
+        yield from backlog
+    finally:
+        if not backlog.closed:
+            stop.requested = True
+            backlog.close()
+        thread.join(timeout=10)
+    if failures:
+        raise failures[0]

@@ -1,0 +1,116 @@
+"""`run`, `node` and `host` on recordings."""
+
+import re
+import signal
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import psutil
+import pytest
+
+from pilotfix.core.errors import PilotfixError
+from pilotfix.core.scoring import score
+from pilotfix.core.session import load_session
+from pilotfix.testbed.live.folder import claim_node_files, clear_node_files, prepare_replay
+from pilotfix.testbed.replay import replay
+from pilotfix.testbed.simulate import simulate
+from tests.network.support import wait_for
+from tests.support import run_pilotfix
+from tests.testbed.live.support import Commands, Subscriber, finish, rows, simulated, with_network
+
+GUIDE = Path(__file__).parents[3] / "docs" / "live.md"
+RESULTS = ("track.csv", "clocks.csv", "measurements.csv")
+
+
+@pytest.fixture(scope="module")
+def recording(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("yard")
+    simulate(simulated(folder, duration_s=6), folder / "recording")
+    return load_session(folder / "recording" / "session.yaml")
+
+
+@pytest.fixture
+def commands():
+    with closing(Commands()) as started:
+        yield started
+
+
+def test_run_with_keys_gives_what_replay_gives_and_so_does_its_recording(recording, tmp_path):
+    assert run_pilotfix("keys", recording.path, "--out", tmp_path / "keys").returncode == 0
+    session, out = with_network(recording, "keyed.yaml", keys=tmp_path / "keys"), tmp_path / "out"
+    done = run_pilotfix("run", session.path, "--out", out, "--record", "all", "--dashboard", 0)
+    assert done.returncode == 0, done.stderr
+    assert "The dashboard is at http://127.0.0.1:" in done.stdout
+    replay(recording, tmp_path / "replay")
+    replay(load_session(out / "session.yaml"), tmp_path / "again")
+    for name in RESULTS:
+        texts = [(tmp_path / folder / name).read_text() for folder in ("out", "replay", "again")]
+        assert texts[0] == texts[1] == texts[2]
+    figures = score(out, recording.path.with_name("truth.csv"), recording).figures()
+    assert figures["coverage"] == 1 and figures["position_rmse_m"] < 0.3
+    assert not list(out.rglob("*.key*"))
+
+    again = run_pilotfix("run", session.path, "--out", out)
+    assert again.returncode == 1 and "earlier results" in again.stderr
+
+
+def test_a_node_that_fails_is_named_and_the_others_results_are_kept(recording, tmp_path):
+    broken = recording.path.with_name("broken.yaml")
+    broken.write_text(recording.path.read_text().replace("an1.sigmf", "absent.sigmf"))
+    done = run_pilotfix("run", broken, "--out", tmp_path, "--duration", 2)
+    assert done.returncode == 1
+    assert "absent.sigmf" in done.stderr and "an1 did not run to the end" in done.stderr
+    heard = [row["node"] for row in rows(tmp_path / "measurements.csv") if row["user"] == "walker"]
+    assert (heard.count("an0"), heard.count("an1"), heard.count("an2")) == (20, 0, 20)
+
+
+def test_the_guides_subscriber_prints_fixes_and_no_node_outlives_a_killed_run(commands, tmp_path):
+    session = simulated(tmp_path, duration_s=3000)
+    code = re.search(r"```python\n(.*?)```", GUIDE.read_text(), re.DOTALL)[1]
+    assert len([line for line in code.splitlines() if line]) <= 10
+    code = code.replace("5751", str(session.network.publish_port))
+    listener = subprocess.Popen([sys.executable, "-uc", code], stdout=subprocess.PIPE, text=True)
+    commands.started.append(listener)
+    run = commands.start("run", session.path, "--out", tmp_path / "out")
+    with closing(Subscriber(session)) as subscriber:
+        wait_for(lambda: len(subscriber.fixes()) > 20)
+    nodes = psutil.Process(run.pid).children()
+    finish(run, by=signal.SIGKILL)
+    wait_for(lambda: all(map(has_ended, nodes)))
+    assert len(nodes) == 3
+    listener.terminate()
+    assert re.search(r"^[\d.]+ walker [\d.]+ [\d.]+$", listener.stdout.read(), re.MULTILINE)
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_every_start_of_a_node_gets_new_files(tmp_path):
+    names = [claim_node_files(tmp_path, node).measurements.name for node in ("a", "a", "a-001")]
+    assert names == ["a-001.csv", "a-002.csv", "a-001-001.csv"]
+
+
+def test_a_node_does_not_record_beside_recordings_of_another_session(recording, tmp_path):
+    prepare_replay(recording, tmp_path)
+    prepare_replay(recording, tmp_path)
+    before = (tmp_path / "session.yaml").read_text()
+    slower = recording.waveform.model_copy(update={"period_s": 0.2})
+    with pytest.raises(PilotfixError, match="another session"):
+        prepare_replay(recording.model_copy(update={"waveform": slower}), tmp_path)
+    assert (tmp_path / "session.yaml").read_text() == before
+
+
+def test_even_force_does_not_record_over_what_is_being_played(recording, tmp_path):
+    prepare_replay(recording, tmp_path)
+    (precious := tmp_path / "recordings/an0/001.sigmf-data").touch()
+    session = load_session(tmp_path / "session.yaml")
+    with pytest.raises(PilotfixError, match="another folder"):
+        clear_node_files(session, tmp_path, recordings=True, force=True)
+    clear_node_files(session, tmp_path, recordings=False, force=True)
+    assert precious.exists()
