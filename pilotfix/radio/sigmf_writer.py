@@ -6,7 +6,6 @@ closing brackets, and each new capture is written into that room in one step.
 
 from contextlib import suppress
 from pathlib import Path
-from types import TracebackType
 from typing import Self
 
 import msgspec
@@ -94,9 +93,7 @@ class SigmfWriter:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
+    def __exit__(self, *_: object) -> None:
         self.close()
 
     def _fail(self, error: OSError) -> PilotfixError:

@@ -223,6 +223,16 @@ def test_broken_metadata_is_refused(tmp_path, text):
         open_sigmf(tmp_path / "a")
 
 
+def test_the_stated_limits_are_refused(tmp_path):
+    meta = write_sigmf(tmp_path / "a", b"", num_channels=1025)
+    with pytest.raises(PilotfixError, match=r"1025 channels\. The limit is 1024"):
+        open_sigmf(meta)
+    with meta.open("r+b") as file:
+        file.truncate(1 << 30)
+    with pytest.raises(PilotfixError, match="over 256 MiB"):
+        open_sigmf(meta)
+
+
 VALUES = st.one_of(st.integers(0, 40), st.integers(), st.floats(), st.text(max_size=5), st.none())
 GLOBAL_KEYS = ["num_channels", "offset", "trailing_bytes", "sample_rate", "dataset", "datatype"]
 CAPTURE_KEYS = ["sample_start", "global_index", "header_bytes", "frequency", "datetime"]

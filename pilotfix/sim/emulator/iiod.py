@@ -5,7 +5,6 @@ import socket
 import socketserver
 import threading
 from contextlib import suppress
-from types import TracebackType
 from typing import Self
 from xml.etree.ElementTree import tostring
 
@@ -66,9 +65,7 @@ class IiodServer(socketserver.ThreadingTCPServer):
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
+    def __exit__(self, *_: object) -> None:
         self.close()
 
 
