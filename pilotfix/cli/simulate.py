@@ -29,7 +29,7 @@ def demo(
     from pilotfix.testbed.demo import LiveShow, free_folder, prepare_demo, run_demo
     from pilotfix.views.dashboard import Dashboard
 
-    print("Simulating a drive through Madrid. The first run also compiles.", flush=True)
+    print("Simulating a drive through Madrid.", flush=True)
     out = out or free_folder()
     session = prepare_demo(out, force)
     if dashboard is None:

@@ -24,6 +24,7 @@ class Clock:
         self, offset_s: float = 0.0, skew: float = 0.0, skew_walk: float = 0.0, seed: int = 0
     ) -> None:
         self._walk = skew_walk * math.sqrt(_STEP_S)
+        self.drifts = bool(skew or skew_walk)
         self._random = generator(seed, "skew")
         self._offsets, self._skews = array("d", [offset_s]), array("d", [skew])
 

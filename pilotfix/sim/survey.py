@@ -1,15 +1,28 @@
 """What is true of every link at every pilot: the labels that campaigns choose and score by."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from pilotfix.core.arrays import Booleans, Floats, Integers
+from pilotfix.core.arrays import Booleans, Floats
 from pilotfix.core.geometry import SPEED_OF_LIGHT, direction_angles
-from pilotfix.sim.paths import Kind, Paths
+from pilotfix.core.time import NS_PER_S, PS_PER_S
+from pilotfix.sim.paths import Kind, Paths, join
+from pilotfix.sim.radio import START_NS
 from pilotfix.sim.rendering import Listener
 from pilotfix.sim.world import World
+
+
+class Stamped(Protocol):
+    """A channel estimate or a measurement."""
+
+    @property
+    def time_ps(self) -> int: ...
+    @property
+    def epoch(self) -> int | None: ...
+    @property
+    def host_time_ns(self) -> int | None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +38,14 @@ class Survey:
     line_of_sight: Booleans
     rice_db: Floats  # the direct path over all others, at an isotropic antenna; NaN if blocked
     sinr_db: Floats  # per port and pilot subcarrier, all paths counted; NaN if not reached
+
+    def pilot_of(self, column: int, heard: Stamped) -> int | None:
+        """The row of the pilot that a node heard, or None if the user sends none."""
+        if not len(self.time_s):
+            return None
+        if heard.epoch and heard.host_time_ns:  # the counter has restarted, so it cannot tell
+            return _nearest(self.time_s, (heard.host_time_ns - START_NS) / NS_PER_S)
+        return _nearest(self.arrival_s[:, column], heard.time_ps / PS_PER_S)
 
 
 def survey(
@@ -45,14 +66,17 @@ def survey(
         if front_end.interference is not None:
             noise += np.trace(front_end.interference).real / ports
         occupied = len(transmitter.pilot.subcarriers) / world.waveform.fft_size
-        for row, found in enumerate(paths[node]):
-            if found:
-                gains = listener.array.receive(found, listener.to_world)
-                signal = transmitter.level**2 * np.vdot(gains, gains).real / ports
-                sinr[row, column] = signal / (noise * occupied)
-            if found and found.line_of_sight:
-                direct = found.power[found.kind == Kind.DIRECT].sum()
-                rice[row, column] = direct / max(found.power.sum() - direct, 1e-10 * direct, 1e-99)
+        every = join(paths[node])
+        rows = np.repeat(np.arange(len(time_s)), [len(each) for each in paths[node]])
+        at_ports = np.mean(abs(listener.array.receive(every, listener.to_world)) ** 2, axis=1)
+        is_direct = every.kind == Kind.DIRECT
+        signal, direct, others = (
+            np.bincount(rows, power, len(time_s))
+            for power in (at_ports, every.power * is_direct, every.power * ~is_direct)
+        )
+        sinr[rows, column] = signal[rows] * transmitter.level**2 / (noise * occupied)
+        seen = rows[is_direct]
+        rice[seen, column] = direct[seen] / (others[seen] + 1e-10 * direct[seen] + 1e-99)
     rice_db, sinr_db = 10 * np.log10(np.maximum([rice, sinr], 1e-10))
     azimuth, reached, in_sight = direction_angles(toward)[0], ~np.isnan(sinr), ~np.isnan(rice)
     return Survey(
@@ -60,6 +84,5 @@ def survey(
     )
 
 
-def nearest_pilot(times_s: Floats, time_s: ArrayLike) -> Integers:
-    """The rows, among rising times, that are nearest to these."""
-    return np.asarray(np.searchsorted((times_s[1:] + times_s[:-1]) / 2, np.asarray(time_s, float)))
+def _nearest(rising: Floats, value: float) -> int:
+    return int(np.searchsorted((rising[1:] + rising[:-1]) / 2, value))

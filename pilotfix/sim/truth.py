@@ -13,7 +13,7 @@ TRUTH_FILES = ("truth.csv", "truth-clocks.csv")
 
 
 def write_truth(world: World, folder: Path) -> None:
-    """A row for each pilot, and each node's offset at the same times. All against the reference."""
+    """A row for each pilot, and the nodes' offsets then: a constant one only first and last."""
     session = world.session
     clocks = {node: world.clock(node) for node in session.nodes}
     reference = clocks.pop(session.fusion.reference or next(iter(session.nodes)))
@@ -30,8 +30,9 @@ def write_truth(world: World, folder: Path) -> None:
     write_table(folder / TRUTH_FILES[0], header, user_rows)
     node_rows = (
         (reading(time_s), node, _nanoseconds(clock.offset(time_s) - reference.offset(time_s)))
-        for time_s, *_ in pilots
+        for number, (time_s, *_) in enumerate(pilots)
         for node, clock in clocks.items()
+        if number in (0, len(pilots) - 1) or clock.drifts or reference.drifts
     )
     write_table(folder / TRUTH_FILES[1], ("time_s", "node", "offset_ns"), node_rows)
 

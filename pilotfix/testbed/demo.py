@@ -1,5 +1,8 @@
 """The demo: the Madrid template's drive, from simulated IQ to a scored track."""
 
+import logging
+import multiprocessing
+import signal
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -10,13 +13,16 @@ from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.output import claim_outputs
 from pilotfix.core.records import Fix, Measurement
 from pilotfix.core.scoring import SETTLE_S, score
-from pilotfix.core.session import Session
+from pilotfix.core.session import Session, load_session
 from pilotfix.core.status import NodeState, NodeStatus, UserStatus
 from pilotfix.core.time import PS_PER_S
 from pilotfix.estimation.link import Observation
 from pilotfix.estimation.picture import angle_delay_picture
+from pilotfix.fusion import Fusion
 from pilotfix.sim.truth import TRUTH_FILES, write_truth
-from pilotfix.sim.world import World
+from pilotfix.sim.world import SimulatedRadio, World
+from pilotfix.testbed.bundle import SESSION
+from pilotfix.testbed.pipeline import NodePipeline
 from pilotfix.testbed.replay import replay
 from pilotfix.testbed.results import REPORT, Record
 from pilotfix.testbed.simulate import init
@@ -33,7 +39,31 @@ def prepare_demo(out: Path, force: bool = False) -> Session:
     claim_outputs([out / name for name in (REPORT, *TRUTH_FILES)], force)
     session = init("madrid", out, force)
     write_truth(World(session), out)
+    _compile(session, out / SESSION)
     return session
+
+
+def _compile(session: Session, path: Path) -> None:
+    """A first run is mostly compiling, and the three parts can do that side by side."""
+    spawn = multiprocessing.get_context("spawn")
+    others = [spawn.Process(target=_warm_up, args=(path, node), daemon=True) for node in (True, False)]
+    for process in others:
+        process.start()
+    SimulatedRadio(session, next(iter(session.nodes))).read()
+    for process in others:
+        process.join()
+
+
+def _warm_up(path: Path, is_node: bool) -> None:
+    logging.disable()  # the first process has said that it is compiling
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    session = load_session(path)
+    if is_node:
+        node = next(iter(session.nodes))
+        pipeline = NodePipeline(session, node, SimulatedRadio(session, node).info)
+        pipeline.warm_up()
+    else:
+        Fusion(session).warm_up()
 
 
 def run_demo(

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from pilotfix.calibration.array_file import save_array
+from pilotfix.calibration.eadf import Eadf
 from pilotfix.calibration.fitting import fit
 from pilotfix.calibration.scan import Scan
 from pilotfix.core.errors import PilotfixError
@@ -105,10 +107,11 @@ def array_files(world: World, folder: Path) -> dict[str, Path]:
 def write_arrays(world: World, files: dict[str, Path]) -> None:
     """Write each node's array to its file, once for each file."""
     for path, node in {path: node for node, path in files.items()}.items():
-        write_array(world.array(node), world.waveform.carrier_hz, path)
+        save_array(fitted_array(world.array(node), world.waveform.carrier_hz), path)
 
 
-def write_array(settings: ArraySettings, carrier_hz: float, path: Path) -> None:
+@lru_cache(maxsize=32)
+def fitted_array(settings: ArraySettings, carrier_hz: float) -> Eadf:
     """What a receiver may know of a simulated array: an EADF fitted to a noisy chamber scan."""
     model = build_array(settings)
     # Four angles to the fastest turn of phase that an element at the array's edge makes.
@@ -117,7 +120,7 @@ def write_array(settings: ArraySettings, carrier_hz: float, path: Path) -> None:
     phi, theta = np.tile(np.degrees([azimuth, coelevation]), 2)
     polarization = np.repeat([0, 1], len(azimuth))
     rows = np.concatenate([values[..., 0], values[..., 1]])
-    save_array(fit(Scan.from_degrees(phi, theta, polarization, rows, carrier_hz)).array, path)
+    return fit(Scan.from_degrees(phi, theta, polarization, rows, carrier_hz)).array
 
 
 def init(template: str, folder: Path, force: bool = False) -> Session:

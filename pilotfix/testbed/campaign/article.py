@@ -1,6 +1,7 @@
 """The campaign of the article's section V. docs/article.md describes it and has its results."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from pilotfix.sim.madrid import lamp_posts
 from pilotfix.sim.world import World
 from pilotfix.testbed.campaign.plan import ROUTES, Campaign, Case, Selection, Trial
 
-REACH_M = 90.0  # takes in the three nearest nodes of a street when they are 50 m apart
+REACH = 1.6  # in spacings: it takes in the three nearest nodes of a street, and those round corners
 SPACINGS = {"50 m": 50.0, "25 m": 25.0}
 # The pilot and the FFT's size. The narrow pilot is sampled more slowly, which only saves work.
 BANDS = {"19.2 MHz": ("contiguous", 512), "96 MHz": ("sparse", 2048)}
@@ -42,6 +43,7 @@ def article_campaign(routes: int | None = None, duration_s: float | None = None)
 def _session(route: int, band: str, channel: str, duration_s: float | None) -> Session:
     """The nodes 25 m apart that the drive comes near. Those 50 m apart are among them."""
     (pilot, fft_size), posts = BANDS[band], lamp_posts(min(SPACINGS.values()))
+    widest = max(SPACINGS.values())
     content = {
         "waveform": {
             "carrier_hz": 3.5e9,
@@ -56,7 +58,7 @@ def _session(route: int, band: str, channel: str, duration_s: float | None) -> S
             "seed": route,
             "duration_s": duration_s,
             "scene": "madrid",
-            "tracing": {"reflections": CHANNELS[channel], "reach_m": REACH_M},
+            "tracing": {"reflections": CHANNELS[channel], "reach_m": REACH * widest},
             "interference": {"per_km2": 1000},
             "clocks": "phase-locked",
             "users": {"car": {"route": {"crossings": 6}}},
@@ -65,8 +67,13 @@ def _session(route: int, band: str, channel: str, duration_s: float | None) -> S
     world = World(parse_session(content))
     places = world.users["car"].position(np.arange(0, world.duration_s + 0.1, 0.1))
     away = {name: np.linalg.norm(places - post.position_m, axis=1) for name, post in posts.items()}
-    nodes = {name: post for name, post in posts.items() if away[name].min() < REACH_M}
-    reference = min(lamp_posts(max(SPACINGS.values())), key=lambda name: away[name][0])
+    nodes = {
+        name: post
+        for spacing_m in SPACINGS.values()
+        for name, post in lamp_posts(spacing_m).items()
+        if away[name].min() < REACH * spacing_m
+    }
+    reference = min(lamp_posts(widest), key=lambda name: away[name][0])
     return parse_session(content | {"nodes": nodes, "fusion": {"reference": reference}})
 
 
@@ -84,14 +91,15 @@ def _cases(session: Session, band: str, channel: str) -> Iterator[Case]:
 
     for spacing, spacing_m in SPACINGS.items():
         posts = tuple(name for name in lamp_posts(spacing_m) if name in session.nodes)
+        near = partial(Selection, nodes=posts, within_m=REACH * spacing_m)
         every_count = (band, spacing) == ("96 MHz", "50 m")
         for nodes, (count, share) in list(_NEAREST.items())[: None if every_count else 1]:
-            pick = Selection(nodes=posts, nearest=count, labelled=True, blocked_share=share)
+            pick = near(nearest=count, labelled=True, blocked_share=share)
             for name, fusion in FILTERS.items():
                 if count > 1 or name != "DoA-only":
                     yield case("article", name, nodes, fusion, pick)
         if channel == "full":
             for nodes, limit in [("all in reach", None), ("the nearest", 1)][: 1 + every_count]:
                 for name, clocks in DEFAULTS.items():
-                    pick = Selection(nodes=posts, nearest=limit)
+                    pick = near(nearest=limit)
                     yield case("default", name, nodes, ("robust", clocks), pick)

@@ -16,12 +16,11 @@ from pilotfix.core.scoring import Errors, score
 from pilotfix.core.session import Session
 from pilotfix.core.time import NS_PER_S, PS_PER_S
 from pilotfix.fusion import Fusion
-from pilotfix.sim.radio import START_NS
 from pilotfix.sim.seeds import generator
-from pilotfix.sim.survey import Survey, nearest_pilot
+from pilotfix.sim.survey import Survey
 from pilotfix.sim.truth import TRUTH_FILES
 from pilotfix.testbed.campaign.measuring import survey_file
-from pilotfix.testbed.campaign.plan import Case, Selection, Trial, digest
+from pilotfix.testbed.campaign.plan import Case, Trial, digest
 from pilotfix.testbed.campaign.selection import chosen
 
 Samples = dict[str, Floats]  # errors and labels by name, each (n,), to be pooled over routes
@@ -54,20 +53,13 @@ def read_links(path: Path, session: Session, surveys: dict[str, Survey]) -> list
     """A log in order of time."""
     columns, links = {node: column for column, node in enumerate(session.nodes)}, []
     for each in sorted(logs.read_measurements(path), key=lambda each: each.order_ns):
-        truth, column = surveys[each.user], columns[each.node]
-        if not len(truth.time_s):
-            continue  # a false alarm for a user who never sends
-        if each.epoch:  # the counter has restarted, so only the host's time tells which pilot
-            row = nearest_pilot(truth.time_s, (each.order_ns - START_NS) / NS_PER_S)
-        else:
-            row = nearest_pilot(truth.arrival_s[:, column], each.time_ps / PS_PER_S)
-        links.append((each, int(row), column))
+        column = columns[each.node]
+        if (row := surveys[each.user].pilot_of(column, each)) is not None:
+            links.append((each, row, column))
     return links
 
 
 def select(trial: Trial, case: Case, links: list[Link], surveys: dict[str, Survey]) -> list[Link]:
-    if case.selection == Selection():
-        return links
     heard = {user: np.zeros_like(truth.reached) for user, truth in surveys.items()}
     for each, row, column in links:
         heard[each.user][row, column] = True

@@ -31,6 +31,7 @@ class Selection(Section):
     """Whose measurements of each pilot are fused. By default those of every node that hears it."""
 
     nodes: tuple[str, ...] | None = None
+    within_m: float | None = None
     nearest: int | None = None
     labelled: bool = False  # only nodes that are truly in sight
     blocked_share: float = 0.0  # of the pilots at which a blocked node stands in for the farthest

@@ -10,6 +10,7 @@ from pilotfix.testbed.campaign.plan import Selection
 def wanted(selection: Selection, links: Survey, nodes: list[str]) -> tuple[Booleans, Booleans]:
     """The links to fuse, and the blocked ones that may stand in, each of shape (pilots, nodes)."""
     present = links.reached & np.isin(nodes, selection.nodes or nodes)
+    present &= links.distance_m <= (selection.within_m or np.inf)
     usable = present & links.line_of_sight if selection.labelled else present
     blocked = present & ~links.line_of_sight & (selection.blocked_share > 0)
     return _nearest(usable, links, selection.nearest), _nearest(blocked, links, 1)
