@@ -46,7 +46,9 @@ def prepare_demo(out: Path, force: bool = False) -> Session:
 def _compile(session: Session, path: Path) -> None:
     """A first run is mostly compiling, and the three parts can do that side by side."""
     spawn = multiprocessing.get_context("spawn")
-    others = [spawn.Process(target=_warm_up, args=(path, node), daemon=True) for node in (True, False)]
+    others = [
+        spawn.Process(target=_warm_up, args=(path, node), daemon=True) for node in (True, False)
+    ]
     for process in others:
         process.start()
     SimulatedRadio(session, next(iter(session.nodes))).read()

@@ -74,7 +74,9 @@ def test_users_come_and_go_and_a_per_pilot_one_keeps_no_time():
 
 
 def test_a_nodes_own_settings_overlay_the_common_ones():
-    own = {"b": {"array": {"columns": 6}, "front_end": {"gaps": [{"start_s": 0.15, "length_s": 0.1}]}}}
+    own = {
+        "b": {"array": {"columns": 6}, "front_end": {"gaps": [{"start_s": 0.15, "length_s": 0.1}]}}
+    }
     world = World(session(["a", "b"], nodes=own))
     assert (world.array("b").shape, world.listener("b").array.ports) == ("line", 6)
     assert [len(list(SimulatedRadio(world, node).blocks())) for node in "ab"] == [3, 2]
@@ -84,12 +86,16 @@ def test_interference_has_the_fields_mean_power_and_comes_from_the_horizon():
     distance = np.linspace(200, 500, 301)
     sight = 18 / distance + np.exp(-distance / 36) * (1 - 18 / distance)
     mean_gain = sum(
-        share * 10 ** (-street_loss_db(distance, seen, 3.5e9) / 10) * np.exp((sigma * 0.2303) ** 2 / 2)
+        share
+        * 10 ** (-street_loss_db(distance, seen, 3.5e9) / 10)
+        * np.exp((sigma * 0.2303) ** 2 / 2)
         for seen, share, sigma in [(True, sight, 4), (False, 1 - sight, 7.82)]
     )
     expected = np.trapezoid(1e-3 * 2 * np.pi * distance * mean_gain, distance) / 2  # half is H
     random, stack = np.random.default_rng(0), arrays.planar(1, 2, element="isotropic")
-    covariance = np.mean([interference_gain(stack, np.eye(3), 1000, 3.5e9, random) for _ in range(60)], 0)
+    covariance = np.mean(
+        [interference_gain(stack, np.eye(3), 1000, 3.5e9, random) for _ in range(60)], 0
+    )
     assert covariance[0, 0].real == pytest.approx(expected, rel=0.15)
     assert abs(covariance[0, 1]) > 0.95 * covariance[0, 0].real
 
@@ -108,9 +114,15 @@ BOX = {"outline_m": [[40, -5], [50, -5], [50, 5], [40, 5]], "height_m": 9}
         ({"scene": "lab"}, "user u is outside the room"),
         ({"scene": {"file": "city.xml"}}, "only for Sionna RT"),
         ({"scene": {"buildings": [BOX | {"outline_m": [[0, 1], [2, 1]]}]}}, "encloses no area"),
-        ({"scene": {"room": BOX | {"outline_m": [[0, 0], [2, 2], [2, 0], [0, 3]]}}}, "crosses itself"),
         (
-            {"scene": {"buildings": [BOX]}, "users": {"u": {"route": {"waypoints_m": [[9, 0], [90, 0]]}}}},
+            {"scene": {"room": BOX | {"outline_m": [[0, 0], [2, 2], [2, 0], [0, 3]]}}},
+            "crosses itself",
+        ),
+        (
+            {
+                "scene": {"buildings": [BOX]},
+                "users": {"u": {"route": {"waypoints_m": [[9, 0], [90, 0]]}}},
+            },
             r"at \(40\.\d, 0\.0, 1\.5\) m, user u is inside a building",
         ),
     ],

@@ -64,7 +64,9 @@ def test_the_guides_campaign_has_a_row_for_each_combination(guide):
     assert [(row[power], row["fusion.method"], row["routes"]) for row in rows] == [
         (level, method, "2") for level in ("-30", "-10") for method in ("robust", "doa-only")
     ]
-    assert float(rows[2]["sinr_median_db"]) - float(rows[0]["sinr_median_db"]) == pytest.approx(20, abs=0.1)
+    assert float(rows[2]["sinr_median_db"]) - float(rows[0]["sinr_median_db"]) == pytest.approx(
+        20, abs=0.1
+    )
     assert float(rows[2]["position_rmse_m"]) < 0.5
     assert len(list((guide / "sweep/trials").iterdir())) == 4  # the two filters share samples
 

@@ -43,7 +43,8 @@ def measure(trial: Trial, folder: Path) -> None:
         np.savez_compressed(survey_file(folder, user), **vars(surveys[user]))
     save_session(session, folder / SESSION)
     write_truth(world, folder)
-    tracking, duties = {}, {}
+    tracking = {}
+    duties: dict[tuple[str, str], Integers] = {}
     for log, cases in trial.trackers.items():
         tracking[log] = session.model_copy(update={"tracker": cases[0].tracker})
         duties |= {(log, user): _duties(cases, truth, nodes) for user, truth in surveys.items()}
