@@ -143,12 +143,16 @@ class BurstReader:
         signal = mixed_down(samples, leakage.dc, offset / self._waveform.fft_size)
         spectra = self._estimator.spectra(signal[start + lead - first :])
         symbols = self._estimator.least_squares(spectra, offset * self.drift_per_subcarrier, lead)
-        values = symbols[0] if len(symbols) == 1 else symbols.mean(axis=0)
-        values = separator.apply(values) if separator else values
+        shared = symbols[0] if len(symbols) == 1 else symbols.mean(axis=0)
+        values = separator.apply(shared) if separator else shared
         profile = self.grid.profile(values)
         if not 0 < profile.power.sum() < math.inf:
             return None
         peak = self._strongest(values, profile)
+        if separator:
+            share = profile.power[peak.tap] / (values.shape[1] * np.vdot(shared, shared).real)
+            if not separator.owns(peak.late / self._rate, share):
+                return None
         return Burst(start, offset, first, signal, leakage, spectra, symbols, values, profile, peak)
 
     def _strongest(self, values: Complex64s, profile: DelayProfile) -> _Peak:

@@ -31,6 +31,9 @@ class DelayGrid:
         self.ambiguity_s = 1 / (self.comb * spacing_hz)
         self.step_s = self.ambiguity_s / self.size
         self.resolution_s = self.ambiguity_s / (int(self.slots[-1]) + 1)
+        turns = np.exp(2j * np.pi * self.slots / self.size)
+        self._last_turn = complex(turns[-1])
+        self._taper_energy = float(np.sum(np.abs((turns - 1) * (turns - turns[-1])) ** 2))
 
     def profile(self, values: Complex64s) -> DelayProfile:
         """Of a channel of shape (ports, subcarriers)."""
@@ -48,7 +51,7 @@ class DelayGrid:
 
     def noise(self, profile: DelayProfile) -> float:
         """The noise variance of one port on one subcarrier, from the taps that hold no path."""
-        return _floor(profile.power) / (len(profile.taps) * len(self.slots))
+        return _floor(profile.taps, self._last_turn) / (len(profile.taps) * self._taper_energy)
 
 
 @kernel
@@ -81,8 +84,19 @@ def _sum_power(taps: Complex64s) -> Floats:
 
 
 @kernel
-def _floor(power: Floats) -> float:
-    """The mean of the values that do not stand out. Noise passes 6 times its mean 1 in 400."""
+def _floor(taps: Complex64s, last_turn: complex) -> float:
+    """The mean power of the taps that do not stand out. Noise passes 6 times its mean 1 in 400.
+
+    Three neighbouring taps are combined so as to null both edges of the band. That tapers it,
+    or the side lobes of a strong path would count as noise.
+    """
+    power = np.zeros(taps.shape[1] // 2 - 1)  # every other tap is enough
+    outer, middle = np.complex64(last_turn), np.complex64(1 + last_turn)
+    for port in range(len(taps)):
+        row = taps[port]
+        for n in range(len(power)):
+            tapered = row[2 * n + 2] - middle * row[2 * n + 1] + outer * row[2 * n]
+            power[n] += tapered.real**2 + tapered.imag**2
     level = np.inf
     for _ in range(6):
         total, count = 0.0, 0

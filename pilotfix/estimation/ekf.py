@@ -138,12 +138,13 @@ def update(
 
 
 @kernel
-def correct(tracks: Tracks, result: Update) -> None:
+def correct(tracks: Tracks, result: Update, common_sigma_s: float) -> None:
     """Move the states to an update's paths in place, and their rates with them."""
     states, covariances, ages = tracks
     count = len(states)
     blocks = []
-    common = total = 0.0  # the move shared by all delays is the clocks', and no rate's doing
+    # The move that all delays share is the clocks', and no rate's doing.
+    common, total = 0.0, common_sigma_s**-2
     for path in range(count):
         blocks.append(_parameter_precision(covariances[path]))
         common += blocks[path][0, 0] * (result.paths[path, 0] - states[path, 0])

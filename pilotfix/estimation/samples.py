@@ -64,9 +64,14 @@ def as_complex(samples: NDArray[Any]) -> Complex64s:
 
 def mixed_down(samples: NDArray[Any], dc: Complex64s, cycles: float) -> Complex64s:
     """As `as_complex`, less each port's `dc`, and shifted down by `cycles` per sample."""
+    return _mix(flattened(samples), dc, cycles).view(np.complex64).reshape(-1, len(dc))
+
+
+def flattened(samples: NDArray[Any]) -> NDArray[Any]:
+    """In one read-only row, as from a mapped file, so that a kernel compiles once for a type."""
     flat = np.ascontiguousarray(samples).reshape(-1)
-    flat.flags.writeable = False  # as a mapped file is, so that the kernel compiles once a type
-    return _mix(flat, dc, cycles).view(np.complex64).reshape(-1, len(dc))
+    flat.flags.writeable = False
+    return flat
 
 
 @kernel

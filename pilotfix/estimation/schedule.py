@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pilotfix.core.compiled import kernel
+from pilotfix.estimation.samples import flattened
 
 _ALLOWANCE = 4.0  # chunks that may be searched at once after a pause
 _LEARNING_RATE = 0.02
@@ -68,7 +69,7 @@ def _loudest(samples: NDArray[Any], piece: int) -> float:
     used = samples[: pieces * piece]
     # Some radios keep each port in a row of its own, and reordering would cost more than summing.
     for part in [used] if used.flags.c_contiguous else used.transpose(1, 0, 2):
-        _add_energy(np.ascontiguousarray(part).reshape(pieces, -1), energy)
+        _add_energy(flattened(part).reshape(pieces, -1), energy)
     return float(np.convolve(energy, np.ones(4), "valid").max())
 
 

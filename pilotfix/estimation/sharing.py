@@ -9,6 +9,7 @@ from pilotfix.core.pilots import Pilot
 from pilotfix.estimation.delay import DelayGrid
 
 _BEFORE, _AFTER = 0.25, 0.45  # a user's window of delays, in shares of the smallest shift
+_LEAK = 2e-3  # of the other users' energy, which may get past the filter
 
 
 def cyclic_shifts(pilot: Pilot, others: Iterable[Pilot], grid: DelayGrid) -> list[float]:
@@ -34,7 +35,7 @@ class ShiftSeparator:
     def __init__(self, grid: DelayGrid, shifts_s: list[float], delay_s: float) -> None:
         """`delay_s` is where this user's strongest path is expected."""
         self.shifts_s = shifts_s
-        room = min(abs(shift) for shift in shifts_s)
+        self._room = room = min(abs(shift) for shift in shifts_s)
         apart_hz = np.subtract.outer(grid.subcarriers, grid.subcarriers) * grid.spacing_hz
         centre = delay_s + (_AFTER - _BEFORE) / 2 * room
         own = np.sinc(apart_hz * (_BEFORE + _AFTER) * room) * np.exp(
@@ -50,3 +51,7 @@ class ShiftSeparator:
     def apply(self, values: Complex64s) -> Complex64s:
         """Shape (ports, subcarriers) in and out."""
         return values @ self._filter
+
+    def owns(self, late_s: float, share: float) -> bool:
+        """Whether a path this late, with this share of all users' energy, is more than a leak."""
+        return -_BEFORE < late_s / self._room < _AFTER and share > _LEAK

@@ -79,7 +79,7 @@ class PathTracker:
             )
             self._learn_noise(estimate, outcome)
         self._tracks, update = outcome.tracks, outcome.update
-        ekf.correct(self._tracks, update)
+        ekf.correct(self._tracks, update, estimate.grid.resolution_s)
         fit, energy = update.fit, search.problem.energy
         noise_energy = max(
             estimate.noise * self._noise_share * estimate.values.size, 1e-12 * energy
