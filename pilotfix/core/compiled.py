@@ -1,4 +1,4 @@
-"""The one way to compile an inner loop."""
+"""How inner loops are compiled."""
 
 import logging
 import zlib
@@ -9,16 +9,13 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
-_OPTIONS = {
-    "nogil": True,
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-    # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
-    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
-}
+# Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
+_ARITHMETIC = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
+_OPTIONS = {"nogil": True, "no_cfunc_wrapper": True, **_ARITHMETIC}
 
 
 def kernel(function: Function) -> Function:
@@ -35,10 +32,25 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def inner(function: Function) -> Function:
+    """Built into the kernels that call it, and plain Python elsewhere. It may not allocate.
+
+    With no entry from Python and no reference counts, it compiles several times faster.
+    """
+    return cast(Function, register_jitable(_nrt=False, **_ARITHMETIC)(function))
+
+
+def inner_allocating(function: Function) -> Function:
+    """As `inner`, for a function that makes arrays."""
+    return cast(Function, register_jitable(**_ARITHMETIC)(function))
+
+
 @cache
 def _stamp(folder: Path) -> int:
     sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
-    return zlib.crc32(b"".join(source for source in sources if b"@kernel" in source))
+    return zlib.crc32(
+        b"".join(source for source in sources if b"@kernel" in source or b"@inner" in source)
+    )
 
 
 class _FirstRunNotice(event.Listener):  # type: ignore[misc]

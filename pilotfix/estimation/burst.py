@@ -127,8 +127,8 @@ class BurstReader:
             if whole == 0:
                 break
             offset, start = offset + whole, start + round(late)
-        if burst and self.separator:
-            start = self._start_by_edges(run, burst, self.separator.shifts_s)
+        if burst and (self.separator or (self.has_aliases and self._measure_offset(burst)[2] < 0)):
+            start = self._start_by_edges(run, burst)
         return self.follow(run, start, offset, _SEARCH_SIGMA)
 
     def _demodulate(
@@ -224,12 +224,13 @@ class BurstReader:
         best = int(np.argmax(np.where(peaks > 0.5 * peaks.max(), energy, 0)))
         return int(shifts[best]), self._peak(power[best])[1]
 
-    def _start_by_edges(self, run: SampleRun, burst: Burst, shifts_s: list[float]) -> int:
-        """The start that puts most energy inside the burst, if the path may be another user's."""
+    def _start_by_edges(self, run: SampleRun, burst: Burst) -> int:
+        """Of the delay's aliases and other users' shifts, the start that holds most energy."""
+        shifts_s = self.separator.shifts_s if self.separator else []
         moves = [
             round((alias * self.grid.ambiguity_s - shift) * self._rate)
             for shift in [0.0, *shifts_s]
-            for alias in (0, -1, 1)
+            for alias in (0, -1, 1, -2, 2)
         ]
 
         def energy(move: int) -> float:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Floats
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import inner_allocating, kernel
 from pilotfix.estimation.tracker import PathSet
 
 _WEAKEST_DB = -10.0  # a path this far below its neighbours is as likely an artefact as direct
@@ -85,7 +85,7 @@ def _choose(
     )
 
 
-@kernel
+@inner_allocating
 def _chances_of_being_first(
     parameters: Floats, covariance: Floats, power: Floats, needed: Floats, resolution_s: float
 ) -> Floats:
@@ -114,7 +114,7 @@ def _chances_of_being_first(
     return chances
 
 
-@kernel
+@inner_allocating
 def _in_world(
     azimuth: float, coelevation: float, errors: Floats, to_world: Floats
 ) -> tuple[float, float, float, float]:

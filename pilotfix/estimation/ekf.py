@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Booleans, Floats, Integers
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import inner_allocating, kernel
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.estimation.likelihood import Fit, Problem, evaluate, inverse
 
@@ -69,7 +69,7 @@ def predict(tracks: Tracks, interval_s: float) -> None:
             covariance[3 + i, 3 + i] += _DENSITIES[i] * interval_s
 
 
-@kernel
+@inner_allocating
 def _prior_precision(covariances: Floats, common_sigma_s: float) -> Floats:
     """Of all paths' parameters, when their delays may also move together by this much."""
     count = len(covariances)
@@ -171,12 +171,12 @@ def correct(tracks: Tracks, result: Update, common_sigma_s: float) -> None:
                         covariance[i, j] += gain[i, m] * change[m, n] * gain[j, n]
 
 
-@kernel
+@inner_allocating
 def _parameter_precision(covariance: Floats) -> Floats:
     return inverse(covariance[:3, :3].copy())
 
 
-@kernel
+@inner_allocating
 def _prior_terms(paths: Floats, prior: Floats, precision: Floats) -> tuple[Floats, float]:
     """The prior's score and negative logarithm."""
     pull, penalty = np.zeros(len(precision)), 0.0
@@ -187,7 +187,7 @@ def _prior_terms(paths: Floats, prior: Floats, precision: Floats) -> tuple[Float
     return pull, penalty
 
 
-@kernel
+@inner_allocating
 def _posterior_precision(fit: Fit, noise: float, precision: Floats) -> Floats:
     total = precision.copy()
     for i in range(len(total)):
@@ -196,7 +196,7 @@ def _posterior_precision(fit: Fit, noise: float, precision: Floats) -> Floats:
     return total
 
 
-@kernel
+@inner_allocating
 def _step(
     paths: Floats,
     fit: Fit,

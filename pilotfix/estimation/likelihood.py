@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import inner, inner_allocating
 
 
 class Problem(NamedTuple):
@@ -40,7 +40,7 @@ class Fit(NamedTuple):
     needed: Floats  # (paths,): the energy that no other path could explain instead
 
 
-@kernel
+@inner_allocating
 def inverse(matrix: NDArray[Any]) -> NDArray[Any]:
     """Of a positive definite matrix. Faster than LAPACK at these sizes, and it never raises."""
     work = matrix.copy()
@@ -60,7 +60,7 @@ def inverse(matrix: NDArray[Any]) -> NDArray[Any]:
     return work
 
 
-@kernel
+@inner_allocating
 def frequency_parts(problem: Problem, paths: Floats) -> Complexes:
     """Conjugated: rows k and K + k are path k's frequency response and its derivative."""
     slots, count = problem.slots, len(paths)
@@ -81,7 +81,7 @@ def frequency_parts(problem: Problem, paths: Floats) -> Complexes:
     return parts
 
 
-@kernel
+@inner_allocating
 def array_parts(eadf: Complex64s, paths: Floats) -> Complexes:
     """The response and its derivatives by azimuth and co-elevation: (paths, 3, pols, ports)."""
     polarizations, ports, rows, columns = eadf.shape
@@ -117,7 +117,7 @@ def array_parts(eadf: Complex64s, paths: Floats) -> Complexes:
     return parts.reshape(count, 3, polarizations, ports)
 
 
-@kernel
+@inner_allocating
 def conjugated(matrix: Complexes) -> Complexes:
     """As numpy.conj, which takes Numba a second to compile at every use."""
     result = np.empty(matrix.shape, np.complex128)
@@ -127,15 +127,15 @@ def conjugated(matrix: Complexes) -> Complexes:
     return result
 
 
-@kernel
-def _inner(left: Complexes, right: Complexes) -> complex:
+@inner
+def _dot(left: Complexes, right: Complexes) -> complex:
     total = 0j
     for n in range(len(left)):
         total += left[n].conjugate() * right[n]
     return total
 
 
-@kernel
+@inner_allocating
 def evaluate(problem: Problem, paths: Floats) -> Fit:
     """The article's score and observed information at `paths`, shape (paths, 3)."""
     count = len(paths)
@@ -166,12 +166,12 @@ def evaluate(problem: Problem, paths: Floats) -> Fit:
     for path in range(count):
         needed[path] = _needed(weights[path], gram_inverse, path)
         tone_energy = frequency_gram[path, path].real
-        energies[path] = _inner(signatures[path], signatures[path]).real * tone_energy
+        energies[path] = _dot(signatures[path], signatures[path]).real * tone_energy
     cost = problem.energy - explained
     return Fit(cost, score, information, weights, signatures, tones[:count], energies, needed)
 
 
-@kernel
+@inner_allocating
 def _weights(
     array: Complexes, frequency_gram: Complexes, projected: Complexes, ridge: float
 ) -> tuple[Complexes, Complexes, float]:
@@ -181,9 +181,9 @@ def _weights(
     gram, matched = np.empty((size, size), np.complex128), np.empty(size, np.complex128)
     for i in range(size):
         column = array[i // pols, 0, i % pols]
-        matched[i] = _inner(column, projected[i // pols])
+        matched[i] = _dot(column, projected[i // pols])
         for j in range(i + 1):
-            product = _inner(column, array[j // pols, 0, j % pols])
+            product = _dot(column, array[j // pols, 0, j % pols])
             gram[i, j] = product * frequency_gram[i // pols, j // pols]
             gram[j, i] = gram[i, j].conjugate()
         gram[i, i] = gram[i, i].real + ridge
@@ -192,10 +192,10 @@ def _weights(
     for i in range(size):
         for j in range(size):
             weights[i] += gram_inverse[i, j] * matched[j]
-    return weights.reshape(count, pols), gram_inverse, _inner(matched, weights).real
+    return weights.reshape(count, pols), gram_inverse, _dot(matched, weights).real
 
 
-@kernel
+@inner_allocating
 def _slopes(
     array: Complexes,
     weighted: Complexes,
@@ -218,9 +218,9 @@ def _slopes(
     for d in range(3 * count):
         path, part = d // 3, d % 3
         tone[d] = count + path if part == 0 else path
-        score[d] = 2 * _inner(derivatives[d], residual[tone[d]]).real
+        score[d] = 2 * _dot(derivatives[d], residual[tone[d]]).real
         for pol in range(pols):
-            pull[d, pol] = _inner(array[path, part, pol], residual[tone[d]])
+            pull[d, pol] = _dot(array[path, part, pol], residual[tone[d]])
         for i in range(count * pols):
             across[d, i] *= frequency_gram[tone[d], i // pols]
     # The inverse is Hermitian. Written so, every product here is one kind of call to compile.
@@ -237,7 +237,7 @@ def _slopes(
     return score, information
 
 
-@kernel
+@inner_allocating
 def _needed(weights: Complexes, gram_inverse: Complexes, path: int) -> float:
     pols = len(weights)
     block = gram_inverse[path * pols : (path + 1) * pols, path * pols : (path + 1) * pols]

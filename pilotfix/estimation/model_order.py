@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import inner, kernel
 from pilotfix.estimation import ekf
 from pilotfix.estimation.beamformer import Beamformer
 from pilotfix.estimation.channel import ChannelEstimate
@@ -164,7 +164,7 @@ def _first_delay(paths: Floats, needed: Floats) -> float:
     return first
 
 
-@kernel
+@inner
 def _relevance(after_first_s: float, resolution_s: float) -> float:
     """How much a path matters to the first one: its side lobes fall with the square of delay."""
     cells = max(after_first_s, -0.25 * after_first_s) / resolution_s

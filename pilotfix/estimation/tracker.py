@@ -145,7 +145,9 @@ class PathTracker:
                 grid.profile(estimate.values - paths).taps[:, far], len(grid.slots) / 2
             )
             clutter = outcome.clutter / (estimate.noise * self._noise_share)
-            self._set_whitening(self._interference.whitening(max(clutter - 1, 0.0)))
+            # Coloured noise alone can look like a clutter of up to about 6.
+            gain = float(np.vdot(self._whitening, self._whitening).real) / len(self._whitening)
+            self._set_whitening(self._interference.whitening(max(clutter - 6, 0.0) / gain))
 
     def _set_whitening(self, whitening: Complexes) -> None:
         self._whitening = whitening.astype(np.complex64)

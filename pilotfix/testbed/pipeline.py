@@ -1,6 +1,6 @@
 """One node's signal chain, from samples to observations. Live and replay share it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -64,8 +64,16 @@ def build_receivers(session: Session, ports: int) -> dict[str, Receiver]:
 class NodePipeline:
     """A receiver and a tracker for each user. Results do not depend on the size of the blocks."""
 
-    def __init__(self, session: Session, node: str, info: RadioInfo) -> None:
+    def __init__(
+        self,
+        session: Session,
+        node: str,
+        info: RadioInfo,
+        on_estimate: Callable[[str, ChannelEstimate], None] = lambda user, estimate: None,
+    ) -> None:
+        """`on_estimate` sees every pilot, also those that calibration holds back."""
         self._session, self._node, self._info = session, node, info
+        self._on_estimate = on_estimate
         self.array = load_node_array(session, node)
         check_ports(session, node, info, self.array.ports)
         self._pilots = pilots = load_pilots(session)
@@ -123,6 +131,7 @@ class NodePipeline:
         arrivals.sort(key=lambda arrival: (arrival[0].epoch or 0, arrival[0].time_ps))
         results: list[Observation | Event] = []
         for estimate, user in arrivals:
+            self._on_estimate(user, estimate)
             if self._calibration:
                 results += self._calibration.feed(user, estimate)
                 if (response := self._calibration.response_for(user)) is None:

@@ -5,7 +5,7 @@ import pytest
 
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.estimation import ekf
-from pilotfix.estimation.likelihood import Problem, evaluate, inverse
+from pilotfix.estimation.likelihood import Problem, inverse
 from tests.estimation.support import noise
 
 SLOTS = np.r_[0:17, 19:30, 34]  # with holes
@@ -54,7 +54,10 @@ def scenario(count, pols):
 @pytest.mark.parametrize(("count", "pols"), [(1, 1), (1, 2), (3, 1), (4, 2)])
 def test_score_and_information_equal_the_articles_dense_formulas(count, pols):
     problem, paths, dense = scenario(count, pols)
-    fit, (cost, score, information) = evaluate(problem, paths), dense(paths)
+    tracks = ekf.Tracks.born(0, 0, 0, 1)
+    tracks = ekf.Tracks(*(np.repeat(part, count, axis=0) for part in tracks))
+    fit = ekf.update(problem, 1.0, tracks, paths, 1.0, OPEN, 1).fit
+    cost, score, information = dense(paths)
     scale = np.sqrt(np.diag(information))
     assert fit.cost == pytest.approx(cost, rel=1e-5)
     np.testing.assert_allclose(fit.score / scale, score / scale, atol=1e-3)
