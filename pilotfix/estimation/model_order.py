@@ -63,10 +63,10 @@ class PathSearch:
             fresh = self._strongest()
             if (rival := self._update(fresh)).fit.energies[0] > 1.1 * update.fit.energies[0]:
                 tracks, update = fresh, rival
-        # Other paths are this filter's noise, and those at its own delay count most.
-        noise = max(update.fit.cost / self.values.size, self.noise)
-        beside = (peak - update.fit.energies[0]) / max(ports - 2, 1)
-        return Outcome(tracks, update, max(beside - self.noise, noise), None)
+        # The other paths are this filter's noise. They gather near its own delay, so they average
+        # over the ports but not over the subcarriers. The noise level is good to a fifth.
+        others = update.fit.cost - 1.2 * self.estimate.noise * self.values.size
+        return Outcome(tracks, update, max(others / ports, self.noise), None)
 
     def many_paths(self, tracks: ekf.Tracks | None, most: int, merge: bool) -> Outcome:
         """As many paths as the data ask for, up to `most`."""
