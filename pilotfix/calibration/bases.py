@@ -42,9 +42,10 @@ class Basis:
         return table
 
     def wave_table(self, azimuth: Floats, polarization: Integers) -> Floats:
-        """Each wave, shape (directions, waves)."""
-        turns = np.exp(1j * np.outer(azimuth, np.arange(self.orders.max() + 1)))
-        return np.ascontiguousarray((self.phasors[polarization] * turns[:, self.orders]).real)
+        """Each wave, shape (waves, directions)."""
+        distinct, which = np.unique(azimuth + 1j * polarization, return_inverse=True)
+        turns = np.exp(1j * np.outer(self.orders, distinct.real))
+        return np.asarray((self.phasors[distinct.imag.astype(int)].T * turns).real.take(which, 1))
 
     def fourier_series(self, weights: Complexes, degree: int, order: int) -> Complexes:
         """EADF coefficients (ports, 2, 2 degree + 1, 2 order + 1) from weights (columns, ports)."""

@@ -23,7 +23,7 @@ class Check:
 
     scan: Scan  # the rows that were tested
     skipped: int  # rows outside the sector, of another polarisation, incomplete or in a null
-    azimuth_error: Floats  # NaN within 10° of a pole, where azimuth means little
+    azimuth_error: Floats  # NaN within 10° of a pole, or if the array file holds one azimuth
     coelevation_error: Floats  # NaN if the array file holds one co-elevation
     ring_error: Floats  # of azimuth when co-elevation is given; NaN where that was not tried
     residual: float  # RMS misfit over the RMS response, with each row's gain left free
@@ -37,14 +37,14 @@ def check(array: Eadf, scan: Scan) -> Check:
     peaks = find_directions(array, tested.values)
     found = peaks.azimuth[:, 0], peaks.coelevation[:, 0]
     model = model_rows(array, tested)
-    away_from_poles = np.sin(tested.coelevation) > 0.17
+    has_azimuth = (np.sin(tested.coelevation) > 0.17) & (array.sector.azimuth_span > 0)
     is_cut = array.sector.coelevation_min == array.sector.coelevation_max
     return Check(
         tested,
         len(scan.values) - len(usable.values),
-        np.where(away_from_poles, wrap_angle(found[0] - tested.azimuth), np.nan),
+        np.where(has_azimuth, wrap_angle(found[0] - tested.azimuth), np.nan),
         (found[1] - tested.coelevation) * (np.nan if is_cut else 1),
-        _ring_errors(array, tested, np.unique(tested.coelevation[away_from_poles & (not is_cut)])),
+        _ring_errors(array, tested, np.unique(tested.coelevation[has_azimuth & (not is_cut)])),
         _residual(tested.values, model),
         _port_findings(tested.values, model),
     )

@@ -13,7 +13,8 @@ from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.geometry import spherical_basis
 
-_PEAKS = 4
+_PEAKS = 8
+_STEPS = 30
 _CHUNK = 200
 _MAX_GRID_VALUES = 4_000_000
 
@@ -47,10 +48,11 @@ def find_directions(array: Eadf, snapshots: Complexes) -> Peaks:
         highest = maximum_filter(image, (1, 3, 3), mode=("nearest", "nearest", edge))
         peaks = np.where(image == highest, -image, 0).reshape(len(chunk), -1)
         best = np.argpartition(peaks, _PEAKS, axis=1)[:, :_PEAKS]
-        best = np.where(np.take_along_axis(peaks, best, 1) < 0, best, peaks.argmin(1)[:, None])
-        found.append(
-            _refine(array, chunk[:, None], azimuth.ravel()[best], coelevation.ravel()[best], step)
-        )
+        match = -np.take_along_axis(peaks, best, 1)
+        table = np.stack([azimuth.ravel()[best], coelevation.ravel()[best], match])
+        rows, rank = np.nonzero(match > 0.6 * match.max(1, keepdims=True))
+        table[:, rows, rank] = _refine(array, chunk[rows], table[:2, rows, rank], step)
+        found.append(table)
     table = np.concatenate(found, axis=1)
     return Peaks(*np.take_along_axis(table, np.argsort(-table[2:], axis=2), axis=2))
 
@@ -68,7 +70,7 @@ def direction_bound(
     weights = np.linalg.svd(response, full_matrices=False)[2][..., 0, :].conj()
     slopes = _slopes(array, azimuth, coelevation, weights, _orthonormal(array, response))
     gain = (abs(array.response(*array.sector.spread(500))) ** 2).sum(-1).mean()
-    information = 2 * 10 ** (snr_db / 10) / gain * (slopes.conj().swapaxes(-1, -2) @ slopes).real
+    information = 2 * 10 ** (snr_db / 10) / gain * (slopes.conj().mT @ slopes).real
     # A flat prior over a turn keeps the bound finite where the array is blind.
     variance = np.linalg.inv(information + np.eye(2) * 3 / math.pi**2).diagonal(0, -2, -1)
     sigma = np.where(_free_angles(array), np.sqrt(variance), np.nan)
@@ -117,7 +119,7 @@ def _orthonormal(array: Eadf, response: Complexes) -> Complexes:
 
 
 def _rank_threshold(array: Eadf) -> float:
-    return float(np.clip(5 * array.model_error, 0.02, 0.5))
+    return float(np.clip(5 * array.model_error, 1e-4, 0.5))
 
 
 def _slopes(
@@ -128,28 +130,27 @@ def _slopes(
         [array.response(azimuth, coelevation, by) @ weights[..., None] for by in ((1, 0), (0, 1))],
         axis=-1,
     )
-    slopes -= basis @ (basis.conj().swapaxes(-1, -2) @ slopes)
+    slopes -= basis @ (basis.conj().mT @ slopes)
     return np.asarray(slopes * _free_angles(array))
 
 
-def _refine(
-    array: Eadf, unit: Complexes, azimuth: Floats, coelevation: Floats, step: float
-) -> Floats:
-    """Gauss-Newton from grid points. Azimuth, co-elevation and match, stacked."""
-    best = np.stack([azimuth, coelevation, np.full(azimuth.shape, -1.0)])
-    move = np.zeros((2, *azimuth.shape))
-    for _ in range(7):
-        azimuth, coelevation = array.sector.nearest(*(best[:2] + move))
-        response = array.response(azimuth, coelevation)
+def _refine(array: Eadf, unit: Complexes, start: Floats, step: float) -> Floats:
+    """Gauss-Newton from directions (2, count). Gives azimuth, co-elevation and match, stacked."""
+    best = np.vstack([start, np.full(len(unit), -1.0)])
+    move, active = np.zeros_like(start), np.arange(len(unit))
+    for _ in range(_STEPS):
+        azimuth, coelevation = array.sector.nearest(*(best[:2] + move)[:, active])
+        response, snapshot = array.response(azimuth, coelevation), unit[active, :, None]
         basis = _orthonormal(array, response)
-        match = (abs(unit[..., None, :] @ basis.conj()) ** 2).sum((-1, -2))
-        weights = (np.linalg.pinv(response, _rank_threshold(array)) @ unit[..., None])[..., 0]
+        match = (abs(basis.conj().mT @ snapshot) ** 2).sum((1, 2))
+        weights = (np.linalg.pinv(response, _rank_threshold(array)) @ snapshot)[..., 0]
         slopes = _slopes(array, azimuth, coelevation, weights, basis)
-        adjoint = slopes.conj().swapaxes(-1, -2)
-        curvature = (adjoint @ slopes).real + 1e-6 * np.eye(2)
-        newton = np.linalg.solve(curvature, (adjoint @ unit[..., None]).real)[..., 0]
-        newton /= np.maximum(abs(newton).max(-1, keepdims=True) / step, 1)
-        better = match > best[2]
-        best = np.where(better, [azimuth, coelevation, match], best)
-        move = np.where(better, np.moveaxis(newton, -1, 0), move / 3)
+        curvature = (slopes.conj().mT @ slopes).real + 1e-9 * np.eye(2)
+        newton = np.linalg.solve(curvature, (slopes.conj().mT @ snapshot).real)[..., 0].T
+        newton /= np.maximum(abs(newton).max(0) / (2 * step), 1)
+        better = match > best[2, active]
+        best[:, active] = np.where(better, [azimuth, coelevation, match], best[:, active])
+        move[:, active] = np.where(better, newton, move[:, active] / 4)
+        if not len(active := active[abs(move[:, active]).max(0) > 1e-5]):
+            break
     return best

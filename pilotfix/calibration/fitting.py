@@ -5,13 +5,14 @@ See docs/calibration-method.md.
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from pilotfix.calibration import gains
+from pilotfix.calibration.design import Design
 from pilotfix.calibration.eadf import Eadf, Sector
 from pilotfix.calibration.modes import Choice, choose_modes
-from pilotfix.calibration.regression import Design
 from pilotfix.calibration.scan import Scan
 from pilotfix.core.arrays import Complexes
 from pilotfix.core.errors import PilotfixError
@@ -42,17 +43,25 @@ def fit(scan: Scan, tolerance: float = TOLERANCE) -> Fit:
         raise PilotfixError(
             scan.place, "this has values for fewer than 3 directions.", "Scan more angles."
         )
+    # Where a row holds a single value, its gain cannot be told from the pattern.
+    can_free_gains = np.isfinite(scan.values).sum(1).mean() >= 1.5
+    if can_free_gains and gains.has_random_phases(scan):
+        return _refit(scan, _fit_smoothed(scan, tolerance), tolerance, free_gains=True)
     locked = _fit_as_given(scan.averaged(), tolerance)
     if gains.cleaned(locked.scan, locked.held_out, free_gains=False).trust.min() < 0.2:
         locked = _refit(scan, locked, tolerance, free_gains=False)
     along, across = gains.split_error(locked.scan, locked.held_out)
     jumps = along > max(3 * across, 1e-4 * scan.power) or across > 0.1 * scan.power
-    if not jumps or np.isfinite(scan.values).sum(1).mean() < 1.5:  # one value is all gain
+    if not (jumps and can_free_gains):
         return locked
     # The scan's own phases are the better start if they only jitter, and useless if they slip.
-    starts = [locked, _fit_as_given(gains.smooth_phases(scan).averaged(), tolerance)]
-    free = _refit(scan, min(starts, key=lambda f: _misfit(scan, f)), tolerance, free_gains=True)
-    return min(locked, free, key=lambda result: _misfit(scan, result))
+    misfit = partial(_misfit, scan)
+    start = min(locked, _fit_smoothed(scan, tolerance), key=misfit)
+    return min(locked, _refit(scan, start, tolerance, free_gains=True), key=misfit)
+
+
+def _fit_smoothed(scan: Scan, tolerance: float) -> Fit:
+    return _fit_as_given(gains.smooth_phases(scan).averaged(), tolerance)
 
 
 def _misfit(scan: Scan, result: Fit) -> float:
@@ -82,7 +91,7 @@ def _fit_as_given(scan: Scan, tolerance: float, like: Choice | None = None) -> F
 
     fitted = design.times(posterior.weights)
     residual = scan.values - fitted
-    leverage = posterior.variance(design, len(residual)) * scan.trust[:, None] / posterior.noise
+    leverage = posterior.variance(design) * scan.trust[:, None] / posterior.noise
     predicted = scan.values - residual / (1 - np.minimum(leverage, 1 - 1e-6))
     held_out = np.where(np.isfinite(residual), predicted, fitted)
     series = basis.fourier_series(posterior.weights, best.degree, best.order)
@@ -120,7 +129,7 @@ def _model_error(array: Eadf, best: Choice, scan: Scan) -> float:
     for index in np.unique(scan.polarization):
         design = Design(best.regression.basis, azimuth, coelevation, np.full(len(azimuth), index))
         dropped = abs(design.times(best.full.weights - best.trimmed.weights)) ** 2
-        variance += (best.full.variance(design, len(azimuth)) + dropped).mean()
+        variance += (best.full.variance(design) + dropped).mean()
     variance /= len(array.polarizations)
     residual = scan.values - best.regression.design.times(best.full.weights)
     residual *= np.sqrt(scan.trust)[:, None]

@@ -10,9 +10,15 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pilotfix.calibration.scan import Scan
-from pilotfix.core.arrays import Complexes
+from pilotfix.core.arrays import Complexes, Integers
 
 _NEIGHBOURS = 8
+
+
+def has_random_phases(scan: Scan) -> bool:
+    """Whether neighbouring rows have phases that are plainly unrelated."""
+    likeness = _likeness(scan, 2)[2]
+    return bool(likeness.real.sum() < 0.2 * abs(likeness).sum())
 
 
 def smooth_phases(scan: Scan) -> Scan:
@@ -21,20 +27,25 @@ def smooth_phases(scan: Scan) -> Scan:
     The turns are the lowest eigenvector of the connection Laplacian. Unlike a chain from row to
     row, that spreads the mismatch round every loop, and one bad row cannot break it.
     """
-    values = np.nan_to_num(scan.values)
-    unit = values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-300)
-    first, second = scan.neighbours(_NEIGHBOURS)
-    likeness = np.einsum("rp,rp->r", unit[first].conj(), unit[second])
+    first, second, likeness = _likeness(scan, _NEIGHBOURS)
     links = sparse.csc_array(
-        (likeness * abs(likeness) ** 8, (first, second)), shape=(len(unit), len(unit))
+        (likeness * abs(likeness) ** 8, (first, second)), shape=(len(scan.values), len(scan.values))
     )
     links = links + links.conj().T
     laplacian = splu(sparse.csc_array(sparse.diags_array(abs(links).sum(0) + 1e-6) - links))
-    turns = np.ones(len(unit), complex)
+    turns = np.ones(len(scan.values), complex)
     for _ in range(30):
         turns = laplacian.solve(turns)
         turns /= abs(turns).max()
     return replace(scan, values=scan.values * np.exp(1j * np.angle(turns))[:, None])
+
+
+def _likeness(scan: Scan, neighbours: int) -> tuple[Integers, Integers, Complexes]:
+    """Pairs of neighbouring rows, and the complex correlation of each pair."""
+    values = np.nan_to_num(scan.values).astype(np.complex64)
+    unit = values / np.maximum(np.linalg.norm(values, axis=1, keepdims=True), 1e-30)
+    first, second = scan.neighbours(neighbours)
+    return first, second, np.vecdot(unit[first], unit[second]).astype(complex)
 
 
 def row_gains(values: Complexes, model: Complexes) -> Complexes:

@@ -47,7 +47,7 @@ class Verdict:
         for key, label in _ERRORS:
             if f.get(f"{key}_median_deg") is not None:
                 errors = (
-                    f"median {f[f'{key}_median_deg']:.2f}°, 90% under {f[f'{key}_p90_deg']:.2f}°"
+                    f"median {f[f'{key}_median_deg']:.3f}°, 90% under {f[f'{key}_p90_deg']:.3f}°"
                 )
                 lines.append((label, errors))
         if "rows_tested" in f:

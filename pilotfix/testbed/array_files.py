@@ -41,8 +41,8 @@ def fit_array(
     residual = _by_row(
         result.scan,
         "Held-out residual",
-        "Each row of the scan against a fit without it. Noise shows no pattern.",
-        "dB",
+        "Each row against a fit without it, in dB. Noise shows no pattern.",
+        "Residual (dB)",
         10 * np.log10(misfit + 1e-12),
     )
     subject = f"{out.name}, fitted to {scan.place}"
@@ -71,7 +71,13 @@ def check_array(
     verdict = quality.judge_check(checked, array, surveyed)
     if report:
         errors = [
-            _by_row(checked.scan, f"{name} error", "Found minus true.", "Error (°)", np.degrees(e))
+            _by_row(
+                checked.scan,
+                f"{name} error",
+                "Found minus true, in degrees.",
+                "Error (°)",
+                np.degrees(e),
+            )
             for name, e in (
                 ("Azimuth", checked.azimuth_error),
                 ("Co-elevation", checked.coelevation_error),
@@ -112,16 +118,19 @@ def _report(
     errors: Sequence[ByDirection] = (),
 ) -> None:
     azimuth, coelevation = np.degrees(array.sector.nearest(surveyed.azimuth, surveyed.coelevation))
-    bound = f"The Cramér-Rao bound at {BOUND_SNR_DB:.0f} dB SNR per port, for a whole pilot."
+    bound = f"The Cramér-Rao bound in degrees, at {BOUND_SNR_DB:.0f} dB SNR per port and pilot."
     rival = "How well the best direction over 10° away fits. Near 1 the two cannot be told apart."
     maps = [
         ByDirection(title, note, label, azimuth, coelevation, values)
         for title, note, label, values in (
             ("Azimuth bound", bound, "Bound (°)", np.degrees(surveyed.azimuth_bound)),
             ("Co-elevation bound", bound, "Bound (°)", np.degrees(surveyed.coelevation_bound)),
-            ("Ambiguity", rival, "Match", surveyed.rival_match),
         )
     ]
+    edges = 0.5, 0.8, 0.9, quality.AMBIGUOUS_MATCH
+    maps.append(
+        ByDirection("Ambiguity", rival, "Match", azimuth, coelevation, surveyed.rival_match, edges)
+    )
     power = (abs(array.coefficients) ** 2).sum((0, 1))
     modes = {"azimuth": power.sum(0) / power.sum(), "co-elevation": power.sum(1) / power.sum()}
     cuts = [_cut(array, scan, name) for name in array.polarizations]

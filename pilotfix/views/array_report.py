@@ -9,11 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pilotfix.core.arrays import Complexes, Floats
-from pilotfix.views.page import COLOURS, Page, chart
+from pilotfix.views.assets import colour
+from pilotfix.views.page import Page
 
 _MAX_PORTS_DRAWN = 32
-_MAX_PORTS_IN_LEGEND = 8
 _RANGE_DB = 45
+_BANDS = ("#3b5fd9", "#26b8cf", "#7fbf3a", "#f09a1f", "#d6338a")  # from low to high
+
+Chart = dict[str, Any]  # as static/page.js draws it
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class ByDirection:
     azimuth_deg: Floats
     coelevation_deg: Floats
     values: Floats
+    edges: Sequence[float] = ()  # the four values between a map's colours; by default even
 
 
 def write_array_report(
@@ -52,92 +56,85 @@ def write_array_report(
     """`mode_power` gives, for each angle, the share of the power in each of its modes."""
     page = Page("Array calibration", subject)
     page.table("Figures", ("Figure", "Value"), summary, wide=False)
-    page.table("Findings", ("",), [[text] for text in findings or ["None."]], wide=False)
+    page.table("Findings", (), [[text] for text in findings or ["None."]], wide=False)
     for cut in cuts:
         note = "Lines are the model, and dots the scan." if len(cut.scan) else ""
-        page.plot(_gain_chart(cut), f"Gain, {cut.title}", note)
-        page.plot(_phase_chart(cut), f"Phase against port 0, {cut.title}", note)
+        page.drawing("lines", _gain_chart(cut), f"Gain, {cut.title}", note)
+        page.drawing("lines", _phase_chart(cut), f"Phase against port 0, {cut.title}", note)
     for each in maps:
         if np.isfinite(each.values).any():
-            page.plot(_direction_chart(each), each.title, each.note)
-    page.plot(_mode_chart(mode_power), "Power by mode", "The modes that the array file keeps.")
+            page.drawing("lines", _direction_chart(each), each.title, each.note)
+    page.drawing("lines", _mode_chart(mode_power), "Power by mode", "Of the modes that are kept.")
     page.save(path)
+
+
+def _line(name: str, colour: str, x: ArrayLike, y: ArrayLike, style: str = "line") -> Chart:
+    return {
+        "name": name,
+        "colour": colour,
+        "style": style,
+        "x": np.round(x, 3),
+        "y": np.round(y, 3),
+    }
+
+
+def _chart(x_label: str, y_label: str, lines: Sequence[Chart], *y_range: float) -> Chart:
+    return {"x_label": x_label, "y_label": y_label, "lines": lines, "y_range": y_range or None}
 
 
 def _decibels(power: ArrayLike) -> Floats:
     return np.asarray(10 * np.log10(np.maximum(power, 1e-12)))
 
 
-def _gain_chart(cut: Cut) -> Any:
+def _gain_chart(cut: Cut) -> Chart:
     model, scan = _decibels(abs(cut.model) ** 2), _decibels(abs(cut.scan) ** 2)
-    figure = chart(cut.angle_label, "Gain (dB)", y_range=(model.max() - _RANGE_DB, model.max() + 3))
-    return _draw_ports(figure, cut, model, scan)
+    lowest = max(model.min() - 3, model.max() - _RANGE_DB)
+    return _chart(cut.angle_label, "Gain (dB)", _ports(cut, model, scan), lowest, model.max() + 3)
 
 
-def _phase_chart(cut: Cut) -> Any:
+def _phase_chart(cut: Cut) -> Chart:
     model, scan = (np.angle(v * v[:, :1].conj(), deg=True) for v in (cut.model, cut.scan))
     model[1:][abs(np.diff(model, axis=0)) > 180] = np.nan  # no line across a wrap
-    return _draw_ports(chart(cut.angle_label, "Phase (°)", y_range=(-185, 185)), cut, model, scan)
+    return _chart(cut.angle_label, "Phase (°)", _ports(cut, model, scan), -185, 185)
 
 
-def _draw_ports(figure: Any, cut: Cut, model: Floats, scan: Floats) -> Any:
-    from bokeh.models import HoverTool
-
-    ports, lines = min(model.shape[1], _MAX_PORTS_DRAWN), []
-    for port in range(ports):
-        style = {"color": COLOURS[port % len(COLOURS)], "name": f"port {port}"}
-        if ports <= _MAX_PORTS_IN_LEGEND:
-            style["legend_label"] = str(port)
-        lines.append(figure.line(_short(cut.model_deg), _short(model[:, port]), **style))
-        figure.scatter(_short(cut.scan_deg), _short(scan[:, port]), size=3, **style)
-    figure.add_tools(HoverTool(renderers=lines, tooltips="$name", visible=False))
-    if figure.legend:
-        figure.legend.click_policy = "hide"
-        figure.add_layout(figure.legend[0], "right")
-    return figure
+def _ports(cut: Cut, model: Floats, scan: Floats) -> list[Chart]:
+    return [
+        _line(f"port {port}", colour(port), angles, values[:, port], style)
+        for port in range(min(model.shape[1], _MAX_PORTS_DRAWN))
+        for angles, values, style in ((cut.model_deg, model, "line"), (cut.scan_deg, scan, "dots"))
+    ]
 
 
-def _direction_chart(each: ByDirection) -> Any:
-    from bokeh.transform import linear_cmap
-
+def _direction_chart(each: ByDirection) -> Chart:
+    """The values along a cut, or else a map with a colour for each band of values."""
     known = np.isfinite(each.values)
-    azimuth, coelevation, values = (
-        _short(column[known]) for column in (each.azimuth_deg, each.coelevation_deg, each.values)
-    )
+    azimuth, coelevation = each.azimuth_deg[known], each.coelevation_deg[known]
+    values = each.values[known]
     for along, across, label in (
         (azimuth, coelevation, "Azimuth (°)"),
         (coelevation, azimuth, "Co-elevation (°)"),
     ):
         if np.ptp(across) < 1e-3:
-            figure = chart(label, each.label)
-            figure.scatter(along, values, size=4, color=COLOURS[0])
-            return figure
-    figure = chart(
-        "Azimuth (°)",
-        "Co-elevation (°)",
-        y_range=(float(coelevation.max()) + 5, float(coelevation.min()) - 5),
-        tooltips=[(each.label, "@value")],
+            return _chart(label, each.label, [_line(each.title, colour(0), along, values, "dots")])
+    inner = each.edges or np.linspace(*np.percentile(values, [2, 98]), len(_BANDS) + 1)[1:-1]
+    bands, edges = np.digitize(values, inner), [values.min(), *inner, values.max()]
+    lines = [
+        _line(f"{band + 1}: {low:.3g} to {high:.3g}", shade, azimuth[at], coelevation[at], "dots")
+        for band, (shade, low, high) in enumerate(zip(_BANDS, edges, edges[1:], strict=False))
+        if (at := bands == band).any()
+    ]
+    return _chart(
+        "Azimuth (°)", "Co-elevation (°)", lines, coelevation.max() + 5, coelevation.min() - 5
     )
-    low, high = np.percentile(values, [2, 98]).tolist()
-    dots = figure.scatter(
-        "azimuth",
-        "coelevation",
-        source={"azimuth": azimuth, "coelevation": coelevation, "value": values},
-        color=linear_cmap("value", "Viridis256", low, max(high, low + 1e-3)),
-        size=9 if len(values) < 1000 else 6,
-    )
-    figure.add_layout(dots.construct_color_bar(title=each.label, width=10), "right")
-    return figure
 
 
-def _mode_chart(mode_power: Mapping[str, Floats]) -> Any:
-    figure = chart("Mode", "Share of the power (dB)")
-    for (name, power), colour in zip(mode_power.items(), COLOURS, strict=False):
-        modes = np.arange(len(power)) - len(power) // 2
-        for draw in (figure.line, figure.scatter):
-            draw(modes, _decibels(power), color=colour, legend_label=name)
-    return figure
-
-
-def _short(values: Floats) -> Any:
-    return values.astype(np.float32)
+def _mode_chart(mode_power: Mapping[str, Floats]) -> Chart:
+    lines = [
+        _line(
+            name, colour(number), np.arange(len(power)) - len(power) // 2, _decibels(power), style
+        )
+        for number, (name, power) in enumerate(mode_power.items())
+        for style in ("line", "dots")
+    ]
+    return _chart("Mode", "Share of the power (dB)", lines)

@@ -115,6 +115,14 @@ def test_a_good_scan_checks_clean_whatever_its_common_phase(cut):
     assert checked.findings == []
 
 
+def test_an_upright_cut_is_checked_in_coelevation_alone():
+    array = fit(scan_of(Dipoles(), grid([40], np.arange(20, 161, 4)))).array
+    checked = check(array, scan_of(Dipoles(), grid([40], [33, 71, 118])))
+    figures = quality.judge_check(checked, array, quality.survey(array, 20)).figures
+    assert figures["coelevation_p90_deg"] < 0.5
+    assert figures["azimuth_median_deg"] is figures["azimuth_bound_deg"] is None
+
+
 def test_swapped_dead_and_detuned_ports_are_named(cut):
     def findings(order=range(7), gains=1):
         probe = scan_of(Dipoles(), PROBE, seed=1)

@@ -2,14 +2,15 @@ import numpy as np
 import pytest
 
 from pilotfix.calibration.bases import plain_harmonics, spherical_harmonics
+from pilotfix.calibration.design import Design
 from pilotfix.calibration.eadf import Eadf
-from pilotfix.calibration.regression import Design, Regression
+from pilotfix.calibration.regression import Regression
 from tests.calibration.support import SPHERE, Dipoles, noise, scan_of
 
 
 def matrix(basis, azimuth, coelevation, polarization):
     waves = basis.wave_table(azimuth, polarization)
-    return basis.profile_table(coelevation, polarization) * waves[:, basis.waves]
+    return basis.profile_table(coelevation, polarization) * waves[basis.waves].T
 
 
 def test_spherical_harmonics_are_orthonormal():
@@ -41,7 +42,7 @@ def test_the_posterior_equals_the_dense_formulas(holes):
     prior = 0.5 ** basis.degrees.astype(float)
     regression = Regression(basis, scan)
     posterior = regression.solve(prior, 0.02)
-    variance = posterior.variance(regression.design, len(scan.values))
+    variance = posterior.variance(regression.design)
     columns, misfit = matrix(basis, scan.azimuth, scan.coelevation, scan.polarization), 0
     for port, values in enumerate(scan.values.T):
         weights, values = scan.trust * np.isfinite(values), np.nan_to_num(values)
