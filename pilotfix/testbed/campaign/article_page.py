@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pilotfix.core.arrays import Floats
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.output import replacing
 from pilotfix.core.scoring import percentile, rms
@@ -78,25 +79,23 @@ class _Results:
 
 
 def _claims(found: _Results, channel: str) -> Iterable[list[str]]:
-    """A figure that misses the article's is in bold."""
-
     def row(label: str, name: str, key: str, claim: str, limit: float, *where: str) -> list[str]:
         theirs = found.article(channel, where[0], where[1], name, *where[2:])
         nodes = "the nearest" if where[2:] == ("1 in sight",) else "all in reach"
         ours = found.default(where[0], where[1], name, nodes)
         unit = key.rpartition("_")[2]
-        cells = [_judged(rms(each.values(key)), unit, limit) for each in (theirs, ours)]
+        cells = [_judged(each.values(key), unit, limit) for each in (theirs, ours)]
         return [", ".join([*where, "2 in sight"][:3]), label, claim, *cells]
 
     for setting in _SETTINGS:
         limit = 0.5 if setting == ("96 MHz", "25 m") else 1.0
         errors = {
-            name: rms(found.article(channel, *setting, name).values("position_m"))
+            name: found.article(channel, *setting, name).values("position_m")
             for name in ("DoA-only", *_DEFAULT_FOR)
         }
         for name in _DEFAULT_FOR:
             yield row(f"{name} position", name, "position_m", f"under {limit:g} m", limit, *setting)
-        worst = errors["DoA-only"] > max(errors["Pos&Clock"], errors["Pos&Sync"])
+        worst = rms(errors["DoA-only"]) > max(rms(errors[name]) for name in _DEFAULT_FOR)
         cell = _judged(errors["DoA-only"], "m", math.inf if worst else 0)
         yield [
             ", ".join([*setting, "2 in sight"]),
@@ -167,8 +166,10 @@ def _amount(value: float, unit: str) -> str:
     return f"{value:.{digits}f}{' ' * (unit != '°')}{unit}"
 
 
-def _judged(value: float, unit: str, limit: float) -> str:
-    return _amount(value, unit) if value < limit else f"**{_amount(value, unit)}**"
+def _judged(errors: Floats, unit: str, limit: float) -> str:
+    """The RMS, in bold unless it is under the limit, and then the median."""
+    size, median = _amount(rms(errors), unit), _amount(percentile(abs(errors), 50), unit)
+    return f"{size if rms(errors) < limit else f'**{size}**'} ({median.split()[0]})"
 
 
 def _table(header: Sequence[str], rows: Iterable[list[str]]) -> str:

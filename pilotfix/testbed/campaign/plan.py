@@ -76,7 +76,7 @@ class Trial(Section):
 def digest(*parts: object) -> str:
     running = hashlib.sha256()
     for part in parts:
-        text = part.model_dump_json() if isinstance(part, Section) else part
+        text = part.model_dump_json(exclude_defaults=True) if isinstance(part, Section) else part
         running.update(text if isinstance(text, bytes) else str(text).encode())
     return running.hexdigest()[:12]
 
