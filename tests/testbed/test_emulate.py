@@ -11,7 +11,6 @@ from pilotfix.sim.world import SimulatedRadio
 from pilotfix.testbed.emulate import Emulation
 from pilotfix.testbed.radios import open_radio
 from tests.radio.support import WAVEFORM, joined, kinds, read_blocks, require_iio
-from tests.support import run_pilotfix
 
 # Nothing here opens this address: the emulator replaces it.
 BOARD = {"driver": "iio", "uri": "usb:9.9.9", "board": "fmcomms5"}
@@ -61,10 +60,3 @@ def test_the_rehearsal_session_receives_the_simulators_samples_bit_for_bit(tmp_p
 def test_an_array_that_does_not_fit_the_board_is_refused(tmp_path):
     with pytest.raises(PilotfixError, match="an0 has 5 ports"):
         Emulation(two_nodes(tmp_path, columns=5), Air())
-
-
-def test_the_command_says_where_each_board_is(tmp_path):
-    session = two_nodes(tmp_path).path
-    done = run_pilotfix("emulate", session, "--out", tmp_path / "r", "--port", 0, "--duration", 0)
-    uri = load_session(tmp_path / "r/session.yaml").nodes["an1"].radio.uri
-    assert (done.returncode, done.stdout.splitlines()[1]) == (0, f"an1: fmcomms5 at {uri}")

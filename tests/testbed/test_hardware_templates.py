@@ -39,7 +39,7 @@ def test_each_radio_section_in_the_guide_is_valid(tmp_path, text):
     assert session.nodes["a"].radio or session.users["walker"].radio
 
 
-def test_the_fmcomms5_rehearsal_serves_doctor_and_plain_pyadi(tmp_path):
+def test_the_fmcomms5_rehearsal_serves_doctor_run_and_plain_pyadi(tmp_path):
     require_iio()
     assert run_pilotfix("init", "fmcomms5", "lab", cwd=tmp_path).returncode == 0
     arguments = ["emulate", "lab/session.yaml", "--out", "rehearsal", "--port", "0", "--lockstep"]
@@ -49,11 +49,14 @@ def test_the_fmcomms5_rehearsal_serves_doctor_and_plain_pyadi(tmp_path):
             lines = [emulator.stdout.readline() for _ in range(4)]
             assert lines[3].startswith("Ready")
             doctor = run_pilotfix("doctor", "rehearsal/session.yaml", "--node", "an1", cwd=tmp_path)
+            options = ["--out", "result", "--duration", 2]
+            run = run_pilotfix("run", "rehearsal/session.yaml", *options, cwd=tmp_path)
             (script,), names = shown("python"), {}
             exec(script.replace("ip:127.0.0.1:30431", lines[0].split()[-1]), names)
         finally:
             emulator.send_signal(signal.SIGINT)
     assert (emulator.returncode, doctor.returncode) == (0, 0), doctor.stdout
+    assert re.search(r"walker: \d+ fixes", run.stdout), run.stderr
     assert re.search(r"walker: \d pilots.*beacon: \d pilots", doctor.stdout, re.DOTALL)
     assert [channel.std() > 0 for channel in names["channels"]] == [True] * 4
 

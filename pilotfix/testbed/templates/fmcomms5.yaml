@@ -1,7 +1,7 @@
 # Three FMComms5 boards with four antennas each, a walking Pluto and a Pluto as beacon.
 #
 # Rehearse it with no hardware:
-#   pilotfix emulate session.yaml --out rehearsal
+#   pilotfix emulate session.yaml --out rehearsal --lockstep
 #   pilotfix run rehearsal/session.yaml --out result --duration 20     (in a second terminal)
 #
 # Then put in your own addresses and surveyed places, and follow docs/first-light.md.
