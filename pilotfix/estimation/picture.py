@@ -12,7 +12,8 @@ from pilotfix.core.picture import AZIMUTHS, DELAYS, EARLY_DELAYS, pack_picture
 from pilotfix.estimation.delay import DelayGrid
 from pilotfix.estimation.link import Observation
 
-_COELEVATIONS = np.radians([50, 70, 90, 110, 130, 150])  # each cell shows the strongest
+_COELEVATION_STEP = math.radians(10)
+_COELEVATIONS = _COELEVATION_STEP * np.arange(2, 17)
 _ROWS_PER_LOBE = 2
 
 
@@ -22,7 +23,11 @@ def angle_delay_picture(observation: Observation, array: Eadf) -> bytes:
     direct_s = observation.tracked.parameters[observation.direct, 0]
     advance = np.exp(1j * math.tau * grid.spacing_hz * direct_s * grid.subcarriers)
     taps = (estimate.values * advance.astype(np.complex64)) @ _delay_transform(grid)
-    beams = _beams(array, tuple(observation.to_world.flat))
+    # Walls' echoes come from between the direct path's co-elevation and the horizon. Looking
+    # further up and down would smear a line array's beam, which is a cone, over all azimuths.
+    low, high = sorted([observation.paths[observation.direct].coelevation, math.pi / 2])
+    rows = abs(_COELEVATIONS - np.clip(_COELEVATIONS, low, high)) < _COELEVATION_STEP / 2
+    beams = _beams(array, tuple(observation.to_world.flat))[rows]
     outputs = (beams.reshape(-1, array.ports) @ taps).reshape(*beams.shape[:-1], DELAYS)
     power = (outputs.real**2 + outputs.imag**2).sum(axis=2).max(axis=0)
     return pack_picture(power.T.astype(float), grid.resolution_s / _ROWS_PER_LOBE)

@@ -28,6 +28,7 @@ def levels(sector):
     observation = SimpleNamespace(
         estimate=SimpleNamespace(values=values.astype(np.complex64), grid=GRID),
         tracked=SimpleNamespace(parameters=np.array([[9e-7, 0, 0], [7e-7, 0, 0]])),
+        paths=[None, SimpleNamespace(coelevation=2.0)],
         direct=1,
         to_world=array_to_world([30, 0, 0]),
     )
