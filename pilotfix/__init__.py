@@ -1,3 +1,49 @@
-"""Locate radio transmitters and synchronise clocks with SDR antenna arrays."""
+"""Locate radio transmitters and synchronise clocks with SDR antenna arrays.
+
+The names in `__all__` are the public API (docs/api.md). Every submodule is internal.
+"""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pilotfix.api import (
+        ClockOffset,
+        Event,
+        Fix,
+        Measurement,
+        PilotfixError,
+        Tracker,
+        fuse,
+        load_array,
+        load_session,
+        read_measurements,
+        replay,
+    )
 
 __version__ = "0.1.0"
+__all__ = [
+    "ClockOffset",
+    "Event",
+    "Fix",
+    "Measurement",
+    "PilotfixError",
+    "Tracker",
+    "fuse",
+    "load_array",
+    "load_session",
+    "read_measurements",
+    "replay",
+]
+
+
+def __getattr__(name: str) -> object:
+    # Loaded on first use, so that `pilotfix --help` does not wait for NumPy and Numba.
+    if name not in __all__:
+        raise AttributeError(f"module 'pilotfix' has no attribute {name!r}")
+    from pilotfix import api
+
+    return getattr(api, name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
