@@ -1,0 +1,32 @@
+import os
+import subprocess
+import sys
+
+CALLER = """
+from pilotfix.core.compiled import kernel
+from callee import value
+
+@kernel
+def caller():
+    return value()
+
+print(caller(), caller.stats.cache_hits.total())
+"""
+CALLEE = "from pilotfix.core.compiled import inner\n\n@inner\ndef value():\n    return {}\n"
+
+
+def run(folder, value, **environment):
+    (folder / "caller.py").write_text(CALLER)
+    (folder / "callee.py").write_text(CALLEE.format(value))
+    command = [sys.executable, "-B", folder / "caller.py"]
+    return subprocess.check_output(command, text=True, env=os.environ | environment).split()
+
+
+def test_the_cache_is_reused_until_a_function_in_another_file_changes(tmp_path):
+    assert [run(tmp_path, value) for value in (1, 1, 2)] == [["1", "0"], ["1", "1"], ["2", "0"]]
+
+
+def test_an_install_that_cannot_be_written_to_caches_in_the_users_folder(tmp_path):
+    (tmp_path / "__pycache__").touch()  # a file in the folder's place stops even root
+    home = {"XDG_CACHE_HOME": str(tmp_path / "cache"), "HOME": str(tmp_path)}
+    assert [run(tmp_path, 1, **home) for _ in range(2)] == [["1", "0"], ["1", "1"]]
