@@ -13,7 +13,7 @@ from pilotfix.core.errors import PilotfixError
 from pilotfix.core.session import Session, Waveform
 from pilotfix.core.session.pilots import SeededPilot
 from pilotfix.core.srs import srs_symbol
-from pilotfix.core.tables import Table, write_table
+from pilotfix.core.tables import Table
 
 _COLUMNS = ("subcarrier", "real", "imag")
 _ALIKE = 0.8  # a normalised correlation at which a receiver takes one pilot for the other
@@ -134,8 +134,3 @@ def read_pilot_table(path: Path) -> Pilot:
             path, "fewer than two subcarriers have a value.", "Give a row for each one in use."
         )
     return Pilot(np.array(used), np.array([values[subcarrier] for subcarrier in used]))
-
-
-def write_pilot_table(pilot: Pilot, path: Path) -> None:
-    columns = (pilot.subcarriers, pilot.values.real, pilot.values.imag)
-    write_table(path, _COLUMNS, zip(*(column.tolist() for column in columns), strict=True))

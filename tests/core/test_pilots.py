@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.pilots import load_pilot, load_pilots, read_pilot_table, write_pilot_table
+from pilotfix.core.pilots import load_pilot, load_pilots, read_pilot_table
 from pilotfix.core.session import parse_session
 
 WAVEFORM = {
@@ -62,7 +62,10 @@ def test_a_burst_has_unit_power_and_its_prefix():
 
 def test_a_written_table_reads_back_exactly(tmp_path):
     pilot = load_pilot(session_of(srs(cyclic_shift=5)), "u0")
-    write_pilot_table(pilot, tmp_path / "pilot.csv")
+    rows = np.c_[pilot.subcarriers, pilot.values.real, pilot.values.imag]
+    np.savetxt(
+        tmp_path / "pilot.csv", rows, "%.17g", ",", header="subcarrier,real,imag", comments=""
+    )
     again = load_pilot(session_of(tmp_path / "pilot.csv"), "u0")
     assert (again.subcarriers == pilot.subcarriers).all()
     assert (again.values == pilot.values).all()

@@ -1,0 +1,110 @@
+"""A node's work for each pilot, in units of F, and its time to first lock.
+
+    python -m benchmarks.estimation [SESSION]
+
+SESSION is a recording of a street with 20-port arrays. The default is the simulated Madrid drive.
+"""
+
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.yardstick import fft_seconds, show
+from pilotfix.core.pilots import seeded_pilot
+from pilotfix.core.records import Block
+from pilotfix.core.session import Session, Waveform, load_session
+from pilotfix.core.session.estimation import ReceiverSettings, TrackerSettings
+from pilotfix.core.session.pilots import SeededPilot
+from pilotfix.estimation import ekf
+from pilotfix.estimation.receiver import Receiver
+from pilotfix.sim import arrays
+from pilotfix.sim.clocks import Clock
+from pilotfix.sim.frontend import FrontEnd, noise_for_snr
+from pilotfix.sim.paths import Paths
+from pilotfix.sim.radio import PathRadio
+from pilotfix.sim.rendering import Link, Listener
+from pilotfix.sim.transmitter import Transmitter
+from pilotfix.testbed.pipeline import NodePipeline
+from pilotfix.testbed.radios import open_radio
+from pilotfix.testbed.simulate import init
+
+
+def timed(function: Callable, times: list[float]) -> Callable:
+    def wrapper(*arguments):
+        start = time.perf_counter()
+        result = function(*arguments)
+        times.append(time.perf_counter() - start)
+        return result
+
+    return wrapper
+
+
+def locked_pilots(session: Session, method: str) -> tuple[float, float]:
+    """Mean seconds from int16 samples to a Measurement, and those spent in the EKF's kernels."""
+    session = session.model_copy(update={"tracker": TrackerSettings(method=method)})
+    originals, in_filter = (ekf.predict, ekf.update, ekf.correct), []
+    ekf.predict, ekf.update, ekf.correct = (timed(each, in_filter) for each in originals)
+    costs = []
+    for node in session.nodes:
+        radio = open_radio(session, node)
+        blocks = [item for item in iter(radio.read, None) if isinstance(item, Block)]
+        rounds = []
+        for _ in range(3):
+            pipeline, rows, streak = NodePipeline(session, node, radio.info), [], 0
+            for block in blocks:
+                in_filter.clear()
+                start = time.perf_counter()
+                found = pipeline.feed(block)
+                elapsed = time.perf_counter() - start
+                streak = streak + 1 if found else 0
+                if streak > 1:
+                    rows.append((elapsed, sum(in_filter)))
+            rounds.append(rows)
+        costs += list(np.min(rounds, axis=0))
+    ekf.predict, ekf.update, ekf.correct = originals
+    whole, kernels = np.mean(costs, axis=0)
+    return whole, kernels
+
+
+def first_lock(snr_db: float) -> tuple[float, float]:
+    """Seconds of work, and of air time, until the first pilot of a 4 × 30.72 MS/s stream."""
+    waveform = Waveform(
+        carrier_hz=3.5e9, subcarrier_spacing_hz=15e3, fft_size=2048, cyclic_prefix=144, period_s=0.1
+    )
+    pilot = seeded_pilot(SeededPilot(kind="contiguous", count=1200), "user")
+    listener = Listener(
+        arrays.circle(4), front_end=FrontEnd(noise=noise_for_snr(snr_db, 0.02, 1200, 2048))
+    )
+    link = Link(Transmitter(waveform, pilot, Clock(0.004, 38e-6), level=0.02), Paths.of(1e-7, 0.5))
+    receiver = Receiver(waveform, pilot, ReceiverSettings(max_offset_ppm=40), 4)
+    times: list[float] = []
+    feed = timed(receiver.feed, times)
+    for block in PathRadio(waveform, listener, [link], 2.0, block_samples=122_880).blocks():
+        if feed(block):
+            return sum(times), block.stop / waveform.sample_rate_hz
+    return np.inf, np.inf
+
+
+def main(session_file: Path | None = None) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        session = load_session(session_file) if session_file else init("madrid", Path(folder))
+        f = fft_seconds()
+        show("F", f * 1e6, "µs")
+        whole, kernels = locked_pilots(session, "article")
+        show("DoA/ToA EKF update, one path, iterated", kernels / f, "F", 0.7)
+        show("Locked pilot, one path", whole / f, "F", 3)
+        whole, kernels = locked_pilots(session, "multipath")
+        show("Locked pilot, default multipath", whole / f, "F", 12)
+        show("  of which the EKF", kernels / f, "F")
+    first_lock(20)  # compiles
+    for snr_db in (20, -5):
+        work_s, air_s = first_lock(snr_db)
+        show(f"First lock at {snr_db} dB, after {air_s:.2f} s of air", work_s, "s", 2)
+
+
+if __name__ == "__main__":
+    main(*map(Path, sys.argv[1:]))

@@ -1,0 +1,75 @@
+"""The whole `pilotfix replay` command: its CPU time in F, and how it grows with the recording.
+
+    python -m benchmarks.replay [SESSION]
+
+SESSION is a recording of a street with 20-port arrays. The default is the simulated Madrid drive.
+"""
+
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import closing, suppress
+from pathlib import Path
+
+import psutil
+
+from benchmarks.yardstick import fft_seconds, show
+from pilotfix.core.records import Block
+from pilotfix.core.session import load_session
+from pilotfix.testbed.radios import open_radio
+from pilotfix.testbed.simulate import init, simulate
+
+
+def run_replay(session_file: Path, out: Path) -> tuple[float, float]:
+    """CPU seconds, and the peak of the memory that no file backs, in MB."""
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    command = [sys.executable, "-m", "pilotfix", "replay", session_file, "--out", out, "--force"]
+    process, peak = psutil.Popen(command, stdout=subprocess.DEVNULL), 0
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            memory = process.memory_info()
+            peak = max(peak, memory.rss - memory.shared)
+        time.sleep(0.02)
+    if process.returncode:
+        raise SystemExit("replay failed")
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before, peak / 1e6
+
+
+def count_segments(session_file: Path) -> int:
+    session, count = load_session(session_file), 0
+    for node in session.nodes:
+        with closing(open_radio(session, node)) as radio:
+            count += sum(isinstance(item, Block) for item in iter(radio.read, None))
+    return count
+
+
+def record(template: str, folder: Path, duration_s: float | None = None) -> Path:
+    session = init(template, folder / "site")
+    if duration_s:
+        simulation = session.simulation.model_copy(update={"duration_s": duration_s})
+        session = session.model_copy(update={"simulation": simulation})
+    simulate(session, folder / "recording")
+    return folder / "recording/session.yaml"
+
+
+def main(session_file: Path | None = None) -> None:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        street = session_file or record("madrid", folder / "street")
+        seconds = min(run_replay(street, folder / "out")[0] for _ in range(3))
+        pilots = count_segments(street)
+        show(
+            f"Whole replay of {pilots} pilots, for each", seconds / pilots / fft_seconds(), "F", 60
+        )
+        short, long = (
+            run_replay(record("lab", folder / str(duration_s), duration_s), folder / "out")
+            for duration_s in (30, 300)
+        )
+        show(f"Ten times as long: CPU time, from {short[0]:.1f} s", long[0] / short[0], "times", 11)
+        show(f"  private memory, from {short[1]:.0f} MB", long[1] / short[1], "times", 1.2)
+
+
+if __name__ == "__main__":
+    main(*map(Path, sys.argv[1:]))
