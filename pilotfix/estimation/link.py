@@ -62,7 +62,7 @@ class LinkEstimator:
         azimuth_known = self._view.knows_azimuth(own_azimuth) and sigma_azimuth < _USEFUL_SIGMA
         coelevation_known = (
             azimuth_known
-            and self._view.knows_coelevation(own_coelevation)
+            and self._view.knows_coelevation(own_coelevation, direct.sigma_coelevation)
             and direct.sigma_coelevation < _USEFUL_SIGMA / 3
         )
         sight = self._judge.probability(tracked, direct, coelevation_known) if self._judge else None

@@ -20,13 +20,17 @@ class View:
 
     sector: Sector
     sees_coelevation: bool
+    flat: bool  # and level
 
     def knows_azimuth(self, azimuth: float) -> bool:
         """A path held at the sector's edge really comes from somewhere beyond it."""
         span, turned = self.sector.azimuth_span, azimuth - self.sector.azimuth_start
         return span > math.tau - _EDGE or _EDGE < turned < span - _EDGE
 
-    def knows_coelevation(self, coelevation: float) -> bool:
+    def knows_coelevation(self, coelevation: float, sigma: float) -> bool:
+        # A flat array measures the cosine of elevation, which hardly changes near the horizon.
+        if self.flat and abs(coelevation - math.pi / 2) < 8 * sigma:
+            return False
         low, high = self.sector.coelevation_min, self.sector.coelevation_max
         return self.sees_coelevation and low + _EDGE < coelevation < high - _EDGE
 
@@ -62,7 +66,7 @@ def array_view(array: Eadf, below: bool | None) -> View:
     if flat and (line or below is False):
         sector = replace(sector, coelevation_max=math.pi / 2)
     spread = sector.coelevation_max > sector.coelevation_min
-    return View(sector, spread and not (flat and below is None))
+    return View(sector, spread and not (flat and below is None), flat)
 
 
 def _probes(sector: Sector, facing: float) -> Floats:
