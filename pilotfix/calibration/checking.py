@@ -123,7 +123,7 @@ def _port_findings(values: Complexes, model: Complexes) -> list[str]:
         )
         findings.append(
             f"These ports differ from the array file in every direction: {listed}"
-            f"{' and more' * (len(off) > 8)}. The receiver needs calibrating."
+            f"{' and more' * (len(off) > 8)}. Calibrate the receiver, or scan again."
         )
     return findings
 

@@ -148,7 +148,7 @@ def _survey_findings(array: Eadf, surveyed: Survey) -> list[str]:
         if (given := _percentile_deg(bound, 50)) is not None:
             return [
                 "Like a line array, this can hardly tell co-elevation from azimuth. Given the "
-                f"co-elevation, the bound on azimuth is {given:.2f}°: give users a height_m."
+                f"co-elevation, the bound on azimuth is {given:.2f}°."
             ]
     ambiguous = np.flatnonzero(surveyed.rival_match > AMBIGUOUS_MATCH)
     if not len(ambiguous):

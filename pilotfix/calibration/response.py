@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, fields, replace
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -52,6 +53,16 @@ class ReceiverResponse:
     def changed(self, gains: Complexes, delays_s: Floats | float = 0.0) -> "ReceiverResponse":
         """This response with a further gain and delay in each chain."""
         return replace(self, shapes=self.shapes * gains[:, None], delays_s=self.delays_s + delays_s)
+
+
+@lru_cache(maxsize=1024)
+def shifted(response: ReceiverResponse, offset_hz: float) -> ReceiverResponse:
+    """The response as a signal meets it that arrives this far above the carrier."""
+    if not offset_hz:
+        return response
+    turned = response.changed(np.exp(-1j * math.tau * response.delays_s * offset_hz))
+    low, high = response.band_hz
+    return replace(turned, band_hz=(low - offset_hz, high - offset_hz))
 
 
 def save_response(response: ReceiverResponse, path: str | Path) -> None:

@@ -11,7 +11,7 @@ Figures = dict[str, Any]  # as `--json` prints them; docs/calibration-files.md l
 _ANGLES = (("azimuth", "azimuth"), ("coelevation", "co-elevation"))
 _ERRORS = (
     ("azimuth", "Azimuth error"),
-    ("given_coelevation", "With known height"),
+    ("given_coelevation", "Given co-elevation"),
     ("coelevation", "Co-elevation error"),
 )
 _SHARES = (

@@ -10,7 +10,7 @@ from pilotfix.core.records import Block, Event
 from pilotfix.core.session import Session
 from pilotfix.estimation.channel import ChannelEstimate
 from pilotfix.radio.protocol import Radio
-from pilotfix.testbed.receivers import make_receivers
+from pilotfix.testbed.pipeline import build_receivers
 
 _SILENCE_S, _SILENT_PERIODS = 1.0, 10  # of air time: whichever is longer
 _STALLS = 10
@@ -22,7 +22,7 @@ class Listening:
     def __init__(self, session: Session, radio: Radio, users: Collection[str]) -> None:
         self.restarts = 0  # how often the radio was tuned anew, which may change its phases
         self._radio = radio
-        receivers = make_receivers(session, radio.info.ports)
+        receivers = build_receivers(session, radio.info.ports)
         self._receivers = {user: receivers[user] for user in users}
         period_s = session.require_waveform().period_s or 0.0
         self._silence_s = max(_SILENCE_S, _SILENT_PERIODS * period_s)

@@ -7,7 +7,13 @@ import numpy as np
 
 from pilotfix.calibration import chains
 from pilotfix.calibration.eadf import Eadf
-from pilotfix.calibration.response import ReceiverResponse, Tuning, load_response, refuse_stale
+from pilotfix.calibration.response import (
+    ReceiverResponse,
+    Tuning,
+    load_response,
+    refuse_stale,
+    shifted,
+)
 from pilotfix.calibration.scan import POLARIZATIONS
 from pilotfix.calibration.watch import ChainWatch
 from pilotfix.core.arrays import Complexes
@@ -22,6 +28,7 @@ from pilotfix.estimation.channel import ChannelEstimate
 from pilotfix.radio.protocol import RadioInfo
 
 _PATIENCE = 50  # pilots of other users before a silent reference is reported
+_OFFSET_STEP = 0.05  # subcarriers by which a carrier may move before its response follows
 _ECHO_SHARE = 0.05
 _BEYOND_SECTOR = math.radians(5)
 
@@ -61,6 +68,8 @@ class ReceiverCalibration:
                 assert array is not None
                 self._steering = _beacon_response(session, node, array, settings)
             self._watch = ChainWatch(self._subcarriers, settings.pilots, self._calibrate)
+        self._offsets_hz: dict[str, float] = {}  # of each user's carrier from the node's
+        self._calibrated_at_hz = 0.0  # the reference's offset, at which the watch sees the chains
         self._now_ns: int | None = None
         self._confirmed_ns = self._stored.measured_ns if self._stored and not reference else None
         self._echo_share = 0.0  # of the beacon's power at the calibration, until it is reported
@@ -74,7 +83,10 @@ class ReceiverCalibration:
     @property
     def response(self) -> ReceiverResponse | None:
         """The latest response; the same object until it changes. None until calibrated."""
-        return self._watch.response if self._watch else self._stored
+        if self._watch is None:
+            return self._stored
+        watched = self._watch.response
+        return watched and shifted(watched, -self._calibrated_at_hz)
 
     @property
     def age_s(self) -> float | None:
@@ -87,11 +99,14 @@ class ReceiverCalibration:
         """The response for this user's latest pilot, or None if it should give no measurement."""
         if user == self._settings.splitter or (self._watch and self._watch.in_doubt):
             return None
-        return self.response
+        response = self.response
+        return response and shifted(response, self._offsets_hz.get(user, 0.0))
 
     def feed(self, user: str, estimate: ChannelEstimate) -> list[Event]:
         """Take an estimate as the receiver made it, before any response is taken out."""
-        self._now_ns = estimate.host_time_ns
+        self._now_ns, offset_hz = estimate.host_time_ns, estimate.frequency_offset_hz or 0.0
+        if abs(offset_hz - self._offsets_hz.get(user, 0.0)) > _OFFSET_STEP * self._spacing_hz:
+            self._offsets_hz[user] = offset_hz
         if self._watch is None or user != self.reference:
             self._unchecked += 1
             return self._warn_of_no_reference()
@@ -120,7 +135,9 @@ class ReceiverCalibration:
         return []
 
     def _calibrate(self, channel: Complexes) -> ReceiverResponse:
-        subcarriers, stored = self._subcarriers, self._stored
+        self._calibrated_at_hz = self._offsets_hz.get(str(self.reference), 0.0)
+        subcarriers = self._subcarriers
+        stored = self._stored and shifted(self._stored, self._calibrated_at_hz)
         channel = channel / self._steering[:, None] / (stored.at(subcarriers) if stored else 1)
         flat, delays = chains.port_delays(channel, subcarriers)
         flat /= np.sqrt(np.mean(abs(flat.mean(1)) ** 2))

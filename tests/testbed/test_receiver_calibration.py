@@ -76,7 +76,10 @@ class Bench:
             values = self.chains * self.air * np.exp(1j * phase) * self.delay([late])
             values = values + self.sigma * noise(values.shape, self.count)
             estimate = SimpleNamespace(
-                values=values, noise=self.sigma**2, host_time_ns=self.count * 10**8
+                values=values,
+                frequency_offset_hz=None,
+                noise=self.sigma**2,
+                host_time_ns=self.count * 10**8,
             )
             events += self.calibration.feed(user, estimate)
         self.texts = " ".join(event.text for event in events)

@@ -13,6 +13,7 @@ from pilotfix.calibration.checking import check
 from pilotfix.calibration.fitting import fit
 from pilotfix.calibration.ideal import ideal_array, parse_geometry
 from pilotfix.calibration.positioners import Stop
+from pilotfix.calibration.response import ReceiverResponse, Tuning, save_response
 from pilotfix.calibration.scan_file import read_scan
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.geometry import direction_angles, wrap_angle
@@ -24,6 +25,7 @@ from pilotfix.sim.world import SimulatedRadio, World
 from pilotfix.testbed.calibrate import scan_array
 from pilotfix.testbed.pipeline import NodePipeline
 from pilotfix.testbed.radios import open_radio
+from pilotfix.testbed.receiver_calibration import ReceiverCalibration
 from pilotfix.testbed.turntable import ScanPlan, Turntable
 from tests.calibration.support import noise
 from tests.radio.support import require_iio, wait_until
@@ -208,6 +210,21 @@ def test_a_radio_that_restarts_is_realigned_before_the_next_stop_is_kept(tmp_pat
     session, summary = scan_with(tmp_path, gains)
     assert summary.drift_deg < 0.3
     assert misfit(session, tmp_path / "scan.csv") < 0.01
+
+
+def test_a_stored_receiver_response_is_taken_out_of_the_scan(tmp_path):
+    gains = np.array([1, 1j, -0.5, 0.8])
+    tuning = Tuning(CARRIER, 3.84e6)
+    stored = ReceiverResponse(gains[:, None], np.zeros(4), (-1e6, 1e6), 15e3, tuning)
+    save_response(stored, tmp_path / "rx.npz")
+    session = make_session(tmp_path, calibration={"file": "rx.npz"})
+    faulty = Faulty(chamber_of(session), lambda _: gains)
+    calibration = ReceiverCalibration(session, "an0", faulty.info, None)
+    turntable = Turntable(session, "post", faulty, faulty, calibration, tmp_path / "scan.csv")
+    turntable.run(replace(PLAN, azimuths_deg=[70]))
+    truth = World(session).listener("an0").array.response(math.radians(70), math.pi / 2)[:, 0]
+    ratio = read_scan(tmp_path / "scan.csv").values / truth
+    np.testing.assert_allclose(ratio / ratio[:, :1], 1, atol=0.01)
 
 
 def test_a_null_is_recorded_but_a_source_that_goes_off_stops_the_scan(tmp_path):
