@@ -1,5 +1,6 @@
 """The fusion host: messages in; fixes out to subscribers, the dashboard and the result folder."""
 
+import gc
 import math
 import time
 from collections import Counter
@@ -61,6 +62,7 @@ class Host:
     def __enter__(self) -> Self:
         session, options, network = self._session, self._options, self._session.network
         self._fusion.warm_up()
+        gc.freeze()  # a collection that walked all of Numba would hold up a fix
         any_port = {
             key: options.supervising and key not in network.model_fields_set
             for key in ("port", "publish_port")

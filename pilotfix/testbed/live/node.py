@@ -1,5 +1,6 @@
 """One node: its radio, its estimation, its files and its connection to the host."""
 
+import gc
 import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -12,6 +13,7 @@ from pilotfix.core.records import Block, Event
 from pilotfix.core.session import Session
 from pilotfix.core.status import Drops, NodeStatus
 from pilotfix.core.time import NS_PER_S, PS_PER_NS, counter_to_ps
+from pilotfix.estimation.channel import ChannelEstimate
 from pilotfix.estimation.link import Observation
 from pilotfix.radio.protocol import Radio, RadioInfo, duration_ns
 from pilotfix.testbed.live.backlog import Backlog
@@ -71,8 +73,9 @@ class LiveNode:
         with ExitStack() as stack:
             stack.enter_context(self._heartbeats())
             radio = stack.enter_context(closing(radio or open_radio(self._session, self._name)))
-            pipeline = NodePipeline(self._session, self._name, radio.info)
+            pipeline = NodePipeline(self._session, self._name, radio.info, self._keep_burst)
             pipeline.warm_up()
+            gc.freeze()  # a collection that walked all of Numba would hold up the reader
             self._health.note_ready(pipeline, radio.info.full_scale)
             # Until here there is nothing to finish, and a signal may end the process outright.
             stack.enter_context(self.stop.on_signals())
@@ -175,9 +178,12 @@ class LiveNode:
             found = True
             self._reporter.measurement(result.measurement)
             self._health.note_pilot(result)
-            if self._cutter:
-                self._cutter.want(result.estimate)
         return found
+
+    def _keep_burst(self, user: str, estimate: ChannelEstimate) -> None:
+        """Every pilot, for a replay also needs those that only calibrate the receiver."""
+        if self._cutter:
+            self._cutter.want(estimate)
 
     def _progress_ns(self, block: Block, settled_index: int) -> int:
         """A time, as `Measurement.order_ns` counts it, before which no pilot is still to come."""

@@ -13,7 +13,7 @@ import zmq
 
 from pilotfix.core.session import load_session, parse_session, save_session
 from pilotfix.sim.world import World
-from pilotfix.testbed.simulate import write_array
+from pilotfix.testbed.simulate import write_arrays
 from tests.network.support import free_ports
 
 NODES = ("an0", "an1", "an2")
@@ -77,7 +77,7 @@ def yard(folder, radio=None, duration_s=None, **network):
 def simulated(folder, duration_s=None, **network):
     """The yard with simulated radios, and an array file fitted to a simulated scan."""
     session, array = yard(folder, None, duration_s, **network), folder / "array.npz"
-    write_array(World(session).array("an0"), session.waveform.carrier_hz, array)
+    write_arrays(World(session), {"an0": array})
     nodes = {name: node.model_copy(update={"array": array}) for name, node in session.nodes.items()}
     save_session(session.model_copy(update={"nodes": nodes}), session.path)
     return load_session(session.path)

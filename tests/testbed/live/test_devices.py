@@ -33,6 +33,8 @@ from tests.testbed.live.support import (
 
 AIR_S = 5
 
+pytestmark = pytest.mark.usefixtures("compiled")
+
 
 def assert_as_accurate_as_replay(session, out, scene_time):
     replayed = out.with_name("replayed")

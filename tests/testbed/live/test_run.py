@@ -1,9 +1,11 @@
 """`run`, `node` and `host` on recordings."""
 
 import re
+import shlex
 import signal
 import subprocess
 import sys
+import threading
 from contextlib import closing
 from pathlib import Path
 
@@ -12,16 +14,29 @@ import pytest
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.scoring import score
-from pilotfix.core.session import load_session
+from pilotfix.core.session import load_session, parse_session
+from pilotfix.core.session.loading import as_content
 from pilotfix.testbed.live.folder import claim_node_files, clear_node_files, prepare_replay
+from pilotfix.testbed.live.host import Host, HostOptions
+from pilotfix.testbed.live.node import LiveNode, NodeOptions
 from pilotfix.testbed.replay import replay
 from pilotfix.testbed.simulate import simulate
 from tests.network.support import wait_for
 from tests.support import run_pilotfix
-from tests.testbed.live.support import Commands, Subscriber, finish, rows, simulated, with_network
+from tests.testbed.live.support import (
+    PATIENT_S,
+    Commands,
+    Subscriber,
+    finish,
+    rows,
+    simulated,
+    with_network,
+)
 
 GUIDE = Path(__file__).parents[3] / "docs" / "live.md"
 RESULTS = ("track.csv", "clocks.csv", "measurements.csv")
+
+pytestmark = pytest.mark.usefixtures("compiled")
 
 
 @pytest.fixture(scope="module")
@@ -54,6 +69,33 @@ def test_run_with_keys_gives_what_replay_gives_and_so_does_its_recording(recordi
 
     again = run_pilotfix("run", session.path, "--out", out)
     assert again.returncode == 1 and "earlier results" in again.stderr
+
+
+def test_a_recording_of_bursts_keeps_the_pilots_that_only_calibrate(recording, tmp_path):
+    content = as_content(recording, recording.path.parent)
+    content["nodes"] = {"an0": content["nodes"]["an0"] | {"calibration": {"beacon": "beacon"}}}
+    session = parse_session(content, recording.path.parent)
+    options = NodeOptions(record="bursts", duration_s=3)
+    node = LiveNode(session, "an0", tmp_path, options, print)
+    thread = threading.Thread(target=node.run)
+    with Host(session, tmp_path, HostOptions(), print) as host:
+        thread.start()
+        host.serve_alone(PATIENT_S)
+    thread.join()
+    replay(load_session(tmp_path / "session.yaml"), tmp_path / "again")
+    live, again = (rows(folder / "measurements.csv") for folder in (tmp_path, tmp_path / "again"))
+    assert 20 < len(live) < 60
+    assert [row["host_time_s"][:-4] for row in live] == [row["host_time_s"][:-4] for row in again]
+    assert node.status().calibration_age_s < 1
+
+
+def test_the_guides_first_commands_work(tmp_path):
+    script = re.search(r"```sh\n(.*?)```", GUIDE.read_text(), re.DOTALL)[1]
+    define = f'pilotfix() {{ {shlex.quote(sys.executable)} -m pilotfix "$@"; }}'
+    subprocess.run(["sh", "-ec", f"{define}\n{script}"], cwd=tmp_path, check=True)
+    tracks = [(tmp_path / name / "track.csv").read_text() for name in ("first", "from-logs")]
+    assert tracks[0] == tracks[1]
+    assert len(rows(tmp_path / "again/track.csv")) == len(rows(tmp_path / "first/track.csv")) > 60
 
 
 def test_a_node_that_fails_is_named_and_the_others_results_are_kept(recording, tmp_path):
