@@ -10,10 +10,12 @@ from collections import deque
 from collections.abc import Mapping
 
 from pilotfix.core.records import Event, Measurement
+from pilotfix.core.time import NS_PER_S
 from pilotfix.network.messages import Message, Receipt
 from pilotfix.network.peer import SILENT_S, Peer
 
 PATIENCE_S = 30.0  # with a node that plays a recording and is not heard
+_SET_BACK_NS, _SET_BACK_AFTER_S = 10 * NS_PER_S, 2.0
 MAX_HELD = 200_000  # measurements; beyond this the oldest go on, whoever is missing
 
 
@@ -32,6 +34,7 @@ class Merge:
         self._fronts: deque[tuple[float, float]] = deque()  # when it stood where
         self._overdue_ns = -math.inf  # where it stood `max_wait_s` ago
         self._began: float | None = None
+        self._in_time_at = -math.inf  # when a measurement last came in time
 
     def add(self, message: Message, now: float) -> bool:
         """False if the message is a repeat and should be ignored."""
@@ -77,11 +80,14 @@ class Merge:
 
     def _hold(self, peer: Peer, measurement: Measurement, now: float) -> None:
         order_ns = measurement.order_ns
+        if self._live[peer.name] and self._clocks_were_set_back(order_ns, now):
+            self.horizon_ns, self._front_ns, self._overdue_ns = None, -math.inf, -math.inf
+            self._fronts.clear()
         if self.horizon_ns is not None and order_ns < self.horizon_ns:
             peer.late += 1
             text = (
-                f"A measurement from {peer.name} came {(self.horizon_ns - order_ns) / 1e6:.0f} ms "
-                "too late to be fused; its own log has it. Check its load and its computer's "
+                f"A measurement came {(self.horizon_ns - order_ns) / 1e6:.0f} ms "
+                "too late to be fused; the node's log has it. Check its load and its computer's "
                 "clock, or raise network.max_wait_s."
             )
             self._events.append(Event(peer.name, "late", text))
@@ -89,7 +95,13 @@ class Merge:
         entry = (order_ns, measurement.node, measurement.user, next(self._arrivals), measurement)
         heapq.heappush(self._held, entry)
         peer.held += 1
+        self._in_time_at = now
         self._reach(order_ns + 1, now)
+
+    def _clocks_were_set_back(self, order_ns: int, now: float) -> bool:
+        """Whether this is long past, and for a while nothing better has come."""
+        long_past = self.horizon_ns is not None and order_ns < self.horizon_ns - _SET_BACK_NS
+        return long_past and now - self._in_time_at > _SET_BACK_AFTER_S
 
     def _reach(self, order_ns: int, now: float) -> None:
         if order_ns > self._front_ns:

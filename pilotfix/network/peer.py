@@ -60,18 +60,18 @@ class Peer:
         """Take note of a message. False if it is a repeat, or from a process since replaced."""
         if message.start != self._start:
             if message.start < self._start and not (self._silent or self.stopped):
-                self._tell("stale", f"A message came from an earlier start of {self.name}.")
+                self._tell("stale", "A message came from an earlier start of the node.")
                 return False
             self._begin(message)
         if not self._sequence.add(message.sequence):
-            self._tell("duplicate", f"A message from {self.name} came twice.")
+            self._tell("duplicate", "A message came twice.")
             return False
         if self._silent:
             self._silent = False
-            self._tell("back", f"{self.name} is heard again.")
+            self._tell("back", "The node is heard again.")
         self.heard_at = now
         if message.sequence < self._sequence.highest:
-            self._tell("out of order", f"A message from {self.name} came out of order.")
+            self._tell("out of order", "A message came out of order.")
         else:
             self._claimed_ns = message.progress_ns
             if isinstance(message.record, NodeStatus):
@@ -83,13 +83,13 @@ class Peer:
         """Notice silence, and give up on messages that have been missing for too long."""
         if not (self._silent or self.stopped) and self.silent_s(now) > SILENT_S:
             self._silent = True
-            self._tell("silent", f"{self.name} has gone silent.")
+            self._tell("silent", "The node has gone silent.")
         if (missing := self._sequence.missing - self._lost) > 0:
             # They may yet come, and hold measurements from before the progress now claimed.
             self._hole_since = now if self._hole_since is None else self._hole_since
             if now - self._hole_since < self._max_wait_s:
                 return
-            self._tell("lost", f"{missing} of {self.name}'s messages never came.")
+            self._tell("lost", f"{missing} of the node's messages never came.")
         self._lost, self._hole_since = self._sequence.missing, None
         self.progress_ns = self._claimed_ns
 
@@ -117,10 +117,10 @@ class Peer:
 
     def _begin(self, message: Message) -> None:
         if self.heard_at is None:
-            self._tell("joined", f"{self.name} has joined.")
+            self._tell("joined", "The node has joined.")
         else:
             self.gone = False
-            self._tell("restarted", f"{self.name} has restarted.")
+            self._tell("restarted", "The node has restarted.")
         self._start, self._sequence = message.start, Sequence(message.sequence)
         state: NodeState = "starting" if message.progress_ns is None else "running"
         self.reported = NodeStatus(node=self.name, state=state)

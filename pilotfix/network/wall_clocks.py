@@ -34,7 +34,7 @@ class WallClocks:
         elif node not in self._off:
             self._off.add(node)
             text = (
-                f"{node}'s computer seems {abs(largest_s) * 1e3:.0f} ms "
+                f"The node's computer seems {abs(largest_s) * 1e3:.0f} ms "
                 f"{'ahead of' if largest_s > 0 else 'behind'} the host's, so its pilots may be "
                 f"mistaken for others. {_CURE}"
             )

@@ -138,6 +138,15 @@ def test_a_node_whose_computer_clock_was_set_back_can_still_rejoin():
     assert bench.pilot("a", 100, now=SILENT_S + 1, start=0)
 
 
+def test_fusion_goes_on_after_all_computers_clocks_are_set_back_an_hour():
+    bench, due = Bench(), []
+    for step in range(40):
+        for node in "ab":
+            bench.pilot(node, step * 10**8 + (3600 * 10**9 if step < 5 else 0), now=step / 10)
+        due += bench.due(step / 10)
+    assert [time_ns for _, time_ns in due[-20::2]] == [step * 10**8 for step in range(30, 40)]
+
+
 def test_what_is_held_is_bounded(monkeypatch):
     monkeypatch.setattr(merging, "MAX_HELD", 3)
     bench = Bench(live=False)

@@ -188,9 +188,9 @@ class Host:
     def _totals(self) -> Iterator[Event]:
         for name, peer in self._merge.peers.items():
             if drops := str(peer.status(time.monotonic()).drops):
-                yield Event(name, "drops", f"Drops since {name} started, by stage: {drops}.")
+                yield Event(name, "drops", f"Drops since the node started, by stage: {drops}.")
             if name not in self.summary.measurements:
-                yield Event(name, "no-pilot", f"No measurement came from {name}.")
+                yield Event(name, "no-pilot", "No measurement came from the node.")
         if rejected := ", ".join(f"{reason} {count}" for reason, count in self.rejected.items()):
             yield Event("host", "rejected", f"Messages dropped in all: {rejected}.")
 

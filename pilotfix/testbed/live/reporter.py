@@ -47,7 +47,7 @@ class Reporter:
         }
 
     def measurement(self, measurement: Measurement) -> None:
-        self.unsent += not self._send(measurement)
+        self.unsent += not self._send(logs.as_logged(measurement))
         self._log(Measurement, measurement)
 
     def progress(self, order_ns: int) -> None:
@@ -118,7 +118,7 @@ class Reporter:
         if self._host_silent:
             meanwhile = "waits" if self.patient else "keeps logging"
             text = (
-                f"The host at {self._address} does not answer, so {self._node} {meanwhile}. "
+                f"The host at {self._address} does not answer, so the node {meanwhile}. "
                 "Start it, or check network.address, network.port and the keys."
             )
             event = Event(self._node, "no host", text)

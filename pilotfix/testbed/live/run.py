@@ -86,7 +86,7 @@ class _NodeProcesses:
             # A node that is stopped while it still compiles ends by the signal itself.
             well = code == 0 or (self._asked and code == -signal.SIGTERM)
             how = f"was killed by signal {-code}" if code < 0 else f"failed with status {code}"
-            self._host.node_ended(name, None if well else f"{name}'s process {how}.")
+            self._host.node_ended(name, None if well else f"The node's process {how}.")
             self.failed += [] if well else [name]
         return not self._running
 
