@@ -114,6 +114,8 @@ class BurstReader:
 
     def acquire(self, run: SampleRun, start: int, offset: float, max_offset: float) -> Burst | None:
         """The burst behind a candidate from the search, if it is real."""
+        if self._waveform.symbols > 1:
+            start = self._start_by_symbols(run, start, offset)
         for _ in range(3):
             burst = self._demodulate(run, start, offset, None)
             if burst is None:
@@ -128,7 +130,7 @@ class BurstReader:
                 break
             offset, start = offset + whole, start + round(late)
         if burst and (self.separator or (self.has_aliases and self._measure_offset(burst)[2] < 0)):
-            start = self._start_by_edges(run, burst)
+            start += self._move_by_edges(run, start, burst)
         return self.follow(run, start, offset, _SEARCH_SIGMA)
 
     def _demodulate(
@@ -224,8 +226,19 @@ class BurstReader:
         best = int(np.argmax(np.where(peaks > 0.5 * peaks.max(), energy, 0)))
         return int(shifts[best]), self._peak(power[best])[1]
 
-    def _start_by_edges(self, run: SampleRun, burst: Burst) -> int:
-        """Of the delay's aliases and other users' shifts, the start that holds most energy."""
+    def _start_by_symbols(self, run: SampleRun, start: int, offset: float) -> int:
+        """A long pilot loses less by a slip of one symbol than by the search's coarse lags."""
+
+        def power(at: int) -> float:
+            burst = self._demodulate(run, at, offset, None)
+            return burst.power if burst else 0.0
+
+        symbols, step = self._waveform.symbols, self._length // self._waveform.symbols
+        reach = 1 + symbols // 6
+        return max((start + move * step for move in range(-reach, reach + 1)), key=power)
+
+    def _move_by_edges(self, run: SampleRun, start: int, burst: Burst) -> int:
+        """Of the delay's aliases and other users' shifts, the move that takes in most energy."""
         shifts_s = self.separator.shifts_s if self.separator else []
         moves = [
             round((alias * self.grid.ambiguity_s - shift) * self._rate)
@@ -234,9 +247,9 @@ class BurstReader:
         ]
 
         def energy(move: int) -> float:
-            samples = run.take(burst.start + move, burst.start + move + self._length)
+            samples = run.take(start + move, start + move + self._length)
             return float(
                 np.sum(np.abs((as_complex(samples) - burst.leakage.dc) @ burst.peak.beam) ** 2)
             )
 
-        return burst.start + max(moves, key=energy)
+        return max(moves, key=energy)

@@ -91,6 +91,18 @@ def test_channel_and_noise_estimates_are_true_under_dc_leakage_and_skew(symbols)
     assert last.noise == pytest.approx(expected_noise, rel=0.25)
 
 
+@pytest.mark.parametrize("offset_ns", range(0, 130, 26))
+def test_a_long_pilot_is_not_taken_a_symbol_early_or_late(offset_ns):
+    waveform, pilot = (
+        WAVEFORM.model_copy(update={"symbols": 14}),
+        seeded_pilot(SeededPilot(kind="contiguous", count=300), "a"),
+    )
+    clock, settings = Clock(offset_ns * 1e-9, 0.3e-6), ReceiverSettings(max_offset_ppm=1)
+    source = radio([link(pilot, clock, waveform=waveform)], 1, 10, waveform, margin_samples=4000)
+    found = receive(source.blocks(), pilot, waveform, settings)
+    assert arrival_errors(found, clock) == pytest.approx([0], abs=5e-9)
+
+
 def test_results_do_not_depend_on_the_block_size():
     pilot, clock = PILOTS["sparse"], Clock(-2e-4, 31e-6)
     runs = [
