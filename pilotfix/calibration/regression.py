@@ -58,7 +58,7 @@ class Regression:
         for port, rows in enumerate(present.T):
             sharing.setdefault(rows.tobytes(), []).append(port)
         self._blocks = [
-            (np.array(ports), block, gram, self._projection[np.ix_(block, ports)].view(float))
+            (np.array(ports), block, gram, self._projection[block[:, None], ports].view(float))
             for ports in sharing.values()
             for block, gram in self.design.gram_blocks(scan.trust * present[:, ports[0]])
         ]

@@ -73,8 +73,8 @@ def _line(name: str, colour: str, x: ArrayLike, y: ArrayLike, style: str = "line
         "name": name,
         "colour": colour,
         "style": style,
-        "x": np.round(x, 3),
-        "y": np.round(y, 3),
+        "x": np.asarray(x).round(3),
+        "y": np.asarray(y).round(3),
     }
 
 
@@ -117,7 +117,8 @@ def _direction_chart(each: ByDirection) -> Chart:
     ):
         if np.ptp(across) < 1e-3:
             return _chart(label, each.label, [_line(each.title, colour(0), along, values, "dots")])
-    inner = each.edges or np.linspace(*np.percentile(values, [2, 98]), len(_BANDS) + 1)[1:-1]
+    bottom, top = np.percentile(values, [2, 98])
+    inner = each.edges or np.linspace(bottom, top, len(_BANDS) + 1)[1:-1].tolist()
     bands, edges = np.digitize(values, inner), [values.min(), *inner, values.max()]
     lines = [
         _line(f"{band + 1}: {low:.3g} to {high:.3g}", shade, azimuth[at], coelevation[at], "dots")
