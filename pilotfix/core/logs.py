@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, Self, TypeVar
 
-from pilotfix.core.errors import suggest
+from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
 from pilotfix.core.session import Session
 from pilotfix.core.tables import Row, Table
@@ -101,6 +101,9 @@ def read_measurements(path: Path, session: Session | None = None) -> Iterator[Me
     """A log's rows in file order, without a cut-off last one. A session checks the names."""
     table = Table(path, ["time_s", "node", "user"], list(_NUMBERS), may_be_cut=True)
     table.refuse_misspelt_columns()
+    if not {"azimuth_deg", "coelevation_deg", "toa_ns"} & set(table.columns):
+        cause = "there is no azimuth_deg, coelevation_deg or toa_ns column."
+        raise PilotfixError(path, cause, "Name the columns so, with the values in those units.")
     present = [(name, column) for name, column in _NUMBERS.items() if name in table.columns]
     for row in table:
         fields: dict[str, Any] = {column.field: column.read(row, name) for name, column in present}

@@ -72,6 +72,7 @@ class NodeClock(Clock):
     trust: float = 0.0  # how many pilots have vouched for the offset
     sponsor: str | None = None  # the user whose link gave the offset, until it is confirmed
     strikes: int = 0  # how strongly the latest pilots have contradicted the offset
+    last_excess_m: float = 0.0  # and by how much
 
 
 class NodeClocks:

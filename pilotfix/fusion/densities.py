@@ -3,7 +3,7 @@
 import math
 
 from pilotfix.core.arrays import Floats
-from pilotfix.fusion.inner import inner
+from pilotfix.core.compiled import inner
 from pilotfix.fusion.models import (
     ARRIVAL,
     AZIMUTH,

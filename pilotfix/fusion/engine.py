@@ -3,6 +3,7 @@
 import heapq
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
 from pilotfix.core.session import Node, Session, User
@@ -57,11 +58,13 @@ class Fusion:
         return self._fuse(complete) + self.feed(measurement) if complete else self.feed(measurement)
 
     def feed(self, measurement: Measurement) -> list[Output]:
-        """Take one measurement. Its pilot is fused at once if every node has now reported."""
+        """Take one measurement. Its pilot is fused at once if it and those before it are whole."""
         session = self._session
         if measurement.node not in session.nodes or measurement.user not in session.users:
             session.node(measurement.node)  # one of the two raises the error
             session.user(measurement.user)
+        if not abs(measurement.azimuth or 0.0) + abs(measurement.coelevation or 0.0) < 1e6:
+            measurement = replace(measurement, azimuth=None, coelevation=None)
         pilots = self._grouper.add(measurement)
         return self._fuse(pilots) if pilots else []
 

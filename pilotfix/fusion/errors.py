@@ -9,13 +9,13 @@ import math
 import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import inner, kernel
 from pilotfix.fusion import kalman
-from pilotfix.fusion.inner import inner
 from pilotfix.fusion.kalman import State
 from pilotfix.fusion.models import (
     ARRIVAL,
     AZIMUTH,
+    COELEVATION,
     DISTANCE_M,
     ELAPSED_S,
     ERRORS,
@@ -46,12 +46,15 @@ _TUNING_ERROR_M_S = 0.5  # synthesisers miss the carrier by a few hertz
 # Biases that no survey rules out, and so no sign of a bent path.
 _HARMLESS_ANGLE = 0.005
 _HARMLESS_M = 0.02
+_STRAIN_ONSET = 4.0  # the squared bias, in sigmas
 _STRAIN_WEIGHT = 2.0
 
 _LINK_GAIN = 0.2
 _LINK_MEMORY = 0.98
 _SHARED_GAIN = 0.03
-_PERSISTENT_FLOOR = 1.0  # in nats below the white part, which is far quicker to learn
+_POOLING = 0.25  # what all links have learnt alike passes into the shared part
+# By kind, the least log variance of the persistent part over the white, which is quicker to learn.
+_PERSISTENT_FLOOR = (-0.2, 0.5, -0.2)
 _LEAST_LOG, _GREATEST_LOG = 2 * math.log(0.1), 2 * math.log(100.0)
 
 
@@ -63,11 +66,13 @@ def age(state: State, memory: Floats, links: Floats) -> None:
         lengths = links[link, MOVED_M] / (
             _CORRELATION_M + _CORRELATION_ANGLE * links[link, DISTANCE_M]
         )
-        kept = math.exp(-lengths - links[link, ELAPSED_S] / _CORRELATION_S)
+        lengths += links[link, ELAPSED_S] / _CORRELATION_S
         for kind in range(RATE):
+            # The ground's reflection, which spoils co-elevations, changes the slowest.
+            correlation = math.exp(-lengths / (2 if kind == COELEVATION else 1))
             # A sigma that has changed speaks of another error.
             sigma, last = links[link, SIGMAS + kind], memory[slot, kind, LAST_SIGMA]
-            correlation = kept * min(sigma, last) / max(sigma, last)
+            correlation *= math.sqrt(min(sigma, last) / max(sigma, last))
             kalman.fade(state, ERRORS + 3 * slot + kind, correlation)
             memory[slot, kind, LAST_SIGMA], memory[slot, kind, RENEWED] = sigma, 1 - correlation
 
@@ -107,7 +112,7 @@ def add_errors(
         log_white = _limited(shared_white + memory[slot, kind, WHITE])
         log_persistent = _limited(shared + memory[slot, kind, PERSISTENT])
         white = half * math.exp(log_white)
-        persistent = half * math.exp(max(log_persistent, log_white - _PERSISTENT_FLOOR))
+        persistent = half * math.exp(max(log_persistent, log_white + _PERSISTENT_FLOOR[kind]))
         index = ERRORS + 3 * slot + kind
         jacobian[row, index] = math.sqrt(persistent)
         bias = jacobian[row, index] * mean[index]
@@ -121,9 +126,9 @@ def add_errors(
 
         # A path round a corner leaves the direct one too slowly for any one pilot to tell.
         if kind == AZIMUTH or (kind == ARRIVAL and bias > 0):
-            common = half * math.exp(max(shared, shared_white - _PERSISTENT_FLOOR))
+            common = half * math.exp(max(shared, shared_white + _PERSISTENT_FLOOR[kind]))
             common += (_HARMLESS_ANGLE if kind == AZIMUTH else _HARMLESS_M) ** 2
-            sizes[row, STRAIN] = _STRAIN_WEIGHT * max(bias**2 / common - 2, 0.0)
+            sizes[row, STRAIN] = _STRAIN_WEIGHT * max(bias**2 / common - _STRAIN_ONSET, 0.0)
     return sizes
 
 
@@ -158,7 +163,9 @@ def learn(
 
 @inner
 def _adjust(memory: Floats, slot: int, kind: int, part: int, excess: float, weight: float) -> None:
-    memory[slot, kind, part] = _LINK_MEMORY * (memory[slot, kind, part] + _LINK_GAIN * excess)
+    own = _LINK_MEMORY * (memory[slot, kind, part] + _LINK_GAIN * excess)
+    memory[slot, kind, part] = own
+    excess += _POOLING * min(weight * 2, 1.0) * min(own, 1.5)
     memory[-1, kind, EVIDENCE + part] += weight
     gain = max(_SHARED_GAIN, 1 / (8 + memory[-1, kind, EVIDENCE + part]))  # an average at first
     memory[-1, kind, part] = _limited(memory[-1, kind, part] + gain * excess)
@@ -167,7 +174,7 @@ def _adjust(memory: Floats, slot: int, kind: int, part: int, excess: float, weig
 def scales(memory: Floats) -> Floats:
     """The true sigma over the reported one, for each kind, as learnt from all links."""
     white, persistent = memory[-1, :, WHITE], memory[-1, :, PERSISTENT]
-    total = np.exp(white) + np.exp(np.maximum(persistent, white - _PERSISTENT_FLOOR))
+    total = np.exp(white) + np.exp(np.maximum(persistent, white + _PERSISTENT_FLOOR))
     return np.asarray(np.sqrt(total / 2))
 
 

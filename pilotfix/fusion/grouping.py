@@ -80,9 +80,12 @@ class Grouper:
                 max(pilot.last_ns, time_ns),
             )
         pilot.by_node[node] = measurement
-        if len(pilot.by_node) == self._nodes:
-            return self._close_through(pilot)
-        return self._close_through(queue.open[0]) if len(queue.open) > _MOST_OPEN else []
+        pilots = []
+        while queue.open and (
+            len(queue.open[0].by_node) == self._nodes or len(queue.open) > _MOST_OPEN
+        ):
+            pilots += self._close_through(queue.open[0])
+        return pilots
 
     def close_before(self, order_ns: float) -> list[HeardPilot]:
         """The pilots whose first measurement came before this time."""

@@ -8,11 +8,12 @@ Given the clocks c, users are independent, so the joint Gaussian is held as
 and a pilot touches one user and the clocks, however many users there are.
 """
 
+import math
+
 import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
-from pilotfix.core.compiled import kernel
-from pilotfix.fusion.inner import inner
+from pilotfix.core.compiled import inner, kernel
 from pilotfix.fusion.models import DRIFT, LATENESS, VELOCITY
 
 # mean, covariance, coupling, anchor, clocks, clock_covariance. Numba unpacks a plain tuple
@@ -83,17 +84,36 @@ def predict(state: State, elapsed_s: float, densities: Floats) -> None:
         anchor[j] = clocks[j]
     for axis in range(4):
         level, rate = (axis, VELOCITY + axis) if axis < 3 else (LATENESS, DRIFT)
-        mean[level] += elapsed_s * mean[rate]
-        for j in range(len(clocks)):
-            coupling[level, j] += elapsed_s * coupling[rate, j]
-        for i in range(len(mean)):
-            covariance[level, i] += elapsed_s * covariance[rate, i]
-        for i in range(len(mean)):
-            covariance[i, level] += elapsed_s * covariance[i, rate]
+        _add(state, level, rate, elapsed_s)
         covariance[level, level] += densities[axis] * elapsed_s**3 / 3
         covariance[level, rate] += densities[axis] * elapsed_s**2 / 2
         covariance[rate, level] = covariance[level, rate]
         covariance[rate, rate] += densities[axis] * elapsed_s
+
+
+@kernel
+def accelerate(state: State, elapsed_s: float, sigma: float, correlation_s: float) -> None:
+    """After `predict`, add a level acceleration that lasts: the last two states, times `sigma`."""
+    correlation = math.exp(-elapsed_s / correlation_s)
+    speed = sigma * correlation_s * (1 - correlation)
+    for axis in range(2):
+        push = len(state[0]) - 2 + axis
+        fade(state, push, correlation)
+        _add(state, axis, push, speed * elapsed_s / 2)
+        _add(state, VELOCITY + axis, push, speed)
+
+
+@inner
+def _add(state: State, target: int, source: int, factor: float) -> None:
+    """One state gains a multiple of another."""
+    mean, covariance, coupling = state[0], state[1], state[2]
+    mean[target] += factor * mean[source]
+    for j in range(coupling.shape[1]):
+        coupling[target, j] += factor * coupling[source, j]
+    for i in range(len(mean)):
+        covariance[target, i] += factor * covariance[source, i]
+    for i in range(len(mean)):
+        covariance[i, target] += factor * covariance[i, source]
 
 
 @inner

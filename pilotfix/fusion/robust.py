@@ -30,12 +30,14 @@ from pilotfix.fusion.wander import Wander
 from pilotfix.fusion.weighing import Weighing, weigh
 
 _FIRST_SKEW_WALK = 2e-7  # per √s: a poor crystal, until the user's clock proves better
+_DRIVING_M_S2 = 1.5  # a vehicle's acceleration along each axis
+_DRIVING_S = 1.0  # and how long it lasts
 _CLOCK_PATIENCE = 3  # rejected arrivals
 _RECENT_PS = PS_PER_S // 2  # a bearing this old can still help to start a track
 
 # In the units of `snapshot.score`.
 _MARGIN = 4.0  # by which another place must beat the track
-_EXPOSED = 4.0  # taken from a path that is known to be indirect
+_EXPOSED = 10.0  # taken from a path that is known to be indirect
 _LOST = 12.0  # the sum of its leads at which the track is given up
 
 
@@ -56,7 +58,7 @@ class RobustTrack(Track):
 
     @staticmethod
     def states(nodes: int) -> int:
-        return ERRORS + 3 * min(nodes, MAX_LINKS)
+        return ERRORS + 3 * min(nodes, MAX_LINKS) + 2
 
     def step(self, time_ps: int, heard: Heard) -> Fix:
         self._predict(time_ps)
@@ -79,8 +81,7 @@ class RobustTrack(Track):
             weighing = self._weigh(table := self._tabulate(heard, links))
 
         sound = self._pilots > 10 and not self._doubt and weighing.verdicts.count(DIRECT) > 1
-        for link, found in zip(links, weighing.findings, strict=True):
-            link.remember(found, sound)
+        self._links.remember(links, weighing.findings, sound)
         doubtful = vet_arrivals(self, links, weighing)
         covariance = self._apply(links, table, weighing)
         if doubtful:
@@ -97,6 +98,8 @@ class RobustTrack(Track):
         covariance = self.state[1]
         self.densities[3] = self._wander.density
         elapsed_s = self.predict(time_ps)
+        if self.motion == "vehicle":
+            kalman.accelerate(self.state, elapsed_s, _DRIVING_M_S2, _DRIVING_S)
         # Crystals also jitter in rate, which the frequency offset of one instant cannot show.
         covariance[LATENESS, LATENESS] += self._wander.density * elapsed_s**3 / 2
         self.located &= covariance.item(0, 0) + covariance.item(1, 1) < (self._reach_m / 4) ** 2
@@ -107,9 +110,7 @@ class RobustTrack(Track):
             VELOCITY + 1, VELOCITY + 1
         )
         speed_m_s = math.hypot(*motion[VELOCITY:], min(math.sqrt(abs(spread) / 2), 1.0))
-        for link in links:
-            link.moved_m = speed_m_s * link.elapsed_s
-            link.distance_m = max(math.dist(motion[:VELOCITY], link.node.position_m), 0.5)
+        self._links.place(links, motion[:VELOCITY], speed_m_s)
         return tabulate(links, self.arrivals_m(heard))
 
     def _weigh(self, table: Floats) -> Weighing:
@@ -145,7 +146,7 @@ class RobustTrack(Track):
                 arrivals[i] = self.arrival_after_m(link.measurement, first.measurement)
                 widths[i] = self.clocks.sigma_between_m(link.node, first.node)
         table = tabulate(links, arrivals)
-        table[:, DIRECT_ODDS] = [link.node_odds for link in links]
+        table[:, DIRECT_ODDS] = [link.node_odds + link.loss_odds for link in links]
         table[:, SIGMAS : SIGMAS + RATE] *= errors.scales(self._links.memory)
         table[:, SIGMAS + ARRIVAL] = np.hypot(table[:, SIGMAS + ARRIVAL], widths)
         return table
@@ -164,6 +165,8 @@ class RobustTrack(Track):
         guess = self._locate(self._snapshot(links, time_ps))
         sigma_m = math.sqrt(guess.covariance[0, 0] + guess.covariance[1, 1])
         self.begin(guess.position, 0.3 + 4 * sigma_m, SPEED_M_S[self.motion])
+        for push in (-2, -1):
+            kalman.reset(self.state, push, 0.0, 1.0)
         if self.height_m is None:
             sigma_z_m = min(0.3 + 4 * math.sqrt(guess.covariance[2, 2]), 10.0)
             kalman.reset(self.state, 2, guess.position.item(2), sigma_z_m)
@@ -178,11 +181,11 @@ class RobustTrack(Track):
 
     def _is_lost(self, links: list[Link], weighing: Weighing) -> bool:
         """Whether another place has explained the last few pilots clearly better."""
-        found, blocked = weighing.findings, weighing.verdicts.count(BLOCKED)
+        blocked = weighing.verdicts.count(BLOCKED)
         if not blocked or self.user.position_m is not None:
             self._doubt = 0.0
             return False
-        exposed = [link.exposed and link.same_path(found[i]) for i, link in enumerate(links)]
+        exposed = [link.exposed for link in links]
         outvoted = 2 * blocked + 1 < len(links)
         if not self._doubt and (outvoted or (sum(exposed) == blocked and self._pilots % 5)):
             return False  # the search is costly

@@ -9,10 +9,9 @@ import math
 import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import inner, kernel
 from pilotfix.fusion import densities
 from pilotfix.fusion.errors import BIAS, NOISE, STRAIN, USUAL
-from pilotfix.fusion.inner import inner
 from pilotfix.fusion.kalman import condition, copy
 from pilotfix.fusion.models import ARRIVAL, AZIMUTH, CLOCK_DOUBT, DIRECT_ODDS, RATE, VALUES
 

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Floats
-from pilotfix.core.compiled import kernel
-from pilotfix.fusion.inner import inner
+from pilotfix.core.compiled import inner, kernel
 from pilotfix.fusion.models import (
     ARRIVAL,
     AZIMUTH,

@@ -11,14 +11,13 @@ from pilotfix.fusion.links import Link
 from pilotfix.fusion.models import ARRIVAL
 from pilotfix.fusion.sight import BEARING, BLOCKED, DIRECT, MISSES, ODDS
 from pilotfix.fusion.timeline import clock_jump
-from pilotfix.fusion.track import Track
+from pilotfix.fusion.track import Track, arrival_sigma_m
 from pilotfix.fusion.weighing import Weighing
 
 _CONFIRMED = 8.0  # the trust that ends probation, in pilots with a sharp azimuth
 _STEADY = 2.0  # the trust of a link that may join two groups of clocks
 _LEAST_ODDS = 1.5  # for an arrival to be used; angles are harmless once they fit
-_STRIKES = 15
-_PLAIN_STRIKE = 5  # for an arrival that no detour could explain
+_STRIKES = 18
 _LONGEST_DETOUR_M = 300.0
 
 
@@ -45,7 +44,7 @@ def vet_arrivals(track: Track, links: list[Link], weighing: Weighing) -> list[No
                     node.sponsor = None
             else:
                 weighing.leave_out_arrival(index)
-        elif node.sponsor == track.name and node.trust < 1 and (witness or link.verdict == BLOCKED):
+        elif node.sponsor == track.name and _is_dispensable(track, link, witness):
             doubtful.append(node)
         elif witness is not None and _contradicts(track, link):
             if witness.sponsor is not None and witness.trust < node.trust:
@@ -76,6 +75,14 @@ def _tie(track: Track, link: Link) -> bool:
     return True
 
 
+def _is_dispensable(track: Track, link: Link, witness: NodeClock | None) -> bool:
+    """Whether an offset on probation can go at its first failure, breaking no chain of clocks."""
+    node = link.node
+    if witness is not None and witness.sponsor is None and node is not track.clocks.reference:
+        return True
+    return node.trust < 1 and (witness is not None or link.verdict == BLOCKED)
+
+
 def _contradicts(track: Track, link: Link) -> bool:
     """Whether the link looks direct but for its arrival."""
     if track.clocks.synchronized and link.measurement.epoch is None:
@@ -85,10 +92,20 @@ def _contradicts(track: Track, link: Link) -> bool:
 
 
 def _strike(link: Link, excess_m: float) -> bool:
-    """Count one arrival against a node's offset. Returns whether that was one too many."""
-    node = link.node
-    if node.sponsor is not None or not 0 < excess_m < _LONGEST_DETOUR_M:
-        node.strikes += _PLAIN_STRIKE
-    elif link.assurance == 1 and link.node_odds > 0:
+    """Count one arrival against a node's offset. Returns whether that was one too many.
+
+    A wrong offset misses by the same amount every time, on a link that has nothing else against it.
+    """
+    node, sigma_m = link.node, arrival_sigma_m(link.measurement.sigma_toa_s)
+    if not abs(excess_m) > 4 * sigma_m or link.node_odds + link.loss_odds < 0:
+        return False
+    if abs(excess_m - node.last_excess_m) > 0.3 * abs(excess_m) + 2 * sigma_m:
+        node.strikes = 0
+    node.last_excess_m = excess_m
+    if node.sponsor is not None:
+        node.strikes += _STRIKES // 2
+    elif not 0 < excess_m < _LONGEST_DETOUR_M:
+        node.strikes += _STRIKES // 6
+    elif link.assurance == 1:  # it may yet be a wall right behind the user
         node.strikes += 1
     return node.strikes >= _STRIKES

@@ -14,6 +14,7 @@ from pilotfix.fusion.models import ARRIVAL, LATENESS, approach, linearise, measu
 # The prediction is right; or the track has gone astray; or the user's clock has lurched.
 _JOLT_ODDS = np.array([0.0, -5.0, -3.0])
 _ASTRAY_VARIANCE = 24.0  # times the predicted one
+_ASTRAY_M = 1.0  # at most: further off, a mirror image is likelier than the user
 _LURCH_VARIANCE = 50.0
 _RELINEARISATIONS = 6
 
@@ -49,12 +50,12 @@ class Weighing:
 
 
 @kernel
-def _jolts(covariance: Floats, jolts: Floats) -> None:
+def _jolts(covariance: Floats, astray: float, jolts: Floats) -> None:
     """The ways in which the prediction may be worse than it claims, shape (3, 3, states)."""
     ways = jolts[1]
     for axis in range(3):  # the position and all that goes with it: three Cholesky steps
         for i in range(len(covariance)):
-            ways[axis, i] = _ASTRAY_VARIANCE * covariance[axis, i]
+            ways[axis, i] = astray * covariance[axis, i]
             for earlier in range(axis):
                 ways[axis, i] -= ways[earlier, axis] * ways[earlier, i]
         scale = 1 / math.sqrt(ways[axis, axis]) if ways[axis, axis] > 1e-12 else 0.0
@@ -71,8 +72,8 @@ def weigh(
     mean, covariance, _, _, clocks, _ = state
     rows, about = measured_rows(links), mean[:3].copy()
     pool, jolts = sight.make_pool(len(rows), len(links)), np.zeros((3, 3, len(mean)))
-    _jolts(covariance, jolts)
     vagueness = covariance.item(0, 0) + covariance.item(1, 1) + covariance.item(2, 2)
+    _jolts(covariance, min(_ASTRAY_VARIANCE, _ASTRAY_M**2 / max(vagueness, 1e-12)), jolts)
     findings = np.full((len(links), sight.MISSES + 3), math.nan)
     for _ in range(_RELINEARISATIONS):
         innovation, jacobian = linearise(mean, clocks, about, nodes, links, rows, lead_s, period_m)
