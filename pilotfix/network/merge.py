@@ -79,11 +79,12 @@ class Merge:
         return not any(self._live[name] or self._awaited(p, now) for name, p in self.peers.items())
 
     def _hold(self, peer: Peer, measurement: Measurement, now: float) -> None:
-        order_ns = measurement.order_ns
-        if self._live[peer.name] and self._clocks_were_set_back(order_ns, now):
+        order_ns, live = measurement.order_ns, self._live[peer.name]
+        if live and self._clocks_were_set_back(order_ns, now):
             self.horizon_ns, self._front_ns, self._overdue_ns = None, -math.inf, -math.inf
             self._fronts.clear()
-        if self.horizon_ns is not None and order_ns < self.horizon_ns:
+        # A recording's times may step back. As in a replay, that is for the fusion to judge.
+        if live and self.horizon_ns is not None and order_ns < self.horizon_ns:
             peer.late += 1
             text = (
                 f"A measurement came {(self.horizon_ns - order_ns) / 1e6:.0f} ms "

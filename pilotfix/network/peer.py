@@ -7,6 +7,7 @@ from pilotfix.core.status import NodeState, NodeStatus
 from pilotfix.network.messages import Message
 
 SILENT_S = 1.5  # six heartbeats
+_SILENT_STARTING_S = 10.0  # compiling can hold up a node's heartbeat
 _WINDOW = 4096  # a message further behind the newest than this is taken for a repeat
 
 
@@ -81,7 +82,8 @@ class Peer:
 
     def check(self, now: float) -> None:
         """Notice silence, and give up on messages that have been missing for too long."""
-        if not (self._silent or self.stopped) and self.silent_s(now) > SILENT_S:
+        limit_s = _SILENT_STARTING_S if self.reported.state == "starting" else SILENT_S
+        if not (self._silent or self.stopped) and self.silent_s(now) > limit_s:
             self._silent = True
             self._tell("silent", "The node has gone silent.")
         if (missing := self._sequence.missing - self._lost) > 0:

@@ -84,6 +84,24 @@ def test_a_recording_is_waited_for_while_its_node_is_heard():
     assert bench.merge.finished(1001.0 + PATIENCE_S)
 
 
+def test_a_recording_whose_times_step_back_loses_nothing():
+    bench, due = Bench(live=False), []
+    bench.state("b", "stopped")
+    for time_ns in (300, 100, 200):
+        bench.pilot("a", time_ns)
+        due += bench.due()
+    assert (len(due), bench.told()) == (3, [])
+
+
+def test_a_node_that_compiles_is_given_longer_before_it_counts_as_silent():
+    bench = Bench()
+    bench.state("b", "starting")
+    bench.due(3 * SILENT_S)
+    assert bench.told() == [("a", "silent")]
+    bench.due(60.0)
+    assert bench.told() == [("b", "silent")]
+
+
 def test_only_a_node_that_is_ahead_is_told_how_much_is_held():
     bench = Bench(live=False)
     bench.pilot("a", 200)

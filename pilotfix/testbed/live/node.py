@@ -70,7 +70,7 @@ class LiveNode:
 
         `radio` stands in for the session's own.
         """
-        with ExitStack() as stack:
+        with ExitStack() as signals, ExitStack() as stack:
             stack.enter_context(self._heartbeats())
             radio = stack.enter_context(closing(radio or open_radio(self._session, self._name)))
             pipeline = NodePipeline(self._session, self._name, radio.info, self._keep_burst)
@@ -78,7 +78,7 @@ class LiveNode:
             gc.freeze()  # a collection that walked all of Numba would hold up the reader
             self._health.note_ready(pipeline, radio.info.full_scale)
             # Until here there is nothing to finish, and a signal may end the process outright.
-            stack.enter_context(self.stop.on_signals())
+            signals.enter_context(self.stop.on_signals())
             self._open_files(radio.info, stack)
             self._reporter.patient = not self._live
             items = stack.enter_context(closing(self._source(radio)))
