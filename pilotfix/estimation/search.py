@@ -39,7 +39,7 @@ def whitening_of(values: Complex64s) -> Complex64s:
     """The matrix that makes the rows of (ports, n) orthonormal, and dead or equal ones zero."""
     wide = values.astype(np.complex128)
     gram = wide @ wide.conj().T
-    gram += np.eye(len(gram)) * (1e-7 * np.trace(gram).real / len(gram) + 1e-200)
+    gram += np.eye(len(gram)) * (1e-7 * np.trace(gram).real / len(gram) + 1e-60)
     return np.asarray(np.linalg.inv(np.linalg.cholesky(gram)), np.complex64)
 
 

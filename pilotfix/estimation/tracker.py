@@ -21,7 +21,8 @@ from pilotfix.estimation.model_order import Outcome, PathSearch
 _FORGET_AFTER_S = 1.0
 _MERGE_EVERY = 3  # pilots
 _FIRST_LESSONS, _LESSON_EVERY = 4, 12  # pilots at which the interference is looked at
-_LEAST_MODEL_ERROR = 1e-3  # no array file is trusted further than this
+# Over the number of ports: a few ports cannot show their model's error, and paths would absorb it.
+_LEAST_MODEL_ERROR = 0.04
 _ANGLE_STEP = 0.2  # radians: the longest move in one pass
 
 
@@ -49,7 +50,9 @@ class PathTracker:
         """`sector` narrows the directions that are considered."""
         sector = sector or array.sector
         self._most = 1 if settings.method == "article" else settings.max_paths
-        self._model_error = max(array.model_error, _LEAST_MODEL_ERROR)
+        self._model_error = max(
+            array.model_error, settings.model_error, _LEAST_MODEL_ERROR / array.ports
+        )
         self._coefficients = np.ascontiguousarray(array.coefficients.swapaxes(0, 1), np.complex64)
         self._directions = DirectionGrid(array, sector)
         self._interference = Interference(array.ports)

@@ -162,6 +162,11 @@ def test_false_alarms_stay_under_the_stated_rate_in_noise_of_any_colour(colour):
     assert alarms(1e-4) == 0
 
 
+@pytest.mark.filterwarnings("error")
+def test_dead_inputs_give_nothing():
+    assert receive([Block(np.zeros((9000, 3, 2), np.int16), 0)], PILOTS["sparse"]) == []
+
+
 def test_a_pilot_under_a_far_stronger_interferer_is_found():
     pilot, clock, steering = PILOTS["contiguous"], Clock(0, 30e-6), np.array([1, -1, 1j])
     jammer = {"interference": 25 * np.outer(steering, steering.conj()), "bits": None}

@@ -20,3 +20,4 @@ class TrackerSettings(Section):
 
     method: Literal["multipath", "article"] = "multipath"
     max_paths: int = Field(default=12, ge=1, le=32)
+    model_error: float = Field(default=0.0, ge=0, le=1)  # if more than the array file's own
