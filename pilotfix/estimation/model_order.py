@@ -78,6 +78,7 @@ class PathSearch:
             if current.tracks.states[-1, 0] != grown.tracks.states[-1, 0]:
                 break  # the new path was the one to go
         current = self._merged(current) if merge else current
+        current = self._steadied(current)
         floor = self.estimate.grid.noise(current.residual)
         return Outcome(current.tracks, current.update, current.clutter, floor)
 
@@ -145,6 +146,22 @@ class PathSearch:
             fewer if fewer.update.objective < current.update.objective + _KEEP_ENERGY else current
         )
 
+    def _steadied(self, current: Hypothesis) -> Hypothesis:
+        """Without neighbours that cost the strongest path's bearing more than they gain it.
+
+        In a narrow band all paths share one delay, and a few of them use up a small array.
+        """
+        while len(current.update.paths) > 1 and current.clutter > 10 * self.noise:
+            delays = current.update.paths[:, 0]
+            apart = np.abs(delays - delays[current.update.fit.energies.argmax()])
+            if 2 * np.sum(apart < self.estimate.grid.resolution_s / 2) < len(self.values):
+                break
+            fewer = self._without(current, int(self._worth(current).argmin()))
+            if 2 * _bearing_variance(fewer) > _bearing_variance(current):
+                break
+            current = fewer
+        return current
+
     def _without(self, current: Hypothesis, path: int) -> Hypothesis:
         kept = np.arange(len(current.update.paths)) != path
         return self._refine(current.tracks.chosen(kept), current.update.paths[kept])
@@ -152,6 +169,12 @@ class PathSearch:
     def _worth(self, current: Hypothesis) -> Floats:
         update, resolution_s = current.update, self.estimate.grid.resolution_s
         return _worth(update.paths, update.fit.needed, resolution_s) / current.clutter
+
+
+def _bearing_variance(hypothesis: Hypothesis) -> float:
+    """Of the strongest path's azimuth, times the noise variance."""
+    index = 3 * int(hypothesis.update.fit.energies.argmax()) + 1
+    return hypothesis.clutter * float(hypothesis.update.covariance[index, index])
 
 
 @kernel
