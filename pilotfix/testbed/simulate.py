@@ -1,5 +1,6 @@
 """From a session's simulated world to a folder that replays as it stands."""
 
+import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -68,6 +69,8 @@ def simulate(
         raise PilotfixError(out, "this folder holds the session file.", "Choose another --out.")
     others = [out / name for name in (SESSION, *TRUTH_FILES, *[PATHS] * save_paths)]
     claim_outputs([*others, *arrays.values(), *recordings.values()], force)
+    if unbroken:
+        _check_room(world, out)
     (out / SESSION).unlink(missing_ok=True)
 
     write_arrays(world, arrays)
@@ -93,6 +96,17 @@ def simulate(
     written = write_session(session.model_copy(update={"nodes": nodes}), out, radio_sections)
     size = sum(path.with_suffix(".sigmf-data").stat().st_size for path in recordings.values())
     return Recording(written, world.duration_s, size, len(nodes), silent)
+
+
+def _check_room(world: World, out: Path) -> None:
+    ports = sum(build_array(world.array(node)).ports for node in world.session.nodes)
+    size = 4 * ports * world.waveform.sample_rate_hz * world.duration_s
+    if size > (free := shutil.disk_usage(out).free):
+        raise PilotfixError(
+            out,
+            f"unbroken recordings would take {size / 1e9:.1f} GB, and {free / 1e9:.1f} GB is free.",
+            "Shorten simulation.duration_s, or leave out --unbroken.",
+        )
 
 
 def array_files(world: World, folder: Path) -> dict[str, Path]:

@@ -14,6 +14,8 @@ from pilotfix.sim.paths import Kind
 from pilotfix.sim.tracing.meshes import surfaces
 from pilotfix.sim.tracing.sionna import SionnaEngine, import_sionna
 from pilotfix.sim.tracing.tracer import Tracer
+from pilotfix.sim.world import SimulatedRadio
+from tests.sim.test_world import session
 from tests.support import missing
 
 SPECULAR = TracingSettings(diffraction=False, scatterers_per_m2=0, dynamic_range_db=80)
@@ -63,6 +65,18 @@ def test_direct_and_reflected_paths_agree_with_sionna(name, dipole):
         assert abs(20 * np.log10(abs(our.field[present] / their.field[present]))).max() < 0.5
         error = np.linalg.norm(our.field - their.field, axis=1) / np.sqrt(our.power)
         assert error.max() < 0.03  # the phases agree too
+
+
+def test_a_simulated_radio_hears_the_same_through_either_engine():
+    def heard(engine):
+        tracing = {"engine": engine, "diffraction": False, "scatterers_per_m2": 0, "rays": 10_000}
+        moving = {"u": {"power_dbm": 20, "route": {"waypoints_m": [[9, 4], [30, 9]]}}}
+        radio = SimulatedRadio(session(scene="open", tracing=tracing, users=moving), "a")
+        return np.concatenate([block.samples for block in radio.blocks()]).astype(float)
+
+    ours, theirs = heard("built-in"), heard("sionna")
+    assert ours.std() > 50
+    assert (ours - theirs).std() < 0.01 * ours.std()
 
 
 def test_a_scene_file_is_traced_with_diffraction(sionna):

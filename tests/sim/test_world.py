@@ -110,6 +110,7 @@ BOX = {"outline_m": [[40, -5], [50, -5], [50, 5], [40, 5]], "height_m": 9}
         ({"users": {"uu": STANDING}}, "Did you mean u"),
         ({"users": {"u": {"route": {"crossings": 2}}}}, "needs Madrid's streets"),
         ({"users": {"u": {"route": {}}}}, "needs either waypoints_m or crossings"),
+        ({"nodes": {"a": {"clock": {"offset_s": -3}}}}, "far below zero"),
         ({"scene": "madird"}, "Did you mean madrid"),
         ({"scene": "lab"}, "user u is outside the room"),
         ({"scene": {"file": "city.xml"}}, "only for Sionna RT"),

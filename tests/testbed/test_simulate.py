@@ -86,6 +86,11 @@ def test_an_unbroken_recording_and_a_node_out_of_reach(guide, tmp_path):
     assert recording.sample_count == pytest.approx(0.15 * 30.72e6, rel=0.01)
 
 
+def test_a_recording_that_cannot_fit_is_refused_at_once(guide, tmp_path):
+    with pytest.raises(PilotfixError, match="GB is free"):
+        simulate(yard(guide, duration_s=1e7), tmp_path, unbroken=True)
+
+
 def test_nothing_is_overwritten_unasked(guide):
     with pytest.raises(PilotfixError, match="earlier results"):
         simulate(yard(guide), guide / "yard")

@@ -128,6 +128,13 @@ class SimulatedNode(Section):
     front_end: FrontEndSettings | None = None
     clock: ClockSettings = ClockSettings()
 
+    @model_validator(mode="after")
+    def _counts_from_zero(self) -> Self:
+        if (self.clock.offset_s or 0) < -0.01:
+            cause = "is far below zero, but a node's clock is its sample counter."
+            raise Invalid(cause, "Put the other nodes ahead instead.", "clock", "offset_s")
+        return self
+
 
 class SimulationSettings(Section):
     """The world that simulated radios listen to."""

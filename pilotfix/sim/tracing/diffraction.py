@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pilotfix.core.arrays import Booleans, Floats, Integers
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import inner, kernel
 from pilotfix.core.records import Vector
 from pilotfix.core.session.scene import SceneSettings
 from pilotfix.sim.paths import Kind
@@ -37,7 +37,7 @@ def corner_table(scene: SceneSettings) -> Floats:
     return np.concatenate(rows)
 
 
-@kernel
+@inner
 def _bend(corner: Floats, before: Point, after: Point) -> float:
     """The angle by which a path turns at a corner, or 0 unless it wraps around the building."""
     in_x, in_y = corner[0] - before[0], corner[1] - before[1]
@@ -73,7 +73,7 @@ def _mark_chains(walls: Floats, corners: Floats, node: Vector, possible: Boolean
             )
 
 
-@kernel
+@inner
 def add_diffractions(
     walls: Floats,
     corners: Floats,

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pilotfix.core.arrays import Floats
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import inner
 from pilotfix.core.records import Vector
 
 Field = tuple[complex, complex, complex]
@@ -14,33 +14,33 @@ Field = tuple[complex, complex, complex]
 USER, KIND, LENGTH, CLOSING_SPEED, AZIMUTH, COELEVATION, V, H, COLUMNS = 0, 1, 2, 3, 4, 5, 6, 8, 10
 
 
-@kernel
+@inner
 def unit(x: float, y: float, z: float) -> Vector:
     size = max(math.sqrt(x * x + y * y + z * z), 1e-300)
     return x / size, y / size, z / size
 
 
-@kernel
+@inner
 def cross(a: Vector, b: Vector) -> Vector:
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-@kernel
+@inner
 def dot(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@kernel
+@inner
 def component(field: Field, axis: Vector) -> complex:
     return field[0] * axis[0] + field[1] * axis[1] + field[2] * axis[2]
 
 
-@kernel
+@inner
 def compose(a: complex, first: Vector, b: complex, second: Vector) -> Field:
     return a * first[0] + b * second[0], a * first[1] + b * second[1], a * first[2] + b * second[2]
 
 
-@kernel
+@inner
 def polarise(field: Field, toward: Vector) -> tuple[complex, complex]:
     """The parts along θ̂ and φ̂ of this direction."""
     level = toward[0] != 0 or toward[1] != 0
@@ -48,7 +48,7 @@ def polarise(field: Field, toward: Vector) -> tuple[complex, complex]:
     return component(field, cross(along_phi, toward)), component(field, along_phi)
 
 
-@kernel
+@inner
 def dipole_field(axis: Vector, leaving: Vector) -> Field:
     """What a half-wave dipole radiates in a direction, against an isotropic antenna."""
     cosine = dot(axis, leaving)
@@ -56,7 +56,7 @@ def dipole_field(axis: Vector, leaving: Vector) -> Field:
     return compose(size * cosine + 0j, leaving, -size + 0j, axis)
 
 
-@kernel
+@inner
 def reflect(field: Field, going: Vector, normal: Vector, eta: complex) -> tuple[Field, Vector]:
     """The field and direction after a half-space of relative permittivity `eta` (Fresnel)."""
     into = dot(going, normal)
@@ -77,7 +77,7 @@ def reflect(field: Field, going: Vector, normal: Vector, eta: complex) -> tuple[
     return compose(transverse, across, parallel, cross(across, onward)), onward
 
 
-@kernel
+@inner
 def store(
     rays: Floats,
     count: int,

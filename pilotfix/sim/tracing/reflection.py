@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pilotfix.core.arrays import Floats
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import inner, kernel
 from pilotfix.core.records import Vector
 from pilotfix.sim.paths import Kind
 from pilotfix.sim.tracing.rays import dipole_field, dot, polarise, reflect, store, unit
@@ -59,7 +59,7 @@ def find_images(walls: Floats, x: float, y: float, reflections: int, images: Flo
     return count
 
 
-@kernel
+@inner
 def _margins(walls: Floats, images: Floats, image: int, x: float, y: float) -> Vector:
     """Three numbers, linear in x and y, that are all positive inside an image's beam."""
     wall, source_x, source_y = int(images[image, WALL]), images[image, X], images[image, Y]
@@ -73,7 +73,7 @@ def _margins(walls: Floats, images: Floats, image: int, x: float, y: float) -> V
     )
 
 
-@kernel
+@inner
 def _lit_part(walls: Floats, images: Floats, image: int, wall: int) -> tuple[float, float]:
     length, x, y = walls[wall, LENGTH], walls[wall, X], walls[wall, Y]
     start, end = 0.0, length
@@ -144,7 +144,7 @@ def add_reflections(
     return count
 
 
-@kernel
+@inner
 def _find_turns(walls: Floats, images: Floats, image: int, user: Vector, turns: Floats) -> None:
     x, y, done, turn = user[0], user[1], 0.0, 1
     _set_turn(turns[0], x, y, 0.0, -1.0)
@@ -159,19 +159,19 @@ def _find_turns(walls: Floats, images: Floats, image: int, user: Vector, turns: 
     _set_turn(turns[turn], images[0, X], images[0, Y], 1.0, -1.0)
 
 
-@kernel
+@inner
 def _set_turn(turn: Floats, x: float, y: float, share: float, wall: float) -> None:
     turn[0], turn[1], turn[2], turn[3] = x, y, share, wall
 
 
-@kernel
+@inner
 def _image_height(height: float, storey: int, ceiling: float) -> float:
     mirrored = storey % 2
     floor = (storey + mirrored) * ceiling if storey + mirrored else 0.0
     return floor - height if mirrored else floor + height
 
 
-@kernel
+@inner
 def _bounce(
     number: int, storey: int, ceiling: float, height: float, rise: float
 ) -> tuple[float, bool]:
@@ -182,7 +182,7 @@ def _bounce(
     return ((level * ceiling if level else 0.0) - height) / rise, level % 2 == 0
 
 
-@kernel
+@inner
 def _is_clear(
     walls: Floats, turns: Floats, ceiling: float, height: float, rise: float, storey: int
 ) -> bool:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pilotfix.core.arrays import Complexes, Floats
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import inner, kernel
 from pilotfix.core.records import Vector
 from pilotfix.core.session.scene import SceneSettings
 from pilotfix.sim.paths import Kind
@@ -55,7 +55,7 @@ def seen_from(walls: Floats, places: Floats, node: Vector) -> np.typing.NDArray[
     return seen
 
 
-@kernel
+@inner
 def add_scattering(
     walls: Floats,
     places: Floats,

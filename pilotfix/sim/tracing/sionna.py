@@ -47,7 +47,8 @@ def import_sionna() -> Any:
         os.environ[_LLVM] = library
     trial = subprocess.run([sys.executable, "-c", _TRIAL], capture_output=True, text=True)
     if trial.returncode:
-        said = trial.stderr.strip().splitlines()[-1:] or ["nothing"]
+        lines = trial.stderr.strip().splitlines()
+        said = [line for line in lines if "error" in line.lower()][-1:] or lines or ["nothing"]
         raise PilotfixError(
             _PLACE,
             f"Sionna RT does not run with {os.environ.get(_LLVM, 'no LLVM library')}. "

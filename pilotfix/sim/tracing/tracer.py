@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from pilotfix.core.arrays import Complexes, Floats, Integers
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import inner, kernel
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.records import Vector
@@ -136,7 +136,7 @@ def _trace(
     return count
 
 
-@kernel
+@inner
 def _strongest(rays: Floats) -> float:
     strongest = 0.0
     for row in range(len(rays)):

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pilotfix.core.arrays import Booleans, Floats
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import inner
 from pilotfix.core.session.scene import Material, Outline, SceneSettings
 
 # A wall's row. Its face is on the right, going from its start to its end.
@@ -82,7 +82,7 @@ def obstacle_at(scene: SceneSettings, points: Floats) -> tuple[int, str] | None:
     return min(((int(at.argmax()), where) for at, where in faults if at.any()), default=None)
 
 
-@kernel
+@inner
 def fold(height: float, ceiling: float) -> float:
     """The true height, from that on the unfolded path. Outdoors the ceiling is infinite."""
     height = abs(height)
@@ -91,21 +91,21 @@ def fold(height: float, ceiling: float) -> float:
     return height
 
 
-@kernel
+@inner
 def in_front(walls: Floats, wall: int, x: float, y: float) -> float:
     """How far a point is before a wall's face; negative behind it."""
     dx, dy = x - walls[wall, X], y - walls[wall, Y]
     return float(dx * walls[wall, ALONG_Y] - dy * walls[wall, ALONG_X])
 
 
-@kernel
+@inner
 def along(walls: Floats, wall: int, x: float, y: float) -> float:
     """How far from a wall's start a point's foot is."""
     dx, dy = x - walls[wall, X], y - walls[wall, Y]
     return float(dx * walls[wall, ALONG_X] + dy * walls[wall, ALONG_Y])
 
 
-@kernel
+@inner
 def blocked(
     walls: Floats,
     ceiling: float,
@@ -126,7 +126,7 @@ def blocked(
     return False
 
 
-@kernel
+@inner
 def built_on(walls: Floats, x: float, y: float) -> bool:
     """Whether a building covers this spot of ground."""
     winding = 0
