@@ -10,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from pilotfix.core.records import Block
 from pilotfix.core.session import Session, Waveform, load_session
 from pilotfix.core.session.estimation import ReceiverSettings, TrackerSettings
 from pilotfix.core.session.pilots import SeededPilot
-from pilotfix.estimation import ekf
+from pilotfix.estimation import ekf, model_order
 from pilotfix.estimation.receiver import Receiver
 from pilotfix.sim import arrays
 from pilotfix.sim.clocks import Clock
@@ -94,8 +95,11 @@ def main(session_file: Path | None = None) -> None:
         session = load_session(session_file) if session_file else init("madrid", Path(folder))
         f = fft_seconds()
         show("F", f * 1e6, "µs")
+        with mock.patch.object(model_order, "_PASSES", 1):
+            kernels = locked_pilots(session, "article")[1]
+        show("DoA/ToA EKF update, one path, one pass as in the article", kernels / f, "F", 0.7)
         whole, kernels = locked_pilots(session, "article")
-        show("DoA/ToA EKF update, one path, iterated", kernels / f, "F", 0.7)
+        show("  iterated, as pilotfix runs it", kernels / f, "F", 0.7)
         show("Locked pilot, one path", whole / f, "F", 3)
         whole, kernels = locked_pilots(session, "multipath")
         show("Locked pilot, default multipath", whole / f, "F", 12)
