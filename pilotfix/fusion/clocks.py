@@ -112,7 +112,7 @@ class NodeClocks:
         if len(self._heard) < len(self.nodes):
             self._heard.update((node.index, node) for node in heard)
         self.lead_s = (time_ps - self._time_ps) / PS_PER_S
-        if self.lead_s > (0.02 if self.free_running else 1.0):
+        if self.lead_s > (0.035 if self.free_running else 1.0):
             if not self.synchronized:
                 self._wander(self.lead_s)
             self._time_ps, self.lead_s = time_ps, 0.0
@@ -171,7 +171,7 @@ class NodeClocks:
     def _in_use(self) -> list[int]:
         """The states that may be correlated with anything."""
         offsets = [node.index for node in self.nodes.values() if node.measured]
-        return offsets + [len(self.nodes) + index for index in self._heard] * self.free_running
+        return offsets + [len(self.nodes) + index for index in sorted(self._heard)] * self.free_running
 
     def _wander(self, elapsed_s: float) -> None:
         which = np.array(self._in_use())

@@ -44,7 +44,7 @@ class JointState:
     def move_clocks(self, which: Integers, transition: Floats, noise: Floats) -> None:
         """Let c[which] become transition c[which] + N(0, noise).
 
-        `which` must include every clock state that has been measured. Each user's joint
+        `which` rises, and must include every clock state that has been measured. Each user's joint
         distribution with the clocks stays exact. The correlation between two users that arises
         through the old clocks alone is dropped.
         """
@@ -57,10 +57,11 @@ class JointState:
 
         moved = self.clocks - self._anchors[users]
         self._means[users] += (self._couplings[users] @ moved[..., None])[..., 0]
-        couplings = self._couplings[users, :, which]
+        couplings = self._couplings[users].take(which, axis=2)  # contiguous, as BLAS needs it
         added = couplings @ unexplained @ couplings.transpose(0, 2, 1)
-        self._covariances[users] += (added + added.transpose(0, 2, 1)) / 2
-        self._couplings[users, :, which] = couplings @ backward
+        self._covariances[users] += added
+        columns = slice(None) if len(which) == len(self.clocks) else which
+        self._couplings[users, :, columns] = couplings @ np.ascontiguousarray(backward)
         self.clocks[which] = transition @ self.clocks[which]
         self.clock_covariance[block] = (after + after.T) / 2
         self._anchors[users] = self.clocks

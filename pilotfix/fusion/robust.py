@@ -120,7 +120,7 @@ class RobustTrack(Track):
     def _apply(self, links: list[Link], table: Floats, weighing: Weighing) -> Floats:
         """Update the state, and with it the guesses at how fast the clocks wander."""
         joint, count = self.clocks.joint, len(self.clocks.nodes)
-        drift, variance = self.mean.item(DRIFT), self.covariance().item(DRIFT, DRIFT)
+        drift, variance = self.mean.item(DRIFT), self._drift_variance()
         skews = [
             (link.node.wander, i, joint.clocks.item(i), joint.clock_covariance.item(i, i))
             for link in (links if self.clocks.free_running else ())
@@ -135,6 +135,9 @@ class RobustTrack(Track):
         for wander, i, skew, variance in skews:
             wander.learn(joint.clocks.item(i) - skew, variance - joint.clock_covariance.item(i, i))
         return covariance
+
+    def _drift_variance(self) -> float:
+        return float(kalman.covariance_of(self.state, self._reported[DRIFT:]).item())
 
     def _snapshot(self, links: list[Link], time_ps: int) -> Floats:
         """The links with the nodes' own odds, and with those arrivals that can be compared."""

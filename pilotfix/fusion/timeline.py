@@ -40,6 +40,11 @@ class Timeline:
         time_ps = self._time_of(pilot, heard)
         self._last, self._last_of_user[pilot.user] = (time_ps, pilot.first_ns), time_ps
         self._clocks.advance(time_ps, [node for node, _ in heard])
+        if not self._misses and all(
+            node.measured and abs(each.time_ps - node.origin_ps - time_ps) < _AGREEMENT_PS // 2
+            for node, each in heard
+        ):
+            return time_ps, heard  # the usual case, without a look at the states
         return time_ps, [pair for pair in heard if self._agrees(*pair, time_ps)]
 
     def _follow_epochs(self, heard: Heard, order_ns: int) -> None:

@@ -18,6 +18,7 @@ _CONFIRMED = 8.0  # the trust that ends probation, in pilots with a sharp azimut
 _STEADY = 2.0  # the trust of a link that may join two groups of clocks
 _LEAST_ODDS = 1.5  # for an arrival to be used; angles are harmless once they fit
 _STRIKES = 18
+_MULTIPATH_M = 0.2  # an error that unresolved paths can keep up for a while
 _LONGEST_DETOUR_M = 300.0
 
 
@@ -97,7 +98,7 @@ def _strike(link: Link, excess_m: float) -> bool:
     A wrong offset misses by the same amount every time, on a link that has nothing else against it.
     """
     node, sigma_m = link.node, arrival_sigma_m(link.measurement.sigma_toa_s)
-    if not abs(excess_m) > 4 * sigma_m or link.node_odds + link.loss_odds < 0:
+    if not abs(excess_m) > 4 * sigma_m + _MULTIPATH_M or link.node_odds + link.loss_odds < 0:
         return False
     if abs(excess_m - node.last_excess_m) > 0.3 * abs(excess_m) + 2 * sigma_m:
         node.strikes = 0

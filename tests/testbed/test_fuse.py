@@ -80,5 +80,5 @@ def test_the_guides_example(tmp_path):
     (tmp_path / "log.csv").write_text(blocks["csv"])
     done = run_pilotfix(*shlex.split(blocks["sh"])[1:], cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    track = Table(tmp_path / "result/track.csv").read_columns(["x_m", "y_m"])
+    track = Table(tmp_path / "result/track.csv", ["x_m", "y_m"]).read_columns(["x_m", "y_m"])
     np.testing.assert_allclose([track["x_m"], track["y_m"]], [[4, 4.1], [3, 3]], atol=0.03)
