@@ -95,7 +95,7 @@ class NodeClocks:
         self.lead_s = 0.0  # from the time at which the states stand to the current pilot
         self._time_ps: int | None = None
         self._pacemaker: NodeClock | None = None  # the network's time runs at its rate
-        self._heard: dict[int, NodeClock] = {}
+        self._heard: set[int] = set()
         if self.synchronized:
             for node in self.nodes.values():
                 node.placed = node.measured = node.declared = True
@@ -110,18 +110,28 @@ class NodeClocks:
                 skew = len(self.nodes) + heard[0].index
                 self.joint.clock_covariance[skew, skew] = _EXACT**2
         if len(self._heard) < len(self.nodes):
-            self._heard.update((node.index, node) for node in heard)
+            self._heard.update(node.index for node in heard)
         self.lead_s = (time_ps - self._time_ps) / PS_PER_S
         if self.lead_s > (0.035 if self.free_running else 1.0):
             if not self.synchronized:
                 self._wander(self.lead_s)
             self._time_ps, self.lead_s = time_ps, 0.0
 
-    def restart(self, nodes: list[NodeClock]) -> None:
-        """Forget these nodes' offsets. The skews belong to the oscillators, so they stay."""
-        if forgotten := [node.index for node in nodes if node.measured]:
+    def restart(self, nodes: list[NodeClock], *, keep_skews: bool = False) -> None:
+        """Forget these nodes' offsets, and their skews, which a wrong arrival also spoils."""
+        variances = {node.index: UNKNOWN_OFFSET_M**2 for node in nodes if node.measured}
+        if self.free_running and not keep_skews:
+            if self._pacemaker in nodes:
+                others = (
+                    node for node in self.nodes.values() if node.measured and node not in nodes
+                )
+                self._pacemaker = max(others, key=lambda node: node.trust, default=self._pacemaker)
+            for node in nodes:
+                if node is not self._pacemaker:
+                    variances[len(self.nodes) + node.index] = UNKNOWN_SKEW_M_S**2
+        if variances:
             which = np.array(self._in_use())
-            noise = np.isin(which, forgotten) * UNKNOWN_OFFSET_M**2
+            noise = np.array([variances.get(index, 0.0) for index in which.tolist()])
             for node in nodes:
                 node.origin_ps = self.offset_ps(node)
             self.joint.move_clocks(which, np.diag(1.0 * (noise == 0)), np.diag(noise))
@@ -171,7 +181,9 @@ class NodeClocks:
     def _in_use(self) -> list[int]:
         """The states that may be correlated with anything."""
         offsets = [node.index for node in self.nodes.values() if node.measured]
-        return offsets + [len(self.nodes) + index for index in sorted(self._heard)] * self.free_running
+        return (
+            offsets + [len(self.nodes) + index for index in sorted(self._heard)] * self.free_running
+        )
 
     def _wander(self, elapsed_s: float) -> None:
         which = np.array(self._in_use())

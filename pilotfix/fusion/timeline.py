@@ -55,7 +55,7 @@ class Timeline:
                     changed.append(node)
                 node.epoch = measurement.epoch
         if changed:
-            self._clocks.restart(changed)
+            self._clocks.restart(changed, keep_skews=True)  # they belong to the oscillators
         for node in changed:
             node.placed = False
             # Snapshots bring a new clock every time, which is said once.

@@ -157,6 +157,16 @@ def test_a_node_first_heard_by_a_reflection_keeps_a_clean_offset():
     assert result.worst_sigmas(0) < 4
 
 
+@pytest.mark.parametrize("spoilt", "ab")
+def test_a_skew_spoilt_by_one_wrong_arrival_is_found_again(spoilt):
+    scenario = Scenario(make_session(clocks="free-running"))
+    second = [each for each in scenario.measurements if each.node == spoilt][1]
+    wrong = replace(second, time_ps=second.time_ps + 200_000, toa_ps=second.toa_ps + 200_000)
+    result = scenario.fuse([wrong if each is second else each for each in scenario.measurements])
+    assert len(result.node_clock_ns()[0]) == 3 * 70
+    assert rms(result.node_clock_ns()[0]) < 1.5
+
+
 def test_a_reflection_on_the_right_bearing_is_undone_when_the_direct_path_comes():
     def behind(t, user, node, position):
         away = position - SQUARE[node]
