@@ -109,6 +109,13 @@ class NodePipeline:
         """What was waiting for samples that will not come."""
         return self._observe({user: r.flush() for user, r in self._receivers.items()})
 
+    def retuned(self) -> list[Observation | Event]:
+        """Flush, and from here on distrust the calibration, since the phases may have changed."""
+        results = self.flush()
+        if self._calibration:
+            self._calibration.doubt()
+        return results
+
     def warm_up(self) -> None:
         """Compile every kernel, so that the first real pilot does not wait for that."""
         waveform = self._session.require_waveform()

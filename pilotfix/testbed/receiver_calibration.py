@@ -122,6 +122,12 @@ class ReceiverCalibration:
             notices, self._echo_share = [*notices, ("echoes", text)], 0.0
         return [Event(self._node, kind, text) for kind, text in notices]
 
+    def doubt(self) -> None:
+        """The radio was tuned anew: give no response until the reference has been heard again."""
+        self._unchecked = 0
+        if self._watch:
+            self._watch.in_doubt = True
+
     def _warn_of_no_reference(self) -> list[Event]:
         if self._watch is None and self._is_live and self._unchecked == 1:
             text = (
@@ -129,7 +135,8 @@ class ReceiverCalibration:
                 "start. Name a beacon or a splitter in the node's calibration."
             )
             return [Event(self._node, "calibration-unchecked", text)]
-        if self._watch and self.response is None and self._unchecked == _PATIENCE:
+        waiting = self._watch and (self.response is None or self._watch.in_doubt)
+        if waiting and self._unchecked == _PATIENCE:
             text = f"No measurements until {self.reference} is heard. Switch it on."
             return [Event(self._node, "not-calibrated", text)]
         return []

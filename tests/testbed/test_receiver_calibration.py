@@ -139,6 +139,16 @@ def test_a_jump_withholds_measurements_until_it_is_corrected(tmp_path, array, sl
     assert bench.calibration.response_for("rover") is not None
 
 
+def test_a_retuned_radio_measures_nothing_until_the_reference_is_heard(tmp_path):
+    bench = Bench(tmp_path, splitter="post")
+    bench.send(14)
+    bench.calibration.doubt()
+    assert bench.send(200, "rover") == ["not-calibrated"]
+    assert bench.calibration.response_for("rover") is None
+    assert bench.send() == []
+    assert bench.calibration.response_for("rover") is not None
+
+
 def test_drift_is_followed_and_reported(tmp_path):
     bench, kinds = Bench(tmp_path, splitter="post"), []
     for _ in range(400):

@@ -1,0 +1,33 @@
+"""A calibrated node whose radio comes back with other phases."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+
+from pilotfix.core.logs import read_measurements
+from pilotfix.core.records import Event
+from pilotfix.core.session.calibration import CalibrationSettings
+from pilotfix.sim.world import SimulatedRadio
+from pilotfix.testbed.live.node import LiveNode, NodeOptions
+from tests.testbed.live.support import RATE, simulated
+
+
+def test_no_bearing_rests_on_the_calibration_from_before_a_restart(compiled, tmp_path):
+    session = simulated(tmp_path, duration_s=3, backlog_s=5)
+    source = SimulatedRadio(session, "an0", block_samples=round(0.01 * RATE))
+    blocks = list(iter(source.read, None))
+    signs = np.array([1, 1, -1, -1], np.int16)[:, None]
+    turned = [replace(block, samples=block.samples * signs, epoch=1) for block in blocks[199:]]
+    items = iter([*blocks[:199], Event("radio", "restart", "It was tuned anew."), *turned])
+    radio = SimpleNamespace(info=source.info, read=lambda: next(items, None), close=lambda: None)
+    changes = {"radio": None, "calibration": CalibrationSettings(beacon="beacon")}
+    nodes, events = {"an0": session.nodes["an0"].model_copy(update=changes)}, []
+    listening = session.model_copy(update={"nodes": nodes})
+    LiveNode(listening, "an0", tmp_path, NodeOptions(), events.append).run(radio)
+
+    assert "phase-jump" in [event.kind for event in events]
+    walker = [m for m in read_measurements(tmp_path / "logs/an0-001.csv") if m.user == "walker"]
+    assert len({m.epoch for m in walker}) == 2
+    azimuths = np.array([m.azimuth for m in walker], float)  # NaN where none fitted
+    assert abs(np.degrees(np.diff(azimuths))).max() < 5
