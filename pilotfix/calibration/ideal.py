@@ -27,6 +27,9 @@ def parse_geometry(text: str, carrier_hz: float, spacing_m: float | None = None)
     """
     shape, _, size = text.partition(":")
     if shape not in _SIZES:
+        if not Path(text).exists():
+            cure = "Write line:4, circle:5 or grid:4x2, or name a table of positions."
+            raise PilotfixError(text, "this is neither a known shape nor a file.", cure)
         if spacing_m is not None:
             raise PilotfixError(text, "a table has its own spacing.", "Leave out --spacing-m.")
         return read_positions(Path(text))

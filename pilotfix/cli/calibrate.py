@@ -67,7 +67,7 @@ def model(
         ),
     ],
     out: OutArray,
-    carrier_hz: Annotated[float, typer.Option(min=1, max=1e13, help="The frequency in use.")],
+    carrier_hz: Annotated[float, typer.Option(min=1e5, max=1e13, help="In use, such as 3.5e9.")],
     spacing_m: Annotated[
         float | None, typer.Option(help="Between neighbours; by default half a wavelength.")
     ] = None,

@@ -27,12 +27,16 @@ _NOT_TEXT = {
 
 def open_text(path: Path, kind: str) -> TextIO:
     """The file, decoded, with every line ending as \\n. `kind` ("CSV") is for messages."""
+    if path.is_dir():
+        inside = sorted(path.glob(f"*.{kind.lower()}"))
+        cure = f"Did you mean {inside[0]}?" if len(inside) == 1 else f"Name the {kind} file itself."
+        raise PilotfixError(path, "this is a folder.", cure)
     try:
         with path.open("rb") as file:
             start = file.read(256)
     except OSError as error:
         raise PilotfixError(
-            path, f"{error.strerror}.", f"Give the path of a {kind} file that you can read."
+            path, f"{error.strerror}.", f"Check the {kind} file's path and permissions."
         ) from None
     for magic, what in _NOT_TEXT.items():
         if start.startswith(magic):

@@ -97,8 +97,8 @@ def report_path(array_file: Path) -> Path:
 def claim_new_files(outputs: Sequence[Path], inputs: Sequence[Path], force: bool) -> None:
     """As `claim_outputs`, but no force lets an output replace an input."""
     for output in outputs:
-        if output.is_dir() or any(output.resolve() == path.resolve() for path in inputs):
-            raise PilotfixError(output, "this is a folder or an input.", "Name a new file.")
+        if any(output.resolve() == path.resolve() for path in inputs):
+            raise PilotfixError(output, "this is an input.", "Name a new file.")
     claim_outputs(outputs, force)
 
 

@@ -23,7 +23,7 @@ from pilotfix.sim.tracing.saved import PathRecorder
 from pilotfix.sim.truth import TRUTH_FILES, write_truth
 from pilotfix.sim.world import SimulatedRadio, World
 from pilotfix.testbed.bundle import SESSION, write_session
-from pilotfix.testbed.templates import copy_template
+from pilotfix.testbed.templates import TAKEN_CURE, copy_template
 
 PATHS = "paths.npz"
 _STREAM_BLOCK = 1 << 16  # samples
@@ -146,7 +146,7 @@ def init(template: str, folder: Path, force: bool = False) -> Session:
         if node.array and isinstance(node.radio, SimSettings)
     }
     try:
-        claim_outputs(wanted.values(), force)
+        claim_outputs(wanted.values(), force, TAKEN_CURE)
     except PilotfixError:
         (folder / SESSION).unlink()
         raise

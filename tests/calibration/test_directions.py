@@ -106,6 +106,11 @@ def test_a_geometry_that_makes_no_sense_is_refused(geometry):
         ideal(geometry)
 
 
+def test_a_misspelt_shape_is_not_taken_for_a_file():
+    with pytest.raises(PilotfixError, match="Write line:4"):
+        ideal("lin:4")
+
+
 def test_a_good_scan_checks_clean_whatever_its_common_phase(cut):
     probe = scan_of(Dipoles(), PROBE, seed=1)
     probe.values[:] *= noise((52, 1), 2) + 3j

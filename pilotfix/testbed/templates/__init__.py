@@ -10,6 +10,7 @@ from pathlib import Path
 from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.core.output import claim_outputs
 
+TAKEN_CURE = "Choose another folder, or add --force."
 _HERE = Path(__file__).parent
 
 
@@ -26,7 +27,7 @@ def copy_template(name: str, folder: Path, force: bool = False) -> Path:
         raise PilotfixError(name, "there is no such template.", suggest(name, known))
     sources = {folder / "session.yaml": _HERE / f"{name}.yaml"}
     sources |= {folder / path.name: path for path in (_HERE / name).glob("*")}
-    claim_outputs(sources, force)
+    claim_outputs(sources, force, TAKEN_CURE)
     for target, source in sources.items():
         shutil.copyfile(source, target)
     return folder / "session.yaml"

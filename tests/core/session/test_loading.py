@@ -256,3 +256,9 @@ def test_a_saved_session_loads_the_same_from_a_folder_that_has_moved(tmp_path):
     moved = load_session(tmp_path / "new/results/session.yaml")
     assert moved.users["rover"].pilot.resolve() == tmp_path / "new/pilots/rover.csv"
     assert as_content(moved, tmp_path / "new", True) == as_content(session, tmp_path / "old", True)
+
+
+def test_a_folder_leads_to_the_session_in_it(tmp_path):
+    (tmp_path / "session.yaml").touch()
+    with pytest.raises(PilotfixError, match=r"is a folder\. Did you mean .*session\.yaml"):
+        load_session(tmp_path)
