@@ -11,6 +11,7 @@ from pilotfix.core.errors import PilotfixError
 from pilotfix.core.logs import MEASUREMENTS, read_measurements
 from pilotfix.core.records import Measurement
 from pilotfix.core.session import Session
+from pilotfix.core.text import open_text
 from pilotfix.fusion import Fusion
 from pilotfix.testbed.results import ResultWriter, Summary
 
@@ -27,6 +28,7 @@ def fuse(
     A log is read as far as its first bad row. What was read is fused before the error is raised.
     """
     for path in logs:
+        open_text(path, "CSV").close()  # a mistyped name must not leave half a result in the way
         if path.resolve() == (out / MEASUREMENTS.name).resolve():
             raise PilotfixError(
                 path, "the results would replace this log.", "Choose another --out."
@@ -38,15 +40,15 @@ def fuse(
                 rows.add(read_measurements(path, session))
             except PilotfixError as error:
                 errors.append(error)
-        if len(rows):
-            with ResultWriter(out, session, command="fuse", inputs=logs, force=force) as results:
-                for record in Fusion(session).process(_noted(rows, results, progress)):
-                    results.write(record)
-        else:
+        if not len(rows):
             cure = "Give a log with at least one row below its header."
-            errors.append(PilotfixError(logs[0], "there are no measurements.", cure))
+            raise next(iter(errors), PilotfixError(logs[0], "there are no measurements.", cure))
+        with ResultWriter(out, session, command="fuse", inputs=logs, force=force) as results:
+            for record in Fusion(session).process(_noted(rows, results, progress)):
+                results.write(record)
     if errors:
-        raise errors[0]
+        first = errors[0]
+        raise PilotfixError(first.place, first.cause, f"{first.cure} The rest is in {out}.")
     return results.summary
 
 

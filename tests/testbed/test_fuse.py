@@ -67,6 +67,12 @@ def test_a_log_is_never_replaced_by_its_own_results(scenario, log, tmp_path):
         fuse(scenario.session, [log], tmp_path, force=True)
 
 
+def test_a_mistyped_second_log_leaves_no_folder(scenario, log, tmp_path):
+    with pytest.raises(PilotfixError, match=r"absent\.csv"):
+        fuse(scenario.session, [log, tmp_path / "absent.csv"], tmp_path / "result")
+    assert not (tmp_path / "result").exists()
+
+
 def test_an_empty_log_leaves_no_folder(scenario, tmp_path):
     with pytest.raises(PilotfixError, match="no measurements"):
         fuse(scenario.session, [written(tmp_path / "log.csv", [])], tmp_path / "result")
