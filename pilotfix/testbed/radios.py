@@ -5,6 +5,7 @@ from functools import partial
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.session import Session, Waveform
 from pilotfix.core.session.radios import (
+    EstimatesSettings,
     IioSettings,
     RawSettings,
     SigmfSettings,
@@ -43,8 +44,28 @@ def check_ports(session: Session, node: str, info: RadioInfo, array_ports: int) 
         )
 
 
+def require_samples(
+    session: Session, node: str
+) -> SigmfSettings | RawSettings | SimSettings | IioSettings | SoapySettings:
+    """The node's `radio` section, which must be of a kind that gives samples."""
+    settings = session.node(node).radio
+    if settings is None:
+        raise PilotfixError(
+            session.place,
+            f"nodes.{node} has no radio.",
+            "Give it one, such as radio: {driver: sigmf, path: NAME.sigmf-meta}.",
+        )
+    if isinstance(settings, EstimatesSettings):
+        raise PilotfixError(
+            session.place,
+            f"nodes.{node}.radio holds channel estimates, and this command needs samples.",
+            "Use `pilotfix replay`.",
+        )
+    return settings
+
+
 def _open(session: Session, node: str) -> Radio:
-    settings, waveform = session.node(node).radio, session.require_waveform()
+    settings, waveform = require_samples(session, node), session.require_waveform()
     match settings:
         case SigmfSettings():
             paths = [each for path in settings.path for each in recordings_at(path)]
@@ -62,11 +83,6 @@ def _open(session: Session, node: str) -> Radio:
         case SoapySettings():
             connect_soapy = partial(SoapyReceiver, settings, _tuning(settings, waveform))
             return LiveRadio(connect_soapy, settings, waveform.burst_samples)
-    raise PilotfixError(
-        session.place,
-        f"nodes.{node} has no radio that gives samples.",
-        "Give it one, such as radio: {driver: sigmf, path: NAME.sigmf-meta}.",
-    )
 
 
 def _tuning(settings: IioSettings | SoapySettings, waveform: Waveform) -> Tuning:

@@ -14,7 +14,7 @@ from pilotfix.core.records import Event, Measurement
 from pilotfix.core.session import Session
 from pilotfix.fusion import Fusion
 from pilotfix.radio.sigmf_reader import NoRecordings
-from pilotfix.testbed.results import Record, ResultWriter, Summary
+from pilotfix.testbed.results import Record, ResultWriter, Summary, session_inputs
 from pilotfix.testbed.sources import Observer, Source, open_source
 
 _STEPS_AHEAD = 16  # of each node, worked on while earlier ones are fused
@@ -35,7 +35,9 @@ def replay(
         sources, events = _open_sources(session, observe, stack)
         fusion = Fusion(session)
         results = stack.enter_context(
-            ResultWriter(out, session, command="replay", inputs=_inputs(session), force=force)
+            ResultWriter(
+                out, session, command="replay", inputs=session_inputs(session), force=force
+            )
         )
         # Kernels and FFTs release the GIL, so threads are enough to share out the nodes.
         pool = stack.enter_context(ThreadPoolExecutor(os.cpu_count()))
@@ -91,19 +93,6 @@ def _open_sources(
                 raise
             events.append(Event(node, "no-recording", str(error)))
     return sources, events
-
-
-def _inputs(session: Session) -> list[Path]:
-    """The files that the users' and nodes' sections name."""
-
-    def paths(value: object) -> Iterator[Path]:
-        if isinstance(value, Path):
-            yield value
-        elif isinstance(value, dict | tuple):
-            for item in value.values() if isinstance(value, dict) else value:
-                yield from paths(item)
-
-    return list(dict.fromkeys(paths(session.model_dump(include={"users", "nodes"}))))
 
 
 def _until_error(

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -138,6 +138,19 @@ class ResultWriter:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def session_inputs(session: Session) -> list[Path]:
+    """The files that the users' and nodes' sections name."""
+
+    def paths(value: object) -> Iterator[Path]:
+        if isinstance(value, Path):
+            yield value
+        elif isinstance(value, dict | tuple):
+            for item in value.values() if isinstance(value, dict) else value:
+                yield from paths(item)
+
+    return list(dict.fromkeys(paths(session.model_dump(include={"users", "nodes"}))))
 
 
 def _write_provenance(folder: Path, session: Session, command: str, inputs: Iterable[Path]) -> None:

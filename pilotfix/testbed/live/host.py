@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Self
 
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.logs import as_logged
+from pilotfix.core.logs import TRACK, as_logged
+from pilotfix.core.output import claim_outputs
 from pilotfix.core.records import Event, Measurement
 from pilotfix.core.session import Session
 from pilotfix.core.status import NodeStatus
@@ -25,12 +26,16 @@ from pilotfix.network.wall_clocks import WallClocks
 from pilotfix.testbed.live.notices import DISK_FULL, Throttle, disk_full
 from pilotfix.testbed.live.source import is_live
 from pilotfix.testbed.live.stopping import Stop
-from pilotfix.testbed.results import Record, ResultWriter, Summary
+from pilotfix.testbed.results import Record, ResultWriter, Summary, session_inputs
 from pilotfix.views.dashboard import Dashboard
 
 _TICK_S = 0.25  # between statuses, receipts and flushes
 _POLL_S = 0.02
 _BATCH = 100  # messages taken in before any is fused
+_RESTART_CURE = (
+    "A restarted host needs another --out; `pilotfix fuse` on the nodes' logs then gives one "
+    "unbroken track. --force would replace these results."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +66,7 @@ class Host:
 
     def __enter__(self) -> Self:
         session, options, network = self._session, self._options, self._session.network
+        claim_outputs([self._folder / TRACK.name], options.force, _RESTART_CURE)
         self._fusion.warm_up()
         gc.freeze()  # a collection that walked all of Numba would hold up a fix
         any_port = {
@@ -76,7 +82,11 @@ class Host:
                 self._dashboard = stack.enter_context(Dashboard(session, options.dashboard_port))
             command = "run" if options.supervising else "host"
             self._results = ResultWriter(
-                self._folder, session, command=command, force=options.force
+                self._folder,
+                session,
+                command=command,
+                inputs=session_inputs(session),
+                force=options.force,
             )
             stack.enter_context(self.stop.on_signals())
             stack.callback(self._finish)

@@ -9,17 +9,25 @@ from pathlib import Path
 from pilotfix.core import logs
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.output import claim_outputs
+from pilotfix.core.pilots import load_pilots
 from pilotfix.core.session import Session
+from pilotfix.network.sockets import check_address
 from pilotfix.testbed.live.folder import clear_node_files, prepare_replay
 from pilotfix.testbed.live.host import Host
 from pilotfix.testbed.live.node import NodeOptions
+from pilotfix.testbed.pipeline import load_node_array
+from pilotfix.testbed.radios import require_samples
 
 _GRACE_S = 30.0  # for a node to finish its files once told to stop
 
 
 def prepare_folder(session: Session, folder: Path, options: NodeOptions, force: bool) -> None:
-    """Refuse what would fail in every node, before any result is touched."""
-    session.require_waveform()
+    """Refuse mistakes in the session before any result is touched, and then make way."""
+    check_address(session.network)
+    load_pilots(session)
+    for name in session.nodes:
+        require_samples(session, name)
+        load_node_array(session, name)
     claim_outputs([folder / logs.TRACK.name], force)
     clear_node_files(session, folder, options.record is not None, force)
     if options.record:

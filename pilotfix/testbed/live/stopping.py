@@ -15,11 +15,15 @@ class Stop:
 
     @contextmanager
     def on_signals(self) -> Iterator[None]:
-        """Within this, Ctrl-C or SIGTERM makes the request, and a second Ctrl-C interrupts."""
+        """Within this, Ctrl-C, SIGTERM or SIGHUP makes the request. A second Ctrl-C interrupts."""
         if threading.current_thread() is not threading.main_thread():
             yield
             return
-        before = {n: signal.signal(n, self._handle) for n in (signal.SIGINT, signal.SIGTERM)}
+        numbers = [signal.SIGINT, signal.SIGTERM]
+        # Under nohup it is ignored, and stays so.
+        if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_DFL:
+            numbers.append(signal.SIGHUP)
+        before = {n: signal.signal(n, self._handle) for n in numbers}
         try:
             yield
         finally:

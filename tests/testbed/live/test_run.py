@@ -8,6 +8,7 @@ import sys
 import threading
 from contextlib import closing
 from pathlib import Path
+from urllib.request import ProxyHandler, build_opener
 
 import psutil
 import pytest
@@ -19,6 +20,7 @@ from pilotfix.core.session.loading import as_content
 from pilotfix.testbed.live.folder import claim_node_files, clear_node_files, prepare_replay
 from pilotfix.testbed.live.host import Host, HostOptions
 from pilotfix.testbed.live.node import LiveNode, NodeOptions
+from pilotfix.testbed.live.run import prepare_folder
 from pilotfix.testbed.replay import replay
 from pilotfix.testbed.simulate import simulate
 from tests.network.support import wait_for
@@ -146,6 +148,40 @@ def test_a_node_does_not_record_beside_recordings_of_another_session(recording, 
     with pytest.raises(PilotfixError, match="another session"):
         prepare_replay(recording.model_copy(update={"waveform": slower}), tmp_path)
     assert (tmp_path / "session.yaml").read_text() == before
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"array": "absent.npz"}, r"absent\.npz"),
+        ({"radio": {"driver": "estimates", "path": "an1.npz"}}, "Use `pilotfix replay`"),
+    ],
+)
+def test_a_mistake_in_the_session_costs_no_earlier_file(recording, tmp_path, change, cause):
+    content = as_content(recording, recording.path.parent)
+    content["nodes"]["an1"] |= change
+    earlier = claim_node_files(tmp_path, "an0").measurements
+    with pytest.raises(PilotfixError, match=cause):
+        prepare_folder(parse_session(content, recording.path.parent), tmp_path, NodeOptions(), True)
+    assert earlier.exists()
+
+
+def test_a_host_alone_serves_the_dashboard_and_ends_well_on_a_hangup(recording, tmp_path):
+    command = [sys.executable, "-m", "pilotfix", "host", recording.path, "--out", tmp_path]
+    with subprocess.Popen(
+        [*command, "--dashboard", "0"], stdout=subprocess.PIPE, text=True
+    ) as host:
+        try:
+            url = next(line for line in host.stdout if "http://" in line).split()[-1]
+            with build_opener(ProxyHandler({})).open(f"{url}site") as answer:
+                assert b'"an2"' in answer.read()
+            host.send_signal(signal.SIGHUP)
+            assert host.wait(PATIENT_S) == 0
+        finally:
+            host.kill()
+    assert "array.npz" in (tmp_path / "report.html").read_text().partition("Settings, with")[0]
+    with pytest.raises(PilotfixError, match="restarted host needs another --out"):
+        Host(recording, tmp_path, HostOptions(), print).__enter__()
 
 
 def test_even_force_does_not_record_over_what_is_being_played(recording, tmp_path):
