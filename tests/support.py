@@ -13,6 +13,8 @@ from typer.testing import CliRunner
 
 from pilotfix.cli import app
 
+DOCS = Path(__file__).parents[1] / "docs"
+
 
 def run_pilotfix(*arguments, cwd=None, timeout=300):
     """Run the command as a user would, and return the finished process."""
@@ -27,11 +29,25 @@ def missing(install_hint):
     pytest.skip(install_hint)
 
 
+def call_pilotfix(*arguments):
+    """Run the command in this process, where it must succeed, and return what it printed."""
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
+
+
+def read_page(page):
+    return (DOCS / page).read_text(encoding="utf-8")
+
+
+def code_blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", read_page(page), re.DOTALL)
+
+
 def run_guide(page, folder):
     """Run the `$ pilotfix` lines of a page under docs/ in this folder, and return its text."""
-    text = (Path(__file__).parents[1] / "docs" / page).read_text(encoding="utf-8")
+    text = read_page(page)
     with contextlib.chdir(folder):
         for command in re.findall(r"^\$ pilotfix (.*)", text, re.MULTILINE):
-            result = CliRunner().invoke(app, shlex.split(command), catch_exceptions=False)
-            assert result.exit_code == 0, result.output
+            call_pilotfix(*shlex.split(command))
     return text

@@ -14,9 +14,9 @@ from pilotfix.core import logs
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.pilots import load_pilots, read_pilot_table
 from pilotfix.core.session import Session, load_session
+from tests.support import read_page
 
-DOCS = Path(__file__).parents[2] / "docs"
-SESSION_PAGE, FILES_PAGE = ((DOCS / name).read_text("utf-8") for name in ("session.md", "files.md"))
+SESSION_PAGE, FILES_PAGE = read_page("session.md"), read_page("files.md")
 
 
 def parts(page):

@@ -1,13 +1,11 @@
 from dataclasses import fields
-from pathlib import Path
 
 import pytest
 
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, TrackedPath
 from pilotfix.core.status import Drops, NodeStatus, UserStatus
 from pilotfix.network.messages import Message
-
-GUIDE = Path(__file__).parents[2] / "docs" / "live.md"
+from tests.support import read_page
 
 
 @pytest.mark.parametrize(
@@ -16,5 +14,5 @@ GUIDE = Path(__file__).parents[2] / "docs" / "live.md"
 )
 def test_the_guide_names_every_key_on_the_wire(record):
     """Records are sent field by field, so renaming a field changes the protocol."""
-    text = GUIDE.read_text()
+    text = read_page("live.md")
     assert [field.name for field in fields(record) if f"`{field.name}`" not in text] == []

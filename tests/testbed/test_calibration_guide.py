@@ -11,42 +11,30 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from typer.testing import CliRunner
 
 from pilotfix.calibration.array_file import load_array
 from pilotfix.calibration.response import load_response
 from pilotfix.calibration.scan_file import read_scan, write_scan
-from pilotfix.cli import app
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.session.calibration import CalibrationSettings
 from pilotfix.radio.sigmf_writer import SigmfWriter
 from pilotfix.sim.world import SimulatedRadio, World
 from tests.calibration.support import CUT, Dipoles, scan_of
 from tests.calibration.test_importers import write_hfss
-from tests.support import missing
+from tests.support import call_pilotfix, code_blocks, missing, read_page
 from tests.testbed.test_turntable import bearing_errors_deg, make_session
 from tests.views.conftest import start_browser
 
-DOCS = Path(__file__).parents[2] / "docs"
-
-
-def shown(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text("utf-8"), re.DOTALL)
-
-
-def pilotfix(*words):
-    result = CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
-    assert result.exit_code == 0, result.output
-    return result.stdout
-
 
 def follow(page, monkeypatch):
-    for line in "".join(shown(page, "sh")).replace("\\\n", "").splitlines():
+    for line in "".join(code_blocks(page, "sh")).replace("\\\n", "").splitlines():
         program, *words = shlex.split(line)
         if program == "cd":
             monkeypatch.chdir(words[0])
         else:
-            pilotfix(*(x for w in words for x in (sorted(Path().glob(w)) if "*" in w else [w])))
+            call_pilotfix(
+                *(x for w in words for x in (sorted(Path().glob(w)) if "*" in w else [w]))
+            )
 
 
 @pytest.fixture(autouse=True)
@@ -57,7 +45,7 @@ def in_scratch_folder(tmp_path, monkeypatch):
 def test_the_guide_leads_from_the_simulated_chamber_to_good_bearings(monkeypatch):
     follow("calibration.md", monkeypatch)
     fitted, ideal = (
-        json.loads(pilotfix("calibrate", "check", array, "probe.csv", "--json"))
+        json.loads(call_pilotfix("calibrate", "check", array, "probe.csv", "--json"))
         for array in ("array.npz", "ideal.npz")
     )
     assert fitted["azimuth_p90_deg"] < 0.1
@@ -65,8 +53,10 @@ def test_the_guide_leads_from_the_simulated_chamber_to_good_bearings(monkeypatch
     centre = load_response("receiver.npz").at([0])[:, 0]
     assert abs(np.angle(centre / centre[0], deg=True)).max() == pytest.approx(13, abs=3)
 
-    refitted = json.loads(pilotfix("calibrate", "fit", "scan.csv", "--out", "again.npz", "--json"))
-    keys = (DOCS / "calibration-files.md").read_text("utf-8").partition("## Figures as JSON")[2]
+    refitted = json.loads(
+        call_pilotfix("calibrate", "fit", "scan.csv", "--out", "again.npz", "--json")
+    )
+    keys = read_page("calibration-files.md").partition("## Figures as JSON")[2]
     assert {*fitted, *refitted} == set(re.findall(r"`(\w+)`", keys)) - {
         "fit",
         "check",
@@ -76,9 +66,9 @@ def test_the_guide_leads_from_the_simulated_chamber_to_good_bearings(monkeypatch
 
 
 def test_the_settings_and_the_wide_table_in_the_pages_are_valid():
-    for text in shown("calibration.md", "yaml"):
+    for text in code_blocks("calibration.md", "yaml"):
         assert CalibrationSettings.model_validate(yaml.safe_load(text)["calibration"]).reference
-    Path("wide.csv").write_text(shown("calibration-files.md", "csv")[0])
+    Path("wide.csv").write_text(code_blocks("calibration-files.md", "csv")[0])
     assert read_scan("wide.csv").ports == 2
 
 
@@ -98,10 +88,10 @@ def test_the_import_examples_work(monkeypatch):
 
 def test_the_report_draws_offline_and_earlier_files_are_kept():
     write_scan(scan_of(Dipoles(3), CUT), scan := Path("<b>scan.csv"))
-    pilotfix("calibrate", "fit", scan, "--out", "array.npz")
+    call_pilotfix("calibrate", "fit", scan, "--out", "array.npz")
     for out, message in ([Path("array.npz")], "earlier results"), ([scan, "--force"], "an input"):
         with pytest.raises(PilotfixError, match=message):
-            pilotfix("calibrate", "fit", scan, "--out", *out)
+            call_pilotfix("calibrate", "fit", scan, "--out", *out)
     assert load_array("array.npz").ports == read_scan(scan).ports
     with start_browser() as browser:
         browser.implicitly_wait(120)
@@ -137,10 +127,12 @@ def test_a_splitters_file_lets_the_tracker_use_chains_that_differ(tmp_path):
             for block in iter(radio.read, None):
                 writer.write(block)
     scan = ["--source", "post", "--positioner", "simulated", "--azimuth-deg", "0:345:15"]
-    pilotfix("calibrate", "scan", session.path, *scan, "--settle-s", "0", "--out", "scan.csv")
-    pilotfix("calibrate", "fit", "scan.csv", "--out", "array.npz")
+    call_pilotfix("calibrate", "scan", session.path, *scan, "--settle-s", "0", "--out", "scan.csv")
+    call_pilotfix("calibrate", "fit", "scan.csv", "--out", "array.npz")
     make_session(tmp_path, radio={"driver": "sigmf", "path": "split.sigmf-meta"})
-    table = pilotfix("calibrate", "receiver", session.path, "--splitter", "post", "--out", "rx.npz")
+    table = call_pilotfix(
+        "calibrate", "receiver", session.path, "--splitter", "post", "--out", "rx.npz"
+    )
     assert table.startswith("Port")
 
     def worst_deg(**node):

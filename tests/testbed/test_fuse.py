@@ -1,5 +1,4 @@
 import json
-import re
 import shlex
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from pilotfix.core.tables import Table
 from pilotfix.testbed.fuse import fuse
 from tests.core.test_logs import written
 from tests.fusion.scenario import Scenario, make_session
-from tests.support import run_pilotfix
+from tests.support import code_blocks, run_pilotfix
 
 
 @pytest.fixture(scope="module")
@@ -80,8 +79,7 @@ def test_an_empty_log_leaves_no_folder(scenario, tmp_path):
 
 
 def test_the_guides_example(tmp_path):
-    guide = (Path(__file__).parents[2] / "docs/fusion.md").read_text()
-    blocks = dict(reversed(re.findall(r"```(\w+)\n(.*?)```", guide, re.DOTALL)))
+    blocks = {kind: code_blocks("fusion.md", kind)[0] for kind in ("yaml", "csv", "sh")}
     (tmp_path / "session.yaml").write_text(blocks["yaml"])
     (tmp_path / "log.csv").write_text(blocks["csv"])
     done = run_pilotfix(*shlex.split(blocks["sh"])[1:], cwd=tmp_path)

@@ -5,7 +5,6 @@ import signal
 import subprocess
 import sys
 from contextlib import closing
-from pathlib import Path
 
 import pytest
 import yaml
@@ -20,16 +19,10 @@ from pilotfix.testbed.radios import open_radio
 from pilotfix.testbed.simulate import init
 from tests.radio.soapy_server import SoapyServer, soapy_module  # noqa: F401
 from tests.radio.support import require_iio
-from tests.support import run_pilotfix
-
-GUIDE = (Path(__file__).parents[2] / "docs/radios.md").read_text(encoding="utf-8")
+from tests.support import code_blocks, run_pilotfix
 
 
-def shown(language):
-    return re.findall(rf"```{language}\n(.*?)```", GUIDE, re.DOTALL)
-
-
-@pytest.mark.parametrize("text", shown("yaml"))
+@pytest.mark.parametrize("text", code_blocks("radios.md", "yaml"))
 def test_each_radio_section_in_the_guide_is_valid(tmp_path, text):
     section = yaml.safe_load(text)
     users = section.pop("users", {"walker": {}})
@@ -51,7 +44,7 @@ def test_the_fmcomms5_rehearsal_serves_doctor_run_and_plain_pyadi(tmp_path):
             doctor = run_pilotfix("doctor", "rehearsal/session.yaml", "--node", "an1", cwd=tmp_path)
             options = ["--out", "result", "--duration", 2]
             run = run_pilotfix("run", "rehearsal/session.yaml", *options, cwd=tmp_path)
-            (script,), names = shown("python"), {}
+            (script,), names = code_blocks("radios.md", "python"), {}
             exec(script.replace("ip:127.0.0.1:30431", lines[0].split()[-1]), names)
         finally:
             emulator.send_signal(signal.SIGINT)

@@ -1,13 +1,10 @@
 import csv
 import re
-import shlex
 from pathlib import Path
 
 import pytest
 import sigmf
-from typer.testing import CliRunner
 
-from pilotfix.cli import app
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.scoring import score
 from pilotfix.core.session import load_session, parse_session
@@ -16,22 +13,16 @@ from pilotfix.testbed.bundle import write_session
 from pilotfix.testbed.demo import free_folder
 from pilotfix.testbed.simulate import init, simulate
 from pilotfix.testbed.templates import copy_template, descriptions
-from tests.support import run_pilotfix
-
-GUIDE = Path(__file__).parents[2] / "docs" / "simulation.md"
+from tests.support import read_page, run_guide, run_pilotfix
 
 
 @pytest.fixture(scope="module")
 def guide(tmp_path_factory):
     """A folder in which the guide's files have been written and its commands run."""
-    folder, text = tmp_path_factory.mktemp("guide"), GUIDE.read_text(encoding="utf-8")
+    folder, text = tmp_path_factory.mktemp("guide"), read_page("simulation.md")
     for name, content in re.findall(r"```yaml\n# (\S+)\n(.*?)```", text, re.DOTALL):
         (folder / name).write_text(content)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.chdir(folder)
-        for command in re.findall(r"^\$ pilotfix (.*)", text, re.MULTILINE):
-            result = CliRunner().invoke(app, shlex.split(command), catch_exceptions=False)
-            assert result.exit_code == 0, result.output
+    run_guide("simulation.md", folder)
     return folder
 
 

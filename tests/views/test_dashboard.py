@@ -6,7 +6,6 @@ import subprocess
 import sys
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from pathlib import Path
 from urllib.parse import urlsplit
 
 import pytest
@@ -16,6 +15,7 @@ from pilotfix.core.records import Fix
 from pilotfix.core.status import Drops
 from pilotfix.views.dashboard import Dashboard
 from pilotfix.views.dashboard_state import DashboardState
+from tests.support import read_page
 from tests.views.drive import PLACES, SESSION, painted_share, records, status, wait_for
 
 RED, GREEN, BLUE = "#ff5d5d", "#3ecf8e", "#2f8ff0"
@@ -95,7 +95,7 @@ def test_the_page_says_when_the_host_is_gone_and_follows_a_new_one(browser, monk
 
 
 def test_the_guides_command_shows_the_demos_buildings_and_pictures(browser, tmp_path):
-    guide = (Path(__file__).parents[2] / "docs/dashboard.md").read_text(encoding="utf-8")
+    guide = read_page("dashboard.md")
     words = re.search(r"^    pilotfix (demo .*)", guide, re.M)[1].replace("8050", "0").split()
     command = [sys.executable, "-m", "pilotfix", *words]
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "text": True}

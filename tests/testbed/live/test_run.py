@@ -7,7 +7,6 @@ import subprocess
 import sys
 import threading
 from contextlib import closing
-from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
 import psutil
@@ -24,7 +23,7 @@ from pilotfix.testbed.live.run import prepare_folder
 from pilotfix.testbed.replay import replay
 from pilotfix.testbed.simulate import simulate
 from tests.network.support import wait_for
-from tests.support import run_pilotfix
+from tests.support import code_blocks, run_pilotfix
 from tests.testbed.live.support import (
     PATIENT_S,
     Commands,
@@ -35,7 +34,6 @@ from tests.testbed.live.support import (
     with_network,
 )
 
-GUIDE = Path(__file__).parents[3] / "docs" / "live.md"
 RESULTS = ("track.csv", "clocks.csv", "measurements.csv")
 
 pytestmark = pytest.mark.usefixtures("compiled")
@@ -92,7 +90,7 @@ def test_a_recording_of_bursts_keeps_the_pilots_that_only_calibrate(recording, t
 
 
 def test_the_guides_first_commands_work(tmp_path):
-    script = re.search(r"```sh\n(.*?)```", GUIDE.read_text(), re.DOTALL)[1]
+    script = code_blocks("live.md", "sh")[0]
     define = f'pilotfix() {{ {shlex.quote(sys.executable)} -m pilotfix "$@"; }}'
     subprocess.run(["sh", "-ec", f"{define}\n{script}"], cwd=tmp_path, check=True)
     tracks = [(tmp_path / name / "track.csv").read_text() for name in ("first", "from-logs")]
@@ -112,7 +110,7 @@ def test_a_node_that_fails_is_named_and_the_others_results_are_kept(recording, t
 
 def test_the_guides_subscriber_prints_fixes_and_no_node_outlives_a_killed_run(commands, tmp_path):
     session = simulated(tmp_path, duration_s=3000)
-    code = re.search(r"```python\n(.*?)```", GUIDE.read_text(), re.DOTALL)[1]
+    code = code_blocks("live.md", "python")[0]
     assert len([line for line in code.splitlines() if line]) <= 10
     code = code.replace("5751", str(session.network.publish_port))
     listener = subprocess.Popen([sys.executable, "-uc", code], stdout=subprocess.PIPE, text=True)
