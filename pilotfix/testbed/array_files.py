@@ -91,7 +91,7 @@ def check_array(
 
 
 def report_path(array_file: Path) -> Path:
-    return array_file.with_name(f"{array_file.name.removesuffix('.npz')}.html")
+    return array_file.parent / f"{array_file.name.removesuffix('.npz')}.html"
 
 
 def claim_new_files(outputs: Sequence[Path], inputs: Sequence[Path], force: bool) -> None:

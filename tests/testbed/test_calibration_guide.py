@@ -89,7 +89,11 @@ def test_the_import_examples_work(monkeypatch):
 def test_the_report_draws_offline_and_earlier_files_are_kept():
     write_scan(scan_of(Dipoles(3), CUT), scan := Path("<b>scan.csv"))
     call_pilotfix("calibrate", "fit", scan, "--out", "array.npz")
-    for out, message in ([Path("array.npz")], "earlier results"), ([scan, "--force"], "an input"):
+    for *out, message in (
+        ("array.npz", "earlier results"),
+        (scan, "--force", "an input"),
+        (".", "--force", "is a folder"),
+    ):
         with pytest.raises(PilotfixError, match=message):
             call_pilotfix("calibrate", "fit", scan, "--out", *out)
     assert load_array("array.npz").ports == read_scan(scan).ports
