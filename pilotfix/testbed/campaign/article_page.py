@@ -148,21 +148,22 @@ def _by_rice_factor(found: _Results) -> Iterable[list[str]]:
 def _default(results: list[Result]) -> Iterable[list[str]]:
     for each in results:
         if (labels := each.labels)["method"] == "default":
-            figures = each.figures()
+            figures, synchronized = each.figures(), labels["filter"] == "synchronized"
             names = "position_rmse_m", "position_median_m", "position_p90_m", "worst_route_rmse_m"
             yield [
                 f"{labels['bandwidth']}, {labels['spacing']}, {labels['filter']}",
                 labels["nodes"],
                 *(_amount(figures[name], "m") for name in names),
                 *(f"{figures[name]:.1%}" for name in ("inside_3_sigma", "coverage")),
-                *(_amount(figures[f"{who}_clock_rmse_ns"], "ns") for who in ("user", "node")),
+                _amount(figures["user_clock_rmse_ns"], "ns"),
+                "" if synchronized else _amount(figures["node_clock_rmse_ns"], "ns"),
             ]
 
 
 def _amount(value: float, unit: str) -> str:
     if math.isnan(value):
         return "none"
-    digits = max(1 - math.floor(math.log10(value)), 0) if value > 1e-3 else 3
+    digits = max(1 - math.floor(math.log10(1.005 * value)), 0) if value > 1e-3 else 3
     return f"{value:.{digits}f}{' ' * (unit != '°')}{unit}"
 
 

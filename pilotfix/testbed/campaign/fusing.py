@@ -40,6 +40,8 @@ def fuse_cases(trial: Trial, folder: Path) -> None:
             fused = select(trial, case, links, surveys)
             samples = _link_errors(fused, surveys)
             samples |= _track_errors(*as_fused(trial, case, fused, surveys), folder)
+            if case.retimed:  # the truth's offsets have been taken out
+                samples["node_clock_ns"] = np.empty(0)
             compact = {name: np.asarray(values, np.float32) for name, values in samples.items()}
             np.savez(folder / errors_name(case), allow_pickle=False, **compact)
 
