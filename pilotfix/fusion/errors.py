@@ -34,9 +34,9 @@ FIELDS = 4
 # The columns that `add_errors` gives for each value.
 NOISE, USUAL, BIAS, STRAIN, TOLERANCE = range(5)
 
-# Multipath changes as the user moves, by a few wavelengths plus a share of its distance, and
+# Multipath changes as the user moves, by some wavelengths plus a share of its distance, and
 # slowly as the surroundings do.
-_CORRELATION_M = 0.2
+_CORRELATION_M = 0.8
 _CORRELATION_ANGLE = 0.05
 _CORRELATION_S = 120.0
 
@@ -49,12 +49,15 @@ _HARMLESS_M = 0.02
 _STRAIN_ONSET = 4.0  # the squared bias, in sigmas
 _STRAIN_WEIGHT = 2.0
 
+_LASTING_OUTLIER_SHARE = 0.1  # of persistent errors
+_LASTING_OUTLIER_VARIANCE = 16.0
+
 _LINK_GAIN = 0.2
 _LINK_MEMORY = 0.98
 _SHARED_GAIN = 0.03
 _POOLING = 0.25  # what all links have learnt alike passes into the shared part
 # By kind, the least log variance of the persistent part over the white, which is quicker to learn.
-_PERSISTENT_FLOOR = (-0.2, 0.5, -0.2)
+_PERSISTENT_FLOOR = (-0.2, 1.9, -0.2)
 _LEAST_LOG, _GREATEST_LOG = 2 * math.log(0.1), 2 * math.log(100.0)
 
 
@@ -159,6 +162,29 @@ def learn(
         index, renewed = ERRORS + 3 * slot + kind, memory[slot, kind, RENEWED]
         power = state[0][index] ** 2 + kalman.variance_of(state, index)
         _adjust(memory, slot, kind, PERSISTENT, min(power - 1, 5) * min(3 * renewed, 1), renewed)
+
+
+@kernel
+def add_suspicion(
+    state: State, links: Floats, rows: Integers, noise: Floats, spread: Floats
+) -> None:
+    """Add to `spread` (3, 3) where the user would be if one persistent error were far larger.
+
+    The filter splits a lasting conflict between the links, and grows no less sure for it.
+    """
+    mean, covariance = state[0], state[1]
+    removed = 1 - 1 / _LASTING_OUTLIER_VARIANCE  # of the error's prior precision
+    for row in range(len(rows)):
+        if rows[row, 1] == RATE or noise[row] == np.inf:
+            continue
+        index = ERRORS + 3 * int(links[rows[row, 0], SLOT]) + rows[row, 1]
+        left = max(1 - removed * covariance[index, index], 1 - removed)
+        pull = removed * mean[index] / left
+        against = math.sqrt(_LASTING_OUTLIER_VARIANCE * left) * math.exp(-0.5 * pull * mean[index])
+        chance = 1 / (1 + against * (1 / _LASTING_OUTLIER_SHARE - 1))
+        for i in range(3):
+            for j in range(3):
+                spread[i, j] += chance * pull**2 * covariance[index, i] * covariance[index, j]
 
 
 @inner

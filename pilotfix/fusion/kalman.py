@@ -8,8 +8,6 @@ Given the clocks c, users are independent, so the joint Gaussian is held as
 and a pilot touches one user and the clocks, however many users there are.
 """
 
-import math
-
 import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
@@ -90,18 +88,6 @@ def predict(state: State, elapsed_s: float, densities: Floats) -> None:
         covariance[level, rate] += densities[axis] * elapsed_s**2 / 2
         covariance[rate, level] = covariance[level, rate]
         covariance[rate, rate] += densities[axis] * elapsed_s
-
-
-@kernel
-def accelerate(state: State, elapsed_s: float, sigma: float, correlation_s: float) -> None:
-    """After `predict`, add a level acceleration that lasts: the last two states, times `sigma`."""
-    correlation = math.exp(-elapsed_s / correlation_s)
-    speed = sigma * correlation_s * (1 - correlation)
-    for axis in range(2):
-        push = len(state[0]) - 2 + axis
-        fade(state, push, correlation)
-        _add(state, axis, push, speed * elapsed_s / 2)
-        _add(state, VELOCITY + axis, push, speed)
 
 
 @inner

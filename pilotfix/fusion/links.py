@@ -22,14 +22,14 @@ MAX_LINKS = 10  # used of one pilot; the cost grows with the cube of this
 _USUAL_ODDS = 1.5  # of a direct path, when the node gives no opinion
 _LASTING_ODDS = 3.0  # the most that earlier verdicts count for
 _ODDS_FADE_S = 0.25  # after a silence a direct path is in doubt, while a blocked one stays so
-_KEPT_ODDS = 0.8
-_EXPOSED_ODDS = 4.0
-_EXPOSING_SIGMAS = 5.0
+_KEPT_ODDS = 0.8  # of a blocked link's, from pilot to pilot
+_EXPOSED_ODDS = 4.0  # against a path that has been exposed as indirect
+_EXPOSING_SIGMAS = 5.0  # by which its azimuth must have missed
 _EVEN_LOSS_DB = 9.0  # a first path this far below free space is as often blocked as not
 _LOSS_ODDS_PER_DB = 0.35
 _LEAST_LOSS_ODDS = -4.0
 _GREATEST_LOSS_ODDS = 0.5
-_CLEAN_SIGMAS = 3.0
+_CLEAN_SIGMAS = 3.0  # within which angles must fit to vouch for an arrival
 _NO_ECHO = [math.nan] * 3
 
 

@@ -31,7 +31,7 @@ NODE, VALUES, SIGMAS = 0, 1, 5
 SLOT, DIRECT_ODDS, CLOCK_DOUBT, ELAPSED_S, MOVED_M, DISTANCE_M, ECHO = range(9, 16)
 
 # The square root of the acceleration's spectral density, in m/s per √s, and the prior on speed.
-ACCELERATION = {"vehicle": 1.0, "pedestrian": 0.7, "static": 0.0}
+ACCELERATION = {"vehicle": 1.6, "pedestrian": 0.7, "static": 0.0}
 SPEED_M_S = {"vehicle": 15.0, "pedestrian": 2.0, "static": 0.0}
 
 # Priors wide enough to say nothing, yet narrow enough for doubles to keep millimetres beside them.

@@ -30,8 +30,6 @@ from pilotfix.fusion.wander import Wander
 from pilotfix.fusion.weighing import Weighing, weigh
 
 _FIRST_SKEW_WALK = 2e-7  # per √s: a poor crystal, until the user's clock proves better
-_DRIVING_M_S2 = 1.5  # a vehicle's acceleration along each axis
-_DRIVING_S = 1.0  # and how long it lasts
 _CLOCK_PATIENCE = 3  # rejected arrivals
 _RECENT_PS = PS_PER_S // 2  # a bearing this old can still help to start a track
 
@@ -58,7 +56,7 @@ class RobustTrack(Track):
 
     @staticmethod
     def states(nodes: int) -> int:
-        return ERRORS + 3 * min(nodes, MAX_LINKS) + 2
+        return ERRORS + 3 * min(nodes, MAX_LINKS)
 
     def step(self, time_ps: int, heard: Heard) -> Fix:
         self._predict(time_ps)
@@ -98,8 +96,6 @@ class RobustTrack(Track):
         covariance = self.state[1]
         self.densities[3] = self._wander.density
         elapsed_s = self.predict(time_ps)
-        if self.motion == "vehicle":
-            kalman.accelerate(self.state, elapsed_s, _DRIVING_M_S2, _DRIVING_S)
         # Crystals also jitter in rate, which the frequency offset of one instant cannot show.
         covariance[LATENESS, LATENESS] += self._wander.density * elapsed_s**3 / 2
         self.located &= covariance.item(0, 0) + covariance.item(1, 1) < (self._reach_m / 4) ** 2
@@ -168,8 +164,6 @@ class RobustTrack(Track):
         guess = self._locate(self._snapshot(links, time_ps))
         sigma_m = math.sqrt(guess.covariance[0, 0] + guess.covariance[1, 1])
         self.begin(guess.position, 0.3 + 4 * sigma_m, SPEED_M_S[self.motion])
-        for push in (-2, -1):
-            kalman.reset(self.state, push, 0.0, 1.0)
         if self.height_m is None:
             sigma_z_m = min(0.3 + 4 * math.sqrt(guess.covariance[2, 2]), 10.0)
             kalman.reset(self.state, 2, guess.position.item(2), sigma_z_m)

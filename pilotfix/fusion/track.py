@@ -33,15 +33,13 @@ _TOA_SIGMA_S, _LEAST_TOA_SIGMA_S = 3e-9, 3e-12
 def angle_sigma(sigma: float | None) -> float:
     if sigma is None or not sigma >= 0:
         return _ANGLE_SIGMA
-    return _LEAST_ANGLE_SIGMA if sigma < _LEAST_ANGLE_SIGMA else min(sigma, 10.0)
+    return min(max(sigma, _LEAST_ANGLE_SIGMA), 10.0)
 
 
 def arrival_sigma_m(sigma_s: float | None) -> float:
     if sigma_s is None or not sigma_s >= 0:
         sigma_s = _TOA_SIGMA_S
-    return SPEED_OF_LIGHT * (
-        _LEAST_TOA_SIGMA_S if sigma_s < _LEAST_TOA_SIGMA_S else min(sigma_s, 1)
-    )
+    return SPEED_OF_LIGHT * min(max(sigma_s, _LEAST_TOA_SIGMA_S), 1.0)
 
 
 def arrival_ps(measurement: Measurement) -> int:
@@ -63,11 +61,8 @@ class Track(ABC):
         self.clock = Clock()
         self.located = False
         self._time_ps: int | None = None  # of the last pilot
-        period_ps = session.waveform.period_ps if session.waveform else None
-        self.per_pilot = self.user.clock == "per-pilot"
-        self.period_ps = None if self.per_pilot else period_ps
-        self.period_m = (period_ps or 0) * METRES_PER_PS
-        self._wrap_ps = period_ps
+        self._period_ps = session.waveform.period_ps if session.waveform else None
+        self.period_m = (self._period_ps or 0) * METRES_PER_PS
         surveyed = self.user.position_m
         self.height_m = surveyed[2] if surveyed else self.user.height_m
         self.motion = "static" if surveyed else self.user.motion
@@ -115,7 +110,8 @@ class Track(ABC):
 
     def keeps_time(self, measurement: Measurement) -> bool:
         """Whether one pilot's sending time follows from the last one's."""
-        return not self.per_pilot and (self.period_ps is not None or measurement.epoch is None)
+        regular = self._period_ps is not None or measurement.epoch is None
+        return regular and self.user.clock == "periodic"
 
     def arrivals_m(self, heard: Heard) -> list[float]:
         """Each link's arrival about the clocks' origins, or NaN.
@@ -148,7 +144,7 @@ class Track(ABC):
         nodes, offset_ps = self.clocks.nodes, self.clocks.offset_ps
         span_ps = arrival_ps(measurement) - offset_ps(nodes[measurement.node])
         span_ps -= arrival_ps(first) - offset_ps(nodes[first.node])
-        return (wrap_ps(span_ps, self._wrap_ps) if self._wrap_ps else span_ps) * METRES_PER_PS
+        return self._wrapped(span_ps) * METRES_PER_PS
 
     def tie(self, node: NodeClock) -> None:
         """Note that the update took in an arrival at this node."""
@@ -156,7 +152,7 @@ class Track(ABC):
         self.clock.join(node)
 
     def fix(self, time_ps: int, heard: Heard, covariance: Floats, nodes: int) -> Fix:
-        """The state as a record. `covariance` is that of the method below."""
+        """The state as a record. `covariance` is that of motion and clock, shape (8, 8)."""
         x, y, z, vx, vy, vz, lateness_m = self.mean[:DRIFT].tolist()
         variances = covariance.diagonal().tolist()
         sigma_x, sigma_y, sigma_z = (math.sqrt(max(each, 0.0)) for each in variances[:3])
@@ -166,14 +162,14 @@ class Track(ABC):
         if self.clock.group is reference.group:
             sent_ps = self.clock.origin_ps + round(lateness_m / METRES_PER_PS) + reference_ps
             if self.keeps_time(first):
-                offset_ps = wrap_ps(-sent_ps, self.period_ps) if self.period_ps else -sent_ps
+                offset_ps = self._wrapped(-sent_ps)
                 sigma_clock_s = math.sqrt(max(variances[LATENESS], 0.0)) / SPEED_OF_LIGHT
         if first.epoch is not None:
             time_ps += reference_ps
             if sent_ps is None:
                 time_ps -= round(math.dist((x, y, z), node.position_m) / METRES_PER_PS)
             else:
-                time_ps += wrap_ps(sent_ps - time_ps, self._wrap_ps or 1 << 200)
+                time_ps += self._wrapped(sent_ps - time_ps)
         return Fix(
             time_ps=time_ps,
             user=self.name,
@@ -194,8 +190,10 @@ class Track(ABC):
         return kalman.covariance_of(self.state, self._reported)
 
     def _about_origins_ps(self, node: NodeClock, measurement: Measurement) -> int:
-        span_ps = arrival_ps(measurement) - node.origin_ps - self.clock.origin_ps
-        return wrap_ps(span_ps, self._wrap_ps) if self._wrap_ps else span_ps
+        return self._wrapped(arrival_ps(measurement) - node.origin_ps - self.clock.origin_ps)
+
+    def _wrapped(self, span_ps: int) -> int:
+        return wrap_ps(span_ps, self._period_ps) if self._period_ps else span_ps
 
     def _meet(self, strangers: Heard) -> None:
         groups: dict[int, Heard] = {}
@@ -214,5 +212,5 @@ class Track(ABC):
     def _surprise_ps(self, node: NodeClock, measurement: Measurement) -> int:
         expected_m = math.dist(self.mean[:3].tolist(), node.position_m)
         expected_m += self.mean.item(LATENESS) + self.clocks.offset_m(node)
-        surprise_ps = self._about_origins_ps(node, measurement) - round(expected_m / METRES_PER_PS)
-        return wrap_ps(surprise_ps, self._wrap_ps) if self._wrap_ps else surprise_ps
+        expected_ps = round(expected_m / METRES_PER_PS)
+        return self._wrapped(self._about_origins_ps(node, measurement) - expected_ps)

@@ -36,9 +36,8 @@ def vet_arrivals(track: Track, links: list[Link], weighing: Weighing) -> list[No
     for index, link in timed:
         node, found = link.node, weighing.findings[index]
         if link.verdict == DIRECT:
-            if (link.measurement.azimuth is None or found[ODDS] > _LEAST_ODDS) and _tie(
-                track, link
-            ):
+            likely = link.measurement.azimuth is None or found[ODDS] > _LEAST_ODDS
+            if likely and _tie(track, link):
                 witness = witness or node
                 node.trust, node.strikes = node.trust + link.assurance, 0
                 if node.trust >= _CONFIRMED:

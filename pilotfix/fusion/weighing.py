@@ -41,12 +41,13 @@ class Weighing:
         self.noise[(self.rows[:, 0] == link) & (self.rows[:, 1] == ARRIVAL)] = np.inf
 
     def apply(self, state: State, memory: Floats, links: Floats) -> None:
-        """Update the state, and learn from the residuals."""
+        """Update the state, learn from the residuals, and complete `rivals`."""
         if self.jolt is not None:
             state[1][:] += self.jolt.T @ self.jolt
         kalman.update(state, self.innovation, self.jacobian, self.noise)
         outcome = self.noise, self.residual, self.signal
         errors.learn(state, memory, links, self.rows, self.sizes, *outcome)
+        errors.add_suspicion(state, links, self.rows, self.noise, self.rivals)
 
 
 @kernel
