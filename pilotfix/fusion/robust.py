@@ -9,10 +9,11 @@ from pilotfix.core.records import Event, Fix
 from pilotfix.core.session import Session
 from pilotfix.core.time import PS_PER_S
 from pilotfix.fusion import errors, kalman, snapshot
-from pilotfix.fusion.clocks import NodeClocks
+from pilotfix.fusion.clocks import NodeClock, NodeClocks
 from pilotfix.fusion.links import MAX_LINKS, Link, Links, tabulate
 from pilotfix.fusion.models import (
     ARRIVAL,
+    AZIMUTH,
     DIRECT_ODDS,
     DRIFT,
     ERRORS,
@@ -53,6 +54,7 @@ class RobustTrack(Track):
         self._doubt = 0.0
         self._rival = np.zeros(3)  # from the track to where else the user may be
         self._clock_misses = 0
+        self._log_scale = 0.0  # the largest by which the sigmas' variances have proved too small
 
     @staticmethod
     def states(nodes: int) -> int:
@@ -82,6 +84,7 @@ class RobustTrack(Track):
         self._links.remember(links, weighing.findings, sound)
         doubtful = vet_arrivals(self, links, weighing)
         covariance = self._apply(links, table, weighing)
+        doubtful += self._overconfident(links)
         if doubtful:
             self.clocks.restart(doubtful)
         self._pilots += 1
@@ -211,6 +214,17 @@ class RobustTrack(Track):
             for link, found in zip(links, weighing.findings, strict=True)
         ):
             errors.distrust_sigmas(self._links.memory)
+
+    def _overconfident(self, links: list[Link]) -> list[NodeClock]:
+        """Young offsets that rest on sigmas which have since proved far too small."""
+        shared = self._links.memory[-1]
+        log_scale = max(shared.item(AZIMUTH, errors.WHITE), shared.item(ARRIVAL, errors.WHITE))
+        if log_scale < self._log_scale + 1:
+            return []
+        self._log_scale = log_scale
+        nodes = [link.node for link in links if link.verdict == DIRECT and link.node.measured]
+        nodes.sort(key=lambda node: (node is self.clocks.reference, node.trust))
+        return [node for node in nodes[:-1] if node.trust < 100]  # the last holds the time
 
     def _give_up(self) -> None:
         apart_m = float(np.linalg.norm(self._rival))
