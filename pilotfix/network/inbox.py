@@ -31,7 +31,7 @@ class Inbox:
         """The next message, or None if none comes in time. Raises BadMessage for one it drops."""
         if self._refusals_told < self._server.refused:
             self._refusals_told += 1
-            raise BadMessage("wrong key", "its sender's key is no node's")
+            raise BadMessage("wrong-key", "its sender's key is no node's")
         if not self._server.socket.poll(round(timeout_s * 1000)):
             return None
         route, *parts = self._server.socket.recv_multipart(copy=False)
@@ -39,9 +39,9 @@ class Inbox:
             raise BadMessage("malformed", f"it has {len(parts)} parts")
         message = decode(parts[0].bytes)
         if message.node not in self._nodes:
-            raise BadMessage("unknown node", f"the session has no node {message.node!r}")
+            raise BadMessage("unknown-node", f"the session has no node {message.node!r}")
         if self._server.sender(parts[0]) not in (None, keys.node_key(message.node)):
-            raise BadMessage("wrong key", f"it speaks for {message.node} under another node's key")
+            raise BadMessage("wrong-key", f"it speaks for {message.node} under another node's key")
         if isinstance(message.record, Measurement) and message.record.user not in self._users:
             raise BadMessage("malformed", f"the session has no user {message.record.user!r}")
         self._routes[message.node] = route.bytes

@@ -17,7 +17,7 @@ _PICOSECONDS = re.compile(r"-?[0-9]{1,24}")
 
 NodeRecord = Measurement | Event | NodeStatus
 Record = NodeRecord | Fix | ClockOffset
-Reason = Literal["oversized", "malformed", "version", "unknown node", "wrong key", "clock ahead"]
+Reason = Literal["oversized", "malformed", "version", "unknown-node", "wrong-key", "clock-ahead"]
 
 KINDS: dict[type, str] = {
     Measurement: "measurement",

@@ -72,7 +72,7 @@ class Peer:
             self._tell("back", "The node is heard again.")
         self.heard_at = now
         if message.sequence < self._sequence.highest:
-            self._tell("out of order", "A message came out of order.")
+            self._tell("out-of-order", "A message came out of order.")
         else:
             self._claimed_ns = message.progress_ns
             if isinstance(message.record, NodeStatus):

@@ -21,7 +21,7 @@ class WallClocks:
         node, lead_s = message.node, (message.sent_ns - received_ns) / NS_PER_S
         if lead_s > self._max_wait_s:
             detail = f"{node}'s computer is {lead_s:.2f} s ahead of the host's. {_CURE[:-1]}"
-            raise BadMessage("clock ahead", detail)
+            raise BadMessage("clock-ahead", detail)
         # Delays only lower the lead, so the largest in a while is nearest the truth.
         since_ns, largest_s = self._windows.get(node, (received_ns, lead_s))
         largest_s = max(largest_s, lead_s)
@@ -38,5 +38,5 @@ class WallClocks:
                 f"{'ahead of' if largest_s > 0 else 'behind'} the host's, so its pilots may be "
                 f"mistaken for others. {_CURE}"
             )
-            return [Event(node, "computer clock", text)]
+            return [Event(node, "computer-clock", text)]
         return []

@@ -111,7 +111,7 @@ def test_bad_messages_are_dropped_each_for_its_reason_and_good_ones_still_pass(p
         ([b"\xc1"], "malformed"),
         ([b"", encode(message(NEWS))], "malformed"),
         ([encode(message(measurement(user="ghost")))], "malformed"),
-        ([encode(message(NEWS, node="an9"))], "unknown node"),
+        ([encode(message(NEWS, node="an9"))], "unknown-node"),
     ]:
         socket.send_multipart(parts)
         assert wait_for(lambda: outcome(inbox)) == reason
@@ -141,15 +141,15 @@ def test_a_client_without_the_right_key_cannot_send(secured, keep, client):
     uplink = keep(Uplink(secured, "an1", start=1))
     wait_for(lambda: uplink.send(None))
     seen = []
-    wait_for(lambda: seen.append(outcome(inbox)) or seen[-1] not in (None, "wrong key"))
+    wait_for(lambda: seen.append(outcome(inbox)) or seen[-1] not in (None, "wrong-key"))
     assert seen[-1].node == "an1"
-    assert seen.count("wrong key") >= 3
+    assert seen.count("wrong-key") >= 3
 
 
 def test_a_node_cannot_speak_for_another(secured, keep, client):
     inbox = keep(Inbox(secured, NODES, ["rover"]))
     assert client(zmq.DEALER, inbox.url, "keys/node-an1")[1]
-    assert wait_for(lambda: outcome(inbox)) == "wrong key"
+    assert wait_for(lambda: outcome(inbox)) == "wrong-key"
 
 
 def test_a_client_without_the_right_key_cannot_listen(secured, keep, client):

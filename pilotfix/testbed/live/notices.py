@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from pilotfix.core.records import Event
 
-DISK_FULL = "disk full"
+DISK_FULL = "disk-full"
 _QUIET_S = 5.0
 
 

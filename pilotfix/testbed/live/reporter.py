@@ -121,7 +121,7 @@ class Reporter:
                 f"The host at {self._address} does not answer, so the node {meanwhile}. "
                 "Start it, or check network.address, network.port and the keys."
             )
-            event = Event(self._node, "no host", text)
+            event = Event(self._node, "no-host", text)
         else:
-            event = Event(self._node, "host found", f"The host at {self._address} answers.")
+            event = Event(self._node, "host-found", f"The host at {self._address} answers.")
         self.event(event, may_wait=False)

@@ -45,7 +45,7 @@ FAULTS = (
     "messages late",
     "host killed",
     "samples dropped",
-    "disk full",
+    "disk-full",
 )
 
 
@@ -141,7 +141,7 @@ class Drill:
         began = air.time_s
         finish(processes["host"], by=signal.SIGKILL)
         self.last_of_first_host = self.latest_fix_s()
-        wait_for(lambda: "no host" in (self.nodes / "events/an0-001.csv").read_text())
+        wait_for(lambda: "no-host" in (self.nodes / "events/an0-001.csv").read_text())
         processes["host"] = commands.start("host", session.path, "--out", self.folder / "host2")
         wait_until_listening(processes["host"])
         self.over("host killed", began)
@@ -153,8 +153,8 @@ class Drill:
         began = air.time_s
         for name in ("an2", "host"):  # a write now fails as it does on a full disk
             resource.prlimit(processes[name].pid, resource.RLIMIT_FSIZE, (1, 1))
-        wait_for(lambda: all(self.subscriber.told(name, "disk full") for name in ("an2", "host")))
-        self.over("disk full", began)
+        wait_for(lambda: all(self.subscriber.told(name, "disk-full") for name in ("an2", "host")))
+        self.over("disk-full", began)
 
         for name in (*NODES, "host"):
             self.endings[name] = finish(processes[name], by=signal.SIGINT)
@@ -209,13 +209,10 @@ def test_the_rest_keeps_going_meanwhile(drill, fault):
 
 
 def test_no_fix_is_confidently_wrong(drill):
-    """A gap of one sample that went unnoticed would be 156 m.
-
-    Sigmas fall to 5 mm here, and even between faults a fix can be a few of those off.
-    """
+    """A gap of one sample that went unnoticed would be 156 m."""
     _, errors, sigmas, _ = drill.published()
     print(f"{len(errors)} fixes, the worst {np.max(errors / sigmas):.1f} sigma off")
-    assert (errors < np.maximum(4 * sigmas, 0.05)).all()
+    assert (errors < 4 * sigmas).all()
 
 
 @pytest.mark.parametrize(
@@ -226,11 +223,11 @@ def test_no_fix_is_confidently_wrong(drill):
         ("an1", "stall"),
         ("an0", "gap"),
         ("an2", "duplicate"),
-        ("an2", "out of order"),
+        ("an2", "out-of-order"),
         ("an2", "late"),
         ("host", "malformed"),
         ("host", "oversized"),
-        ("host", "unknown node"),
+        ("host", "unknown-node"),
     ],
 )
 def test_each_fault_is_in_a_hosts_events(drill, source, kind):
@@ -247,7 +244,7 @@ def test_drops_are_counted_by_stage(drill):
 
 
 def test_the_nodes_notice_that_the_host_is_away(drill):
-    assert {"no host", "host found"} <= {
+    assert {"no-host", "host-found"} <= {
         e["kind"] for e in rows(drill.nodes / "events/an0-001.csv")
     }
 
