@@ -30,6 +30,9 @@ _LOSS_ODDS_PER_DB = 0.35
 _LEAST_LOSS_ODDS = -4.0
 _GREATEST_LOSS_ODDS = 0.5
 _CLEAN_SIGMAS = 3.0  # within which angles must fit to vouch for an arrival
+_STEEP = 0.2  # from the horizon: here a wrong co-elevation also turns the azimuth
+_CONFUSED_S = 3.0
+_CONFUSED_FACTOR = 10.0
 _NO_ECHO = [math.nan] * 3
 
 
@@ -49,6 +52,7 @@ class Link:
     loss_odds: float = 0.0  # what the path's power adds
     odds: float = 0.0  # what the host's earlier verdicts add
     aimed: bool = False  # the node has given an azimuth
+    since_coelevation_s: float = math.inf
     verdict: int | None = None
     echo: list[float] | None = None  # its residuals, while it is blocked
     exposed: bool = False  # a sound track has shown this very path to be indirect
@@ -62,6 +66,11 @@ class Link:
         if snr_db is None or rice_db is None or not abs(snr_db) + abs(rice_db) < 300:
             return None
         return snr_db + 10 * math.log10(self.distance_m**2 / (1 + 10 ** (-rice_db / 10)))
+
+    def sigma_azimuth(self) -> float:
+        """A node that has just lost a steep co-elevation is fitting paths that it cannot part."""
+        confused = 0 < self.since_coelevation_s < _CONFUSED_S
+        return angle_sigma(self.measurement.sigma_azimuth) * (_CONFUSED_FACTOR if confused else 1)
 
     def follow_echo(self, position: list[float]) -> None:
         """Keep a path exposed only while its azimuth misses the track much as it did before."""
@@ -148,6 +157,10 @@ class Links:
                 slot = self._free_slot({each[3] for each in ranked})
                 link = self.by_node[node] = Link(node, slot, measurement, time_ps)
             link.elapsed_s = abs(time_ps - link.time_ps) / PS_PER_S
+            link.since_coelevation_s += link.elapsed_s
+            if measurement.coelevation is not None:
+                steep = abs(measurement.coelevation - math.pi / 2) > _STEEP
+                link.since_coelevation_s = 0.0 if steep else math.inf
             link.rate_m_s = self._rates.rate_m_s(measurement, old, link.elapsed_s)
             link.measurement, link.time_ps, link.node_odds = measurement, time_ps, odds
             link.odds *= _KEPT_ODDS if link.odds < 0 else math.exp(-link.elapsed_s / _ODDS_FADE_S)
@@ -199,7 +212,7 @@ def tabulate(links: list[Link], arrivals_m: list[float]) -> Floats:
             math.nan if each.coelevation is None else each.coelevation,
             arrival_m,
             link.rate_m_s[0],
-            angle_sigma(each.sigma_azimuth),
+            link.sigma_azimuth(),
             angle_sigma(each.sigma_coelevation),
             arrival_sigma_m(each.sigma_toa_s),
             link.rate_m_s[1],

@@ -106,6 +106,6 @@ def _strike(link: Link, excess_m: float) -> bool:
         node.strikes += _STRIKES // 2
     elif not 0 < excess_m < _LONGEST_DETOUR_M:
         node.strikes += _STRIKES // 6
-    elif link.assurance == 1:  # it may yet be a wall right behind the user
+    elif link.assurance == 1 and not node.declared:  # it may yet be a wall right behind the user
         node.strikes += 1
     return node.strikes >= _STRIKES

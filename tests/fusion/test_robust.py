@@ -217,6 +217,18 @@ def test_a_track_that_began_on_a_mirror_image_is_noticed_and_restarted():
     assert rms(result.node_clock_ns(7)[0]) < 1
 
 
+def test_an_azimuth_is_doubted_while_its_steep_coelevation_is_missing():
+    scenario = Scenario(make_session(SQUARE | {"a": (4, 1, 6)}), sigmas=(0.3, 1, 0.3))
+
+    def merged(each):
+        if each.node != "a" or not 5 < scenario.time_s(each) < 7:
+            return each
+        drift = math.radians(3) * min(scenario.time_s(each) - 5, 1)
+        return replace(each, azimuth=each.azimuth + drift, coelevation=None)
+
+    assert scenario.fuse([merged(each) for each in scenario.measurements]).worst_sigmas() < 3.5
+
+
 def test_a_sharp_turn_is_followed():
     def route(t):
         return np.array([-5 + 2.5 * min(t, 10 - t), 0.3, 1.5])
