@@ -218,12 +218,12 @@ def test_a_track_that_began_on_a_mirror_image_is_noticed_and_restarted():
 
 
 def test_an_azimuth_is_doubted_while_its_steep_coelevation_is_missing():
-    scenario = Scenario(make_session(SQUARE | {"a": (4, 1, 6)}), sigmas=(0.3, 1, 0.3))
+    scenario = Scenario(make_session(SQUARE | {"a": (4, 1, 6)}), sigmas=(0.5, 1, 2))
 
     def merged(each):
         if each.node != "a" or not 5 < scenario.time_s(each) < 7:
             return each
-        drift = math.radians(3) * min(scenario.time_s(each) - 5, 1)
+        drift = math.radians(4) * min(scenario.time_s(each) - 5, 1)
         return replace(each, azimuth=each.azimuth + drift, coelevation=None)
 
     assert scenario.fuse([merged(each) for each in scenario.measurements]).worst_sigmas() < 3.5
