@@ -13,8 +13,9 @@ from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
-# Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
-_ARITHMETIC = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
+# No fast-math. Numba runs one copy of a called function when it has just compiled and another from
+# its cache, and only strict arithmetic makes a first replay round as a later one does.
+_ARITHMETIC = {"error_model": "numpy"}
 _OPTIONS = {"nogil": True, "no_cfunc_wrapper": True, **_ARITHMETIC}
 
 
@@ -49,7 +50,8 @@ def inner_allocating(function: Function) -> Function:
 def _stamp(folder: Path) -> int:
     sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
     return zlib.crc32(
-        b"".join(source for source in sources if b"@kernel" in source or b"@inner" in source)
+        Path(__file__).read_bytes()
+        + b"".join(source for source in sources if b"@kernel" in source or b"@inner" in source)
     )
 
 

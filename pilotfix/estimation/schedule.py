@@ -11,6 +11,7 @@ from pilotfix.estimation.samples import flattened
 _ALLOWANCE = 4.0  # chunks that may be searched at once after a pause
 _LEARNING_RATE = 0.02
 _LOUD = 6.0  # mean deviations above the usual level
+_LANES = 256
 _GOLDEN = 0.6180339887498949
 
 
@@ -75,8 +76,12 @@ def _loudest(samples: NDArray[Any], piece: int) -> float:
 
 @kernel
 def _add_energy(rows: NDArray[Any], energy: NDArray[np.float64]) -> None:
+    lanes = np.empty(_LANES, np.float32)  # separate sums vectorise; a single one would not
     for n in range(len(rows)):
-        row, total = rows[n], np.float32(0)
-        for column in range(len(row)):
-            total += np.float32(row[column]) ** 2
-        energy[n] += total
+        lanes[:] = 0
+        for first in range(0, rows.shape[1], _LANES):
+            part = rows[n, first : first + _LANES]
+            for lane in range(len(part)):
+                lanes[lane] += np.float32(part[lane]) * np.float32(part[lane])
+        for lane in range(_LANES):
+            energy[n] += lanes[lane]
