@@ -24,6 +24,7 @@ class Block:
     host_time_ns: int | None = None  # since 1970, at the first sample, good to milliseconds
     time_source: Literal["hardware", "counted"] = "counted"
     ends_run: bool = False  # a gap is known to follow, so nobody need wait for more
+    tuning: int = 0  # changes when the radio is tuned anew, and the ports' phases may with it
 
     @property
     def stop(self) -> int:

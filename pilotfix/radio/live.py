@@ -79,7 +79,7 @@ class LiveRadio:
             size = reception.snapshot_s * rate + self._settling
         self._size = 64 * -int(-size // 64)  # DMA engines want round sizes
         self._longest_queue_s = max(_LONGEST_QUEUE_S, _LONGEST_QUEUE_BLOCKS * self._size / rate)
-        self._epoch, self._next_index = -1, 0
+        self._epoch, self._tuning, self._next_index = -1, 0, 0
         self._host_clock: HostClock | None = None
         self._last_stamp: tuple[int, int] | None = None  # counter and hardware time
         self._given_to: int | None = None  # the counter after the last Block of this epoch
@@ -142,6 +142,7 @@ class LiveRadio:
                 yield self._event("stall", f"The radio is still away: {error.cause}")
                 time.sleep(_RETRY_S)
         time.sleep(_TUNING_S)
+        self._tuning += 1
         yield self._event("restart", "The radio was tuned anew, so its phases may have changed.")
         return self._device
 
@@ -169,6 +170,7 @@ class LiveRadio:
                         clock.time_ns(index),
                         "counted" if chunk.hardware_ns is None else "hardware",
                         ends_run=self._snapshots,
+                        tuning=self._tuning,
                     )
 
     def _place(self, chunk: Chunk, continues: bool) -> tuple[int, HostClock]:

@@ -27,6 +27,7 @@ class Segment(Struct, gc=False):
     epoch: int = 0
     host_time_ns: int | None = None
     time_source: Literal["hardware", "counted"] = "counted"
+    tuning: int = 0
 
     @property
     def timing(self) -> tuple[int, int, int]:
@@ -98,6 +99,7 @@ class RecordingRadio:
                     host_time_ns,
                     this.time_source,
                     ends_run=start + count == this.samples and not continues,
+                    tuning=this.tuning,
                 )
         if isinstance(self._ending, PilotfixError):
             raise self._ending
@@ -131,16 +133,17 @@ class RecordingsInTurn:
         self._items = iter(())
 
     def _play(self, parts: Sequence[RecordingRadio]) -> Iterator[Block | Event]:
-        reached, fault = (0, 0), None
+        reached, tuning, fault = (0, 0), -1, None
         for part in parts:
-            shift = None
+            shift, first_tuning = None, tuning + 1
             try:
                 for item in iter(part.read, None):
                     if isinstance(item, Block):
                         if shift is None:  # a recording that starts earlier has a new clock
                             earlier = (item.epoch, item.index) < reached
                             shift = reached[0] + 1 - item.epoch if earlier else 0
-                        item = replace(item, epoch=item.epoch + shift)
+                        tuning = first_tuning + item.tuning
+                        item = replace(item, epoch=item.epoch + shift, tuning=tuning)
                         reached = item.epoch, item.stop
                     yield item
             except PilotfixError as error:

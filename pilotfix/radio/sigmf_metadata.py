@@ -53,6 +53,7 @@ class Capture(Struct, omit_defaults=True, gc=False):
     time_source: Literal["hardware", "counted"] = field(
         name="pilotfix:time_source", default="counted"
     )
+    tuning: Count = field(name="pilotfix:tuning", default=0)
 
 
 class Metadata(Struct):

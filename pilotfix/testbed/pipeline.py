@@ -85,6 +85,7 @@ class NodePipeline:
             else None
         )
         self._response: tuple[ReceiverResponse | None, dict[str, Complexes]] = None, {}
+        self._tuning: int | None = None
 
     @property
     def calibration_age_s(self) -> float | None:
@@ -98,6 +99,11 @@ class NodePipeline:
     def feed(self, block: Block) -> list[Observation | Event]:
         """What these samples complete, in order of arrival."""
         results: list[Observation | Event] = []
+        if self._tuning not in (None, block.tuning):
+            results += self.flush()
+            if self._calibration:
+                self._calibration.doubt()
+        self._tuning = block.tuning
         for part in self._finite_parts(block):
             if isinstance(part, Event):
                 results.append(part)
@@ -108,13 +114,6 @@ class NodePipeline:
     def flush(self) -> list[Observation | Event]:
         """What was waiting for samples that will not come."""
         return self._observe({user: r.flush() for user, r in self._receivers.items()})
-
-    def retuned(self) -> list[Observation | Event]:
-        """Flush, and from here on distrust the calibration, since the phases may have changed."""
-        results = self.flush()
-        if self._calibration:
-            self._calibration.doubt()
-        return results
 
     def warm_up(self) -> None:
         """Compile every kernel, so that the first real pilot does not wait for that."""

@@ -199,7 +199,7 @@ def test_a_board_that_comes_back_after_losing_power_is_tuned_again(tmp_path):
             items += read_blocks(radio, 2)
             assert again.board.chips_in_step
     assert kinds(items)[-2:] == ["restart", "gap"]
-    assert items[-1].epoch == 1
+    assert (items[-1].epoch, items[-1].tuning) == (1, 1)
     assert_honest(items)
 
 

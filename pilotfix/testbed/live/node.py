@@ -152,8 +152,6 @@ class LiveNode:
                 if isinstance(item, Event):
                     self._health.note_event(item)
                     self._reporter.event(replace(item, source=self._name))
-                    if item.kind == "restart":
-                        self._report(pipeline.retuned())
                     continue
                 resumed = self._health.state != "running"
                 self._health.note_block(item, air.advance(item))
