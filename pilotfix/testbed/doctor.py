@@ -1,5 +1,6 @@
 """A check before a measurement: what each channel of a node's radio hears."""
 
+from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import dataclass
 
@@ -39,7 +40,7 @@ class Examination:
             lines.append(
                 f"  {user}: {pilot.count} pilots, carrier off by {pilot.offset_ppm:.1f} ppm"
             )
-        columns = {
+        columns: dict[str, Iterable[str]] = {
             "port": map(str, range(info.ports)),
             "level dBFS": map("{:.1f}".format, levels.level_dbfs),
             "peak dBFS": map("{:.1f}".format, levels.peak_dbfs),
@@ -49,7 +50,9 @@ class Examination:
             pilot = self.pilots[judge]
             columns |= {
                 f"{judge} SNR dB": map("{:.1f}".format, pilot.snr_db),
-                "coherence": map("{:.2f}".format, pilot.coherence),
+                "coherence": (
+                    f"{each:.2f}" if pilot.count > 1 else "-" for each in pilot.coherence
+                ),
                 "phase deg": map("{:.0f}".format, pilot.phase_deg),
                 "delay samples": map("{:.2f}".format, pilot.delay_samples),
             }
