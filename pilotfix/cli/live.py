@@ -58,9 +58,10 @@ def run(
 
     session = load_session(session_file)
     options = NodeOptions(record=record, duration_s=duration)
-    job.prepare_folder(session, out, options, force)
+    job.check_start(session, out, options, force)
     hosting = HostOptions(force=force, dashboard_port=dashboard, supervising=True)
     with Host(session, out, hosting, EventPrinter(skip=FAILED)) as fusion_host:
+        job.make_way(session, out, options, force)
         print(fusion_host.addresses, flush=True)
         failed = job.run_nodes(session, out, options, fusion_host)
     print(fusion_host.summary)
@@ -114,6 +115,7 @@ def host(
         fusion_host.serve_alone(duration)
     print(fusion_host.summary)
     fusion_host.check_results()
+    fusion_host.check_heard()
 
 
 @commands.command()

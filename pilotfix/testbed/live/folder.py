@@ -42,16 +42,13 @@ def claim_node_files(folder: Path, node: str) -> NodeFiles:
     return files
 
 
-def clear_node_files(session: Session, folder: Path, recordings: bool, force: bool) -> None:
-    """Make way for a new run, whose logs and recordings must not mix with an earlier one's."""
+def earlier_node_files(session: Session, folder: Path, recordings: bool) -> list[Path]:
+    """What must make way for a new run, whose logs and recordings may not mix with older ones."""
     patterns = [f"logs/*-{_NUMBER}.csv", f"events/*-{_NUMBER}.csv"]
     if recordings:
         _refuse_own_inputs(session, folder)
         patterns.append(f"recordings/*/{_NUMBER}.sigmf-*")
-    earlier = [path for pattern in patterns for path in sorted(folder.glob(pattern))]
-    claim_outputs(earlier, force)
-    for path in earlier:
-        path.unlink()
+    return [path for pattern in patterns for path in sorted(folder.glob(pattern))]
 
 
 def prepare_replay(session: Session, folder: Path, force: bool = False) -> None:

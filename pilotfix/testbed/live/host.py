@@ -63,6 +63,7 @@ class Host:
         self._throttle = Throttle()
         self._dashboard: Dashboard | None = None
         self._next_tick = 0.0
+        self._contacted = False
 
     def __enter__(self) -> Self:
         session, options, network = self._session, self._options, self._session.network
@@ -144,6 +145,22 @@ class Host:
                 "What the files hold is valid. Free some space before the next run.",
             )
 
+    def check_heard(self) -> None:
+        """Raise if the time ran out with no measurement. A user who stops it needs no telling."""
+        if self.summary.measurements or self.stop.requested:
+            return
+        if self._contacted:
+            raise PilotfixError(
+                self._session.place,
+                "no node found a pilot.",
+                "Check the users' pilots and the waveform, and try `pilotfix doctor` on it.",
+            )
+        raise PilotfixError(
+            self._session.place,
+            "no node reached the host.",
+            "Start `pilotfix node` for each, with the same network settings and keys.",
+        )
+
     def _take_in(self) -> int:
         for taken in range(_BATCH):
             try:
@@ -157,6 +174,7 @@ class Host:
         return _BATCH
 
     def _accept(self, message: Message) -> None:
+        self._contacted = True
         if self._live[message.node]:
             self._emit(self._wall_clocks.check(message, time.time_ns()))
         if not self._merge.add(message, time.monotonic()):

@@ -12,7 +12,7 @@ from pilotfix.core.output import claim_outputs
 from pilotfix.core.pilots import load_pilots
 from pilotfix.core.session import Session
 from pilotfix.network.sockets import check_address
-from pilotfix.testbed.live.folder import clear_node_files, prepare_replay
+from pilotfix.testbed.live.folder import earlier_node_files, prepare_replay
 from pilotfix.testbed.live.host import Host
 from pilotfix.testbed.live.node import NodeOptions
 from pilotfix.testbed.pipeline import load_node_array
@@ -21,15 +21,21 @@ from pilotfix.testbed.radios import require_samples
 _GRACE_S = 30.0  # for a node to finish its files once told to stop
 
 
-def prepare_folder(session: Session, folder: Path, options: NodeOptions, force: bool) -> None:
-    """Refuse mistakes in the session before any result is touched, and then make way."""
+def check_start(session: Session, folder: Path, options: NodeOptions, force: bool) -> None:
+    """Refuse mistakes in the session before any result is touched."""
     check_address(session.network)
     load_pilots(session)
     for name in session.nodes:
         require_samples(session, name)
         load_node_array(session, name)
-    claim_outputs([folder / logs.TRACK.name], force)
-    clear_node_files(session, folder, options.record is not None, force)
+    earlier = earlier_node_files(session, folder, options.record is not None)
+    claim_outputs([folder / logs.TRACK.name, *earlier], force)
+
+
+def make_way(session: Session, folder: Path, options: NodeOptions, force: bool) -> None:
+    """Call it once the host has its ports and keys, so that a refusal costs no earlier file."""
+    for path in earlier_node_files(session, folder, options.record is not None):
+        path.unlink()
     if options.record:
         prepare_replay(session, folder, force)
 
@@ -58,12 +64,7 @@ def check_run(session: Session, host: Host, failed: list[str]) -> None:
             f"{', '.join(failed)} did not run to the end.",
             f"The reason is above. The rest is in {host.summary.folder}.",
         )
-    if not (host.summary.measurements or host.stop.requested):
-        raise PilotfixError(
-            session.place,
-            "no node found a pilot.",
-            "Check the users' pilots and the waveform, and run `pilotfix doctor` on the session.",
-        )
+    host.check_heard()
 
 
 class _NodeProcesses:

@@ -3,6 +3,7 @@
 import re
 import shlex
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -16,10 +17,10 @@ from pilotfix.core.errors import PilotfixError
 from pilotfix.core.scoring import score
 from pilotfix.core.session import load_session, parse_session
 from pilotfix.core.session.loading import as_content
-from pilotfix.testbed.live.folder import claim_node_files, clear_node_files, prepare_replay
+from pilotfix.testbed.live.folder import claim_node_files, earlier_node_files, prepare_replay
 from pilotfix.testbed.live.host import Host, HostOptions
 from pilotfix.testbed.live.node import LiveNode, NodeOptions
-from pilotfix.testbed.live.run import prepare_folder
+from pilotfix.testbed.live.run import check_start
 from pilotfix.testbed.replay import replay
 from pilotfix.testbed.simulate import simulate
 from tests.network.support import wait_for
@@ -160,8 +161,22 @@ def test_a_mistake_in_the_session_costs_no_earlier_file(recording, tmp_path, cha
     content["nodes"]["an1"] |= change
     earlier = claim_node_files(tmp_path, "an0").measurements
     with pytest.raises(PilotfixError, match=cause):
-        prepare_folder(parse_session(content, recording.path.parent), tmp_path, NodeOptions(), True)
+        check_start(parse_session(content, recording.path.parent), tmp_path, NodeOptions(), True)
     assert earlier.exists()
+
+
+def test_a_port_that_is_taken_costs_no_earlier_file(recording, tmp_path):
+    earlier = claim_node_files(tmp_path, "an0").measurements
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        session = with_network(recording, "taken.yaml", port=taken.getsockname()[1])
+        done = run_pilotfix("run", session.path, "--out", tmp_path, "--force")
+    assert done.returncode == 1 and "cannot listen" in done.stderr
+    assert earlier.exists()
+
+
+def test_a_host_that_no_node_reached_says_so(recording, tmp_path):
+    done = run_pilotfix("host", recording.path, "--out", tmp_path, "--duration", 0.1)
+    assert done.returncode == 1 and "no node reached the host" in done.stderr
 
 
 def test_a_host_alone_serves_the_dashboard_and_ends_well_on_a_hangup(recording, tmp_path):
@@ -187,6 +202,5 @@ def test_even_force_does_not_record_over_what_is_being_played(recording, tmp_pat
     (precious := tmp_path / "recordings/an0/001.sigmf-data").touch()
     session = load_session(tmp_path / "session.yaml")
     with pytest.raises(PilotfixError, match="another folder"):
-        clear_node_files(session, tmp_path, recordings=True, force=True)
-    clear_node_files(session, tmp_path, recordings=False, force=True)
-    assert precious.exists()
+        earlier_node_files(session, tmp_path, recordings=True)
+    assert precious not in earlier_node_files(session, tmp_path, recordings=False)
