@@ -52,10 +52,24 @@ class Beamformer:
 
     def scan(self, vector: Complex64s) -> tuple[float, float, float]:
         """The best azimuth and co-elevation for a vector (ports,), and the energy it holds."""
-        outputs = self._bases @ vector.conj()
-        energy = np.sum(outputs.real**2 + outputs.imag**2, axis=0)
-        azimuth, coelevation = self._directions[energy.argmax()].tolist()
-        return azimuth, coelevation, float(energy.max())
+        best, energy = _loudest(self._bases, vector.conj())
+        azimuth, coelevation = self._directions[best].tolist()
+        return azimuth, coelevation, energy
+
+
+@kernel
+def _loudest(bases: Complex64s, conjugate: Complex64s) -> tuple[int, float]:
+    pols, directions, ports = bases.shape
+    outputs = np.dot(bases.reshape(pols * directions, ports), conjugate)
+    best, highest = 0, 0.0
+    for direction in range(directions):
+        energy = 0.0
+        for pol in range(pols):
+            output = outputs[pol * directions + direction]
+            energy += output.real * output.real + output.imag * output.imag
+        if energy > highest:
+            best, highest = direction, energy
+    return best, highest
 
 
 @kernel

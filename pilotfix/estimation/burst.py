@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotfix.core.arrays import Complex64s, Floats
+from pilotfix.core.arrays import Complex64s
 from pilotfix.core.pilots import Pilot
 from pilotfix.core.session import Waveform
 from pilotfix.estimation.channel import ChannelEstimator
-from pilotfix.estimation.delay import DelayGrid, DelayProfile, interpolated_peak
+from pilotfix.estimation.delay import DelayGrid, DelayProfile
 from pilotfix.estimation.leakage import QUIET_SAMPLES, Leakage
-from pilotfix.estimation.samples import SampleRun, as_complex, mixed_down
+from pilotfix.estimation.samples import SampleRun, as_complex, mixed_down, repetition
 from pilotfix.estimation.search import share_threshold, whitening_of
 from pilotfix.estimation.sharing import ShiftSeparator, cyclic_shifts
 
@@ -29,6 +29,7 @@ class _Peak(NamedTuple):
     tap: int
     late: float  # samples by which it follows the burst's `start`
     beam: Complex64s  # (ports,): unit-norm weights that point at it
+    power: float  # of one sample, through `beam`
     stands_out: bool  # from noise, at the stated false-alarm rate
 
 
@@ -38,8 +39,6 @@ class Burst:
 
     start: int  # the counter value at which the strongest path was expected
     offset: float  # subcarriers
-    first: int  # the counter value at which `signal` starts
-    signal: Complex64s  # (samples, ports), less DC and the frequency offset
     leakage: Leakage
     spectra: Complex64s  # (symbols, fft_size, ports)
     symbols: Complex64s  # (symbols, ports, subcarriers): the channel at each
@@ -52,7 +51,7 @@ class Burst:
     @property
     def power(self) -> float:
         """The strongest path's tap power."""
-        return interpolated_peak(self.profile.power)[2]
+        return self.profile.height
 
 
 class BurstReader:
@@ -72,7 +71,7 @@ class BurstReader:
         self.grid = DelayGrid(pilot.subcarriers, waveform.subcarrier_spacing_hz)
         # Without a prefix nothing could check the search's choice among a comb's aliases.
         self.has_aliases = self.grid.comb > 1 and waveform.cyclic_prefix > 0
-        self.leakage = Leakage(np.zeros(ports, np.complex64))
+        self.leakage = Leakage.unknown(ports)
         # The window opens this far before the strongest path's prefix ends: the direct path may
         # come earlier, but most echoes come later.
         self.backoff = waveform.cyclic_prefix // 3
@@ -103,7 +102,7 @@ class BurstReader:
             if abs(burst.peak.late) > max(self.backoff / 2, 1) and not moved:
                 start, moved = start + round(burst.peak.late), True
                 continue
-            correction, variance, burst.alignment = self._measure_offset(burst)
+            correction, variance, burst.alignment = self._measure_offset(run, burst)
             # A correction far beyond `sigma` means that the sender has jumped.
             weight = 1 / (1 + variance / max(sigma**2, correction**2 - 9 * variance))
             burst.offset = offset = offset + weight * correction
@@ -120,7 +119,7 @@ class BurstReader:
             burst = self._demodulate(run, start, offset, None)
             if burst is None:
                 return None
-            correction, variance, _ = self._measure_offset(burst)
+            correction, variance, _ = self._measure_offset(run, burst)
             offset += correction / (1 + variance / _SEARCH_SIGMA**2)
             start += round(burst.peak.late)
             if (burst := self._demodulate(run, start, offset, None)) is None:
@@ -129,7 +128,9 @@ class BurstReader:
             if whole == 0:
                 break
             offset, start = offset + whole, start + round(late)
-        if burst and (self.separator or (self.has_aliases and self._measure_offset(burst)[2] < 0)):
+        if burst and (
+            self.separator or (self.has_aliases and self._measure_offset(run, burst)[2] < 0)
+        ):
             start += self._move_by_edges(run, start, burst)
         return self.follow(run, start, offset, _SEARCH_SIGMA)
 
@@ -140,61 +141,58 @@ class BurstReader:
         if start + lead < run.first or start + self._length - self.backoff > run.stop:
             return None
         first = max(start - self.backoff, run.first)
-        leakage = self.leakage.updated(as_complex(run.take(first - QUIET_SAMPLES, first)))
-        samples = run.take(first, start + self._length + self.backoff)
+        leakage = self.leakage.updated(run.take(first - QUIET_SAMPLES, first))
+        samples = run.take(start + lead, start + self._length - self.backoff)
         signal = mixed_down(samples, leakage.dc, offset / self._waveform.fft_size)
-        spectra = self._estimator.spectra(signal[start + lead - first :])
+        spectra = self._estimator.spectra(signal)
         symbols = self._estimator.least_squares(spectra, offset * self.drift_per_subcarrier, lead)
         shared = symbols[0] if len(symbols) == 1 else symbols.mean(axis=0)
         values = separator.apply(shared) if separator else shared
         profile = self.grid.profile(values)
-        if not 0 < profile.power.sum() < math.inf:
+        if not 0 < profile.total < math.inf:
             return None
         peak = self._strongest(values, profile)
         if separator:
             share = profile.power[peak.tap] / (values.shape[1] * np.vdot(shared, shared).real)
             if not separator.owns(peak.late / self._rate, share):
                 return None
-        return Burst(start, offset, first, signal, leakage, spectra, symbols, values, profile, peak)
+        return Burst(start, offset, leakage, spectra, symbols, values, profile, peak)
 
     def _strongest(self, values: Complex64s, profile: DelayProfile) -> _Peak:
-        tap, late = self._peak(profile.power)
-        power, count = profile.power, values.shape[1]
+        tap, count = profile.tap, values.shape[1]
+        power = profile.power.item(tap)
         # This test is cheap and holds for noise of any colour. Whitening sees further.
-        if power[tap] * len(power) > self._plain_threshold * count * power.sum():
-            return _Peak(tap, late, profile.taps[:, tap].conj() / math.sqrt(power[tap]), True)
+        if power * self.grid.size > self._plain_threshold * count * profile.total:
+            beam = profile.taps[:, tap].conj() / math.sqrt(power)
+            return _Peak(tap, self._late(profile), beam, power / count**2, True)
         whitening = whitening_of(values)
         white = self.grid.profile(whitening @ values)
-        tap, late = self._peak(white.power)
-        beam = white.taps[:, tap].conj() @ whitening
-        stands_out = bool(white.power[tap] > self._white_threshold * count)
-        return _Peak(tap, late, beam / np.linalg.norm(beam), stands_out)
+        beam = white.taps[:, white.tap].conj() @ whitening
+        beam /= np.linalg.norm(beam)
+        power = abs(complex(beam @ profile.taps[:, white.tap]) / count) ** 2
+        stands_out = bool(white.power[white.tap] > self._white_threshold * count)
+        return _Peak(white.tap, self._late(white), beam, power, stands_out)
 
-    def _peak(self, power: Floats) -> tuple[int, float]:
-        """The strongest tap, and the samples by which it is later than expected."""
-        tap, delay_s = self.grid.peak(power, self.backoff / self._rate)
-        return tap, delay_s * self._rate - self.backoff
+    def _late(self, profile: DelayProfile) -> float:
+        """The samples by which the strongest path is later than expected."""
+        return self.grid.peak_delay(profile, self.backoff / self._rate) * self._rate - self.backoff
 
-    def _measure_offset(self, burst: Burst) -> tuple[float, float, float]:
+    def _measure_offset(self, run: SampleRun, burst: Burst) -> tuple[float, float, float]:
         """The offset that remains and its variance, in subcarriers, from what the burst repeats.
 
         Also the log odds that the prefix is where it should be: on an alias of the delay it is not.
         """
         size, prefix = self._waveform.fft_size, self._waveform.cyclic_prefix
-        start, beam = burst.start + round(burst.peak.late) - burst.first, burst.peak.beam
-        first = max(start, 0)
-        stop = max(min(start + prefix, len(burst.signal) - size), first)
-        head, tail = (
-            burst.signal[first:stop] @ beam,
-            burst.signal[first + size : stop + size] @ beam,
+        start, beam = burst.start + round(burst.peak.late), burst.peak.beam
+        samples = run.take(
+            max(start, burst.start - self.backoff),
+            min(start + prefix + size, burst.start + self._length + self.backoff),
         )
-        product, count = complex(np.vdot(head, tail)), stop - first
-        energy = float((np.vdot(head, head) + np.vdot(tail, tail)).real) / 2
-        path_power = (
-            abs(complex(beam @ burst.profile.taps[:, burst.peak.tap]) / burst.values.shape[1]) ** 2
-        )
+        count = max(len(samples) - size, 0)
+        product, energy = repetition(samples, burst.leakage.dc, beam, size)
+        product *= cmath.exp(-2j * math.pi * burst.offset)
         # In place, the path alone gives this product; out of place, only chance gives any.
-        expected, chance = 0.8 * count * path_power, energy**2 / max(count, 1)
+        expected, chance = 0.8 * count * burst.peak.power, energy**2 / max(count, 1)
         seen = max(product.real, abs(product) - math.sqrt(chance))
         aligned = expected * (2 * seen - expected) / (chance + 1e-300)
         lag = 1.0
@@ -219,12 +217,11 @@ class BurstReader:
         shifts = np.arange(-reach, reach + 1) - round(burst.offset)
         bins = (self._pilot.subcarriers + shifts[:, None]) % self._waveform.fft_size
         shifted = (burst.spectra[0] @ burst.peak.beam)[bins]
-        taps = self.grid.profile((shifted / self._pilot.values).astype(np.complex64)).taps
-        power = np.abs(taps).astype(float) ** 2
-        peaks = power.max(axis=1)
+        channels = (shifted / self._pilot.values).astype(np.complex64)
+        peaks = np.abs(self.grid.profile(channels).taps).max(axis=1).astype(float) ** 2
         energy = np.sum(np.abs(shifted) ** 2, axis=1)
         best = int(np.argmax(np.where(peaks > 0.5 * peaks.max(), energy, 0)))
-        return int(shifts[best]), self._peak(power[best])[1]
+        return int(shifts[best]), self._late(self.grid.profile(channels[best, None]))
 
     def _start_by_symbols(self, run: SampleRun, start: int, offset: float) -> int:
         """A long pilot loses less by a slip of one symbol than by the search's coarse lags."""

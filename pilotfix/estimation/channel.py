@@ -51,7 +51,7 @@ class ChannelEstimate:
             values=values,
             profile=profile,
             noise=self.grid.noise(profile),
-            delay_s=self.grid.peak(profile.power, self.delay_s)[1],
+            delay_s=self.grid.peak_delay(profile, self.delay_s),
             gain=gain / np.sqrt(np.mean(gain**2)),
         )
 
@@ -68,7 +68,7 @@ class ChannelEstimator:
     def spectra(self, signal: Complex64s) -> Complex64s:
         """Every bin of every symbol, shape (symbols, fft_size, ports).
 
-        `signal`, shape (samples, ports), starts at the first FFT window.
+        `signal`, shape (samples, ports), starts at the first FFT window. It is overwritten.
         """
         waveform, (row, column) = self._waveform, signal.strides
         windows = np.ndarray(
@@ -77,7 +77,7 @@ class ChannelEstimator:
             signal,
             strides=((waveform.fft_size + waveform.cyclic_prefix) * row, row, column),
         )
-        return np.asarray(scipy.fft.fft(windows, axis=1))
+        return np.asarray(scipy.fft.fft(windows, axis=1, overwrite_x=True))
 
     def least_squares(self, spectra: Complex64s, drift: float, lead: int) -> Complex64s:
         """The channel at each symbol, shape (symbols, ports, subcarriers).
@@ -103,9 +103,13 @@ def _divide(
     channels = np.empty((symbols, ports, len(subcarriers)), np.complex64)
     for symbol in range(symbols):
         early = drift * (lead + symbol * symbol_samples + size / 2)  # samples
+        turn, gap, step, phasor = -2j * math.pi * early / size, 0, 1 + 0j, 1 + 0j
         for column in range(len(subcarriers)):
             k = subcarriers[column]
-            factor = np.complex64(inverse[column] * cmath.exp(-2j * math.pi * k * early / size))
+            if (apart := k - subcarriers[column - 1] if column else k) != gap:
+                gap, step = apart, cmath.exp(turn * apart)
+            phasor *= step
+            factor, row = np.complex64(inverse[column] * phasor), spectra[symbol, k]
             for port in range(ports):
-                channels[symbol, port, column] = spectra[symbol, k, port] * factor
+                channels[symbol, port, column] = row[port] * factor
     return channels

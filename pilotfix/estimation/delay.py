@@ -1,21 +1,24 @@
 """The delay domain of a set of subcarriers."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
 from pilotfix.core.arrays import Complex64s, Floats, Integers
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import inner, kernel
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class DelayProfile:
+class DelayProfile(NamedTuple):
     """A channel against delay. A path of gain g gives a tap of g × subcarriers."""
 
     taps: Complex64s  # (ports, grid size)
     power: Floats  # (grid size,), summed over the ports
+    total: float  # of `power`
+    tap: int  # the strongest
+    position: float  # of the peak around it, in taps
+    height: float  # of that peak
 
 
 class DelayGrid:
@@ -39,12 +42,11 @@ class DelayGrid:
         """Of a channel of shape (ports, subcarriers)."""
         padded = _spread(values, self.slots, self.size)
         taps = scipy.fft.ifft(padded, norm="forward", overwrite_x=True)
-        return DelayProfile(taps, _sum_power(taps))
+        return DelayProfile(taps, *_survey(taps))
 
-    def peak(self, power: Floats, near_s: float) -> tuple[int, float]:
-        """The strongest tap, and its interpolated delay on the alias nearest to `near_s`."""
-        tap, position, _ = interpolated_peak(power)
-        return tap, self.alias_near(position * self.step_s, near_s)
+    def peak_delay(self, profile: DelayProfile, near_s: float) -> float:
+        """Of the strongest path, on the alias nearest to `near_s`."""
+        return self.alias_near(profile.position * self.step_s, near_s)
 
     def alias_near(self, delay_s: float, near_s: float) -> float:
         return near_s + math.remainder(delay_s - near_s, self.ambiguity_s)
@@ -54,10 +56,13 @@ class DelayGrid:
         return _floor(profile.taps, self._last_turn) / (len(profile.taps) * self._taper_energy)
 
 
-@kernel
+@inner
 def interpolated_peak(power: Floats) -> tuple[int, float, float]:
     """A circular sequence's largest index, and the place and height of the peak around it."""
-    tap = int(np.argmax(power))
+    tap, highest = 0, power[0]
+    for n in range(len(power)):
+        if power[n] > highest:
+            tap, highest = n, power[n]
     before, top = math.sqrt(power[tap - 1]), math.sqrt(power[tap])
     after = math.sqrt(power[(tap + 1) % len(power)])
     curvature = 2 * top - before - after
@@ -70,17 +75,18 @@ def _spread(values: Complex64s, slots: Integers, size: int) -> Complex64s:
     padded = np.zeros((len(values), size), np.complex64)
     for port in range(len(values)):
         for column in range(len(slots)):
-            padded[port, slots[column]] = values[port, column]
+            padded[port, np.uint64(slots[column])] = values[port, column]
     return padded
 
 
 @kernel
-def _sum_power(taps: Complex64s) -> Floats:
+def _survey(taps: Complex64s) -> tuple[Floats, float, int, float, float]:
     power = np.zeros(taps.shape[1])
     for port in range(len(taps)):
         for tap in range(len(power)):
             power[tap] += taps[port, tap].real ** 2 + taps[port, tap].imag ** 2
-    return power
+    tap, position, height = interpolated_peak(power)
+    return power, power.sum(), tap, position, height
 
 
 @kernel

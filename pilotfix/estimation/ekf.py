@@ -12,7 +12,8 @@ import numpy as np
 from pilotfix.core.arrays import Booleans, Floats, Integers
 from pilotfix.core.compiled import inner_allocating, kernel
 from pilotfix.core.geometry import SPEED_OF_LIGHT
-from pilotfix.estimation.likelihood import Fit, Problem, evaluate, inverse
+from pilotfix.estimation.likelihood import Fit, Problem, evaluate
+from pilotfix.estimation.matrices import inverse
 
 _CONVERGED = 1.0  # gain in log-likelihood that is worth another pass over the data
 # Densities of white acceleration, and spreads of a new path, for a car passing 5 m from the array.

@@ -60,7 +60,7 @@ class EstimateImporter:
             grid=grid,
             profile=profile,
             noise=grid.noise(profile),
-            delay_s=grid.peak(profile.power, grid.ambiguity_s / 4)[1],
+            delay_s=grid.peak_delay(profile, grid.ambiguity_s / 4),
             time_ps=time_ps,
             host_time_ns=host_time_ns,
         )

@@ -1,5 +1,7 @@
 """The spatial colour of noise and interference, learnt from delays at which no path arrives."""
 
+from statistics import median
+
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Complexes
@@ -33,11 +35,11 @@ class Interference:
         # Shrink toward white by the share of the colour that chance alone would give. The
         # eigenvalues' logarithms keep one strong interferer from deciding that for all the rest.
         values, vectors = np.linalg.eigh(sample)
-        logs = np.log(np.maximum(values, 1e-3 * np.median(values) + 1e-9))
-        centred = logs - np.median(logs)
+        logs = np.log(np.maximum(values, 1e-3 * median(values) + 1e-9))
+        centred = logs - median(logs)
         chance = len(values) / self._count
         kept = centred**2 / (centred**2 + 4 * chance)
-        levels = np.exp(np.median(logs) + kept * centred)
+        levels = np.exp(median(logs) + kept * centred)
         scales = 1 / np.sqrt(levels + loading)
         scales /= np.sqrt(np.mean(levels * scales**2))
         return np.asarray((vectors * scales) @ vectors.conj().T)

@@ -1,10 +1,13 @@
 """The DC offset of a direct-conversion receiver."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pilotfix.core.arrays import Complex64s
+from pilotfix.core.compiled import kernel
+from pilotfix.estimation.samples import flattened
 
 QUIET_SAMPLES = 192
 _MEMORY = 0.9  # per pilot
@@ -16,23 +19,44 @@ class Leakage(NamedTuple):
     The mean of the burst itself will not do: under a frequency offset it is partly signal.
     """
 
+    dc: Complex64s  # (ports,): what to subtract
     mean: Complex64s  # (ports,)
     weight: float = 0.0  # 1 / the variance of `mean`, summed over the ports
 
-    def updated(self, quiet: Complex64s) -> "Leakage":
-        """After hearing these samples, shape (samples, ports)."""
-        count = len(quiet)
-        if count < 16:
-            return self
-        mean = np.full(count, 1 / count, np.complex64) @ quiet
-        energy = float(np.vdot(quiet, quiet).real)
-        spread = energy - count * float(np.vdot(mean, mean).real)
-        gained = count * (count - 1) / max(spread, 1e-6 * energy, 1e-30)
-        weight = _MEMORY * self.weight + gained
-        return Leakage(self.mean + (mean - self.mean) * (gained / weight), weight)
+    @staticmethod
+    def unknown(ports: int) -> "Leakage":
+        return Leakage(np.zeros(ports, np.complex64), np.zeros(ports, np.complex64))
 
-    @property
-    def dc(self) -> Complex64s:
-        """What to subtract. An estimate that is mostly noise would put a tone where none was."""
-        significance = float(np.vdot(self.mean, self.mean).real) * self.weight
-        return self.mean * (1 - 2 / max(significance, 2))
+    def updated(self, quiet: NDArray[Any]) -> "Leakage":
+        """After hearing these samples, shape (samples, ports, 2)."""
+        if len(quiet) < 16:
+            return self
+        return Leakage(*_learn(flattened(quiet), self.mean, self.weight))
+
+
+@kernel
+def _learn(
+    flat: NDArray[Any], before: Complex64s, weight: float
+) -> tuple[Complex64s, Complex64s, float]:
+    ports = len(before)
+    count = len(flat) // (2 * ports)
+    sums, squares = np.zeros(2 * ports), np.zeros(2 * ports)
+    for sample in range(count):
+        row = flat[2 * ports * sample :]
+        for n in range(2 * ports):
+            sums[n] += row[n]
+            squares[n] += np.float64(row[n]) * row[n]
+    energy = spread = 0.0
+    for n in range(2 * ports):
+        energy += squares[n]
+        spread += squares[n] - sums[n] * sums[n] / count
+    gained = count * (count - 1) / max(spread, 1e-6 * energy, 1e-30)
+    weight = _MEMORY * weight + gained
+    mean, dc, significance = np.empty_like(before), np.empty_like(before), 0.0
+    for port in range(ports):
+        heard = complex(sums[2 * port], sums[2 * port + 1]) / count
+        mean[port] = before[port] + (heard - before[port]) * (gained / weight)
+        significance += weight * (mean[port] * mean[port].conjugate()).real
+    for port in range(ports):  # an estimate that is mostly noise would put a tone where none was
+        dc[port] = mean[port] * (1 - 2 / max(significance, 2))
+    return dc, mean, weight

@@ -5,22 +5,22 @@ vector. So each inner product is the product of two small ones, and B is never f
 docs/theory.md, "The DoA/ToA EKF". A path's parameters are (delay, azimuth, co-elevation).
 """
 
-import cmath
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers
-from pilotfix.core.compiled import inner, inner_allocating
+from pilotfix.core.compiled import inner, inner_allocating, kernel
+from pilotfix.estimation.matrices import inner_product, inner_products, inverse
+from pilotfix.estimation.steering import array_parts, frequency_parts
 
 
 class Problem(NamedTuple):
     """One channel estimate in white noise, and the model to fit to it."""
 
-    values: Complexes  # (ports, subcarriers)
+    values: Complexes  # (subcarriers, ports)
     energy: float  # of the values
-    eadf: Complex64s  # (polarizations, ports, co-elevation modes, azimuth modes)
+    series: Complex64s  # the array, from `hartley_series`
     slots: Integers  # (subcarriers,): each one's place on the comb
     omega: float  # rad/s from one slot to the next
     gain: Floats  # (subcarriers,)
@@ -35,169 +35,144 @@ class Fit(NamedTuple):
     information: Floats  # (3 paths, 3 paths)
     weights: Complexes  # (paths, polarizations)
     signatures: Complexes  # (paths, ports): each path's array response times its weights
-    tones: Complexes  # (paths, subcarriers): each path's frequency response
+    tones: Floats  # (2 paths, subcarriers): each path's frequency response, real and imaginary
+    overlaps: Complexes  # (2 paths, 2 paths): inner products of those and their derivatives
     energies: Floats  # (paths,)
     needed: Floats  # (paths,): the energy that no other path could explain instead
 
 
 @inner_allocating
-def inverse(matrix: NDArray[Any]) -> NDArray[Any]:
-    """Of a positive definite matrix. Faster than LAPACK at these sizes, and it never raises."""
-    work = matrix.copy()
-    for pivot in range(len(work)):
-        scale = 1 / max(work[pivot, pivot].real, 1e-14 * matrix[pivot, pivot].real, 1e-300)
-        work[pivot, pivot] = 1
-        source = work[pivot].copy()
-        for column in range(len(work)):
-            source[column] *= scale
-        for row in range(len(work)):
-            factor, target = work[row, pivot], work[row]
-            target[pivot] = 0
-            for column in range(len(work)):
-                target[column] -= factor * source[column]
-        for column in range(len(work)):
-            work[pivot, column] = source[column]
-    return work
-
-
-@inner_allocating
-def frequency_parts(problem: Problem, paths: Floats) -> Complexes:
-    """Conjugated: rows k and K + k are path k's frequency response and its derivative."""
-    slots, count = problem.slots, len(paths)
-    parts = np.empty((2 * count, len(slots)), np.complex128)
-    middle = slots[-1] / 2
-    for path in range(count):
-        turn = problem.omega * paths[path, 0]
-        step, phasor = cmath.exp(1j * turn), 0j
-        for n in range(len(slots)):
-            if n > 0 and slots[n] == slots[n - 1] + 1:
-                phasor *= step
-            else:
-                phasor = cmath.exp(1j * turn * (slots[n] - middle))
-            real, imag = problem.gain[n] * phasor.real, problem.gain[n] * phasor.imag
-            slope = problem.omega * (slots[n] - middle)
-            parts[path, n] = complex(real, imag)
-            parts[count + path, n] = complex(-slope * imag, slope * real)
-    return parts
-
-
-@inner_allocating
-def array_parts(eadf: Complex64s, paths: Floats) -> Complexes:
-    """The response and its derivatives by azimuth and co-elevation: (paths, 3, pols, ports)."""
-    polarizations, ports, rows, columns = eadf.shape
-    count = len(paths)
-    harmonics = np.empty((3 * count, rows * columns), np.complex64)
-    around = np.empty(columns, np.complex64)
-    for path in range(count):
-        plain, by_azimuth, by_coelevation = (
-            harmonics[3 * path],
-            harmonics[3 * path + 1],
-            harmonics[3 * path + 2],
-        )
-        step, phasor = (
-            cmath.exp(1j * paths[path, 1]),
-            cmath.exp(-1j * paths[path, 1] * (columns // 2)),
-        )
-        for column in range(columns):
-            around[column] = phasor
-            phasor *= step
-        step, phasor = cmath.exp(1j * paths[path, 2]), cmath.exp(-1j * paths[path, 2] * (rows // 2))
-        for row in range(rows):
-            down, m = np.complex64(phasor), np.float32(row - rows // 2)
-            for column in range(columns):
-                value, k = down * around[column], np.float32(column - columns // 2)
-                plain[row * columns + column] = value
-                by_azimuth[row * columns + column] = complex(-k * value.imag, k * value.real)
-                by_coelevation[row * columns + column] = complex(-m * value.imag, m * value.real)
-            phasor *= step
-    products = np.dot(harmonics, eadf.reshape(polarizations * ports, rows * columns).T).ravel()
-    parts = np.empty(len(products), np.complex128)
-    for n in range(len(parts)):
-        parts[n] = products[n]
-    return parts.reshape(count, 3, polarizations, ports)
-
-
-@inner_allocating
-def conjugated(matrix: Complexes) -> Complexes:
-    """As numpy.conj, which takes Numba a second to compile at every use."""
-    result = np.empty(matrix.shape, np.complex128)
-    for row in range(len(matrix)):
-        for column in range(matrix.shape[1]):
-            result[row, column] = matrix[row, column].conjugate()
-    return result
-
-
-@inner
-def _dot(left: Complexes, right: Complexes) -> complex:
-    total = 0j
-    for n in range(len(left)):
-        total += left[n].conjugate() * right[n]
-    return total
-
-
-@inner_allocating
 def evaluate(problem: Problem, paths: Floats) -> Fit:
     """The article's score and observed information at `paths`, shape (paths, 3)."""
-    count = len(paths)
-    array = array_parts(problem.eadf, paths)
-    frequency = frequency_parts(problem, paths)
-    tones = conjugated(frequency)
-    frequency_gram = np.dot(frequency, tones.T)
-    projected = np.dot(frequency, problem.values.T)  # (2 paths, ports)
-    weights, gram_inverse, explained = _weights(array, frequency_gram, projected, problem.ridge)
+    count, ports = len(paths), problem.values.shape[1]
+    array = array_parts(problem.series, paths)
+    frequency = frequency_parts(problem.slots, problem.omega, problem.gain, paths)
+    frequency_gram, projected = _frequency_products(frequency, problem.values)
+    basis = array[:, 0].copy().reshape(-1, ports)
+    weights, gram_inverse, explained = _weights(basis, frequency_gram, projected, problem.ridge)
 
     # The array part of each path, and of its derivatives by azimuth and co-elevation.
-    weighted = np.zeros((count, 3, array.shape[3]), np.complex128)
-    signatures = np.empty((count, array.shape[3]), np.complex128)
+    weighted = np.zeros((count, 3, ports), np.complex128)
     for path in range(count):
-        for port in range(array.shape[3]):
-            for part in range(3):
-                for pol in range(array.shape[2]):
-                    weighted[path, part, port] += array[path, part, pol, port] * weights[path, pol]
-            signatures[path, port] = weighted[path, 0, port]
+        for part in range(3):
+            for pol in range(array.shape[2]):
+                _add(weights[path, pol], array[path, part, pol], weighted[path, part])
+    signatures = weighted[:, 0].copy()
     residual = projected  # the residual matrix times each frequency vector
     for row in range(2 * count):
         for path in range(count):
-            for port in range(array.shape[3]):
-                residual[row, port] -= frequency_gram[row, path] * signatures[path, port]
+            _add(-frequency_gram[row, path], signatures[path], residual[row])
 
-    score, information = _slopes(array, weighted, frequency_gram, residual, gram_inverse)
+    score, information = _slopes(array, basis, weighted, frequency_gram, residual, gram_inverse)
     energies, needed = np.empty(count), np.empty(count)
     for path in range(count):
         needed[path] = _needed(weights[path], gram_inverse, path)
         tone_energy = frequency_gram[path, path].real
-        energies[path] = _dot(signatures[path], signatures[path]).real * tone_energy
+        energies[path] = inner_product(signatures[path], signatures[path]).real * tone_energy
     cost = problem.energy - explained
-    return Fit(cost, score, information, weights, signatures, tones[:count], energies, needed)
+    return Fit(
+        cost,
+        score,
+        information,
+        weights,
+        signatures,
+        frequency[: 2 * count],
+        frequency_gram,
+        energies,
+        needed,
+    )
+
+
+@kernel
+def leftover(values: Complexes, signatures: Complexes, tones: Floats) -> Complex64s:
+    """A Problem's values less a Fit's paths, shape (ports, subcarriers)."""
+    subcarriers, ports = values.shape
+    turned = np.empty((len(tones), ports), np.complex128)
+    for row in range(len(tones)):
+        for port in range(ports):
+            turned[row, port] = signatures[row // 2, port] * (1j if row % 2 else 1 + 0j)
+    paths = np.dot(tones.T, turned.view(np.float64)).view(np.complex128)
+    residual = np.empty((ports, subcarriers), np.complex64)
+    for column in range(subcarriers):
+        for port in range(ports):
+            residual[port, column] = values[column, port] - paths[column, port]
+    return residual
+
+
+@kernel
+def widened(values: Complex64s) -> tuple[Complexes, float]:
+    """A channel (ports, subcarriers) as a Problem holds it, and its energy."""
+    ports, subcarriers = values.shape
+    wide = np.empty((subcarriers, ports), np.complex128)
+    for column in range(subcarriers):
+        for port in range(ports):
+            wide[column, port] = values[port, column]
+    flat = wide.reshape(-1).view(np.float64)
+    return wide, np.dot(flat, flat)
+
+
+@inner
+def _add(factor: complex, vector: Complexes, total: Complexes) -> None:
+    for n in range(len(total)):
+        total[n] += factor * vector[n]
+
+
+@inner_allocating
+def _frequency_products(frequency: Floats, values: Complexes) -> tuple[Complexes, Complexes]:
+    """Each frequency vector, conjugated, times the others and times each port's values."""
+    count, ports = len(frequency) // 2, values.shape[1]
+    own, seen = np.dot(frequency, frequency.T), np.dot(frequency, values.view(np.float64))
+    gram, projected = (
+        np.empty((count, count), np.complex128),
+        np.empty((count, ports), np.complex128),
+    )
+    for row in range(count):
+        for column in range(count):
+            gram[row, column] = _joined(own, 2 * row, 2 * column)
+        for port in range(ports):
+            projected[row, port] = _joined(seen, 2 * row, 2 * port)
+    return gram, projected
+
+
+@inner
+def _joined(products: Floats, i: int, j: int) -> complex:
+    """A complex inner product from the four of its real and imaginary parts."""
+    return complex(products[i, j] + products[i + 1, j + 1], products[i, j + 1] - products[i + 1, j])
 
 
 @inner_allocating
 def _weights(
-    array: Complexes, frequency_gram: Complexes, projected: Complexes, ridge: float
+    basis: Complexes, frequency_gram: Complexes, projected: Complexes, ridge: float
 ) -> tuple[Complexes, Complexes, float]:
     """The least-squares weights, the inverse of BᴴB, and the energy that the paths explain."""
-    count, _, pols, _ = array.shape
-    size = count * pols
-    gram, matched = np.empty((size, size), np.complex128), np.empty(size, np.complex128)
+    size, count = len(basis), len(projected) // 2
+    pols = size // count
+    gram, matched = inner_products(basis, basis), np.empty(size, np.complex128)
     for i in range(size):
-        column = array[i // pols, 0, i % pols]
-        matched[i] = _dot(column, projected[i // pols])
-        for j in range(i + 1):
-            product = _dot(column, array[j // pols, 0, j % pols])
-            gram[i, j] = product * frequency_gram[i // pols, j // pols]
-            gram[j, i] = gram[i, j].conjugate()
+        matched[i] = inner_product(basis[i], projected[i // pols])
+        _scale_by_path(gram[i], frequency_gram[i // pols, :count])
         gram[i, i] = gram[i, i].real + ridge
     gram_inverse = inverse(gram)
     weights = np.zeros(size, np.complex128)
     for i in range(size):
         for j in range(size):
             weights[i] += gram_inverse[i, j] * matched[j]
-    return weights.reshape(count, pols), gram_inverse, _dot(matched, weights).real
+    return weights.reshape(count, pols), gram_inverse, inner_product(matched, weights).real
+
+
+@inner
+def _scale_by_path(row: Complexes, factors: Complexes) -> None:
+    """`row` has an entry for each path and polarisation."""
+    pols = len(row) // len(factors)
+    for path in range(len(factors)):
+        for pol in range(pols):
+            row[path * pols + pol] *= factors[path]
 
 
 @inner_allocating
 def _slopes(
     array: Complexes,
+    basis: Complexes,
     weighted: Complexes,
     frequency_gram: Complexes,
     residual: Complexes,
@@ -206,25 +181,20 @@ def _slopes(
     """The score and the information, from the derivative of the projected residual."""
     count, _, pols, ports = array.shape
     derivatives = weighted.reshape(3 * count, ports)
-    basis = np.empty((count * pols, ports), np.complex128)
-    for i in range(count * pols):
-        for port in range(ports):
-            basis[i, port] = array[i // pols, 0, i % pols, port]
-    left = conjugated(derivatives)
-    among, across = np.dot(left, derivatives.T), np.dot(left, basis.T)
+    among, across = inner_products(derivatives, derivatives), inner_products(derivatives, basis)
     score = np.empty(3 * count)
     tone = np.empty(3 * count, np.int64)  # the frequency vector of each derivative
     pull = np.empty((3 * count, pols), np.complex128)  # ∂Bᴴ r
     for d in range(3 * count):
         path, part = d // 3, d % 3
         tone[d] = count + path if part == 0 else path
-        score[d] = 2 * _dot(derivatives[d], residual[tone[d]]).real
+        score[d] = 2 * inner_product(derivatives[d], residual[tone[d]]).real
         for pol in range(pols):
-            pull[d, pol] = _dot(array[path, part, pol], residual[tone[d]])
-        for i in range(count * pols):
-            across[d, i] *= frequency_gram[tone[d], i // pols]
-    # The inverse is Hermitian. Written so, every product here is one kind of call to compile.
-    absorbed = np.dot(np.dot(across, conjugated(gram_inverse).T), conjugated(across).T)
+            pull[d, pol] = inner_product(array[path, part, pol], residual[tone[d]])
+        _scale_by_path(across[d], frequency_gram[tone[d], :count])
+    absorbed = inner_products(
+        across, np.dot(across, gram_inverse)
+    )  # transposed, but only Re counts
     information = np.empty((3 * count, 3 * count))
     for d in range(3 * count):
         for e in range(d + 1):

@@ -12,7 +12,8 @@ from pilotfix.estimation import ekf
 from pilotfix.estimation.beamformer import Beamformer
 from pilotfix.estimation.channel import ChannelEstimate
 from pilotfix.estimation.delay import DelayProfile
-from pilotfix.estimation.likelihood import Problem, conjugated
+from pilotfix.estimation.likelihood import Problem, leftover
+from pilotfix.estimation.matrices import inner_products
 
 # In units of the noise variance. The best of all delays and directions in noise explains about 12.
 _BIRTH_ENERGY = 20.0
@@ -31,6 +32,7 @@ class Hypothesis(NamedTuple):
     update: ekf.Update
     residual: DelayProfile
     clutter: float  # what no path explains near the first one, as a noise variance
+    first_s: float  # the delay of the first path that is not negligible
 
 
 class Outcome(NamedTuple):
@@ -39,7 +41,7 @@ class Outcome(NamedTuple):
     tracks: ekf.Tracks
     update: ekf.Update
     clutter: float
-    noise: float | None  # the variance that the residual shows, if it was worked out
+    residual: DelayProfile | None  # if it was worked out
 
 
 @dataclass(slots=True)
@@ -56,7 +58,7 @@ class PathSearch:
     def one_path(self, tracks: ekf.Tracks | None) -> Outcome:
         """The article's filter. It starts afresh when another path is clearly the strongest."""
         ports, subcarriers = self.values.shape
-        peak = float(self.estimate.profile.power.max()) / subcarriers
+        peak = self.estimate.profile.power.item(self.estimate.profile.tap) / subcarriers
         tracks = tracks or self._strongest()
         update = self._update(tracks)
         if tracks.ages[0] > 0 and update.fit.energies[0] < 0.7 * peak:
@@ -79,8 +81,7 @@ class PathSearch:
                 break  # the new path was the one to go
         current = self._merged(current) if merge else current
         current = self._steadied(current)
-        floor = self.estimate.grid.noise(current.residual)
-        return Outcome(current.tracks, current.update, current.clutter, floor)
+        return Outcome(current.tracks, current.update, current.clutter, current.residual)
 
     def _update(self, tracks: ekf.Tracks, start: Floats | None = None) -> ekf.Update:
         start = tracks.states[:, :3].copy() if start is None else start
@@ -92,27 +93,34 @@ class PathSearch:
     def _refine(self, tracks: ekf.Tracks, start: Floats | None = None) -> Hypothesis:
         update = self._update(tracks, start)
         grid, fit = self.estimate.grid, update.fit
-        paths = fit.signatures.T.astype(np.complex64) @ fit.tones.astype(np.complex64)
-        residual = grid.profile(self.values - paths)
-        level = _clutter(residual.power, update, self.problem.eadf, grid.step_s, grid.resolution_s)
+        residual = grid.profile(leftover(self.problem.values, fit.signatures, fit.tones))
+        first_s = _first_delay(update.paths, fit.needed)
+        shape = self.problem.series.shape[2:]
+        level = _clutter(
+            residual.power, update.paths, first_s, shape, grid.step_s, grid.resolution_s
+        )
         # Noise alone reaches about twice its mean somewhere in the window.
         clutter = max(level / len(grid.slots) - 2 * self.noise, self.noise)
-        return Hypothesis(tracks, update, residual, clutter)
+        return Hypothesis(tracks, update, residual, clutter, first_s)
 
     def _strongest(self) -> ekf.Tracks:
         """One new path at the strongest delay, in the direction that the beamformer finds."""
         grid, profile = self.estimate.grid, self.estimate.grid.profile(self.values)
-        tap, delay_s = grid.peak(profile.power, self.estimate.delay_s)
-        azimuth, coelevation, _ = self.beamformer.scan(profile.taps[:, tap])
+        delay_s = grid.peak_delay(profile, self.estimate.delay_s)
+        azimuth, coelevation, _ = self.beamformer.scan(profile.taps[:, profile.tap])
         return ekf.Tracks.born(delay_s, azimuth, coelevation, grid.resolution_s)
 
     def _grown(self, current: Hypothesis, most: int) -> Hypothesis | None:
         """With the most useful path in the residual added, or None if there is none."""
         grid, update, residual = self.estimate.grid, current.update, current.residual
-        first_s = _first_delay(update.paths, update.fit.needed)
         floor = len(self.values) * len(grid.slots) * self.noise
         tap, delay_s, relevance = _most_useful_tap(
-            residual.power, floor, self.estimate.delay_s, first_s, grid.step_s, grid.resolution_s
+            residual.power,
+            floor,
+            self.estimate.delay_s,
+            current.first_s,
+            grid.step_s,
+            grid.resolution_s,
         )
         azimuth, coelevation, energy = self.beamformer.scan(residual.taps[:, tap])
         energy /= len(grid.slots) * self.noise
@@ -138,7 +146,7 @@ class PathSearch:
 
     def _merged(self, current: Hypothesis) -> Hypothesis:
         """Without one of two near twins, if the other can move to stand for both."""
-        twin, coherence = _nearest_twin(current.update.fit.signatures, current.update.fit.tones)
+        twin, coherence = _nearest_twin(current.update.fit.signatures, current.update.fit.overlaps)
         if coherence < _MERGE_COHERENCE:
             return current
         fewer = self._without(current, twin)
@@ -168,7 +176,9 @@ class PathSearch:
 
     def _worth(self, current: Hypothesis) -> Floats:
         update, resolution_s = current.update, self.estimate.grid.resolution_s
-        return _worth(update.paths, update.fit.needed, resolution_s) / current.clutter
+        return (
+            _worth(update.paths, update.fit.needed, current.first_s, resolution_s) / current.clutter
+        )
 
 
 def _bearing_variance(hypothesis: Hypothesis) -> float:
@@ -179,7 +189,6 @@ def _bearing_variance(hypothesis: Hypothesis) -> float:
 
 @kernel
 def _first_delay(paths: Floats, needed: Floats) -> float:
-    """Of the paths that are not negligible."""
     first, least = math.inf, 0.01 * needed.max()
     for path in range(len(paths)):
         if needed[path] >= least:
@@ -196,8 +205,8 @@ def _relevance(after_first_s: float, resolution_s: float) -> float:
 
 
 @kernel
-def _worth(paths: Floats, needed: Floats, resolution_s: float) -> Floats:
-    first_s, worth = _first_delay(paths, needed), np.empty(len(paths))
+def _worth(paths: Floats, needed: Floats, first_s: float, resolution_s: float) -> Floats:
+    worth = np.empty(len(paths))
     for path in range(len(paths)):
         worth[path] = needed[path] * _relevance(paths[path, 0] - first_s, resolution_s)
     return worth
@@ -220,12 +229,9 @@ def _most_useful_tap(
 
 
 @kernel
-def _nearest_twin(signatures: Complexes, tones: Complexes) -> tuple[int, float]:
+def _nearest_twin(signatures: Complexes, frequency: Complexes) -> tuple[int, float]:
     """The weaker of the two most alike paths, and their coherence."""
-    array, frequency = (
-        np.dot(conjugated(signatures), signatures.T),
-        np.dot(conjugated(tones), tones.T),
-    )
+    array = inner_products(signatures, signatures)
     twin, highest = 0, 0.0
     for i in range(len(array)):
         for j in range(i):
@@ -241,19 +247,23 @@ def _nearest_twin(signatures: Complexes, tones: Complexes) -> tuple[int, float]:
 
 @kernel
 def _clutter(
-    power: Floats, update: ekf.Update, eadf: Complex64s, step_s: float, resolution_s: float
+    power: Floats,
+    paths: Floats,
+    first_s: float,
+    shape: tuple[int, ...],
+    step_s: float,
+    resolution_s: float,
 ) -> float:
     """The residual's peak near the first path, per dimension that the paths there leave free.
 
     Enough paths fit anything, a wrong array model too. Counting dimensions exposes such a fit.
     """
-    first_s = _first_delay(update.paths, update.fit.needed)
     low, high = first_s - _WINDOW_CELLS[0] * resolution_s, first_s + _WINDOW_CELLS[1] * resolution_s
-    pols, ports = eadf.shape[:2]
+    pols, ports = shape
     peak, free = 0.0, float(ports)
     for position in range(round(low / step_s), round(high / step_s) + 1):
         peak = max(peak, power[position % len(power)])
-    for path in range(len(update.paths)):
-        if low < update.paths[path, 0] < high:
+    for path in range(len(paths)):
+        if low < paths[path, 0] < high:
             free -= (pols + 1) / (_WINDOW_CELLS[0] + _WINDOW_CELLS[1])
     return 1.2 * peak / max(free, 0.01 * ports)

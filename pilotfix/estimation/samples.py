@@ -67,6 +67,13 @@ def mixed_down(samples: NDArray[Any], dc: Complex64s, cycles: float) -> Complex6
     return _mix(flattened(samples), dc, cycles).view(np.complex64).reshape(-1, len(dc))
 
 
+def repetition(
+    samples: NDArray[Any], dc: Complex64s, beam: Complex64s, lag: int
+) -> tuple[complex, float]:
+    """The sum of each beamformed sample's conjugate times that `lag` later, and their energy."""
+    return _repetition(flattened(samples), dc, beam, lag)
+
+
 def flattened(samples: NDArray[Any]) -> NDArray[Any]:
     """In one read-only row, as from a mapped file, so that a kernel compiles once for a type."""
     flat = np.ascontiguousarray(samples).reshape(-1)
@@ -104,3 +111,26 @@ def _mix(flat: NDArray[Any], dc: Complex64s, cycles: float) -> NDArray[np.float3
             target[2 * n], target[2 * n + 1] = i * c - q * s, i * s + q * c
         phasor *= step
     return mixed
+
+
+@kernel
+def _repetition(
+    flat: NDArray[Any], dc: Complex64s, beam: Complex64s, lag: int
+) -> tuple[complex, float]:
+    width = 2 * len(dc)
+    count = max(len(flat) // width - lag, 0)
+    ends = np.empty((2, count * width), np.float32)
+    for end in range(2):
+        source = flat[end * lag * width :]
+        for n in range(count * width):
+            ends[end, n] = source[n]
+    product, energy, bias = 0j, 0.0, 0j
+    if count:
+        outputs = np.dot(ends.view(np.complex64).reshape(2 * count, len(dc)), beam)
+        for port in range(len(dc)):
+            bias += dc[port] * beam[port]
+        for n in range(count):
+            head, tail = outputs[n] - bias, outputs[count + n] - bias
+            product += head.conjugate() * tail
+            energy += (head.conjugate() * head + tail.conjugate() * tail).real / 2
+    return product, energy

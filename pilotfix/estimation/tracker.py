@@ -15,8 +15,9 @@ from pilotfix.estimation.beamformer import Beamformer, DirectionGrid
 from pilotfix.estimation.channel import ChannelEstimate
 from pilotfix.estimation.delay import interpolated_peak
 from pilotfix.estimation.interference import Interference
-from pilotfix.estimation.likelihood import Problem
+from pilotfix.estimation.likelihood import Problem, widened
 from pilotfix.estimation.model_order import Outcome, PathSearch
+from pilotfix.estimation.steering import hartley_series
 
 _FORGET_AFTER_S = 1.0
 _MERGE_EVERY = 3  # pilots
@@ -53,7 +54,7 @@ class PathTracker:
         self._model_error = max(
             array.model_error, settings.model_error, _LEAST_MODEL_ERROR / array.ports
         )
-        self._coefficients = np.ascontiguousarray(array.coefficients.swapaxes(0, 1), np.complex64)
+        self._plain_series = hartley_series(array.coefficients)
         self._directions = DirectionGrid(array, sector)
         self._interference = Interference(array.ports)
         self._set_whitening(np.eye(array.ports, dtype=np.complex128))
@@ -119,33 +120,33 @@ class PathTracker:
     def _search(self, estimate: ChannelEstimate) -> PathSearch:
         grid = estimate.grid
         values = self._whitening @ estimate.values if self._most > 1 else estimate.values
-        wide = values.astype(np.complex128)
-        energy = float(np.vdot(wide, wide).real)
+        wide, energy = widened(values)
         noise = max(estimate.noise * self._noise_share, 1e-12 * energy / wide.size)
         gain = grid.unit_gain if estimate.gain is None else estimate.gain
         # As if weights had a prior that lets any one path hold all the energy.
         ridge = self._response_energy * len(gain) * max(noise / energy, 1e-9)
         problem = Problem(
-            wide, energy, self._eadf, grid.slots, math.tau / grid.ambiguity_s, gain, ridge
+            wide, energy, self._series, grid.slots, math.tau / grid.ambiguity_s, gain, ridge
         )
         # The array model's error lies at the paths' own delays, spread over the ports.
-        noise += 0.5 * self._model_error**2 * energy / len(wide)
+        noise += 0.5 * self._model_error**2 * energy / len(values)
         self._limits[0, 2] = 0.4 * grid.resolution_s
         return PathSearch(estimate, values, problem, noise, self._limits, self._beamformer)
 
     def _learn_noise(self, estimate: ChannelEstimate, outcome: Outcome) -> None:
         """Its level and its colour, from what the paths leave over."""
-        if estimate.filtered or not outcome.noise or not estimate.noise:
+        grid, residual = estimate.grid, outcome.residual
+        if estimate.filtered or residual is None or not estimate.noise:
             return
-        share = min(max(outcome.noise / estimate.noise, 1e-3), 2.0)
+        if not (noise := grid.noise(residual)):
+            return
+        share = min(max(noise / estimate.noise, 1e-3), 2.0)
         self._noise_share += 0.5 * (share - self._noise_share)
         if self._pilots <= _FIRST_LESSONS or self._pilots % _LESSON_EVERY == 0:
-            grid = estimate.grid
-            paths = self._signatures.T @ outcome.update.fit.tones.astype(np.complex64)
             first = round(estimate.delay_s / grid.step_s + 0.4 * grid.size)
             far = (first + np.arange(grid.size // 2)) % grid.size
             self._interference.learn(
-                grid.profile(estimate.values - paths).taps[:, far], len(grid.slots) / 2
+                self._unwhitening.T @ residual.taps[:, far], len(grid.slots) / 2
             )
             clutter = outcome.clutter / (estimate.noise * self._noise_share)
             # Coloured noise alone can look like a clutter of up to about 6.
@@ -155,8 +156,8 @@ class PathTracker:
     def _set_whitening(self, whitening: Complexes) -> None:
         self._whitening = whitening.astype(np.complex64)
         self._unwhitening = np.linalg.inv(whitening).T.astype(np.complex64)
-        shape = self._coefficients.shape
-        self._eadf = (self._whitening @ self._coefficients.reshape(*shape[:2], -1)).reshape(shape)
+        plain = self._plain_series
+        self._series = (plain.reshape(-1, len(whitening)) @ self._whitening.T).reshape(plain.shape)
         self._beamformer = Beamformer(self._directions, self._whitening)
         self._response_energy = self._beamformer.mean_energy
 

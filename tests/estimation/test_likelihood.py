@@ -5,7 +5,9 @@ import pytest
 
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.estimation import ekf
-from pilotfix.estimation.likelihood import Problem, inverse
+from pilotfix.estimation.likelihood import Problem
+from pilotfix.estimation.matrices import inverse
+from pilotfix.estimation.steering import hartley_series
 from tests.estimation.support import noise
 
 SLOTS = np.r_[0:17, 19:30, 34]  # with holes
@@ -27,8 +29,8 @@ def scenario(count, pols):
 
     truth = rng.uniform([1e-7, -3, 0.5], [3e-7, 3, 2.5], (count, 3))
     g = steering(truth) @ noise(rng, count * pols) + 2 * noise(rng, 7 * len(SLOTS))
-    eadf = np.ascontiguousarray(array.coefficients.swapaxes(0, 1), np.complex64)
-    problem = Problem(g.reshape(7, -1), np.vdot(g, g).real, eadf, SLOTS, OMEGA, gain, 0.0)
+    series = hartley_series(array.coefficients)
+    problem = Problem(g.reshape(7, -1).T.copy(), np.vdot(g, g).real, series, SLOTS, OMEGA, gain, 0.0)
 
     def dense(paths):
         """The cost, score and information, with ∂r/∂s by central differences."""

@@ -1,0 +1,51 @@
+"""Small dense matrices inside kernels."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pilotfix.core.arrays import Complexes
+from pilotfix.core.compiled import inner, inner_allocating
+
+
+@inner_allocating
+def inverse(matrix: NDArray[Any]) -> NDArray[Any]:
+    """Of a positive definite matrix. Faster than LAPACK at these sizes, and it never raises."""
+    work = matrix.copy()
+    _sweep(matrix, work, np.empty(len(work), work.dtype))
+    return work
+
+
+@inner
+def _sweep(matrix: NDArray[Any], work: NDArray[Any], source: NDArray[Any]) -> None:
+    size = len(work)
+    for pivot in range(size):
+        scale = 1 / max(work[pivot, pivot].real, 1e-14 * matrix[pivot, pivot].real, 1e-300)
+        work[pivot, pivot] = 1
+        for column in range(size):
+            source[column] = work[pivot, column] * scale
+        for row in range(size):
+            factor, work[row, pivot] = work[row, pivot], 0
+            for column in range(size):
+                work[row, column] -= factor * source[column]
+        for column in range(size):
+            work[pivot, column] = source[column]
+
+
+@inner_allocating
+def inner_products(left: Complexes, right: Complexes) -> Complexes:
+    """Of every row of `left`, conjugated, with every row of `right`."""
+    conjugate = np.empty(left.shape, np.complex128)  # numpy.conj takes a second to compile
+    for row in range(len(left)):
+        for column in range(left.shape[1]):
+            conjugate[row, column] = left[row, column].conjugate()
+    return np.asarray(np.dot(conjugate, right.T))
+
+
+@inner
+def inner_product(left: Complexes, right: Complexes) -> complex:
+    total = 0j
+    for n in range(len(left)):
+        total += left[n].conjugate() * right[n]
+    return total
