@@ -13,9 +13,9 @@ from pilotfix.core.arrays import Booleans, Floats, Integers
 from pilotfix.core.compiled import inner_allocating, kernel
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.estimation.likelihood import Fit, Problem, evaluate
-from pilotfix.estimation.matrices import inverse
+from pilotfix.estimation.matrices import inverse, solve_in_place
 
-_CONVERGED = 1.0  # gain in log-likelihood that is worth another pass over the data
+_CONVERGED = 1.0  # gain in log-likelihood for each path that is worth another pass over the data
 # Densities of white acceleration, and spreads of a new path, for a car passing 5 m from the array.
 _DENSITIES = ((6 / SPEED_OF_LIGHT) ** 2, 0.8**2, 0.4**2)
 _NEW_ANGLE_SIGMA = 0.3
@@ -115,7 +115,7 @@ def update(
         trial, gain, stride = _step(paths, fit, noise, pull, precision, limits, damping)
         passes -= 1
         # One path's likelihood is so near a parabola that a short step needs no second look.
-        if gain < _CONVERGED or (
+        if gain < _CONVERGED * len(paths) or (
             len(paths) == 1 and (passes == 0 or gain * stride**2 < _CONVERGED)
         ):
             paths = trial
@@ -180,12 +180,11 @@ def _parameter_precision(covariance: Floats) -> Floats:
 @inner_allocating
 def _prior_terms(paths: Floats, prior: Floats, precision: Floats) -> tuple[Floats, float]:
     """The prior's score and negative logarithm."""
-    pull, penalty = np.zeros(len(precision)), 0.0
-    for i in range(len(pull)):
-        for j in range(len(pull)):
-            pull[i] += precision[i, j] * (prior[j // 3, j % 3] - paths[j // 3, j % 3])
-        penalty += 0.5 * pull[i] * (prior[i // 3, i % 3] - paths[i // 3, i % 3])
-    return pull, penalty
+    apart = np.empty(len(precision))
+    for i in range(len(apart)):
+        apart[i] = prior[i // 3, i % 3] - paths[i // 3, i % 3]
+    pull = np.dot(precision, apart)
+    return pull, 0.5 * np.dot(pull, apart)
 
 
 @inner_allocating
@@ -214,14 +213,13 @@ def _step(
         gradient[n] += fit.score[n] / noise
         value, low, high = paths[n // 3, n % 3], limits[n % 3, 0], limits[n % 3, 1]
         pinned = (value <= low and gradient[n] < 0) or (value >= high and gradient[n] > 0)
-        curvature[n, n] *= 1e12 if pinned else 1 + damping
-    covariance = inverse(curvature)
+        curvature[n, n] *= 1e12 if pinned else 1 + max(damping, 1e-12)
+    steps = gradient.copy()
+    solve_in_place(curvature, steps)
     trial, gain, stride = paths.copy(), 0.0, 0.0
     for path in range(len(paths)):
-        step, excess = np.zeros(3), 0.0
+        step, excess = steps[3 * path : 3 * path + 3], 0.0
         for i in range(3):
-            for j in range(len(pull)):
-                step[i] += covariance[3 * path + i, j] * gradient[j]
             gain += 0.5 * step[i] * gradient[3 * path + i]
             excess = max(excess, math.fabs(step[i]) / limits[i, 2])
         for i in range(3):

@@ -63,7 +63,9 @@ def evaluate(problem: Problem, paths: Floats) -> Fit:
         for path in range(count):
             _add(-frequency_gram[row, path], signatures[path], residual[row])
 
-    score, information = _slopes(array, basis, weighted, frequency_gram, residual, gram_inverse)
+    score, information = _slopes(
+        array, basis, weights, weighted, frequency_gram, residual, gram_inverse
+    )
     energies, needed = np.empty(count), np.empty(count)
     for path in range(count):
         needed[path] = _needed(weights[path], gram_inverse, path)
@@ -173,6 +175,7 @@ def _scale_by_path(row: Complexes, factors: Complexes) -> None:
 def _slopes(
     array: Complexes,
     basis: Complexes,
+    weights: Complexes,
     weighted: Complexes,
     frequency_gram: Complexes,
     residual: Complexes,
@@ -182,15 +185,15 @@ def _slopes(
     count, _, pols, ports = array.shape
     derivatives = weighted.reshape(3 * count, ports)
     among, across = inner_products(derivatives, derivatives), inner_products(derivatives, basis)
-    score = np.empty(3 * count)
+    score = np.zeros(3 * count)
     tone = np.empty(3 * count, np.int64)  # the frequency vector of each derivative
     pull = np.empty((3 * count, pols), np.complex128)  # ∂Bᴴ r
     for d in range(3 * count):
         path, part = d // 3, d % 3
         tone[d] = count + path if part == 0 else path
-        score[d] = 2 * inner_product(derivatives[d], residual[tone[d]]).real
         for pol in range(pols):
             pull[d, pol] = inner_product(array[path, part, pol], residual[tone[d]])
+            score[d] += 2 * (weights[path, pol].conjugate() * pull[d, pol]).real
         _scale_by_path(across[d], frequency_gram[tone[d], :count])
     absorbed = inner_products(
         across, np.dot(across, gram_inverse)

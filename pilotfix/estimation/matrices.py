@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pilotfix.core.arrays import Complexes
+from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.compiled import inner, inner_allocating
 
 
@@ -31,6 +31,26 @@ def _sweep(matrix: NDArray[Any], work: NDArray[Any], source: NDArray[Any]) -> No
                 work[row, column] -= factor * source[column]
         for column in range(size):
             work[pivot, column] = source[column]
+
+
+@inner
+def solve_in_place(matrix: Floats, vector: Floats) -> None:
+    """For a positive definite matrix, which is used up. A sixth of the work of `inverse`."""
+    size = len(vector)
+    for pivot in range(size - 1, -1, -1):
+        source = matrix[pivot]
+        source[pivot] = max(source[pivot], 1e-300)
+        scale = 1 / source[pivot]
+        for row in range(pivot):
+            factor = source[row] * scale
+            vector[row] -= factor * vector[pivot]
+            for column in range(row + 1):
+                matrix[row, column] -= factor * source[column]
+    for row in range(size):
+        total = vector[row]
+        for column in range(row):
+            total -= matrix[row, column] * vector[column]
+        vector[row] = total / matrix[row, row]
 
 
 @inner_allocating

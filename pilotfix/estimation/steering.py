@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers
 from pilotfix.core.compiled import inner, inner_allocating
 
+_FINE = 16  # a slot's phasor is a coarse one times one of this many fine ones
+
 
 def hartley_series(coefficients: Complexes) -> Complex64s:
     """An EADF on the real basis cos + sin, which halves the work of evaluating it.
@@ -32,12 +34,14 @@ def array_parts(series: Complex64s, paths: Floats) -> Complexes:
     for path in range(count):
         _harmonics(paths[path, 1], around[2 * path], around[2 * path + 1])
     cuts = np.dot(around, series.reshape(columns, -1).view(np.float32))
-    parts = np.zeros((count, 3, width))
+    parts, sums = np.empty((count, 3, width)), np.empty((2, 2, width), np.float32)
     for path in range(count):
         _harmonics(paths[path, 2], down[0], down[1])
-        _combine(down[0], cuts[2 * path], parts[path, 0])
-        _combine(down[0], cuts[2 * path + 1], parts[path, 1])
-        _combine(down[1], cuts[2 * path], parts[path, 2])
+        for order in range(2):
+            np.dot(down, cuts[2 * path + order].reshape(rows, width), sums[order])
+        for n in range(width):
+            parts[path, 0, n], parts[path, 1, n] = sums[0, 0, n], sums[1, 0, n]
+            parts[path, 2, n] = sums[0, 1, n]
     return parts.view(np.complex128).reshape(count, 3, pols, ports)
 
 
@@ -52,15 +56,6 @@ def _harmonics(angle: float, values: NDArray[np.float32], slopes: NDArray[np.flo
         phasor *= step
 
 
-@inner
-def _combine(weights: NDArray[np.float32], rows: NDArray[np.float32], total: Floats) -> None:
-    """Add up rows that lie end to end."""
-    for row in range(len(weights)):
-        weight, part = np.float64(weights[row]), rows[row * len(total) :]
-        for n in range(len(total)):
-            total[n] += weight * part[n]
-
-
 @inner_allocating
 def frequency_parts(slots: Integers, omega: float, gain: Floats, paths: Floats) -> Floats:
     """Shape (4 paths, subcarriers): real and imaginary rows in turn.
@@ -69,16 +64,24 @@ def frequency_parts(slots: Integers, omega: float, gain: Floats, paths: Floats) 
     """
     count, middle = len(paths), slots[-1] / 2
     parts = np.empty((4 * count, len(slots)))
+    fine, coarse = np.empty(_FINE, np.complex128), np.empty(slots[-1] // _FINE + 1, np.complex128)
     for path in range(count):
         turn, row, derived = -omega * paths[path, 0], 2 * path, 2 * (count + path)
-        step, phasor = cmath.exp(1j * turn), 0j
+        _turning(0.0, turn, fine)
+        _turning(-turn * middle, turn * _FINE, coarse)
         for n in range(len(slots)):
-            if n > 0 and slots[n] == slots[n - 1] + 1:
-                phasor *= step
-            else:
-                phasor = cmath.exp(1j * turn * (slots[n] - middle))
+            slot = np.uint64(slots[n])  # which spares the checks for negative indices
+            phasor = coarse[slot // np.uint64(_FINE)] * fine[slot % np.uint64(_FINE)]
             real, imag = gain[n] * phasor.real, gain[n] * phasor.imag
             slope = omega * (slots[n] - middle)
             parts[row, n], parts[row + 1, n] = real, imag
             parts[derived, n], parts[derived + 1, n] = slope * imag, -slope * real
     return parts
+
+
+@inner
+def _turning(first: float, turn: float, phasors: Complexes) -> None:
+    step, phasor = cmath.exp(1j * turn), cmath.exp(1j * first)
+    for n in range(len(phasors)):
+        phasors[n] = phasor
+        phasor *= step
