@@ -18,6 +18,8 @@ from pilotfix.fusion.models import DRIFT, LATENESS, VELOCITY
 # several times faster than a named one.
 State = tuple[Floats, Floats, Floats, Floats, Floats, Floats]
 
+_USERS_AT_ONCE = 8  # whose arrays fit the cache
+
 
 class JointState:
     """The arrays of all users and of the clocks."""
@@ -55,11 +57,13 @@ class JointState:
 
         moved = self.clocks - self._anchors[users]
         self._means[users] += (self._couplings[users] @ moved[..., None])[..., 0]
-        couplings = self._couplings[users].take(which, axis=2)  # contiguous, as BLAS needs it
-        added = couplings @ unexplained @ couplings.transpose(0, 2, 1)
-        self._covariances[users] += added
         columns = slice(None) if len(which) == len(self.clocks) else which
-        self._couplings[users, :, columns] = couplings @ np.ascontiguousarray(backward)
+        backward = np.ascontiguousarray(backward)
+        for first in range(0, self._users, _USERS_AT_ONCE):
+            some = slice(first, min(first + _USERS_AT_ONCE, self._users))
+            couplings = np.ascontiguousarray(self._couplings[some, :, columns])  # for BLAS
+            self._covariances[some] += couplings @ unexplained @ couplings.transpose(0, 2, 1)
+            self._couplings[some, :, columns] = couplings @ backward
         self.clocks[which] = transition @ self.clocks[which]
         self.clock_covariance[block] = (after + after.T) / 2
         self._anchors[users] = self.clocks
@@ -148,10 +152,14 @@ def _multiply(matrix: Floats, vector: Floats, product: Floats) -> None:
 
 @inner
 def _dot(first: Floats, second: Floats) -> float:
-    total = 0.0
-    for i in range(len(first)):
-        total += first[i] * second[i]
-    return total
+    a = b = c = d = 0.0  # separate sums need not wait for each other
+    for quarter in range(len(first) // 4):
+        i = 4 * quarter
+        a, b = a + first[i] * second[i], b + first[i + 1] * second[i + 1]
+        c, d = c + first[i + 2] * second[i + 2], d + first[i + 3] * second[i + 3]
+    for i in range(len(first) // 4 * 4, len(first)):
+        a += first[i] * second[i]
+    return (a + b) + (c + d)
 
 
 @inner
