@@ -23,6 +23,8 @@ _MERGE_COHERENCE = 0.85
 _WINDOW_CELLS = (1.0, 2.0)  # before and after the first path, where clutter is measured
 _BIRTHS_PER_PILOT = 2
 _PASSES = 6
+_CLUTTERED = 10.0  # times the noise
+_MERGE_EVERY, _LEAP_EVERY = 3, 5  # pilots
 
 
 class Hypothesis(NamedTuple):
@@ -70,8 +72,8 @@ class PathSearch:
         others = update.fit.cost - 1.2 * self.estimate.noise * self.values.size
         return Outcome(tracks, update, max(others / ports, self.noise), None)
 
-    def many_paths(self, tracks: ekf.Tracks | None, most: int, merge: bool) -> Outcome:
-        """As many paths as the data ask for, up to `most`."""
+    def many_paths(self, tracks: ekf.Tracks | None, most: int, pilot: int) -> Outcome:
+        """As many paths as the data ask for, up to `most`. `pilot` counts the calls."""
         current = self._pruned(self._refine(tracks or self._strongest()), most)
         for _ in range(_BIRTHS_PER_PILOT if tracks else most):
             if (grown := self._grown(current, most)) is None:
@@ -79,7 +81,10 @@ class PathSearch:
             current = self._pruned(grown, most)
             if current.tracks.states[-1, 0] != grown.tracks.states[-1, 0]:
                 break  # the new path was the one to go
-        current = self._merged(current) if merge else current
+        if current.clutter > _CLUTTERED * self.noise and pilot % _LEAP_EVERY == 0:
+            current = self._leapt(current, most)
+        if tracks is None or pilot % _MERGE_EVERY == 0:
+            current = self._merged(current)
         current = self._steadied(current)
         return Outcome(current.tracks, current.update, current.clutter, current.residual)
 
@@ -135,6 +140,16 @@ class PathSearch:
         start = np.concatenate([update.paths, born.states[:, :3]])
         return self._refine(current.tracks.joined(born), start)
 
+    def _leapt(self, current: Hypothesis, most: int) -> Hypothesis:
+        """With several paths added at once, if together they clear the clutter.
+
+        Each of a few equal echoes is clutter to the others, so none would last alone.
+        """
+        grown: Hypothesis | None = current
+        while grown is not None and grown.clutter > _CLUTTERED * self.noise:
+            grown = self._grown(grown, most) if len(grown.update.paths) < most else None
+        return current if grown is None else self._pruned(grown, most)
+
     def _pruned(self, current: Hypothesis, most: int) -> Hypothesis:
         """Without the paths that the data do not need, and with `most` at the most."""
         while len(worth := self._worth(current)) > 1:
@@ -159,7 +174,7 @@ class PathSearch:
 
         In a narrow band all paths share one delay, and a few of them use up a small array.
         """
-        while len(current.update.paths) > 1 and current.clutter > 10 * self.noise:
+        while len(current.update.paths) > 1 and current.clutter > _CLUTTERED * self.noise:
             delays = current.update.paths[:, 0]
             apart = np.abs(delays - delays[current.update.fit.energies.argmax()])
             if 2 * np.sum(apart < self.estimate.grid.resolution_s / 2) < len(self.values):

@@ -20,7 +20,6 @@ from pilotfix.estimation.model_order import Outcome, PathSearch
 from pilotfix.estimation.steering import hartley_series
 
 _FORGET_AFTER_S = 1.0
-_MERGE_EVERY = 3  # pilots
 _FIRST_LESSONS, _LESSON_EVERY = 4, 12  # pilots at which the interference is looked at
 # Over the number of ports: a few ports cannot show their model's error, and paths would absorb it.
 _LEAST_MODEL_ERROR = 0.04
@@ -76,8 +75,7 @@ class PathTracker:
         if self._most == 1:
             outcome = search.one_path(tracks)
         else:
-            merge = tracks is None or self._pilots % _MERGE_EVERY == 0
-            outcome = search.many_paths(tracks, self._most, merge)
+            outcome = search.many_paths(tracks, self._most, self._pilots)
             self._signatures = (
                 outcome.update.fit.signatures.astype(np.complex64) @ self._unwhitening
             )
