@@ -11,6 +11,7 @@ from pilotfix.estimation.tracker import PathSet
 
 _WEAKEST_DB = -10.0  # a path this far below its neighbours is as likely an artefact as direct
 _HIDDEN_PATHS = 0.03  # scales the bias from paths too close to be told apart
+_RARE = 0.02  # a wrong choice that is less likely is an outlier for the host, and no part of sigma
 
 
 class DirectPath(NamedTuple):
@@ -71,9 +72,10 @@ def _choose(
         for i in range(3):
             apart[i] = parameters[other, i] - parameters[path, i]
         apart[1] = (apart[1] + math.pi) % math.tau - math.pi
+        chance = max(chances[other] - _RARE, 0.0)
         for i in range(3):
             for j in range(3):
-                errors[i, j] += chances[other] * apart[i] * apart[j]
+                errors[i, j] += chance * apart[i] * apart[j]
     azimuth, coelevation, sigma_azimuth, sigma_coelevation = _in_world(
         parameters[path, 1], parameters[path, 2], errors, to_world
     )

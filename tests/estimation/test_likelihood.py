@@ -30,7 +30,9 @@ def scenario(count, pols):
     truth = rng.uniform([1e-7, -3, 0.5], [3e-7, 3, 2.5], (count, 3))
     g = steering(truth) @ noise(rng, count * pols) + 2 * noise(rng, 7 * len(SLOTS))
     series = hartley_series(array.coefficients)
-    problem = Problem(g.reshape(7, -1).T.copy(), np.vdot(g, g).real, series, SLOTS, OMEGA, gain, 0.0)
+    problem = Problem(
+        g.reshape(7, -1).T.copy(), np.vdot(g, g).real, series, SLOTS, OMEGA, gain, 0.0
+    )
 
     def dense(paths):
         """The cost, score and information, with ∂r/∂s by central differences."""

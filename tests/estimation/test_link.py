@@ -116,6 +116,24 @@ def test_paths_are_born_and_dropped_as_they_come_and_go():
     assert counts == [1, 1, 1, 2, 2, 2, 1, 1, 1]
 
 
+def test_equal_echoes_on_few_ports_are_all_found():
+    echoes = [(310, 150, 90, 0.3j), (316, -20, 90, -0.3), (304, 100, 90, 0.3)]
+    paths = [(300, 40, 90, 1.0), *echoes]
+    last = observe("circle", lambda _: paths, 12, level=0.003)[-1]
+    assert last.measurement.paths == 4
+    assert np.all(np.abs(errors(last, 300, 40)) < [0.05, 0.1])
+
+
+def test_a_far_echo_does_not_widen_the_error_bars_of_a_clear_path():
+    alone, with_echo = (
+        observe("cylinder", lambda _, n=n: [(300, 40, 115, 1.0), (500, 200, 95, 0.3)][:n], 5)[-1]
+        for n in (1, 2)
+    )
+    assert with_echo.measurement.paths == 2
+    assert with_echo.measurement.sigma_azimuth < 3 * alone.measurement.sigma_azimuth
+    assert with_echo.measurement.sigma_toa_s < 3 * alone.measurement.sigma_toa_s
+
+
 def test_a_strong_interferer_is_whitened_away():
     steering = model("circle").response(np.radians(100), np.radians(95))[:, :1]
 
