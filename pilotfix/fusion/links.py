@@ -30,6 +30,7 @@ _LOSS_ODDS_PER_DB = 0.35
 _LEAST_LOSS_ODDS = -4.0
 _GREATEST_LOSS_ODDS = 0.5
 _CLEAN_SIGMAS = 3.0  # within which angles must fit to vouch for an arrival
+_KEPT_SUSPICION = 0.85  # from pilot to pilot
 _STEEP = 0.2  # from the horizon: here a wrong co-elevation also turns the azimuth
 _CONFUSED_S = 3.0
 _CONFUSED_FACTOR = 10.0
@@ -56,6 +57,7 @@ class Link:
     verdict: int | None = None
     echo: list[float] | None = None  # its residuals, while it is blocked
     exposed: bool = False  # a sound track has shown this very path to be indirect
+    suspicion: float = 0.0  # 1 when its angles have just missed, and fading while they fit
     assurance: float = 0.0  # how far the latest pilot vouches for the arrival, from 0 to 1
     trust: float = 0.0  # the sum of that since the link was last blocked
     usual_level_db: float | None = None  # its `level_db` while it was surely direct
@@ -94,7 +96,11 @@ class Link:
                 self.echo = None
             return
         self.exposed, self.echo = False, None
-        if found[WORST_ANGLE] > _CLEAN_SIGMAS:
+        # Else the many pilots that vouched for the direct path would vouch for its successor.
+        missed = found[WORST_ANGLE] > _CLEAN_SIGMAS
+        self.suspicion = 1.0 if missed else _KEPT_SUSPICION * self.suspicion
+        self.odds = min(self.odds, _LASTING_ODDS * (1 - 2 * self.suspicion))
+        if missed:
             self.assurance = 0.0
         elif math.isnan(found[SHARPNESS]):
             self.assurance = 0.0 if self.aimed else 0.3
@@ -113,7 +119,7 @@ class Link:
     def start(self, agrees: bool) -> None:
         """Forget the verdicts of a track that is being replaced."""
         self.odds, self.verdict, self.trust = 2.0 if agrees else -2.0, None, 0.0
-        self.exposed, self.echo, self.loss_odds = False, None, 0.0
+        self.exposed, self.echo, self.loss_odds, self.suspicion = False, None, 0.0, 0.0
 
 
 def _direct_odds(measurement: Measurement) -> float:

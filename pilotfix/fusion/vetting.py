@@ -8,8 +8,8 @@ while, and is found again when arrivals keep contradicting it.
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.fusion.clocks import NodeClock
 from pilotfix.fusion.links import Link
-from pilotfix.fusion.models import ARRIVAL
-from pilotfix.fusion.sight import BEARING, BLOCKED, DIRECT, MISSES, ODDS
+from pilotfix.fusion.models import ARRIVAL, AZIMUTH, LATENESS
+from pilotfix.fusion.sight import BEARING, BLOCKED, DIRECT, MISSES, ODDS, SHARPNESS
 from pilotfix.fusion.timeline import clock_jump
 from pilotfix.fusion.track import Track, arrival_sigma_m
 from pilotfix.fusion.weighing import Weighing
@@ -20,6 +20,7 @@ _LEAST_ODDS = 1.5  # for an arrival to be used; angles are harmless once they fi
 _STRIKES = 18
 _MULTIPATH_M = 0.2  # an error that unresolved paths can keep up for a while
 _LONGEST_DETOUR_M = 300.0
+_ADRIFT_M = 4.0  # a user's clock this vague gains even from an arrival that grazed a corner
 
 
 def vet_arrivals(track: Track, links: list[Link], weighing: Weighing) -> list[NodeClock]:
@@ -28,6 +29,7 @@ def vet_arrivals(track: Track, links: list[Link], weighing: Weighing) -> list[No
     Returns the nodes whose offsets must be restarted after the update.
     """
     doubtful: list[NodeClock] = []
+    unsure: list[int] = []  # links whose arrivals may hold a detour
     witness = None  # the most trusted node whose arrival agrees with the track
     timed = [pair for pair in enumerate(links) if pair[1].measurement.toa_ps is not None]
     timed.sort(
@@ -37,16 +39,16 @@ def vet_arrivals(track: Track, links: list[Link], weighing: Weighing) -> list[No
         node, found = link.node, weighing.findings[index]
         if link.verdict == DIRECT:
             likely = link.measurement.azimuth is None or found[ODDS] > _LEAST_ODDS
-            if likely and _tie(track, link):
+            if likely and not (link.aimed and link.suspicion == 1) and _tie(track, link):
                 witness = witness or node
                 node.trust, node.strikes = node.trust + link.assurance, 0
                 if node.trust >= _CONFIRMED:
                     node.sponsor = None
             else:
-                weighing.leave_out_arrival(index)
+                unsure.append(index)
         elif node.sponsor == track.name and _is_dispensable(track, link, witness):
             doubtful.append(node)
-        elif witness is not None and _contradicts(track, link):
+        elif witness is not None and _contradicts(track, link, found):
             if witness.sponsor is not None and witness.trust < node.trust:
                 witness.trust -= 1  # the newcomer is the likelier to be wrong
                 if witness.trust < 0 and witness not in doubtful:
@@ -56,6 +58,12 @@ def vet_arrivals(track: Track, links: list[Link], weighing: Weighing) -> list[No
                 link.trust = 0.0
                 if node.sponsor is None:
                     track.events.append(clock_jump(node, found[MISSES + ARRIVAL] / SPEED_OF_LIGHT))
+    adrift = witness is None and track.state[1].item(LATENESS, LATENESS) > _ADRIFT_M**2
+    for index in unsure:
+        if adrift and links[index].node.group is track.clock.group:
+            adrift = False
+        else:
+            weighing.leave_out_arrival(index)
     return doubtful
 
 
@@ -83,12 +91,15 @@ def _is_dispensable(track: Track, link: Link, witness: NodeClock | None) -> bool
     return node.trust < 1 and (witness is not None or link.verdict == BLOCKED)
 
 
-def _contradicts(track: Track, link: Link) -> bool:
+def _contradicts(track: Track, link: Link, found: list[float]) -> bool:
     """Whether the link looks direct but for its arrival."""
     if track.clocks.synchronized and link.measurement.epoch is None:
         return False  # the session's word is all that is known of these clocks
-    aimed = link.measurement.azimuth is not None
-    return link.node.group is track.clock.group and (link.verdict == BEARING or not aimed)
+    if link.node.group is not track.clock.group:
+        return False
+    # No detour arrives early, so it does not help that the link is taken to be blocked.
+    early = found[MISSES + ARRIVAL] < 0 and abs(found[MISSES + AZIMUTH]) < 3 * found[SHARPNESS]
+    return early or link.verdict == BEARING or link.measurement.azimuth is None
 
 
 def _strike(link: Link, excess_m: float) -> bool:

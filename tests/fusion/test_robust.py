@@ -177,6 +177,41 @@ def test_a_reflection_on_the_right_bearing_is_undone_when_the_direct_path_comes(
     assert np.abs(result.node_clock_ns(6, node="b")[0]).max() < 1.5
 
 
+def test_an_early_arrival_restarts_an_offset_though_its_link_seems_blocked():
+    def behind(t, user, node, position):
+        if node != "b" or t > 6:
+            return position
+        away = position - SQUARE[node]
+        return mirrored(position) if t > 3 else position + 8 * away / np.linalg.norm(away)
+
+    def doubted(each):
+        late = each.node == "b" and scenario.time_s(each) > 3
+        return replace(each, los_probability=0.5) if late else each
+
+    scenario = Scenario(make_session(), duration_s=12, path=behind, sigmas=(1, None, 0.3))
+    result = scenario.fuse([doubted(each) for each in scenario.measurements])
+    assert np.abs(result.node_clock_ns(8.5, node="b")[0]).max() < 1.5
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_link_whose_bearing_has_just_missed_passes_no_detour_to_a_new_node(seed):
+    nodes = {"far": (-100, 0, 7), "near": (-45, 6, 7), "new": (8, 12, 7)}
+
+    def corner(t, user, node, position):
+        if node == "new":
+            return position if t > 5.15 else None
+        return position + np.array([1.5, 7, 0]) * (node == "far" and t > 5)
+
+    def vague(each):
+        return replace(each, sigma_toa_s=4e-9) if each.node == "near" else each
+
+    scenario = Scenario(
+        make_session(nodes), seed=seed, path=corner, sigmas=(0.6, 0.5, 0.1), user_walk=2e-7
+    )
+    result = scenario.fuse([vague(each) for each in scenario.measurements])
+    assert np.abs(result.node_clock_ns(7, node="new")[0]).max() < 2
+
+
 def test_three_nodes_that_agree_on_a_mirror_image_do_not_lure_the_track():
     def wall(t, user, node, position):
         if node == "d":
