@@ -45,16 +45,17 @@ def timed(function: Callable, times: list[float]) -> Callable:
 
 
 def locked_pilots(session: Session, method: str) -> tuple[float, float]:
-    """Mean seconds from int16 samples to a Measurement, and those spent in the EKF's kernels."""
+    """The mean time from int16 samples to a Measurement, and that in the EKF's kernels, in F."""
     session = session.model_copy(update={"tracker": TrackerSettings(method=method)})
     originals, in_filter = (ekf.predict, ekf.update, ekf.correct), []
     ekf.predict, ekf.update, ekf.correct = (timed(each, in_filter) for each in originals)
-    costs = []
+    costs, f = [], np.inf
     for node in session.nodes:
         radio = open_radio(session, node)
         blocks = [item for item in iter(radio.read, None) if isinstance(item, Block)]
         rounds = []
-        for _ in range(3):
+        for _ in range(7):
+            f = min(f, fft_seconds(1))
             pipeline, rows, streak = NodePipeline(session, node, radio.info), [], 0
             for block in blocks:
                 in_filter.clear()
@@ -67,7 +68,7 @@ def locked_pilots(session: Session, method: str) -> tuple[float, float]:
             rounds.append(rows)
         costs += list(np.min(rounds, axis=0))
     ekf.predict, ekf.update, ekf.correct = originals
-    whole, kernels = np.mean(costs, axis=0)
+    whole, kernels = np.mean(costs, axis=0) / f
     return whole, kernels
 
 
@@ -93,17 +94,16 @@ def first_lock(snr_db: float) -> tuple[float, float]:
 def main(session_file: Path | None = None) -> None:
     with tempfile.TemporaryDirectory() as folder:
         session = load_session(session_file) if session_file else init("madrid", Path(folder))
-        f = fft_seconds()
-        show("F", f * 1e6, "µs")
         with mock.patch.object(model_order, "_PASSES", 1):
             kernels = locked_pilots(session, "article")[1]
-        show("DoA/ToA EKF update, one path, one pass as in the article", kernels / f, "F", 0.7)
+        show("DoA/ToA EKF update, one path, one pass as in the article", kernels, "F", 0.7)
         whole, kernels = locked_pilots(session, "article")
-        show("  iterated, as pilotfix runs it", kernels / f, "F", 0.7)
-        show("Locked pilot, one path", whole / f, "F", 3)
+        show("  iterated, as pilotfix runs it", kernels, "F", 0.7)
+        show("Locked pilot, one path", whole, "F", 3)
         whole, kernels = locked_pilots(session, "multipath")
-        show("Locked pilot, default multipath", whole / f, "F", 12)
-        show("  of which the EKF", kernels / f, "F")
+        show("Locked pilot, default multipath", whole, "F", 12)
+        show("  of which the EKF", kernels, "F")
+    show("F", fft_seconds() * 1e6, "µs")
     first_lock(20)  # compiles
     for snr_db in (20, -5):
         work_s, air_s = first_lock(snr_db)

@@ -6,11 +6,18 @@ import numpy as np
 import scipy.fft
 
 
-def fft_seconds() -> float:
-    """The median of many bare transforms of a 20 × 2048 complex64 symbol."""
+def fft_seconds(rounds: int = 5) -> float:
+    """Of one bare transform of a 20 × 2048 complex64 symbol: the least of several medians.
+
+    The work that is set against it is also timed at its best, so other load cancels.
+    """
+    return min(_median_fft_seconds() for _ in range(rounds))
+
+
+def _median_fft_seconds() -> float:
     symbol = np.random.default_rng(0).normal(size=(20, 4096)).astype(np.float32).view(np.complex64)
     times = []
-    for _ in range(1000):
+    for _ in range(300):
         start = time.perf_counter()
         scipy.fft.fft(symbol)
         times.append(time.perf_counter() - start)
