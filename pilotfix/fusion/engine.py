@@ -1,6 +1,6 @@
 """The fusion host's filter: measurements in; fixes, clock offsets and events out."""
 
-import heapq
+import bisect
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -120,10 +120,15 @@ class Fusion:
 def _in_order(measurements: Iterable[Measurement]) -> Iterator[Measurement]:
     """The same order whichever way the last second was merged, so that results repeat exactly."""
     waiting: list[tuple[int, str, str, int, Measurement]] = []
+    sorted_ns = -math.inf
     for number, each in enumerate(measurements):
         order_ns = each.order_ns
-        heapq.heappush(waiting, (order_ns, each.node, each.user, number, each))
-        while waiting[0][0] < order_ns - NS_PER_S:
-            yield heapq.heappop(waiting)[-1]
-    while waiting:
-        yield heapq.heappop(waiting)[-1]
+        waiting.append((order_ns, each.node, each.user, number, each))
+        # Sorting what is nearly in order costs far less than keeping a heap.
+        if abs(order_ns - sorted_ns) > NS_PER_S // 4:
+            sorted_ns = order_ns
+            waiting.sort()
+            ready = bisect.bisect_left(waiting, (order_ns - NS_PER_S,))
+            yield from (entry[-1] for entry in waiting[:ready])
+            del waiting[:ready]
+    yield from (entry[-1] for entry in sorted(waiting))
