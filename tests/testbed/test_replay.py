@@ -1,3 +1,4 @@
+import gc
 import json
 import re
 import shutil
@@ -91,12 +92,14 @@ def test_a_nodes_memory_does_not_grow_with_the_recording(guide):
     pipeline, held = NodePipeline(session, "an0", radio.info), []
     pipeline.warm_up()
     tracemalloc.start()
-    for block in iter(radio.read, None):
+    for count, block in enumerate(iter(radio.read, None), 1):
         pipeline.feed(block)
-        held.append(tracemalloc.get_traced_memory()[0])
+        if count % 100 == 0:
+            gc.collect()  # which also empties the interpreter's lists of spare objects
+            held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert len(held) == 400
-    assert max(held[300:]) < 1.2 * max(held[50:150])
+    assert len(held) == 4
+    assert held[3] < 1.1 * held[1]  # by then the libraries' small caches are nearly full
 
 
 def test_a_cut_off_file_is_used_as_far_as_it_goes_and_fails_with_one_message(copy):
