@@ -222,7 +222,8 @@ class RobustTrack(Track):
         if log_scale < self._log_scale + 1:
             return []
         self._log_scale = log_scale
-        nodes = [link.node for link in links if link.verdict == DIRECT and link.node.measured]
+        sure = [link for link in links if link.verdict == DIRECT and link.suspicion < 0.5]
+        nodes = [link.node for link in sure if link.node.measured]
         nodes.sort(key=lambda node: (node is self.clocks.reference, node.trust))
         return [node for node in nodes[:-1] if node.trust < 100]  # the last holds the time
 

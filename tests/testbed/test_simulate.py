@@ -121,8 +121,8 @@ def test_the_demo_tracks_the_drive_and_says_so_truly(tmp_path, monkeypatch):
     out = tmp_path / "pilotfix-demo"
     figures = score(out, out / "truth.csv", load_session(out / "session.yaml")).figures()
     assert f"{figures['position_rmse_m']:.3f} m" in done.stdout
-    assert figures["position_rmse_m"] < 0.3
-    assert figures["node_clock_rmse_ns"] < 2
+    assert figures["position_rmse_m"] < 0.1
+    assert figures["node_clock_rmse_ns"] < 0.8
     assert (out / "report.html").exists()
     monkeypatch.chdir(tmp_path)
     assert free_folder() == Path("pilotfix-demo-2")
