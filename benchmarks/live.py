@@ -139,10 +139,12 @@ def main(duration_s: float = 20.0) -> None:
                 node.start()
             pipes[name].recv()
             pids.append(node.pid)
-        zero_ns = time.time_ns() + 10**8
+        zero_ns = time.time_ns() + 2 * 10**9  # by when this process has set up its watch
         for pipe in pipes.values():
             pipe.send(zero_ns)
+        before = psutil.cpu_times()
         latencies, usage = _watch(recording, [*pids, host.pid], zero_ns, duration_s)
+        stolen = (psutil.cpu_times().steal - before.steal) / (duration_s * psutil.cpu_count())
         drops = [str(pipe.recv().drops) or "none" for pipe in pipes.values()]
         host.terminate()
         host.wait()
@@ -164,6 +166,7 @@ def main(duration_s: float = 20.0) -> None:
         f"  pilot to subscriber, {len(latencies)} fixes: median {median:.1f} ms, "
         f"99% {p99:.1f} ms (target: under 20; a block lasts 4), worst {worst:.1f} ms"
     )
+    print(f"  other virtual machines took {stolen:.1%} of the cores' time")
     print(f"  {figures['coverage']:.1%} of pilots fixed, RMSE {figures['position_rmse_m']:.2f} m")
 
 
