@@ -36,10 +36,11 @@ class Interference:
         # eigenvalues' logarithms keep one strong interferer from deciding that for all the rest.
         values, vectors = np.linalg.eigh(sample)
         logs = np.log(np.maximum(values, 1e-3 * median(values) + 1e-9))
-        centred = logs - median(logs)
+        middle = median(logs)
+        centred = logs - middle
         chance = len(values) / self._count
         kept = centred**2 / (centred**2 + 4 * chance)
-        levels = np.exp(median(logs) + kept * centred)
+        levels = np.exp(middle + kept * centred)
         scales = 1 / np.sqrt(levels + loading)
         scales /= np.sqrt(np.mean(levels * scales**2))
         return np.asarray((vectors * scales) @ vectors.conj().T)

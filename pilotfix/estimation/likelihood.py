@@ -195,9 +195,8 @@ def _slopes(
             pull[d, pol] = inner_product(array[path, part, pol], residual[tone[d]])
             score[d] += 2 * (weights[path, pol].conjugate() * pull[d, pol]).real
         _scale_by_path(across[d], frequency_gram[tone[d], :count])
-    absorbed = inner_products(
-        across, np.dot(across, gram_inverse)
-    )  # transposed, but only Re counts
+    # This is the conjugate of the term, but only its real part counts.
+    absorbed = inner_products(across, np.dot(across, gram_inverse))
     information = np.empty((3 * count, 3 * count))
     for d in range(3 * count):
         for e in range(d + 1):

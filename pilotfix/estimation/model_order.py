@@ -67,7 +67,7 @@ class PathSearch:
             current = self._pruned(grown, most)
             if current.tracks.states[-1, 0] != grown.tracks.states[-1, 0]:
                 break  # the new path was the one to go
-        if current.clutter > _CLUTTERED * self.noise and pilot % _LEAP_EVERY == 0:
+        if pilot % _LEAP_EVERY == 0:
             current = self._leapt(current, most)
         if tracks is None or pilot % _MERGE_EVERY == 0:
             current = self._merged(current)

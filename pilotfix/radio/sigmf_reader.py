@@ -204,8 +204,10 @@ def _divide(dataset: Dataset, metadata: Metadata, captures: list[Capture], place
             epoch += 1
         index = capture.start - origin + header.offset if capture.index is None else capture.index
         if (samples := min(wanted, available)) > 0:
-            time = _host_time_ns(capture, place), capture.time_source
-            segments.append(Segment(byte, samples, index, epoch, *time, capture.tuning))
+            time_ns = _host_time_ns(capture, place)
+            segments.append(
+                Segment(byte, samples, index, epoch, time_ns, capture.time_source, capture.tuning)
+            )
         if available < wanted:
             ending = cut_off(dataset, f"it ends in capture {number + 1} of {len(captures)}")
             break

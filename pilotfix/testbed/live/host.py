@@ -63,7 +63,6 @@ class Host:
         self._throttle = Throttle()
         self._dashboard: Dashboard | None = None
         self._next_tick = 0.0
-        self._contacted = False
 
     def __enter__(self) -> Self:
         session, options, network = self._session, self._options, self._session.network
@@ -149,7 +148,7 @@ class Host:
         """Raise if the time ran out with no measurement. A user who stops it needs no telling."""
         if self.summary.measurements or self.stop.requested:
             return
-        if self._contacted:
+        if any(peer.heard_at is not None for peer in self._merge.peers.values()):
             raise PilotfixError(
                 self._session.place,
                 "no node found a pilot.",
@@ -174,7 +173,6 @@ class Host:
         return _BATCH
 
     def _accept(self, message: Message) -> None:
-        self._contacted = True
         if self._live[message.node]:
             self._emit(self._wall_clocks.check(message, time.time_ns()))
         if not self._merge.add(message, time.monotonic()):
