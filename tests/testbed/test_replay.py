@@ -98,7 +98,7 @@ def test_a_nodes_memory_does_not_grow_with_the_recording(guide):
             gc.collect()  # which also empties the interpreter's lists of spare objects
             held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert len(held) == 4
+    assert count == 400
     assert held[3] < 1.1 * held[1]  # by then the libraries' small caches are nearly full
 
 
