@@ -1,8 +1,9 @@
 """How inner loops are compiled."""
 
 import logging
+import re
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -17,6 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., object])
 # its cache, and only strict arithmetic makes a first replay round as a later one does.
 _ARITHMETIC = {"error_model": "numpy"}
 _OPTIONS = {"nogil": True, "no_cfunc_wrapper": True, **_ARITHMETIC}
+_IMPORT = re.compile(rb"^(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 def kernel(function: Function) -> Function:
@@ -25,11 +27,12 @@ def kernel(function: Function) -> Function:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written
         return cast(Function, numba.njit(**_OPTIONS)(function))
-    # Numba watches only the kernel's own file, but kernels and records from the files beside it
-    # are built into it too, and a stale one crashes the process.
+    # Numba watches only the kernel's own file, but the kernels, records and constants that it
+    # imports are built into it too, and a stale one crashes the process.
     index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
     if index is not None:
-        index._source_stamp = _stamp(Path(function.__code__.co_filename).parent)
+        path = Path(function.__code__.co_filename)
+        index._source_stamp = _stamp(path, path.parents[function.__module__.count(".")])
     return cast(Function, compiled)
 
 
@@ -47,12 +50,28 @@ def inner_allocating(function: Function) -> Function:
 
 
 @cache
-def _stamp(folder: Path) -> int:
-    sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
-    return zlib.crc32(
-        Path(__file__).read_bytes()
-        + b"".join(source for source in sources if b"@kernel" in source or b"@inner" in source)
-    )
+def _stamp(path: Path, root: Path) -> int:
+    """A checksum of a file and of all that it imports from under `root`, at any remove."""
+    found, waiting = {path, Path(__file__)}, [path]
+    while waiting:
+        new = set(_imported(waiting.pop(), root)) - found
+        found |= new
+        # Only a file with kernels can pass on more than its own records and constants.
+        waiting += [file for file in new if re.search(rb"@(kernel|inner)", _source(file))]
+    return zlib.crc32(b"".join(sorted(map(_source, found))))
+
+
+def _imported(path: Path, root: Path) -> Iterator[Path]:
+    for package, names in _IMPORT.findall(_source(path)):
+        for name in (b"", *re.findall(rb"[\w.]+", names)):
+            parts = (package + b"." + name).decode().split(".")
+            if (module := root.joinpath(*parts)) != root and module.with_suffix(".py").is_file():
+                yield module.with_suffix(".py")
+
+
+@cache
+def _source(path: Path) -> bytes:
+    return path.read_bytes()
 
 
 class _FirstRunNotice(event.Listener):  # type: ignore[misc]

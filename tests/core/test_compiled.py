@@ -4,7 +4,7 @@ import sys
 
 CALLER = """
 from pilotfix.core.compiled import kernel
-from callee import value
+from near.by import value
 
 @kernel
 def caller():
@@ -12,17 +12,23 @@ def caller():
 
 print(caller(), caller.stats.cache_hits.total())
 """
-CALLEE = "from pilotfix.core.compiled import inner\n\n@inner\ndef value():\n    return {}\n"
+INNER = "from pilotfix.core.compiled import inner\n{}\n@inner\ndef value():\n    return {}\n"
 
 
 def run(folder, value, **environment):
     (folder / "caller.py").write_text(CALLER)
-    (folder / "callee.py").write_text(CALLEE.format(value))
+    for name, source in {
+        "near/by.py": INNER.format("from far import away", "away.value()"),
+        "far/away.py": INNER.format("from far.constants import VALUE", "VALUE"),
+        "far/constants.py": f"VALUE = {value}",
+    }.items():
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_text(source)
     command = [sys.executable, "-B", folder / "caller.py"]
     return subprocess.check_output(command, text=True, env=os.environ | environment).split()
 
 
-def test_the_cache_is_reused_until_a_function_in_another_file_changes(tmp_path):
+def test_the_cache_is_reused_until_something_in_another_folder_changes(tmp_path):
     assert [run(tmp_path, value) for value in (1, 1, 2)] == [["1", "0"], ["1", "1"], ["2", "0"]]
 
 
