@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from pilotfix.calibration.array_file import load_array
-from pilotfix.calibration.gains import row_gains
-from pilotfix.calibration.scan import Scan
-from pilotfix.calibration.scan_file import write_scan
-from pilotfix.sim import arrays
+from pilotfix.calibration.fit.gains import row_gains
+from pilotfix.calibration.scans.scan import Scan
+from pilotfix.calibration.scans.scan_file import write_scan
+from pilotfix.sim.hardware import arrays
 
 STEP_DEG, SNR_DB = 2.0, 40.0
 TARGET_S, TARGET_MB = 10, 1000

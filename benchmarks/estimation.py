@@ -15,23 +15,23 @@ from unittest import mock
 import numpy as np
 
 from benchmarks.yardstick import fft_seconds, show
-from pilotfix.core.pilots import seeded_pilot
+from pilotfix.core.pilots.allocations import seeded_pilot
 from pilotfix.core.records import Block
-from pilotfix.core.session import Session, Waveform, load_session
-from pilotfix.core.session.estimation import ReceiverSettings, TrackerSettings
-from pilotfix.core.session.pilots import SeededPilot
-from pilotfix.estimation import ekf, model_order
-from pilotfix.estimation.receiver import Receiver
-from pilotfix.sim import arrays
-from pilotfix.sim.clocks import Clock
-from pilotfix.sim.frontend import FrontEnd, noise_for_snr
+from pilotfix.estimation.acquisition.receiver import Receiver
+from pilotfix.estimation.paths.tracking import ekf, model_order
+from pilotfix.session import Session, Waveform, load_session
+from pilotfix.session.sections.estimation import ReceiverSettings, TrackerSettings
+from pilotfix.session.sections.pilots import SeededPilot
+from pilotfix.sim.hardware import arrays
+from pilotfix.sim.hardware.frontend import FrontEnd, noise_for_snr
+from pilotfix.sim.hardware.radio import PathRadio
+from pilotfix.sim.hardware.rendering import Link, Listener
+from pilotfix.sim.hardware.transmitter import Transmitter
 from pilotfix.sim.paths import Paths
-from pilotfix.sim.radio import PathRadio
-from pilotfix.sim.rendering import Link, Listener
-from pilotfix.sim.transmitter import Transmitter
+from pilotfix.sim.world.clocks import Clock
+from pilotfix.testbed.offline.simulate import init
 from pilotfix.testbed.pipeline import NodePipeline
 from pilotfix.testbed.radios import open_radio
-from pilotfix.testbed.simulate import init
 
 
 def timed(function: Callable, times: list[float]) -> Callable:

@@ -10,10 +10,10 @@ import numpy as np
 
 from pilotfix.core.geometry import SPEED_OF_LIGHT, direction_angles, wrap_angle
 from pilotfix.core.records import Fix, Measurement
-from pilotfix.core.session import Node, Session, User, Waveform
-from pilotfix.core.session.fusion import FusionSettings
 from pilotfix.fusion import Fusion, article, kalman
 from pilotfix.fusion.models import DRIFT, ERRORS, LATENESS, VELOCITY
+from pilotfix.session import Node, Session, User, Waveform
+from pilotfix.session.sections.fusion import FusionSettings
 
 PERIOD_S, STEPS, HEIGHT_M = 0.1, 400, 1.5
 NODES = np.array([[-40.0, -20, 7], [45, -25, 7], [0, 50, 7]])

@@ -24,14 +24,14 @@ import psutil
 import zmq
 
 from pilotfix.core.records import Block, Event
-from pilotfix.core.scoring import score
-from pilotfix.core.session import Session, load_session, parse_session, save_session
-from pilotfix.core.session.loading import as_content
+from pilotfix.evaluation.scoring import score
 from pilotfix.radio.protocol import duration_ns
-from pilotfix.sim.world import SimulatedRadio
+from pilotfix.session import Session, load_session, parse_session, save_session
+from pilotfix.session.loading import as_content
+from pilotfix.sim.world.world import SimulatedRadio
 from pilotfix.testbed.live.node import LiveNode, NodeOptions
+from pilotfix.testbed.offline.simulate import init, simulate
 from pilotfix.testbed.radios import open_radio
-from pilotfix.testbed.simulate import init, simulate
 
 RATE, BLOCK = 30.72e6, 122_880  # 4 ms, as the drivers have it
 DEVICE_QUEUE_S = 0.1  # a reader further behind than this loses samples

@@ -17,11 +17,11 @@ from numpy.typing import NDArray
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Block
-from pilotfix.core.session import parse_session
 from pilotfix.radio.libraries import load_iio
 from pilotfix.radio.protocol import RadioInfo
-from pilotfix.radio.sigmf_reader import open_sigmf
-from pilotfix.radio.sigmf_writer import SigmfWriter
+from pilotfix.radio.recordings.sigmf_reader import open_sigmf
+from pilotfix.radio.recordings.sigmf_writer import SigmfWriter
+from pilotfix.session import parse_session
 from pilotfix.sim.emulator import Air, EmulatedBoard, Feed, IiodServer
 from pilotfix.testbed.radios import open_radio
 

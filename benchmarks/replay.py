@@ -17,9 +17,9 @@ import psutil
 
 from benchmarks.yardstick import fft_seconds, show
 from pilotfix.core.records import Block
-from pilotfix.core.session import load_session
+from pilotfix.session import load_session
+from pilotfix.testbed.offline.simulate import init, simulate
 from pilotfix.testbed.radios import open_radio
-from pilotfix.testbed.simulate import init, simulate
 
 
 def run_replay(session_file: Path, out: Path) -> tuple[float, float]:

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.session.scene import SceneSettings
-from pilotfix.core.session.simulation import TracingSettings
+from pilotfix.session.sections.scene import SceneSettings
+from pilotfix.session.sections.simulation import TracingSettings
 from pilotfix.sim.tracing import Engine
 from pilotfix.sim.tracing.sionna import SionnaEngine
 from pilotfix.sim.tracing.tracer import Tracer

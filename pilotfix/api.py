@@ -8,15 +8,15 @@ from numpy.typing import ArrayLike
 
 from pilotfix.calibration.array_file import load_array
 from pilotfix.calibration.eadf import Eadf
-from pilotfix.core import logs
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, TrackedPath
-from pilotfix.core.session import Session, load_session, parse_session
 from pilotfix.core.time import to_ps
-from pilotfix.estimation.imported import EstimateImporter
-from pilotfix.estimation.link import LinkEstimator, Observation
+from pilotfix.estimation.acquisition.imported import EstimateImporter
+from pilotfix.estimation.paths.link import LinkEstimator, Observation
+from pilotfix.files import logs
 from pilotfix.fusion import Fusion
-from pilotfix.testbed import replay as replaying
+from pilotfix.session import Session, load_session, parse_session
+from pilotfix.testbed.offline import replay as replaying
 
 __all__ = [
     "ClockOffset",

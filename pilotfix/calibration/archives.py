@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.output import replacing
+from pilotfix.files.output import replacing
 
 MAX_UNPACKED_BYTES = 2**30
 

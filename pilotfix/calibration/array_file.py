@@ -8,7 +8,7 @@ import numpy as np
 
 from pilotfix.calibration.archives import read_versioned, write_versioned
 from pilotfix.calibration.eadf import Eadf, Sector
-from pilotfix.calibration.scan import MAX_PORTS
+from pilotfix.calibration.scans.scan import MAX_PORTS
 from pilotfix.core.errors import PilotfixError
 
 _VERSION = 1

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from pilotfix.calibration.eadf import Eadf
-from pilotfix.calibration.fitting import fit
-from pilotfix.calibration.scan import MAX_PORTS, Scan, port_indices
+from pilotfix.calibration.fit.fitting import fit
+from pilotfix.calibration.scans.scan import MAX_PORTS, Scan, port_indices
 from pilotfix.core.arrays import Floats
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.geometry import SPEED_OF_LIGHT, spherical_basis
-from pilotfix.core.tables import Table
+from pilotfix.files.tables.table import Table
 
 _SIZES = {"line": r"\d{1,4}", "circle": r"\d{1,4}", "grid": r"\d{1,4}x\d{1,4}"}
 _MAX_RADIUS = 7.0  # wavelengths: the fit's modes reach no further

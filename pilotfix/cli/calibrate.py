@@ -12,7 +12,7 @@ from pilotfix.cli.shared import Force
 from pilotfix.core.errors import PilotfixError
 
 if TYPE_CHECKING:
-    from pilotfix.calibration.verdict import Verdict
+    from pilotfix.calibration.fit.verdict import Verdict
 
 commands = typer.Typer(no_args_is_help=True, help="Calibrate arrays and receivers.")
 commands.add_typer(calibrate_capture.commands)
@@ -37,7 +37,7 @@ def fit(
     force: Force = False,
 ) -> None:
     """Fit an array file to chamber scans. Its report, ARRAY.html, goes beside it."""
-    from pilotfix.testbed.array_files import fit_array
+    from pilotfix.testbed.bench.array_files import fit_array
 
     _show(fit_array(scans, out, frequency_hz, tolerance, force), as_json, out)
 
@@ -53,7 +53,7 @@ def check(
     force: Force = False,
 ) -> None:
     """Find the directions of an independent scan, and report the errors."""
-    from pilotfix.testbed.array_files import check_array
+    from pilotfix.testbed.bench.array_files import check_array
 
     _show(check_array(array, scan, report, force), as_json)
 
@@ -84,9 +84,9 @@ def model(
     force: Force = False,
 ) -> None:
     """Make an array file from ideal geometry, for want of a chamber."""
-    from pilotfix.calibration.angles import parse_range
     from pilotfix.calibration.ideal import ideal_array, parse_geometry
-    from pilotfix.testbed.array_files import save_model
+    from pilotfix.calibration.scans.angles import parse_range
+    from pilotfix.testbed.bench.array_files import save_model
 
     array = ideal_array(
         parse_geometry(geometry, carrier_hz, spacing_m),
@@ -135,9 +135,9 @@ def import_(
     force: Force = False,
 ) -> None:
     """Turn other tools' files into a chamber scan."""
-    from pilotfix.calibration.importers import Hints, import_scan
-    from pilotfix.calibration.scan_file import write_scan
-    from pilotfix.testbed.array_files import claim_new_files
+    from pilotfix.calibration.scans.importers import Hints, import_scan
+    from pilotfix.calibration.scans.scan_file import write_scan
+    from pilotfix.testbed.bench.array_files import claim_new_files
 
     columns = dict(pair.partition("=")[::2] for pair in column or ())
     if not all(columns.values()):
@@ -166,7 +166,7 @@ def import_(
 
 
 def _show(verdict: "Verdict", as_json: bool, written: Path | None = None) -> None:
-    from pilotfix.testbed.array_files import report_path
+    from pilotfix.testbed.bench.array_files import report_path
 
     if as_json:
         print(json.dumps(verdict.figures | {"findings": verdict.findings}, indent=1))

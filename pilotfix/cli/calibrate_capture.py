@@ -42,11 +42,11 @@ def scan(
     force: Annotated[bool, typer.Option("--force", help="Start again, replacing --out.")] = False,
 ) -> None:
     """Step through angles, capture pilots and write a chamber scan."""
-    from pilotfix.calibration.angles import parse_angles
-    from pilotfix.calibration.positioners import ByHand, Positioner, Rotctld
-    from pilotfix.core.session import load_session
-    from pilotfix.testbed.calibrate import scan_array
-    from pilotfix.testbed.turntable import ScanPlan
+    from pilotfix.calibration.scans.angles import parse_angles
+    from pilotfix.calibration.scans.positioners import ByHand, Positioner, Rotctld
+    from pilotfix.session import load_session
+    from pilotfix.testbed.bench.calibrate import scan_array
+    from pilotfix.testbed.bench.turntable import ScanPlan
 
     session = load_session(session_file)
     node, source = (
@@ -101,9 +101,9 @@ def receiver(
     """Measure each channel's gain, phase, delay and frequency response."""
     import numpy as np
 
-    from pilotfix.core.session import load_session
-    from pilotfix.core.session.calibration import CalibrationSettings
-    from pilotfix.testbed.calibrate import calibrate_receiver
+    from pilotfix.session import load_session
+    from pilotfix.session.sections.calibration import CalibrationSettings
+    from pilotfix.testbed.bench.calibrate import calibrate_receiver
 
     session = load_session(session_file)
     node = _chosen(node, session.nodes, "--node")

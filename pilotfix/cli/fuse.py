@@ -18,8 +18,8 @@ Logs = Annotated[
 @commands.command()
 def fuse(session: SessionFile, logs: Logs, out: OutFolder, force: Force = False) -> None:
     """Turn logged angles and arrival times into tracks and clock offsets."""
-    from pilotfix.core.session import load_session
-    from pilotfix.testbed.fuse import fuse as fuse_logs
+    from pilotfix.session import load_session
+    from pilotfix.testbed.offline.fuse import fuse as fuse_logs
 
     with progress_bar("Fusing") as progress:
         summary = fuse_logs(load_session(session), logs, out, force, progress)

@@ -50,7 +50,7 @@ def run(
     force: Force = False,
 ) -> None:
     """Run every node and the fusion host on this computer, until Ctrl-C."""
-    from pilotfix.core.session import load_session
+    from pilotfix.session import load_session
     from pilotfix.testbed.live import run as job
     from pilotfix.testbed.live.console import EventPrinter
     from pilotfix.testbed.live.host import Host, HostOptions
@@ -78,7 +78,7 @@ def node(
     run_port: Annotated[int | None, typer.Option(hidden=True)] = None,  # set by `run`
 ) -> None:
     """Run one node: read its radio, measure pilots and send them to the host, until Ctrl-C."""
-    from pilotfix.core.session import load_session
+    from pilotfix.session import load_session
     from pilotfix.testbed.live.console import EventPrinter
     from pilotfix.testbed.live.node import FAILED, LiveNode, NodeOptions
     from pilotfix.testbed.live.stopping import end_with_parent
@@ -105,7 +105,7 @@ def host(
     force: Force = False,
 ) -> None:
     """Run the fusion host: fuse what the nodes send and publish the fixes, until Ctrl-C."""
-    from pilotfix.core.session import load_session
+    from pilotfix.session import load_session
     from pilotfix.testbed.live.console import EventPrinter
     from pilotfix.testbed.live.host import Host, HostOptions
 
@@ -125,8 +125,8 @@ def keys(
     force: Annotated[bool, typer.Option("--force", help="Replace the keys that exist.")] = False,
 ) -> None:
     """Make the CURVE keys that the host, the nodes and subscribers need beyond loopback."""
-    from pilotfix.core.session import load_session
     from pilotfix.network.keys import make_keys
+    from pilotfix.session import load_session
 
     made = make_keys(out, load_session(session_file).nodes, force)
     print(f"Made keys in {out} for {', '.join(made)}." if made else f"{out} has every key.")

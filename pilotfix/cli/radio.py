@@ -43,8 +43,8 @@ def transmit(
     duration: Duration = math.inf,
 ) -> None:
     """Send a user's pilot until Ctrl-C. You must be allowed to use the band."""
-    from pilotfix.core.session import load_session
-    from pilotfix.testbed.transmit import transmit
+    from pilotfix.session import load_session
+    from pilotfix.testbed.bench.transmit import transmit
 
     loaded, until = load_session(session), math.inf
     with _stop_requests() as stop, closing(transmit(loaded, user, frequency_hz, gain_db)) as steps:
@@ -75,9 +75,9 @@ def emulate(
     force: Force = False,
 ) -> None:
     """Serve the simulated nodes as IIO boards on loopback, and write a session that uses them."""
-    from pilotfix.core.session import load_session
+    from pilotfix.session import load_session
     from pilotfix.sim.emulator import Air
-    from pilotfix.testbed.emulate import Emulation
+    from pilotfix.testbed.bench.emulate import Emulation
 
     with Emulation(load_session(session), Air(lockstep), port, random_phases) as emulation:
         copy = emulation.write_session(out, force)
@@ -111,8 +111,8 @@ def doctor(
     if session is None:
         raise typer.Exit(any(library.broken for library in libraries))
 
-    from pilotfix.core.session import load_session
-    from pilotfix.testbed.doctor import examine
+    from pilotfix.session import load_session
+    from pilotfix.testbed.bench.doctor import examine
 
     loaded, sound = load_session(session), True
     for name in node or loaded.nodes:

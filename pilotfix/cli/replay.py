@@ -10,8 +10,8 @@ commands = typer.Typer()
 @commands.command()
 def replay(session_file: SessionFile, out: OutFolder, force: Force = False) -> None:
     """Turn recorded samples or channel estimates into tracks and clock offsets."""
-    from pilotfix.core.session import load_session
-    from pilotfix.testbed import replay as job
+    from pilotfix.session import load_session
+    from pilotfix.testbed.offline import replay as job
 
     session = load_session(session_file)
     with progress_bar("Replaying") as progress:

@@ -26,8 +26,8 @@ def demo(
     force: Force = False,
 ) -> None:
     """Track a simulated drive through Madrid with unsynchronised nodes, from IQ."""
-    from pilotfix.testbed.demo import LiveShow, free_folder, prepare_demo, run_demo
-    from pilotfix.views.dashboard import Dashboard
+    from pilotfix.testbed.offline.demo import LiveShow, free_folder, prepare_demo, run_demo
+    from pilotfix.views.dashboard.server import Dashboard
 
     print("Simulating a drive through Madrid.", flush=True)
     out = out or free_folder()
@@ -51,7 +51,7 @@ def init(
     force: Force = False,
 ) -> None:
     """Start a session file from a template."""
-    from pilotfix.testbed.simulate import init
+    from pilotfix.testbed.offline.simulate import init
 
     print(f"Wrote {init(template, folder, force).path}. Its first lines say what to do next.")
 
@@ -69,8 +69,8 @@ def simulate(
     force: Force = False,
 ) -> None:
     """Record the session's simulated world as SigMF, with its ground truth."""
-    from pilotfix.core.session import load_session
-    from pilotfix.testbed.simulate import simulate
+    from pilotfix.session import load_session
+    from pilotfix.testbed.offline.simulate import simulate
 
     loaded = load_session(session)
     with progress_bar("Simulating") as progress:

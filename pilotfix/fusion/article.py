@@ -8,13 +8,13 @@ from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import kernel
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.records import Event, Fix
-from pilotfix.core.session import Session
 from pilotfix.fusion import kalman
 from pilotfix.fusion.clocks import NodeClocks
 from pilotfix.fusion.kalman import State
 from pilotfix.fusion.models import SIGMAS, approach, linearise, measured_rows
 from pilotfix.fusion.timeline import Heard
 from pilotfix.fusion.track import Track, angle_sigma, arrival_sigma_m
+from pilotfix.session import Session
 
 SKEW_WALK = 1e-4  # per √s: the article's σ_η in the filter, far above its clocks' own
 ACCELERATION = 3.5  # σ_v, for vehicles

@@ -11,7 +11,6 @@ import numpy as np
 
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.records import ClockOffset
-from pilotfix.core.session import Session
 from pilotfix.core.time import PS_PER_S
 from pilotfix.fusion.kalman import JointState
 from pilotfix.fusion.models import (
@@ -21,6 +20,7 @@ from pilotfix.fusion.models import (
     UNKNOWN_SKEW_M_S,
 )
 from pilotfix.fusion.wander import Wander
+from pilotfix.session import Session
 
 NODE_SKEW_WALK = 3e-9  # per √s, a TCXO; the default method adapts it to each node
 _OFFSET_WALK_S = 1e-11  # per √s: cables and synthesisers of phase-locked nodes follow the weather

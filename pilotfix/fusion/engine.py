@@ -6,8 +6,6 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
-from pilotfix.core.session import Node, Session, User
-from pilotfix.core.session.fusion import FusionSettings
 from pilotfix.core.time import NS_PER_S, PS_PER_S
 from pilotfix.fusion.article import ArticleTrack
 from pilotfix.fusion.clocks import NodeClocks
@@ -16,6 +14,8 @@ from pilotfix.fusion.observability import Watch
 from pilotfix.fusion.robust import RobustTrack
 from pilotfix.fusion.timeline import Timeline
 from pilotfix.fusion.track import Track
+from pilotfix.session import Node, Session, User
+from pilotfix.session.sections.fusion import FusionSettings
 
 Output = Fix | ClockOffset | Event
 

@@ -4,9 +4,9 @@ import math
 
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.records import Event, Measurement
-from pilotfix.core.session import Session
 from pilotfix.core.time import wrap_ps
 from pilotfix.fusion.models import METRES_PER_PS
+from pilotfix.session import Session
 
 _PATIENCE = 10  # pilots
 _SLACK_M_S = 100.0  # for Doppler, and for the noise of two arrivals

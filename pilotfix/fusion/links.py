@@ -8,7 +8,6 @@ import numpy as np
 from pilotfix.core.arrays import Floats
 from pilotfix.core.geometry import wrap_angle
 from pilotfix.core.records import Event, Measurement
-from pilotfix.core.session import Session
 from pilotfix.core.time import PS_PER_S
 from pilotfix.fusion import errors
 from pilotfix.fusion.clocks import NodeClock
@@ -16,6 +15,7 @@ from pilotfix.fusion.frequency import Rates
 from pilotfix.fusion.sight import BEARING, BLOCKED, MISSES, ODDS, SHARPNESS, VERDICT, WORST_ANGLE
 from pilotfix.fusion.timeline import Heard
 from pilotfix.fusion.track import angle_sigma, arrival_sigma_m
+from pilotfix.session import Session
 
 MAX_LINKS = 10  # used of one pilot; the cost grows with the cube of this
 

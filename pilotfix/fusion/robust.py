@@ -6,7 +6,6 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats
 from pilotfix.core.records import Event, Fix
-from pilotfix.core.session import Session
 from pilotfix.core.time import PS_PER_S
 from pilotfix.fusion import errors, kalman, snapshot
 from pilotfix.fusion.clocks import NodeClock, NodeClocks
@@ -29,6 +28,7 @@ from pilotfix.fusion.track import Track
 from pilotfix.fusion.vetting import vet_arrivals
 from pilotfix.fusion.wander import Wander
 from pilotfix.fusion.weighing import Weighing, weigh
+from pilotfix.session import Session
 
 _FIRST_SKEW_WALK = 2e-7  # per √s: a poor crystal, until the user's clock proves better
 _CLOCK_PATIENCE = 3  # rejected arrivals

@@ -8,7 +8,6 @@ import numpy as np
 from pilotfix.core.arrays import Floats
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.records import Event, Fix, Measurement
-from pilotfix.core.session import Session
 from pilotfix.core.time import PS_PER_S, wrap_ps
 from pilotfix.fusion import kalman
 from pilotfix.fusion.clocks import Clock, NodeClock, NodeClocks
@@ -24,6 +23,7 @@ from pilotfix.fusion.models import (
     VELOCITY,
 )
 from pilotfix.fusion.timeline import Heard
+from pilotfix.session import Session
 
 # For logs that give a value without its sigma, and the least that is believed.
 _ANGLE_SIGMA, _LEAST_ANGLE_SIGMA = math.radians(2), 1e-5

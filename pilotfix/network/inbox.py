@@ -5,10 +5,10 @@ from collections.abc import Collection
 import zmq
 
 from pilotfix.core.records import Measurement
-from pilotfix.core.session.network import NetworkSettings
 from pilotfix.network import keys
 from pilotfix.network.messages import BadMessage, Message, Receipt, decode, encode_receipt
 from pilotfix.network.sockets import Server
+from pilotfix.session.sections.network import NetworkSettings
 
 
 class Inbox:

@@ -11,7 +11,7 @@ import zmq
 from zmq.auth.certs import create_certificates, load_certificate
 
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.output import claim_outputs
+from pilotfix.files.output import claim_outputs
 
 HOST = "host"
 SUBSCRIBER = "subscriber"

@@ -4,10 +4,10 @@ from collections import Counter
 
 import zmq
 
-from pilotfix.core.session.network import NetworkSettings
 from pilotfix.network import keys
 from pilotfix.network.messages import Record, encode_published
 from pilotfix.network.sockets import Server
+from pilotfix.session.sections.network import NetworkSettings
 
 
 class Publisher:

@@ -9,9 +9,9 @@ import zmq
 from zmq.auth.thread import ThreadAuthenticator
 
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.session.network import NetworkSettings
 from pilotfix.network import keys
 from pilotfix.network.messages import MAX_BYTES
+from pilotfix.session.sections.network import NetworkSettings
 
 # Beyond this ZeroMQ cuts the connection without reading the message, so nobody can count it.
 _CUT_OFF_BYTES = 4 * MAX_BYTES

@@ -6,7 +6,6 @@ from contextlib import suppress
 
 import zmq
 
-from pilotfix.core.session.network import NetworkSettings
 from pilotfix.network import keys, sockets
 from pilotfix.network.messages import (
     BadMessage,
@@ -16,6 +15,7 @@ from pilotfix.network.messages import (
     decode_receipt,
     encode,
 )
+from pilotfix.session.sections.network import NetworkSettings
 
 
 class Uplink:

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Block, Event
-from pilotfix.core.session.radios import Reception
 from pilotfix.radio.protocol import RadioInfo
 from pilotfix.radio.timing import HostClock, to_ticks, whole_samples
+from pilotfix.session.sections.radios import Reception
 
 # An emulator in lockstep runs on a time of its own, which it tells under this name.
 LOCKSTEP_TIME = "pilotfix_lockstep_ns"

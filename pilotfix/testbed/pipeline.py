@@ -7,16 +7,16 @@ import numpy as np
 
 from pilotfix.calibration.array_file import load_array
 from pilotfix.calibration.eadf import Eadf
-from pilotfix.calibration.response import ReceiverResponse
+from pilotfix.calibration.receiver.response import ReceiverResponse
 from pilotfix.core.arrays import Complexes
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.pilots import load_pilots
 from pilotfix.core.records import Block, Event
-from pilotfix.core.session import Session
-from pilotfix.estimation.channel import ChannelEstimate
-from pilotfix.estimation.link import LinkEstimator, Observation
-from pilotfix.estimation.receiver import Receiver
+from pilotfix.estimation.acquisition.channel import ChannelEstimate
+from pilotfix.estimation.acquisition.receiver import Receiver
+from pilotfix.estimation.paths.link import LinkEstimator, Observation
 from pilotfix.radio.protocol import RadioInfo, duration_ns
+from pilotfix.session import Session
+from pilotfix.session.pilot_loading import load_pilots
 from pilotfix.testbed.radios import check_ports
 from pilotfix.testbed.receiver_calibration import ReceiverCalibration
 

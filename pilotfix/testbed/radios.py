@@ -3,8 +3,16 @@
 from functools import partial
 
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.session import Session, Waveform
-from pilotfix.core.session.radios import (
+from pilotfix.radio.iio.receiver import IioReceiver
+from pilotfix.radio.live import LiveRadio
+from pilotfix.radio.protocol import Radio, RadioInfo, same_frequency
+from pilotfix.radio.recordings.raw import open_raw
+from pilotfix.radio.recordings.recording import RecordingsInTurn
+from pilotfix.radio.recordings.sigmf_reader import open_sigmf, recordings_at
+from pilotfix.radio.soapy.receiver import SoapyReceiver
+from pilotfix.radio.tuning import Tuning
+from pilotfix.session import Session, Waveform
+from pilotfix.session.sections.radios import (
     EstimatesSettings,
     IioSettings,
     RawSettings,
@@ -12,14 +20,6 @@ from pilotfix.core.session.radios import (
     SimSettings,
     SoapySettings,
 )
-from pilotfix.radio.iio_receiver import IioReceiver
-from pilotfix.radio.live import LiveRadio
-from pilotfix.radio.protocol import Radio, RadioInfo, same_frequency
-from pilotfix.radio.raw import open_raw
-from pilotfix.radio.recording import RecordingsInTurn
-from pilotfix.radio.sigmf_reader import open_sigmf, recordings_at
-from pilotfix.radio.soapy_receiver import SoapyReceiver
-from pilotfix.radio.tuning import Tuning
 
 
 def open_radio(session: Session, node: str) -> Radio:
@@ -74,7 +74,9 @@ def _open(session: Session, node: str) -> Radio:
         case RawSettings():
             return open_raw(settings, waveform)
         case SimSettings():
-            from pilotfix.sim.world import SimulatedRadio  # slow to import, and replay needs none
+            from pilotfix.sim.world.world import (
+                SimulatedRadio,  # slow to import, and replay needs none
+            )
 
             return SimulatedRadio(session, node)
         case IioSettings():

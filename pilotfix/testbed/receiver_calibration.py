@@ -5,27 +5,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from pilotfix.calibration import chains
 from pilotfix.calibration.eadf import Eadf
-from pilotfix.calibration.response import (
+from pilotfix.calibration.receiver import chains
+from pilotfix.calibration.receiver.response import (
     ReceiverResponse,
     Tuning,
     load_response,
     refuse_stale,
     shifted,
 )
-from pilotfix.calibration.scan import POLARIZATIONS
-from pilotfix.calibration.watch import ChainWatch
+from pilotfix.calibration.receiver.watch import ChainWatch
+from pilotfix.calibration.scans.scan import POLARIZATIONS
 from pilotfix.core.arrays import Complexes
 from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.core.geometry import array_to_world, direction_angles, spherical_basis, wrap_angle
-from pilotfix.core.pilots import load_pilot
 from pilotfix.core.records import Event
-from pilotfix.core.session import Session
-from pilotfix.core.session.calibration import CalibrationSettings
 from pilotfix.core.time import NS_PER_S
-from pilotfix.estimation.channel import ChannelEstimate
+from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.radio.protocol import RadioInfo
+from pilotfix.session import Session
+from pilotfix.session.pilot_loading import load_pilot
+from pilotfix.session.sections.calibration import CalibrationSettings
 
 _PATIENCE = 50  # pilots of other users before a silent reference is reported
 _OFFSET_STEP = 0.05  # subcarriers by which a carrier may move before its response follows

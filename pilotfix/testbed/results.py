@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any, Self
 
 from pilotfix import __version__
-from pilotfix.core import logs
-from pilotfix.core.output import claim_outputs, replacing
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
-from pilotfix.core.session import Session
-from pilotfix.core.session.loading import as_content
-from pilotfix.views.report import write_report
+from pilotfix.files import logs
+from pilotfix.files.output import claim_outputs, replacing
+from pilotfix.session import Session
+from pilotfix.session.loading import as_content
+from pilotfix.views.report.report import write_report
 
 Record = Measurement | Fix | ClockOffset | Event
 

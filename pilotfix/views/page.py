@@ -5,7 +5,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-from pilotfix.core.output import replacing
+from pilotfix.files.output import replacing
 from pilotfix.views.assets import CHART_SCRIPTS, COLOURS, asset, to_json
 
 __all__ = ["COLOURS", "Page", "chart"]

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pilotfix.core.session import Session
+from pilotfix.session import Session
 from pilotfix.views.assets import colour
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pilotfix.calibration.scan import Scan
+from pilotfix.calibration.scans.scan import Scan
 from pilotfix.core.geometry import spherical_basis
 
 

@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from pilotfix.calibration import quality
-from pilotfix.calibration.checking import check
 from pilotfix.calibration.directions import angle_between, direction_bound, find_directions
-from pilotfix.calibration.fitting import fit
+from pilotfix.calibration.fit import quality
+from pilotfix.calibration.fit.checking import check
+from pilotfix.calibration.fit.fitting import fit
 from pilotfix.calibration.ideal import ideal_array, parse_geometry
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.geometry import SPEED_OF_LIGHT, spherical_basis
-from pilotfix.sim import arrays
+from pilotfix.sim.hardware import arrays
 from tests.calibration.support import CUT, SPHERE, Dipoles, grid, noise, scan_of
 
 CARRIER = 2.4e9

@@ -3,11 +3,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pilotfix.calibration.angles import parse_angles
 from pilotfix.calibration.array_file import load_array, save_array
 from pilotfix.calibration.eadf import Eadf, Sector
-from pilotfix.calibration.scan import join_scans
-from pilotfix.calibration.scan_file import read_scan, write_scan
+from pilotfix.calibration.scans.angles import parse_angles
+from pilotfix.calibration.scans.scan import join_scans
+from pilotfix.calibration.scans.scan_file import read_scan, write_scan
 from pilotfix.core.errors import PilotfixError
 from tests.calibration.support import Dipoles, grid, noise, scan_of
 

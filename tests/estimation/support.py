@@ -4,11 +4,11 @@ from functools import cache
 
 import numpy as np
 
-from pilotfix.calibration.fitting import fit
-from pilotfix.calibration.scan import Scan
-from pilotfix.core.session import parse_session
-from pilotfix.estimation.imported import EstimateImporter
-from pilotfix.sim import arrays
+from pilotfix.calibration.fit.fitting import fit
+from pilotfix.calibration.scans.scan import Scan
+from pilotfix.estimation.acquisition.imported import EstimateImporter
+from pilotfix.session import parse_session
+from pilotfix.sim.hardware import arrays
 
 SPACING = 75e3
 SPARSE = np.arange(-638, 638, 5)

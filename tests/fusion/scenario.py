@@ -9,9 +9,9 @@ import numpy as np
 
 from pilotfix.core.geometry import SPEED_OF_LIGHT, direction_angles
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
-from pilotfix.core.session import parse_session
 from pilotfix.core.time import wrap_ps
 from pilotfix.fusion import Fusion
+from pilotfix.session import parse_session
 
 PERIOD_S, PERIOD_PS, CARRIER_HZ = 0.1, 10**11, 3.5e9
 HOST_START_NS = 1_780_000_000 * 10**9

@@ -7,13 +7,13 @@ from zmq.utils.monitor import recv_monitor_message
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Event
-from pilotfix.core.session.network import NetworkSettings
 from pilotfix.network import keys
 from pilotfix.network.inbox import Inbox
 from pilotfix.network.messages import MAX_BYTES, BadMessage, Receipt, encode
 from pilotfix.network.publisher import Publisher
 from pilotfix.network.sockets import check_address
 from pilotfix.network.uplink import Uplink
+from pilotfix.session.sections.network import NetworkSettings
 from tests.network.support import free_ports, measurement, message, wait_for
 
 NODES = ["an0", "an1"]

@@ -10,9 +10,9 @@ import yaml
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Block, Event
-from pilotfix.core.session import load_session
 from pilotfix.radio.libraries import load_iio, load_libad9361
 from pilotfix.radio.protocol import RadioInfo
+from pilotfix.session import load_session
 from pilotfix.sim.emulator import Air, EmulatedBoard, Feed, IiodServer
 from pilotfix.sim.emulator.descriptions import CHANNELS
 from pilotfix.testbed.radios import open_radio

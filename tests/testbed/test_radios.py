@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pilotfix.core.errors import PilotfixError
-from pilotfix.radio.sigmf_reader import NoRecordings
+from pilotfix.radio.recordings.sigmf_reader import NoRecordings
 from pilotfix.testbed.radios import check_ports, open_radio
 from tests.radio.support import CARRIER, RATE, joined, noise, read_all, session_with, write_sigmf
 

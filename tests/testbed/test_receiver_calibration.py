@@ -6,13 +6,13 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from pilotfix.calibration.fitting import fit
-from pilotfix.calibration.response import load_response, save_response
+from pilotfix.calibration.fit.fitting import fit
+from pilotfix.calibration.receiver.response import load_response, save_response
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.geometry import array_to_world, direction_angles, spherical_basis
-from pilotfix.core.pilots import load_pilot
-from pilotfix.core.session import parse_session
 from pilotfix.radio.protocol import RadioInfo
+from pilotfix.session import parse_session
+from pilotfix.session.pilot_loading import load_pilot
 from pilotfix.testbed.receiver_calibration import ReceiverCalibration
 from tests.calibration.support import SPHERE, Dipoles, grid, noise, scan_of
 

@@ -9,9 +9,9 @@ from PIL import Image  # comes with Bokeh
 
 from pilotfix.core.picture import AZIMUTHS, DELAYS, EARLY_DELAYS, pack_picture
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, TrackedPath
-from pilotfix.core.session import parse_session
 from pilotfix.core.status import NodeStatus, UserStatus
-from pilotfix.core.tables import write_table
+from pilotfix.files.tables.table import write_table
+from pilotfix.session import parse_session
 from pilotfix.testbed.results import ResultWriter
 
 START_S = 1_700_000_000

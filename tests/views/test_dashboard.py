@@ -13,8 +13,8 @@ import pytest
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Fix
 from pilotfix.core.status import Drops
-from pilotfix.views.dashboard import Dashboard
-from pilotfix.views.dashboard_state import DashboardState
+from pilotfix.views.dashboard.server import Dashboard
+from pilotfix.views.dashboard.state import DashboardState
 from tests.support import read_page
 from tests.views.drive import PLACES, SESSION, painted_share, records, status, wait_for
 
@@ -24,7 +24,7 @@ FIX = Fix(time_ps=0, user="rover", position_m=(0, 0, 0), sigma_m=(0.1, 0.1, 0))
 
 @pytest.fixture
 def dashboard(monkeypatch):
-    monkeypatch.setattr("pilotfix.views.dashboard_state.monotonic", lambda: 0.0)  # nothing ages
+    monkeypatch.setattr("pilotfix.views.dashboard.state.monotonic", lambda: 0.0)  # nothing ages
     with Dashboard(SESSION, port=0) as opened:
         yield opened
 
@@ -82,7 +82,7 @@ def test_a_track_keeps_growing_on_an_open_page(browser, dashboard):
 
 
 def test_the_page_says_when_the_host_is_gone_and_follows_a_new_one(browser, monkeypatch):
-    monkeypatch.setattr("pilotfix.views.dashboard_state.monotonic", lambda: 0.0)
+    monkeypatch.setattr("pilotfix.views.dashboard.state.monotonic", lambda: 0.0)
     with Dashboard(SESSION, port=0) as first:
         browser.get(first.url)
         first.offer(list(records(1))[-1])

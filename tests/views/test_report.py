@@ -4,7 +4,7 @@ import sys
 
 from pilotfix import __version__
 from pilotfix.views.page import Page, chart
-from pilotfix.views.report import write_report
+from pilotfix.views.report.report import write_report
 from tests.views.drive import SESSION, painted_share, wait_for, write_run
 
 
@@ -65,7 +65,7 @@ def test_a_short_run_is_scored_from_its_start_and_says_so(tmp_path):
 
 
 def test_the_page_does_not_grow_with_the_run(tmp_path, monkeypatch):
-    monkeypatch.setattr("pilotfix.views.series._POINTS_PER_CHART", 300)
+    monkeypatch.setattr("pilotfix.views.report.series._POINTS_PER_CHART", 300)
     sizes = []
     for steps in (300, 3000):
         write_run(tmp_path / str(steps), steps)
@@ -75,7 +75,7 @@ def test_the_page_does_not_grow_with_the_run(tmp_path, monkeypatch):
 
 
 def test_writing_a_report_imports_neither_bokeh_nor_numba():
-    code = "import sys, pilotfix.views.report; print({'bokeh', 'numba'} & set(sys.modules))"
+    code = "import sys, pilotfix.views.report.report; print({'bokeh', 'numba'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pilotfix.views.series import Series, peaks
+from pilotfix.views.report.series import Series, peaks
 
 
 @given(st.lists(st.integers(1, 300), min_size=1, max_size=12))

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pilotfix.core.arrays import Complex64s
-from pilotfix.radio.iio_boards import BOARDS
-from pilotfix.radio.iio_receiver import OVERFLOW_BIT, STATUS_REGISTER
+from pilotfix.radio.iio.boards import BOARDS
+from pilotfix.radio.iio.receiver import OVERFLOW_BIT, STATUS_REGISTER
 from pilotfix.radio.live import LOCKSTEP_TIME
 from pilotfix.radio.ports import in_port_order
 from pilotfix.radio.protocol import same_frequency

@@ -11,7 +11,7 @@ import numpy as np
 from pilotfix.core.arrays import Booleans, Floats, Integers
 from pilotfix.core.compiled import inner, kernel
 from pilotfix.core.records import Vector
-from pilotfix.core.session.scene import SceneSettings
+from pilotfix.session.sections.scene import SceneSettings
 from pilotfix.sim.paths import Kind
 from pilotfix.sim.tracing.rays import dipole_field, dot, polarise, store, unit
 from pilotfix.sim.tracing.walls import blocked, outlines

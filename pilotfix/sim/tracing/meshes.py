@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pilotfix.core.arrays import Floats
-from pilotfix.core.session.scene import Material, Outline, SceneSettings
+from pilotfix.session.sections.scene import Material, Outline, SceneSettings
 from pilotfix.sim.tracing.walls import outlines
 
 _GROUND_MARGIN_M = 500.0

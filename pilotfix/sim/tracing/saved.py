@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 
 from pilotfix.core.arrays import Floats
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.output import replacing
 from pilotfix.core.records import Vector
+from pilotfix.files.output import replacing
 from pilotfix.sim.paths import Paths, join
 from pilotfix.sim.tracing import UPRIGHT, Engine
 

@@ -7,7 +7,7 @@ import numpy as np
 from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.compiled import inner, kernel
 from pilotfix.core.records import Vector
-from pilotfix.core.session.scene import SceneSettings
+from pilotfix.session.sections.scene import SceneSettings
 from pilotfix.sim.paths import Kind
 from pilotfix.sim.seeds import complex_normal, generator
 from pilotfix.sim.tracing.rays import dipole_field, dot, polarise, store, unit

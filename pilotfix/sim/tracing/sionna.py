@@ -17,8 +17,8 @@ from pilotfix.core.arrays import Floats
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.geometry import SPEED_OF_LIGHT, spherical_basis
 from pilotfix.core.records import Vector
-from pilotfix.core.session.scene import Material, SceneSettings
-from pilotfix.core.session.simulation import TracingSettings
+from pilotfix.session.sections.scene import Material, SceneSettings
+from pilotfix.session.sections.simulation import TracingSettings
 from pilotfix.sim.paths import Kind, Paths
 from pilotfix.sim.tracing import UPRIGHT
 from pilotfix.sim.tracing.meshes import surfaces

@@ -11,8 +11,8 @@ from pilotfix.core.compiled import inner, kernel
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.records import Vector
-from pilotfix.core.session.scene import SceneSettings
-from pilotfix.core.session.simulation import TracingSettings
+from pilotfix.session.sections.scene import SceneSettings
+from pilotfix.session.sections.simulation import TracingSettings
 from pilotfix.sim.paths import Paths
 from pilotfix.sim.tracing import UPRIGHT
 from pilotfix.sim.tracing import rays as ray

@@ -10,7 +10,7 @@ import numpy as np
 
 from pilotfix.core.arrays import Booleans, Floats
 from pilotfix.core.compiled import inner
-from pilotfix.core.session.scene import Material, Outline, SceneSettings
+from pilotfix.session.sections.scene import Material, Outline, SceneSettings
 
 # A wall's row. Its face is on the right, going from its start to its end.
 X, Y, ALONG_X, ALONG_Y, LENGTH, HEIGHT, REAL, IMAGINARY, SOLID = range(9)

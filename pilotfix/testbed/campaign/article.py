@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from pilotfix.core.session import Session, parse_session
-from pilotfix.core.session.estimation import TrackerSettings
-from pilotfix.core.session.fusion import FusionSettings
-from pilotfix.sim.madrid import lamp_posts
-from pilotfix.sim.world import World
+from pilotfix.session import Session, parse_session
+from pilotfix.session.sections.estimation import TrackerSettings
+from pilotfix.session.sections.fusion import FusionSettings
+from pilotfix.sim.world.madrid import lamp_posts
+from pilotfix.sim.world.world import World
 from pilotfix.testbed.campaign.plan import ROUTES, Campaign, Case, Selection, Trial
 
 REACH = 1.6  # in spacings: it takes in the three nearest nodes of a street, and those round corners

@@ -10,8 +10,8 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.output import replacing
-from pilotfix.core.scoring import percentile, rms
+from pilotfix.evaluation.scoring import percentile, rms
+from pilotfix.files.output import replacing
 from pilotfix.testbed.campaign.article import BANDS, CHANNELS, SPACINGS
 from pilotfix.testbed.campaign.results import Result
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from pilotfix.core.output import claim_outputs
+from pilotfix.files.output import claim_outputs
 from pilotfix.testbed.campaign.fusing import errors_name
 from pilotfix.testbed.campaign.plan import Campaign
 from pilotfix.testbed.campaign.results import (

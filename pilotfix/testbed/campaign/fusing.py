@@ -8,17 +8,17 @@ from pathlib import Path
 
 import numpy as np
 
-from pilotfix.core import logs
 from pilotfix.core.arrays import Floats
 from pilotfix.core.geometry import wrap_angle
 from pilotfix.core.records import ClockOffset, Fix, Measurement
-from pilotfix.core.scoring import Errors, score
-from pilotfix.core.session import Session
 from pilotfix.core.time import NS_PER_S, PS_PER_S
+from pilotfix.evaluation.scoring import Errors, score
+from pilotfix.files import logs
 from pilotfix.fusion import Fusion
+from pilotfix.session import Session
 from pilotfix.sim.seeds import generator
-from pilotfix.sim.survey import Survey
-from pilotfix.sim.truth import TRUTH_FILES
+from pilotfix.sim.world.survey import Survey
+from pilotfix.sim.world.truth import TRUTH_FILES
 from pilotfix.testbed.campaign.measuring import survey_file
 from pilotfix.testbed.campaign.plan import Case, Trial, digest
 from pilotfix.testbed.campaign.selection import chosen

@@ -6,22 +6,22 @@ from pathlib import Path
 
 import numpy as np
 
-from pilotfix.core import logs
 from pilotfix.core.arrays import Booleans, Integers
-from pilotfix.core.session import Session, save_session
-from pilotfix.estimation.channel import ChannelEstimate
-from pilotfix.estimation.link import LinkEstimator
+from pilotfix.estimation.acquisition.channel import ChannelEstimate
+from pilotfix.estimation.paths.link import LinkEstimator
+from pilotfix.files import logs
+from pilotfix.session import Session, save_session
+from pilotfix.sim.hardware.radio import PathRadio
+from pilotfix.sim.hardware.rendering import Link
 from pilotfix.sim.paths import NO_PATHS, Paths
-from pilotfix.sim.radio import PathRadio
-from pilotfix.sim.rendering import Link
-from pilotfix.sim.survey import Survey, survey
-from pilotfix.sim.truth import write_truth
-from pilotfix.sim.world import World
-from pilotfix.testbed.bundle import SESSION
+from pilotfix.sim.world.survey import Survey, survey
+from pilotfix.sim.world.truth import write_truth
+from pilotfix.sim.world.world import World
 from pilotfix.testbed.campaign.plan import Case, Trial
 from pilotfix.testbed.campaign.selection import wanted
+from pilotfix.testbed.offline.bundle import SESSION
+from pilotfix.testbed.offline.simulate import fitted_array
 from pilotfix.testbed.pipeline import build_receivers
-from pilotfix.testbed.simulate import fitted_array
 
 # What a tracker does with a pilot. It starts afresh whenever this changes.
 _RESTS, _RUNS, _RUNS_BLOCKED = 0, 1, 2

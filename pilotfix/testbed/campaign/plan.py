@@ -14,12 +14,12 @@ from pydantic import Field
 
 from pilotfix import __version__
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.session import Node, Session, load_session, parse_session
-from pilotfix.core.session.estimation import TrackerSettings
-from pilotfix.core.session.fields import FilePath, Section
-from pilotfix.core.session.fusion import FusionSettings
-from pilotfix.core.session.loading import as_content, load_yaml
-from pilotfix.sim.world import World
+from pilotfix.session import Node, Session, load_session, parse_session
+from pilotfix.session.fields import FilePath, Section
+from pilotfix.session.loading import as_content, load_yaml
+from pilotfix.session.sections.estimation import TrackerSettings
+from pilotfix.session.sections.fusion import FusionSettings
+from pilotfix.sim.world.world import World
 
 ROUTES = 15
 MAX_CASES = 10_000

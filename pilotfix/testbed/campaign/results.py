@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from pilotfix.core.arrays import Booleans, Floats
-from pilotfix.core.scoring import percentile, rms
-from pilotfix.core.tables import write_table
+from pilotfix.evaluation.scoring import percentile, rms
+from pilotfix.files.tables.table import write_table
 from pilotfix.testbed.campaign.fusing import Samples, errors_name
 from pilotfix.testbed.campaign.plan import Campaign
 from pilotfix.testbed.campaign.running import trial_folder

@@ -26,7 +26,7 @@ from threadpoolctl import threadpool_limits
 
 from pilotfix import __version__
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.output import replacing
+from pilotfix.files.output import replacing
 from pilotfix.testbed.campaign.fusing import errors_name, fuse_cases
 from pilotfix.testbed.campaign.measuring import measure
 from pilotfix.testbed.campaign.plan import Trial

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pilotfix.core.arrays import Booleans
-from pilotfix.sim.survey import Survey
+from pilotfix.sim.world.survey import Survey
 from pilotfix.testbed.campaign.plan import Selection
 
 

@@ -13,11 +13,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.output import claim_outputs
-from pilotfix.core.session import Session
-from pilotfix.core.session.network import NetworkSettings
-from pilotfix.core.session.radios import SigmfSettings
-from pilotfix.testbed.bundle import write_session
+from pilotfix.files.output import claim_outputs
+from pilotfix.session import Session
+from pilotfix.session.sections.network import NetworkSettings
+from pilotfix.session.sections.radios import SigmfSettings
+from pilotfix.testbed.offline.bundle import write_session
 
 _NUMBER = "[0-9][0-9][0-9]"
 

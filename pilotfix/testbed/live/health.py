@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pilotfix.core.records import Block, Event
-from pilotfix.core.session import Session
 from pilotfix.core.status import Drops, NodeState, NodeStatus, UserStatus
-from pilotfix.estimation.link import Observation
-from pilotfix.estimation.picture import angle_delay_picture
+from pilotfix.estimation.paths.link import Observation
+from pilotfix.estimation.paths.picture import angle_delay_picture
+from pilotfix.session import Session
 from pilotfix.testbed.pipeline import NodePipeline
 
 _LOCK_PERIODS = 3

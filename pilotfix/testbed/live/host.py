@@ -11,23 +11,23 @@ from pathlib import Path
 from typing import Self
 
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.logs import TRACK, as_logged
-from pilotfix.core.output import claim_outputs
 from pilotfix.core.records import Event, Measurement
-from pilotfix.core.session import Session
 from pilotfix.core.status import NodeStatus
 from pilotfix.core.time import NS_PER_S
+from pilotfix.files.logs import TRACK, as_logged
+from pilotfix.files.output import claim_outputs
 from pilotfix.fusion import Fusion
 from pilotfix.network.inbox import Inbox
 from pilotfix.network.merge import Merge
 from pilotfix.network.messages import BadMessage, Message, Reason
 from pilotfix.network.publisher import Publisher
 from pilotfix.network.wall_clocks import WallClocks
+from pilotfix.session import Session
 from pilotfix.testbed.live.notices import DISK_FULL, Throttle, disk_full
 from pilotfix.testbed.live.source import is_live
 from pilotfix.testbed.live.stopping import Stop
 from pilotfix.testbed.results import Record, ResultWriter, Summary, session_inputs
-from pilotfix.views.dashboard import Dashboard
+from pilotfix.views.dashboard.server import Dashboard
 
 _TICK_S = 0.25  # between statuses, receipts and flushes
 _POLL_S = 0.02

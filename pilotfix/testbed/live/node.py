@@ -10,12 +10,12 @@ from pathlib import Path
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Block, Event
-from pilotfix.core.session import Session
 from pilotfix.core.status import Drops, NodeStatus
 from pilotfix.core.time import NS_PER_S, PS_PER_NS, counter_to_ps
-from pilotfix.estimation.channel import ChannelEstimate
-from pilotfix.estimation.link import Observation
+from pilotfix.estimation.acquisition.channel import ChannelEstimate
+from pilotfix.estimation.paths.link import Observation
 from pilotfix.radio.protocol import Radio, RadioInfo, duration_ns
+from pilotfix.session import Session
 from pilotfix.testbed.live.backlog import Backlog
 from pilotfix.testbed.live.folder import claim_node_files, prepare_replay
 from pilotfix.testbed.live.health import Health

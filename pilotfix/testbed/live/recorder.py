@@ -9,10 +9,10 @@ from pathlib import Path
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Block, Event
-from pilotfix.core.session import Waveform
-from pilotfix.estimation.channel import ChannelEstimate
+from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.radio.protocol import RadioInfo, duration_ns
-from pilotfix.radio.sigmf_writer import SigmfWriter
+from pilotfix.radio.recordings.sigmf_writer import SigmfWriter
+from pilotfix.session import Waveform
 from pilotfix.testbed.live.backlog import Backlog
 from pilotfix.testbed.live.notices import DISK_FULL
 

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import Any
 
-from pilotfix.core import logs
 from pilotfix.core.records import Event, Measurement
-from pilotfix.core.session import Session
 from pilotfix.core.status import NodeStatus
+from pilotfix.files import logs
 from pilotfix.network.messages import MAX_TEXT, NodeRecord
 from pilotfix.network.uplink import Uplink
+from pilotfix.session import Session
 from pilotfix.testbed.live.folder import NodeFiles
 from pilotfix.testbed.live.notices import DISK_FULL, Throttle, disk_full
 from pilotfix.testbed.live.stopping import Stop

@@ -6,12 +6,12 @@ import sys
 import time
 from pathlib import Path
 
-from pilotfix.core import logs
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.output import claim_outputs
-from pilotfix.core.pilots import load_pilots
-from pilotfix.core.session import Session
+from pilotfix.files import logs
+from pilotfix.files.output import claim_outputs
 from pilotfix.network.sockets import check_address
+from pilotfix.session import Session
+from pilotfix.session.pilot_loading import load_pilots
 from pilotfix.testbed.live.folder import earlier_node_files, prepare_replay
 from pilotfix.testbed.live.host import Host
 from pilotfix.testbed.live.node import NodeOptions

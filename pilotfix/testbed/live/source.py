@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from pilotfix.core.records import Block, Event
-from pilotfix.core.session import Node
 from pilotfix.core.time import NS_PER_S
 from pilotfix.radio.protocol import Radio
+from pilotfix.session import Node
 from pilotfix.testbed.live.backlog import Backlog
 from pilotfix.testbed.live.stopping import Stop
 

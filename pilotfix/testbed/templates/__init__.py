@@ -8,7 +8,7 @@ import shutil
 from pathlib import Path
 
 from pilotfix.core.errors import PilotfixError, suggest
-from pilotfix.core.output import claim_outputs
+from pilotfix.files.output import claim_outputs
 
 TAKEN_CURE = "Choose another folder, or add --force."
 _HERE = Path(__file__).parent

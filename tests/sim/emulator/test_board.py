@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from pilotfix.core.errors import PilotfixError
-from pilotfix.radio.sigmf_reader import open_sigmf
+from pilotfix.radio.recordings.sigmf_reader import open_sigmf
 from pilotfix.sim.emulator import Air, Feed, IiodServer, Played
 from tests.radio.support import (
     CARRIER,

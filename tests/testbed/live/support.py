@@ -11,9 +11,9 @@ import msgspec
 import numpy as np
 import zmq
 
-from pilotfix.core.session import load_session, parse_session, save_session
-from pilotfix.sim.world import World
-from pilotfix.testbed.simulate import write_arrays
+from pilotfix.session import load_session, parse_session, save_session
+from pilotfix.sim.world.world import World
+from pilotfix.testbed.offline.simulate import write_arrays
 from tests.network.support import free_ports
 
 NODES = ("an0", "an1", "an2")

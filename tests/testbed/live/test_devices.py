@@ -8,12 +8,12 @@ import numpy as np
 import psutil
 import pytest
 
-from pilotfix.core.logs import read_measurements
-from pilotfix.core.session import load_session
+from pilotfix.files.logs import read_measurements
+from pilotfix.session import load_session
 from pilotfix.sim.emulator import Air
-from pilotfix.testbed.bundle import write_session
-from pilotfix.testbed.emulate import Emulation, simulated_feed
-from pilotfix.testbed.replay import replay
+from pilotfix.testbed.bench.emulate import Emulation, simulated_feed
+from pilotfix.testbed.offline.bundle import write_session
+from pilotfix.testbed.offline.replay import replay
 from tests.network.support import wait_for
 from tests.radio.soapy_server import SoapyServer, soapy_module  # noqa: F401
 from tests.radio.support import require_iio

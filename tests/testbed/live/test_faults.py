@@ -14,13 +14,13 @@ import pytest
 import sigmf
 import zmq
 
-from pilotfix.core.logs import read_measurements
-from pilotfix.core.session import load_session
+from pilotfix.files.logs import read_measurements
 from pilotfix.network.messages import MAX_BYTES, encode
+from pilotfix.session import load_session
 from pilotfix.sim.emulator import Air
-from pilotfix.testbed.emulate import Emulation
-from pilotfix.testbed.fuse import fuse
-from pilotfix.testbed.replay import replay
+from pilotfix.testbed.bench.emulate import Emulation
+from pilotfix.testbed.offline.fuse import fuse
+from pilotfix.testbed.offline.replay import replay
 from tests.network.support import message, wait_for
 from tests.radio.support import require_iio
 from tests.testbed.live.support import (

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pilotfix.core.logs import as_logged
+from pilotfix.files.logs import as_logged
 from pilotfix.fusion import Fusion
 from pilotfix.network.messages import BadMessage, decode, encode
 from tests.network.support import measurement, message

@@ -4,9 +4,9 @@ import threading
 from dataclasses import replace
 from types import SimpleNamespace
 
-from pilotfix.core.logs import read_measurements
 from pilotfix.core.records import Event
-from pilotfix.sim.world import SimulatedRadio
+from pilotfix.files.logs import read_measurements
+from pilotfix.sim.world.world import SimulatedRadio
 from pilotfix.testbed.live.node import LiveNode, NodeOptions
 from pilotfix.testbed.pipeline import NodePipeline
 from tests.testbed.live.support import PATIENT_S, RATE, simulated

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from pilotfix.core.records import Block, Event
-from pilotfix.core.session import Waveform
 from pilotfix.radio.protocol import RadioInfo
+from pilotfix.session import Waveform
 from pilotfix.testbed.live.backlog import Backlog
 from pilotfix.testbed.live.notices import Throttle
 from pilotfix.testbed.live.recorder import BurstCutter

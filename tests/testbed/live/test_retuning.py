@@ -5,12 +5,12 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from pilotfix.core.logs import read_measurements
-from pilotfix.core.session import load_session
-from pilotfix.core.session.calibration import CalibrationSettings
-from pilotfix.sim.world import SimulatedRadio
+from pilotfix.files.logs import read_measurements
+from pilotfix.session import load_session
+from pilotfix.session.sections.calibration import CalibrationSettings
+from pilotfix.sim.world.world import SimulatedRadio
 from pilotfix.testbed.live.node import LiveNode, NodeOptions
-from pilotfix.testbed.replay import replay
+from pilotfix.testbed.offline.replay import replay
 from tests.testbed.live.support import RATE, simulated
 
 

@@ -14,15 +14,15 @@ import psutil
 import pytest
 
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.scoring import score
-from pilotfix.core.session import load_session, parse_session
-from pilotfix.core.session.loading import as_content
+from pilotfix.evaluation.scoring import score
+from pilotfix.session import load_session, parse_session
+from pilotfix.session.loading import as_content
 from pilotfix.testbed.live.folder import claim_node_files, earlier_node_files, prepare_replay
 from pilotfix.testbed.live.host import Host, HostOptions
 from pilotfix.testbed.live.node import LiveNode, NodeOptions
 from pilotfix.testbed.live.run import check_start
-from pilotfix.testbed.replay import replay
-from pilotfix.testbed.simulate import simulate
+from pilotfix.testbed.offline.replay import replay
+from pilotfix.testbed.offline.simulate import simulate
 from tests.network.support import wait_for
 from tests.support import code_blocks, run_pilotfix
 from tests.testbed.live.support import (

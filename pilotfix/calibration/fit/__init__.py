@@ -1,0 +1,1 @@
+"""From a scan to an array model, and how good that model is."""

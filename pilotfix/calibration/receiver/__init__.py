@@ -1,0 +1,1 @@
+"""The response of the receiver's chains."""

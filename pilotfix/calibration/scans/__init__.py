@@ -1,0 +1,1 @@
+"""Chamber scans: their files, importers and positioners."""

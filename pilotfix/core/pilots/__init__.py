@@ -1,0 +1,1 @@
+"""Pilots: the allocations, and the 5G NR sounding reference signal."""

@@ -1,7 +1,0 @@
-"""The session file: one description of a deployment for every command (docs/session.md)."""
-
-from pilotfix.core.session.deployment import Node, Session, User
-from pilotfix.core.session.loading import load_session, parse_session, save_session
-from pilotfix.core.session.waveform import Waveform
-
-__all__ = ["Node", "Session", "User", "Waveform", "load_session", "parse_session", "save_session"]

@@ -1,0 +1,1 @@
+"""From channels, residuals and clocks to a cause and a cure."""

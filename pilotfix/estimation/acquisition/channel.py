@@ -1,0 +1,115 @@
+"""The least-squares channel estimate, and the record that carries it to the tracker."""
+
+import cmath
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.fft
+
+from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers
+from pilotfix.core.compiled import kernel
+from pilotfix.core.pilots.allocations import Pilot
+from pilotfix.estimation.delay import DelayGrid, DelayProfile
+from pilotfix.session import Waveform
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class ChannelEstimate:
+    """One pilot's channel. A path of delay τ arrived when the node's clock read time_ps + τ."""
+
+    values: Complex64s  # (ports, subcarriers)
+    grid: DelayGrid
+    profile: DelayProfile  # of `values`
+    noise: float  # variance of one value, interference included
+    delay_s: float  # of the strongest path; settles which alias of every delay is meant
+    time_ps: int
+    epoch: int | None = 0
+    host_time_ns: int | None = None
+    frequency_offset_hz: float | None = None
+    sigma_frequency_offset_hz: float | None = None
+    ambiguous: bool = False  # `delay_s` may yet be on the wrong alias
+    filtered: bool = False  # other users were taken out, and the noise at their delays too
+    span: tuple[int, int] | None = None  # counter values: no other samples were used
+    gain: Floats | None = None  # (subcarriers,): a known scale on every path; None for ones
+
+    @property
+    def subcarriers(self) -> Integers:
+        return self.grid.subcarriers
+
+    def equalised(self, response: Complexes) -> "ChannelEstimate":
+        """With the receiver's response G_f, shape (ports, subcarriers), taken out.
+
+        Dividing out its roll-off would raise the noise at the band's edges, so the magnitude
+        that the ports share stays in the values and goes to the tracker as `gain`.
+        """
+        gain = np.sqrt(np.mean(np.abs(response) ** 2, axis=0))
+        values = (self.values * (gain / response)).astype(np.complex64)
+        profile = self.grid.profile(values)
+        return replace(
+            self,
+            values=values,
+            profile=profile,
+            noise=self.grid.noise(profile),
+            delay_s=self.grid.peak_delay(profile, self.delay_s),
+            gain=gain / np.sqrt(np.mean(gain**2)),
+        )
+
+
+class ChannelEstimator:
+    """Demodulates a burst, with one timing for all ports."""
+
+    def __init__(self, waveform: Waveform, pilot: Pilot) -> None:
+        self._waveform = waveform
+        self._subcarriers = pilot.subcarriers
+        # Scaled so that a unit-power burst through a channel of one gives one.
+        self._inverse: Complexes = np.linalg.norm(pilot.values) / waveform.fft_size / pilot.values
+
+    def spectra(self, signal: Complex64s) -> Complex64s:
+        """Every bin of every symbol, shape (symbols, fft_size, ports).
+
+        `signal`, shape (samples, ports), starts at the first FFT window. It is overwritten.
+        """
+        waveform, (row, column) = self._waveform, signal.strides
+        windows = np.ndarray(
+            (waveform.symbols, waveform.fft_size, signal.shape[1]),
+            signal.dtype,
+            signal,
+            strides=((waveform.fft_size + waveform.cyclic_prefix) * row, row, column),
+        )
+        return np.asarray(scipy.fft.fft(windows, axis=1, overwrite_x=True))
+
+    def least_squares(self, spectra: Complex64s, drift: float, lead: int) -> Complex64s:
+        """The channel at each symbol, shape (symbols, ports, subcarriers).
+
+        A sender's clock that runs fast by `drift` squeezes the burst, so its delay shrinks
+        as it goes by. This refers the delay to the burst's start, `lead` samples before the
+        first window.
+        """
+        size, prefix = self._waveform.fft_size, self._waveform.cyclic_prefix
+        return _divide(spectra, self._subcarriers, self._inverse, drift, lead, size + prefix)
+
+
+@kernel
+def _divide(
+    spectra: Complex64s,
+    subcarriers: Integers,
+    inverse: Complexes,
+    drift: float,
+    lead: int,
+    symbol_samples: int,
+) -> Complex64s:
+    symbols, size, ports = spectra.shape
+    channels = np.empty((symbols, ports, len(subcarriers)), np.complex64)
+    for symbol in range(symbols):
+        early = drift * (lead + symbol * symbol_samples + size / 2)  # samples
+        turn, gap, step, phasor = -2j * math.pi * early / size, 0, 1 + 0j, 1 + 0j
+        for column in range(len(subcarriers)):
+            k = subcarriers[column]
+            if (apart := k - subcarriers[column - 1] if column else k) != gap:
+                gap, step = apart, cmath.exp(turn * apart)
+            phasor *= step
+            factor, row = np.complex64(inverse[column] * phasor), spectra[symbol, k]
+            for port in range(ports):
+                channels[symbol, port, column] = row[port] * factor
+    return channels

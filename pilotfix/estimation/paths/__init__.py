@@ -1,0 +1,1 @@
+"""From a ChannelEstimate to a Measurement."""

@@ -1,0 +1,90 @@
+"""From one user's channel estimates at one node to Measurements."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pilotfix.calibration.eadf import Eadf
+from pilotfix.core.arrays import Floats
+from pilotfix.core.geometry import array_to_world, direction_angles, spherical_basis
+from pilotfix.core.records import Measurement, TrackedPath
+from pilotfix.core.time import PS_PER_S, wrap_ps
+from pilotfix.estimation.acquisition.channel import ChannelEstimate
+from pilotfix.estimation.paths.direct import choose
+from pilotfix.estimation.paths.sight import SightJudge
+from pilotfix.estimation.paths.tracking.tracker import PathSet, PathTracker
+from pilotfix.estimation.paths.view import array_view
+from pilotfix.session import Session
+
+_USEFUL_SIGMA = math.radians(15)  # beyond this an angle's error is not even roughly Gaussian
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Observation:
+    """Everything that a node learnt from one pilot."""
+
+    measurement: Measurement
+    estimate: ChannelEstimate
+    tracked: PathSet
+    direct: int  # the path that was reported
+    to_world: Floats  # (3, 3)
+
+    @property
+    def paths(self) -> tuple[TrackedPath, ...]:
+        delay, azimuth, coelevation = self.tracked.parameters.T
+        angles = direction_angles(spherical_basis(azimuth, coelevation)[0] @ self.to_world.T)
+        power_db = 10 * np.log10(self.tracked.power / self.tracked.power.max() + 1e-12)
+        rows = np.column_stack([*angles, delay - delay[self.direct], power_db])
+        return tuple(TrackedPath(*row) for row in rows.tolist())
+
+
+class LinkEstimator:
+    """Tracks the paths, picks the direct one and turns it to the world's frame."""
+
+    def __init__(self, session: Session, node: str, user: str, array: Eadf) -> None:
+        self._node, self._user = node, user
+        self._period_ps = session.waveform.period_ps if session.waveform else None
+        self._to_world = array_to_world(session.nodes[node].orientation_deg)
+        sender = session.users[user]
+        height = sender.position_m[2] if sender.position_m else sender.height_m
+        drop_m = None if height is None else session.nodes[node].position_m[2] - height
+        below = None if drop_m is None else bool(drop_m * self._to_world[2, 2] >= 0)
+        self._view = array_view(array, below)
+        self._tracker = PathTracker(array, session.tracker, self._view.sector)
+        self._judge = None if session.tracker.method == "article" else SightJudge(drop_m)
+
+    def observe(self, estimate: ChannelEstimate) -> Observation:
+        tracked = self._tracker.update(estimate)
+        direct = choose(tracked, estimate.grid.resolution_s, self._to_world)
+        delay, own_azimuth, own_coelevation = tracked.parameters[direct.path].tolist()
+        sigma_azimuth = math.hypot(direct.sigma_azimuth, self._view.cone_error(own_azimuth))
+        azimuth_known = self._view.knows_azimuth(own_azimuth) and sigma_azimuth < _USEFUL_SIGMA
+        coelevation_known = (
+            azimuth_known
+            and self._view.knows_coelevation(own_coelevation, direct.sigma_coelevation)
+            and direct.sigma_coelevation < _USEFUL_SIGMA / 3
+        )
+        sight = self._judge.probability(tracked, direct, coelevation_known) if self._judge else None
+        time_ps = estimate.time_ps + round(delay * PS_PER_S)
+        toa_ps = wrap_ps(time_ps, self._period_ps) if self._period_ps else time_ps
+        measurement = Measurement(
+            time_ps=time_ps,
+            node=self._node,
+            user=self._user,
+            azimuth=direct.azimuth if azimuth_known else None,
+            sigma_azimuth=sigma_azimuth if azimuth_known else None,
+            coelevation=direct.coelevation if coelevation_known else None,
+            sigma_coelevation=direct.sigma_coelevation if coelevation_known else None,
+            toa_ps=None if estimate.ambiguous else toa_ps,
+            sigma_toa_s=None if estimate.ambiguous else direct.sigma_delay_s,
+            epoch=estimate.epoch,
+            host_time_ns=estimate.host_time_ns,
+            frequency_offset_hz=estimate.frequency_offset_hz,
+            sigma_frequency_offset_hz=estimate.sigma_frequency_offset_hz,
+            los_probability=sight,
+            snr_db=10 * math.log10(tracked.snr),
+            rice_db=10 * math.log10(direct.rice),
+            paths=len(tracked.parameters),
+        )
+        return Observation(measurement, estimate, tracked, direct.path, self._to_world)

@@ -1,0 +1,1 @@
+"""The DoA/ToA EKF, which follows the paths of one link."""

@@ -1,0 +1,230 @@
+"""The information-form EKF on K paths (docs/theory.md, "The DoA/ToA EKF").
+
+A path's state is (delay, azimuth, co-elevation) and their rates. An update is joint over all
+paths; between pilots each path keeps only its own 6 × 6 covariance.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotfix.core.arrays import Booleans, Floats, Integers
+from pilotfix.core.compiled import inner_allocating, kernel
+from pilotfix.core.geometry import SPEED_OF_LIGHT
+from pilotfix.core.matrices import inverse, solve_in_place
+from pilotfix.estimation.paths.tracking.likelihood import Fit, Problem, evaluate
+
+_CONVERGED = 1.0  # gain in log-likelihood for each path that is worth another pass over the data
+# Densities of white acceleration, and spreads of a new path, for a car passing 5 m from the array.
+_DENSITIES = ((6 / SPEED_OF_LIGHT) ** 2, 0.8**2, 0.4**2)
+_NEW_ANGLE_SIGMA = 0.3
+_NEW_RATE_SIGMAS = (15 / SPEED_OF_LIGHT, 0.7, 0.3)
+
+
+class Tracks(NamedTuple):
+    """What is known of the paths between pilots."""
+
+    states: Floats  # (paths, 6)
+    covariances: Floats  # (paths, 6, 6)
+    ages: Integers  # (paths,): how many pilots have updated each
+
+    @staticmethod
+    def born(delay_s: float, azimuth: float, coelevation: float, resolution_s: float) -> "Tracks":
+        sigmas = np.array([resolution_s, _NEW_ANGLE_SIGMA, _NEW_ANGLE_SIGMA, *_NEW_RATE_SIGMAS])
+        state = np.array([[delay_s, azimuth, coelevation, 0.0, 0.0, 0.0]])
+        return Tracks(state, np.diag(sigmas**2)[None], np.zeros(1, np.int64))
+
+    def joined(self, other: "Tracks") -> "Tracks":
+        return Tracks(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+
+    def chosen(self, mask: Booleans) -> "Tracks":
+        return Tracks(self.states[mask], self.covariances[mask], self.ages[mask])
+
+
+class Update(NamedTuple):
+    """The paths after a pilot."""
+
+    paths: Floats  # (paths, 3)
+    covariance: Floats  # (3 paths, 3 paths)
+    objective: float  # negative log posterior
+    fit: Fit
+
+
+@kernel
+def predict(tracks: Tracks, interval_s: float) -> None:
+    """Advance in place under continuous white acceleration."""
+    for path in range(len(tracks.states)):
+        state, covariance = tracks.states[path], tracks.covariances[path]
+        for i in range(3):
+            state[i] += interval_s * state[3 + i]
+            for j in range(6):
+                covariance[i, j] += interval_s * covariance[3 + i, j]
+        for i in range(3):
+            for j in range(6):
+                covariance[j, i] += interval_s * covariance[j, 3 + i]
+        for i in range(3):
+            covariance[i, i] += _DENSITIES[i] * interval_s**3 / 3
+            covariance[i, 3 + i] += _DENSITIES[i] * interval_s**2 / 2
+            covariance[3 + i, i] += _DENSITIES[i] * interval_s**2 / 2
+            covariance[3 + i, 3 + i] += _DENSITIES[i] * interval_s
+
+
+@inner_allocating
+def _prior_precision(covariances: Floats, common_sigma_s: float) -> Floats:
+    """Of all paths' parameters, when their delays may also move together by this much."""
+    count = len(covariances)
+    precision = np.zeros((3 * count, 3 * count))
+    along, total = np.empty(3 * count), common_sigma_s**-2
+    for path in range(count):
+        block = _parameter_precision(covariances[path])
+        total += block[0, 0]
+        for i in range(3):
+            along[3 * path + i] = block[i, 0]
+            for j in range(3):
+                precision[3 * path + i, 3 * path + j] = block[i, j]
+    for i in range(3 * count):
+        for j in range(3 * count):
+            precision[i, j] -= along[i] * along[j] / total
+    return precision
+
+
+@kernel
+def update(
+    problem: Problem,
+    noise: float,
+    tracks: Tracks,
+    start: Floats,
+    common_sigma_s: float,
+    limits: Floats,
+    passes: int,
+) -> Update:
+    """Iterate the article's update from `start`. One pass from the prior is the plain EKF.
+
+    All delays may move together by `common_sigma_s`, whatever the prior says.
+    `limits`, shape (3, 3), holds each parameter's least value, greatest value and longest step.
+    """
+    prior, precision = tracks.states, _prior_precision(tracks.covariances, common_sigma_s)
+    paths = start.copy()
+    for n in range(paths.size):
+        paths[n // 3, n % 3] = min(max(paths[n // 3, n % 3], limits[n % 3, 0]), limits[n % 3, 1])
+    fit = evaluate(problem, paths)
+    pull, penalty = _prior_terms(paths, prior, precision)
+    objective, damping = fit.cost / noise + penalty, 0.0
+    while True:
+        trial, gain, stride = _step(paths, fit, noise, pull, precision, limits, damping)
+        passes -= 1
+        # One path's likelihood is so near a parabola that a short step needs no second look.
+        if gain < _CONVERGED * len(paths) or (
+            len(paths) == 1 and (passes == 0 or gain * stride**2 < _CONVERGED)
+        ):
+            paths = trial
+            break
+        if passes == 0:
+            break
+        trial_fit = evaluate(problem, trial)
+        trial_pull, penalty = _prior_terms(trial, prior, precision)
+        if trial_fit.cost / noise + penalty < objective:
+            paths, fit, pull, objective = (
+                trial,
+                trial_fit,
+                trial_pull,
+                trial_fit.cost / noise + penalty,
+            )
+            damping *= 0.2
+        else:
+            damping = max(10 * damping, 3e-3)
+    covariance = inverse(_posterior_precision(fit, noise, precision))
+    return Update(paths, covariance, objective, fit)
+
+
+@kernel
+def correct(tracks: Tracks, result: Update, common_sigma_s: float) -> None:
+    """Move the states to an update's paths in place, and their rates with them."""
+    states, covariances, ages = tracks
+    count = len(states)
+    blocks = []
+    # The move that all delays share is the clocks', and no rate's doing.
+    common, total = 0.0, common_sigma_s**-2
+    for path in range(count):
+        blocks.append(_parameter_precision(covariances[path]))
+        common += blocks[path][0, 0] * (result.paths[path, 0] - states[path, 0])
+        total += blocks[path][0, 0]
+    for path in range(count):
+        state, covariance = states[path], covariances[path]
+        ages[path] += 1
+        state[0] += common / total
+        gain = np.zeros((6, 3))  # the state's regression on its first three entries
+        for i in range(6):
+            for j in range(3):
+                for n in range(3):
+                    gain[i, j] += covariance[i, n] * blocks[path][n, j]
+        moved, change = np.empty(3), np.empty((3, 3))
+        for i in range(3):
+            moved[i] = result.paths[path, i] - state[i]
+            for j in range(3):
+                change[i, j] = result.covariance[3 * path + i, 3 * path + j] - covariance[i, j]
+        for i in range(6):
+            for m in range(3):
+                state[i] += gain[i, m] * moved[m]
+                for j in range(6):
+                    for n in range(3):
+                        covariance[i, j] += gain[i, m] * change[m, n] * gain[j, n]
+
+
+@inner_allocating
+def _parameter_precision(covariance: Floats) -> Floats:
+    return inverse(covariance[:3, :3].copy())
+
+
+@inner_allocating
+def _prior_terms(paths: Floats, prior: Floats, precision: Floats) -> tuple[Floats, float]:
+    """The prior's score and negative logarithm."""
+    apart = np.empty(len(precision))
+    for i in range(len(apart)):
+        apart[i] = prior[i // 3, i % 3] - paths[i // 3, i % 3]
+    pull = np.dot(precision, apart)
+    return pull, 0.5 * np.dot(pull, apart)
+
+
+@inner_allocating
+def _posterior_precision(fit: Fit, noise: float, precision: Floats) -> Floats:
+    total = precision.copy()
+    for i in range(len(total)):
+        for j in range(len(total)):
+            total[i, j] += fit.information[i, j] / noise
+    return total
+
+
+@inner_allocating
+def _step(
+    paths: Floats,
+    fit: Fit,
+    noise: float,
+    pull: Floats,
+    precision: Floats,
+    limits: Floats,
+    damping: float,
+) -> tuple[Floats, float, float]:
+    """A damped Gauss-Newton step, the gain it promises, and its share of the longest step."""
+    curvature = _posterior_precision(fit, noise, precision)
+    gradient = pull.copy()
+    for n in range(len(pull)):
+        gradient[n] += fit.score[n] / noise
+        value, low, high = paths[n // 3, n % 3], limits[n % 3, 0], limits[n % 3, 1]
+        pinned = (value <= low and gradient[n] < 0) or (value >= high and gradient[n] > 0)
+        curvature[n, n] *= 1e12 if pinned else 1 + max(damping, 1e-12)
+    steps = gradient.copy()
+    solve_in_place(curvature, steps)
+    trial, gain, stride = paths.copy(), 0.0, 0.0
+    for path in range(len(paths)):
+        step, excess = steps[3 * path : 3 * path + 3], 0.0
+        for i in range(3):
+            gain += 0.5 * step[i] * gradient[3 * path + i]
+            excess = max(excess, math.fabs(step[i]) / limits[i, 2])
+        for i in range(3):
+            trial[path, i] = min(
+                max(paths[path, i] + step[i] / max(excess, 1.0), limits[i, 0]), limits[i, 1]
+            )
+        stride = max(stride, excess)
+    return trial, gain, stride

@@ -1,0 +1,1 @@
+"""Text, tables and result logs, and writing them safely."""

@@ -1,0 +1,240 @@
+"""The result files: measurements.csv, track.csv, clocks.csv and events.csv (docs/files.md)."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+
+from pilotfix.core.errors import PilotfixError, suggest
+from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
+from pilotfix.core.time import PS_PER_NS, PS_PER_S, format_fixed, parse_fixed
+from pilotfix.files.tables.table import Row, Table
+from pilotfix.files.text import quoted
+
+if TYPE_CHECKING:
+    from pilotfix.session import Session
+
+Record = TypeVar("Record")
+
+_LATEST_TIME_S = 9 * 10**9  # nanoseconds still fit in 64 bits
+
+
+@dataclass(frozen=True)
+class _Exact:
+    """A column of whole numbers, written with a decimal point so that no digit is lost."""
+
+    field: str
+    decimals: int
+
+    def text(self, value: int) -> str:
+        return format_fixed(value, self.decimals) if self.decimals else str(value)
+
+    def value(self, text: str) -> int:
+        return parse_fixed(text, self.decimals)
+
+    def read(self, row: Row, name: str) -> int | None:
+        return row.optional_fixed(name, self.decimals)
+
+
+@dataclass(frozen=True)
+class _Real:
+    """A column of real numbers. `unit` is the column's unit in SI units or radians."""
+
+    field: str
+    style: str
+    unit: float = 1.0
+    limits: tuple[float, float] = (-1e12, 1e12)
+
+    def text(self, value: float) -> str:
+        return format(value / self.unit, self.style)
+
+    def value(self, text: str) -> float:
+        return float(text) * self.unit
+
+    def read(self, row: Row, name: str) -> float | None:
+        number = row.optional_number(name)
+        low, high = self.limits
+        if number is not None and not low <= number <= high:
+            raise row.error(f"{name} is {number:g}.", f"Give a value from {low:g} to {high:g}.")
+        return None if number is None else number * self.unit
+
+
+_DEGREE = math.pi / 180
+_POSITIVE = (0.0, math.inf)
+_NUMBERS: dict[str, _Exact | _Real] = {
+    "azimuth_deg": _Real("azimuth", ".5f", _DEGREE),
+    "sigma_azimuth_deg": _Real("sigma_azimuth", ".4g", _DEGREE, _POSITIVE),
+    "coelevation_deg": _Real("coelevation", ".5f", _DEGREE, (0, 180)),
+    "sigma_coelevation_deg": _Real("sigma_coelevation", ".4g", _DEGREE, _POSITIVE),
+    "toa_ns": _Exact("toa_ps", 3),
+    "sigma_toa_ns": _Real("sigma_toa_s", ".4g", 1e-9, _POSITIVE),
+    "epoch": _Exact("epoch", 0),
+    "host_time_s": _Exact("host_time_ns", 9),
+    "frequency_offset_hz": _Real("frequency_offset_hz", ".2f"),
+    "sigma_frequency_offset_hz": _Real("sigma_frequency_offset_hz", ".4g", 1.0, _POSITIVE),
+    "los_probability": _Real("los_probability", ".4f", 1.0, (0, 1)),
+    "snr_db": _Real("snr_db", ".1f"),
+    "rice_db": _Real("rice_db", ".1f"),
+    "paths": _Exact("paths", 0),
+}
+
+
+def _cell(measurement: Measurement, column: _Exact | _Real) -> str:
+    value = getattr(measurement, column.field)
+    return "" if value is None or not math.isfinite(value) else column.text(value)
+
+
+def as_logged(measurement: Measurement) -> Measurement:
+    """The measurement exactly as it reads back from a log, so that `fuse` repeats a replay."""
+    fields: dict[str, Any] = {
+        column.field: column.value(text)
+        for column in _NUMBERS.values()
+        if (text := _cell(measurement, column))
+    }
+    return Measurement(
+        time_ps=measurement.time_ps, node=measurement.node, user=measurement.user, **fields
+    )
+
+
+def read_measurements(path: Path, session: Session | None = None) -> Iterator[Measurement]:
+    """A log's rows in file order, without a cut-off last one. A session checks the names."""
+    table = Table(path, ["time_s", "node", "user"], list(_NUMBERS), may_be_cut=True)
+    table.refuse_misspelt_columns()
+    if not {"azimuth_deg", "coelevation_deg", "toa_ns"} & set(table.columns):
+        cause = "there is no azimuth_deg, coelevation_deg or toa_ns column."
+        raise PilotfixError(path, cause, "Name the columns so, with the values in those units.")
+    present = [(name, column) for name, column in _NUMBERS.items() if name in table.columns]
+    for row in table:
+        fields: dict[str, Any] = {column.field: column.read(row, name) for name, column in present}
+        measurement = Measurement(
+            time_ps=row.fixed("time_s", 12), node=row.text("node"), user=row.text("user"), **fields
+        )
+        if abs(measurement.order_ns) * PS_PER_NS > _LATEST_TIME_S * PS_PER_S:
+            raise row.error("this time is centuries from zero.", "Give times in seconds.")
+        if session is not None:
+            _check_names(row, measurement, session)
+        yield measurement
+
+
+def _check_names(row: Row, measurement: Measurement, session: Session) -> None:
+    for kind, name, known in (
+        ("node", measurement.node, session.nodes),
+        ("user", measurement.user, session.users),
+    ):
+        if name not in known:
+            raise row.error(f"{session.place} has no {kind} {quoted(name)}.", suggest(name, known))
+
+
+def _measurement_row(measurement: Measurement) -> list[str]:
+    names = [format_fixed(measurement.time_ps, 12), measurement.node, measurement.user]
+    return names + [_cell(measurement, column) for column in _NUMBERS.values()]
+
+
+def _seconds(time_ps: int) -> str:
+    return format_fixed((time_ps + PS_PER_NS // 2) // PS_PER_NS, 9)
+
+
+def _fix_row(fix: Fix) -> list[str]:
+    return [
+        _seconds(fix.time_ps),
+        fix.user,
+        *(f"{metres:.4f}" for metres in fix.position_m),
+        *(f"{metres:.4g}" for metres in fix.sigma_m[:2]),
+        "" if fix.clock_offset_ps is None else format_fixed(fix.clock_offset_ps, 3),
+        "" if fix.sigma_clock_s is None else f"{fix.sigma_clock_s * 1e9:.4g}",
+        f"{fix.sigma_m[2]:.4g}",
+        f"{fix.correlation_xy:.6f}",
+        *(f"{speed:.3f}" for speed in fix.velocity_m_s),
+        str(fix.nodes),
+    ]
+
+
+def _clock_row(clock: ClockOffset) -> list[str]:
+    return [
+        _seconds(clock.time_ps),
+        clock.node,
+        format_fixed(clock.offset_ps, 3),
+        f"{clock.sigma_s * 1e9:.4g}",
+        "" if clock.skew is None else f"{clock.skew * 1e6:.6f}",
+    ]
+
+
+def _event_row(timed: tuple[int | None, Event]) -> list[str]:
+    time_ps, event = timed
+    # A spreadsheet would run a cell that begins like a formula.
+    texts = [
+        f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+        for text in (event.source, event.kind, " ".join(event.text.split()))
+    ]
+    return ["" if time_ps is None else _seconds(time_ps), *texts]
+
+
+@dataclass(frozen=True)
+class Log(Generic[Record]):
+    """One kind of result file."""
+
+    name: str
+    header: str
+    row: Callable[[Record], list[str]]
+
+
+MEASUREMENTS = Log("measurements.csv", ",".join(["time_s,node,user", *_NUMBERS]), _measurement_row)
+TRACK = Log(
+    "track.csv",
+    "time_s,user,x_m,y_m,z_m,sigma_x_m,sigma_y_m,clock_offset_ns,sigma_clock_ns,sigma_z_m,"
+    "correlation_xy,vx_m_s,vy_m_s,vz_m_s,nodes",
+    _fix_row,
+)
+CLOCKS = Log("clocks.csv", "time_s,node,offset_ns,sigma_ns,skew_ppm", _clock_row)
+EVENTS = Log("events.csv", "time_s,source,kind,text", _event_row)
+
+
+class LogWriter(Generic[Record]):
+    """Writes one log, replacing the file. The file holds whole rows only, even on a full disk.
+
+    Rows that could not be written are dropped with an OSError, and later ones are tried afresh.
+    """
+
+    def __init__(self, path: Path, log: Log[Record]) -> None:
+        self.path = path
+        self._row = log.row
+        self._file = path.open("wb", buffering=0)
+        self._header = f"{log.header}\n"
+        self._waiting = io.StringIO()
+        self._writer = csv.writer(self._waiting, lineterminator="\n")
+
+    def write(self, record: Record) -> None:
+        self._writer.writerow(self._row(record))
+        if self._waiting.tell() > 2**16:
+            self.flush()
+
+    def flush(self) -> None:
+        """Hand the waiting rows to the operating system, where they outlive this process."""
+        rest = (self._header + self._waiting.getvalue()).encode()
+        self._waiting.seek(0)
+        self._waiting.truncate()
+        whole = self._file.tell()
+        try:
+            while rest:
+                rest = rest[self._file.write(rest) :]
+        except OSError as error:
+            if self._file.tell() != whole:
+                self._file.truncate(self._file.seek(whole))
+            raise OSError(error.errno, error.strerror, str(self.path)) from None
+        self._header = ""
+
+    def close(self) -> None:
+        if not self._file.closed:
+            with self._file:
+                self.flush()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,1 @@
+"""Recordings as radios: SigMF and bare samples."""

@@ -1,0 +1,153 @@
+"""One open SoapySDR device with its stream, shared by the receiver and the transmitter."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from pilotfix.core.errors import PilotfixError, suggest
+from pilotfix.core.time import NS_PER_S
+from pilotfix.radio.libraries import load_soapy
+from pilotfix.radio.ports import check_channels
+from pilotfix.radio.tuning import Tuning, check_read_back
+from pilotfix.session.sections.radios import SoapyDevice
+
+_TUNING_LEAD_NS = 100_000_000
+_PATIENCE_S = 2.5  # for a reference to lock or a pulse to come
+
+# SoapySDR hands out one device for equal arguments, and a second user would retune the first.
+_in_use: set[frozenset[tuple[str, str]]] = set()
+
+
+class SoapyLink:
+    """The binding takes only Python's own int, float and str, and raises RuntimeError."""
+
+    def __init__(self, settings: SoapyDevice, tuning: Tuning) -> None:
+        self.name, self.soapy = settings.device, load_soapy()
+        self._settings, self._tuning = settings, tuning
+        self._side = self.soapy.SOAPY_SDR_TX if tuning.transmit else self.soapy.SOAPY_SDR_RX
+        self.dtype = np.dtype(np.int16 if settings.format == "CS16" else np.float32)
+        self.full_scale = settings.full_scale if settings.format == "CS16" else 1.0
+        self.channels = sorted(tuning.channels)  # some drivers take no other order
+        self.device: Any = None
+        self.stream: Any = None
+        self._key = frozenset(self.soapy.KwargsFromString(settings.device).items())
+        if self._key in _in_use:
+            raise PilotfixError(
+                self.name, "this device is open already.", "Give each one's serial number."
+            )
+        _in_use.add(self._key)
+        try:
+            self._open()
+        except BaseException as error:
+            self.close()
+            if isinstance(error, RuntimeError | ValueError):
+                raise self.failure(error) from None
+            raise
+
+    def failure(self, error: BaseException) -> PilotfixError:
+        return PilotfixError(
+            self.name,
+            f"the driver reports: {str(error).strip().rstrip('.')}.",
+            "Check the device with SoapySDRUtil --probe, and that its module is installed.",
+        )
+
+    def stop(self) -> None:
+        with suppress(RuntimeError):  # a device that has gone is stopped too
+            self.device.deactivateStream(self.stream)
+
+    def close(self) -> None:
+        device, stream, self.device, self.stream = self.device, self.stream, None, None
+        _in_use.discard(self._key)
+        if stream is not None:
+            with suppress(RuntimeError):
+                device.closeStream(stream)
+        if device is not None:
+            device.close()
+
+    def _open(self) -> None:
+        settings, side = self._settings, self._side
+        self.device = device = self.soapy.Device(settings.device)
+        check_channels(self.channels, device.getNumChannels(side), self.name)
+        if settings.clock_source:
+            self._choose("clock_source", "ClockSource", settings.clock_source)
+            if "ref_locked" in device.listSensors():
+                self._await(lambda: device.readSensor("ref_locked") == "true", "reference clock")
+        for channel in self.channels:  # a new rate may restart the clock, so it comes before time
+            device.setSampleRate(side, channel, self._tuning.sample_rate_hz)
+        self.has_time = bool(device.hasHardwareTime())
+        if settings.time_source:
+            self._choose("time_source", "TimeSource", settings.time_source)
+            self._set_time_at_pulse()
+        self._tune()
+        self.sample_rate_hz = float(device.getSampleRate(side, self.channels[0]))
+        self.carrier_hz = float(device.getFrequency(side, self.channels[0]))
+        self.gain_db = float(device.getGain(side, self.channels[0]))
+        arguments = self.soapy.KwargsFromString(settings.stream_args)
+        self.stream = device.setupStream(side, settings.format, self.channels, arguments)
+
+    def _choose(self, key: str, what: str, choice: str, *where: int) -> None:
+        """Set one of the names that the device lists, such as a clock source or an antenna."""
+        choices = getattr(self.device, f"list{what}s")(*where)
+        if choice not in choices:
+            raise PilotfixError(self.name, f"it has no {key} {choice}.", suggest(choice, choices))
+        getattr(self.device, f"set{what}")(*where, choice)
+        check_read_back(self.name, key, choice, getattr(self.device, f"get{what}")(*where))
+
+    def _await(self, condition: Callable[[], bool], signal: str) -> None:
+        deadline = time.monotonic() + _PATIENCE_S
+        while not condition():
+            if time.monotonic() > deadline:
+                raise PilotfixError(
+                    self.name, f"it finds no {signal}.", "Check that cable and its source."
+                )
+            time.sleep(0.02)
+
+    def _set_time_at_pulse(self) -> None:
+        """Devices that share a pulse get one time, the host's seconds since 1970."""
+
+        def next_pulse_ns() -> int:
+            last_ns = self.device.getHardwareTime("PPS")
+            self._await(lambda: self.device.getHardwareTime("PPS") != last_ns, "pulse per second")
+            return int(self.device.getHardwareTime("PPS"))
+
+        next_pulse_ns()  # just after one there is a whole second in which to arm the next
+        time_ns = (round(time.time()) + 1) * NS_PER_S
+        self.device.setHardwareTime(time_ns, "PPS")
+        if abs(next_pulse_ns() - time_ns) > 1000:
+            raise PilotfixError(
+                self.name, "it did not take the time at the pulse.", "Remove radio.time_source."
+            )
+
+    def _tune(self) -> None:
+        device, side, tuning = self.device, self._side, self._tuning
+        for channel in self.channels:
+            if self._settings.antenna:
+                self._choose("antenna", "Antenna", self._settings.antenna, side, channel)
+            if tuning.bandwidth_hz:
+                device.setBandwidth(side, channel, tuning.bandwidth_hz)
+        # Synthesisers that retune at one instant come up with repeatable phases. A driver with no
+        # timed commands ignores setCommandTime, but might take setHardwareTime for the clock.
+        timed = self.has_time and len(self.channels) > 1
+        if timed:
+            device.setCommandTime(device.getHardwareTime() + _TUNING_LEAD_NS)
+        for channel in self.channels:
+            device.setFrequency(side, channel, tuning.carrier_hz)
+        if timed:
+            device.setCommandTime(0)
+            time.sleep(_TUNING_LEAD_NS / NS_PER_S)
+        for channel in self.channels:
+            if device.hasGainMode(side, channel):
+                device.setGainMode(side, channel, False)
+            device.setGain(side, channel, tuning.gain_db)
+            for name, asked, read in (
+                ("sample rate", tuning.sample_rate_hz, device.getSampleRate),
+                ("frequency", tuning.carrier_hz, device.getFrequency),
+                ("gain", tuning.gain_db, device.getGain),
+                ("bandwidth", tuning.bandwidth_hz, device.getBandwidth),
+            ):
+                if asked is not None:
+                    label = f"channel {channel}'s {name}"
+                    check_read_back(self.name, label, asked, read(side, channel))

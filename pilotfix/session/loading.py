@@ -1,0 +1,84 @@
+"""From a YAML file to a checked Session, and back."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import yaml
+from pydantic import BaseModel, ValidationError
+from pydantic.fields import FieldInfo
+
+from pilotfix.files.output import replacing
+from pilotfix.session.deployment import Session
+from pilotfix.session.document import Document, read_document
+from pilotfix.session.explaining import explain
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def load_session(path: str | Path) -> Session:
+    """Read and check a session file. Paths in it are taken relative to it."""
+    session = load_yaml(Path(path), Session)
+    session._path = Path(path)
+    return session
+
+
+def load_yaml(path: Path, model: type[Model]) -> Model:
+    """Read and check any file that is made of sections."""
+    return _checked(model, read_document(path), path.parent, path)
+
+
+def parse_session(
+    content: Mapping[str, Any], folder: Path = Path(), place: object = "the session"
+) -> Session:
+    """Check what a session file in `folder` would hold. `place` is for messages."""
+    return _checked(Session, Document(dict(content)), folder, place)
+
+
+def _checked(model: type[Model], document: Document, folder: Path, place: object) -> Model:
+    try:
+        return model.model_validate(document.content, context={"folder": folder})
+    except ValidationError as error:
+        raise explain(error, document, place) from None
+
+
+def as_content(value: object, folder: Path, defaults: bool = False) -> Any:
+    """A section as plain values, with paths relative to `folder`: the inverse of parsing it.
+
+    Keys that nobody set are left out, unless `defaults` asks for them.
+    """
+    if isinstance(value, BaseModel):
+        fields = type(value).model_fields
+        value = {
+            fields[name].alias or name: item
+            for name, item in value
+            if defaults or (name in value.model_fields_set and not _is_absent(item, fields[name]))
+        }
+    if isinstance(value, Mapping):
+        return {name: as_content(item, folder, defaults) for name, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [as_content(item, folder, defaults) for item in value]
+    if isinstance(value, Path):
+        # Folders are resolved because ".." follows links; the file itself may stay a link.
+        return Path(
+            os.path.relpath(value.parent.resolve() / value.name, folder.resolve())
+        ).as_posix()
+    return float(value) if isinstance(value, float) else value  # NumPy's floats too
+
+
+def _is_absent(item: object, field: FieldInfo) -> bool:
+    return item is None and field.default is None
+
+
+def session_yaml(session: Session, folder: Path, defaults: bool = False) -> str:
+    """The text of a file in `folder` that loads as this session."""
+    content = as_content(session, folder, defaults)
+    return yaml.safe_dump(
+        content, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100
+    )
+
+
+def save_session(session: Session, path: Path) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(session_yaml(session, path.parent), encoding="utf-8")

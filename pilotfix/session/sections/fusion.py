@@ -1,0 +1,14 @@
+"""The `fusion` section."""
+
+from typing import Literal
+
+from pilotfix.session.fields import Section
+
+
+class FusionSettings(Section):
+    """How the host turns measurements into positions and clocks."""
+
+    clocks: Literal["synchronized", "phase-locked", "free-running"] = "phase-locked"
+    reference: str | None = None  # None: the first node listed
+    method: Literal["robust", "article", "doa-only"] = "robust"
+    shared_oscillator: bool = True  # every radio derives carrier and sample clock from one source

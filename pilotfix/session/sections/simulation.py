@@ -1,0 +1,164 @@
+"""The `simulation` section. docs/simulation.md explains each key."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from pilotfix.session.fields import FilePath, Invalid, Name, Seconds, Section, Triple
+from pilotfix.session.sections.scene import Coordinate, Scene, SceneSettings
+
+Decibels = Annotated[float, Field(ge=-200, le=200)]
+Speed = Annotated[float, Field(ge=0.01, le=3000)]
+Waypoint = Annotated[tuple[Coordinate, ...], Field(min_length=2, max_length=3)]
+
+
+class TracingSettings(Section):
+    """How paths are found."""
+
+    engine: Literal["built-in", "sionna"] = "built-in"
+    saved_paths: FilePath | None = None  # used in place of any engine
+    reflections: int = Field(default=3, ge=0, le=6)
+    rays: int = Field(default=100_000, ge=100, le=10**8)  # that Sionna launches from a node
+    diffraction: bool = True
+    scatterers_per_m2: float = Field(default=0.01, ge=0, le=10)
+    scatterer_rcs_m2: float = Field(default=4.0, gt=0, le=1000)  # mean radar cross-section
+    dynamic_range_db: float = Field(default=50.0, gt=0, le=200)  # below the strongest path
+    reach_m: float | None = Field(default=None, gt=0)  # a node does not hear users beyond this
+
+
+class RouteSettings(Section):
+    """Waypoints, of which one alone is a place to stand, or a random drive through Madrid."""
+
+    waypoints_m: tuple[Waypoint, ...] = Field(default=(), max_length=10_000)
+    crossings: int | None = Field(default=None, ge=1, le=1000)
+    speed_km_h: Speed | None = None  # None: what suits the user's `motion`
+    turn_speed_km_h: Speed = 20.0
+    loop: bool = False
+
+    @model_validator(mode="after")
+    def _is_of_one_kind(self) -> Self:
+        if bool(self.waypoints_m) == bool(self.crossings):
+            raise Invalid("needs either waypoints_m or crossings.", "Give one of them.")
+        if self.loop and self.crossings:
+            raise Invalid("is only for waypoints.", "Remove it, or give more crossings.", "loop")
+        return self
+
+
+class ClockSettings(Section):
+    """What is left out is drawn at random."""
+
+    offset_s: float | None = Field(default=None, ge=-1e3, le=1e3)
+    skew_ppm: float | None = Field(default=None, ge=-1000, le=1000)
+    skew_walk_ppm: float | None = Field(default=None, ge=0, le=10)  # standard deviation after 1 s
+
+
+class SimulatedUser(Section):
+    """A transmitter with a half-wave dipole. A beacon needs no route."""
+
+    route: RouteSettings | None = None
+    power_dbm: Decibels = 0.0
+    dipole_axis: Triple = (0.0, 0.0, 1.0)
+    clock: ClockSettings = ClockSettings()
+    start_s: float = Field(default=0.0, ge=0)
+    stop_s: Seconds | None = None
+    interval_s: Seconds = 0.1  # between pilots, if the waveform has no period
+    linewidth_hz: float = Field(default=0.0, ge=0, le=1e6)
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if not any(self.dipole_axis):
+            raise Invalid("has no direction.", "Give [0, 0, 1] for upright.", "dipole_axis")
+        if self.stop_s is not None and self.stop_s <= self.start_s:
+            raise Invalid("is not after start_s.", "Give a later time.", "stop_s")
+        return self
+
+
+class ArraySettings(Section):
+    """An array model. What is left out follows from the shape (sim/hardware/arrays.py)."""
+
+    shape: Literal["cylinder", "line", "planar", "circle"] = "cylinder"
+    columns: int | None = Field(default=None, ge=2, le=64)
+    rows: int | None = Field(default=None, ge=1, le=16)
+    spacing_wavelengths: float = Field(default=0.5, gt=0, le=4)
+    element: Literal["isotropic", "dipole", "patch"] | None = None
+    dual_polarized: bool | None = None
+    coupling_db: float | None = Field(default=None, ge=-200, le=-6)
+    gain_error_db: float = Field(default=0.0, ge=0, le=10)
+    phase_error_deg: float = Field(default=0.0, ge=0, le=360)
+    seed: int = 0  # of the errors: nodes with equal settings have equal arrays
+
+    @model_validator(mode="after")
+    def _has_one_row_if_it_must(self) -> Self:
+        if self.shape in ("line", "circle") and self.rows not in (None, 1):
+            raise Invalid(f"is not for a {self.shape}.", "Use planar or cylinder.", "rows")
+        return self
+
+
+class GapSettings(Section):
+    """Samples that a radio drops."""
+
+    start_s: float = Field(ge=0, le=1e6)
+    length_s: float = Field(gt=0, le=1e6)
+    known_size: bool = True
+
+
+class FrontEndSettings(Section):
+    """A node's receiver."""
+
+    noise_figure_db: float = Field(default=5.0, ge=0, le=100)
+    full_scale_dbm: Decibels = -30.0  # a tone of this power just clips
+    bits: int = Field(default=12, ge=2, le=16)
+    image_db: float | None = Field(default=None, ge=-200, le=0)  # IQ imbalance
+    dc_db: float | None = Field(default=None, ge=-200, le=0)  # against full scale
+    gaps: tuple[GapSettings, ...] = ()
+
+
+class InterferenceSettings(Section):
+    """Uncoordinated users, 200 to 500 m from each node."""
+
+    per_km2: float = Field(default=0.0, ge=0, le=20_000)
+    power_dbm: Decibels = 0.0
+    bandwidth_hz: float = Field(default=96e6, ge=1e3)  # over which each spreads its power
+
+
+class SimulatedNode(Section):
+    """Where one node differs from the rest."""
+
+    array: ArraySettings | None = None
+    front_end: FrontEndSettings | None = None
+    clock: ClockSettings = ClockSettings()
+
+    @model_validator(mode="after")
+    def _counts_from_zero(self) -> Self:
+        if (self.clock.offset_s or 0) < -0.01:
+            cause = "is far below zero, but a node's clock is its sample counter."
+            raise Invalid(cause, "Put the other nodes ahead instead.", "clock", "offset_s")
+        return self
+
+
+class SimulationSettings(Section):
+    """The world that simulated radios listen to."""
+
+    seed: int = 0
+    duration_s: Seconds | None = None  # None: until the last route ends
+    scene: Scene = SceneSettings()
+    tracing: TracingSettings = TracingSettings()
+    array: ArraySettings = ArraySettings()
+    front_end: FrontEndSettings = FrontEndSettings()
+    interference: InterferenceSettings = InterferenceSettings()
+    clocks: Literal["synchronized", "phase-locked", "free-running"] | None = None  # None: fusion's
+    users: dict[Name, SimulatedUser] = Field(default_factory=dict)
+    nodes: dict[Name, SimulatedNode] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _engine_suits_the_scene(self) -> Self:
+        tracing = self.tracing
+        if self.scene.file and tracing.engine != "sionna" and not tracing.saved_paths:
+            cure = "Set simulation.tracing.engine to sionna."
+            raise Invalid("is only for Sionna RT.", cure, "scene", "file")
+        return self
+
+    @property
+    def layout(self) -> SceneSettings:
+        """The scene's `buildings` and `room`, built-in ones included."""
+        return self.scene.resolved()

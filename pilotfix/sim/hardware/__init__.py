@@ -1,0 +1,1 @@
+"""Simulated arrays, front ends and radios."""

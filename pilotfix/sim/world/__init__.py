@@ -1,0 +1,1 @@
+"""What is true in a simulation: scenes, routes, users and clocks."""

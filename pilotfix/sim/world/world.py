@@ -1,0 +1,195 @@
+"""The world that a session's `simulation` describes, and the radios in it.
+
+Everything follows from the seed and from names, so every process that loads the session hears
+the same world, and adding a node or a user changes nothing else.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from pilotfix.core.errors import PilotfixError, suggest
+from pilotfix.core.geometry import array_to_world
+from pilotfix.session import Session
+from pilotfix.session.fields import Section
+from pilotfix.session.sections.simulation import ArraySettings, FrontEndSettings, SimulatedNode
+from pilotfix.sim.hardware.equipment import build_array, build_clock, build_front_end
+from pilotfix.sim.hardware.interference import interference_gain
+from pilotfix.sim.hardware.radio import Gap, PathRadio, sending_times
+from pilotfix.sim.hardware.rendering import Link, Listener
+from pilotfix.sim.hardware.transmitter import Sending
+from pilotfix.sim.paths import NO_PATHS, Paths
+from pilotfix.sim.seeds import derive_seed, generator
+from pilotfix.sim.tracing import Engine
+from pilotfix.sim.tracing.saved import SavedPaths
+from pilotfix.sim.tracing.sionna import SionnaEngine
+from pilotfix.sim.tracing.tracer import Tracer
+from pilotfix.sim.tracing.walls import obstacle_at
+from pilotfix.sim.world.clocks import Clock
+from pilotfix.sim.world.users import build_traveller
+
+Settings = TypeVar("Settings", bound=Section)
+
+_STANDING_S = 10.0  # how long a simulation lasts if no route ends
+_PILOTS_AT_ONCE = 64  # traced in one call
+_HOST_ERROR_S = 1e-3  # the standard deviation of a host's time of day
+
+
+class World:
+    """Users, nodes and the paths between them. This is the ground truth."""
+
+    def __init__(self, session: Session) -> None:
+        if session.simulation is None:
+            cure = "Describe the scene and the users' routes; `pilotfix init madrid DIR` shows how."
+            raise PilotfixError(session.place, "simulation is missing.", cure)
+        self.session, self.settings = session, session.simulation
+        self.waveform = session.require_waveform()
+        self._check_names()
+        self.users = {name: build_traveller(session, self.settings, name) for name in session.users}
+        self._check_places()
+        self._period_s = min(user.transmitter.period for user in self.users.values())
+        stops = [user.transmitter.active_s[1] for user in self.users.values()]
+        last_s = max((stop for stop in stops if stop < math.inf), default=None)
+        usual_s = _STANDING_S if last_s is None else max(last_s - self._period_s / 2, 0.0)
+        self.duration_s = self.settings.duration_s or usual_s
+
+    @cached_property
+    def engine(self) -> Engine:
+        tracing, carrier_hz = self.settings.tracing, self.waveform.carrier_hz
+        if tracing.saved_paths:
+            return SavedPaths(tracing.saved_paths, carrier_hz)
+        kind = SionnaEngine if tracing.engine == "sionna" else Tracer
+        return kind(self.settings.scene, tracing, carrier_hz, self.settings.seed)
+
+    def sendings(self, user: str) -> list[Sending]:
+        """Every pilot that a user sends."""
+        return self.users[user].transmitter.sendings(
+            *sending_times(self._period_s, self.duration_s)
+        )
+
+    def paths(self, user: str, node: str, times_s: list[float]) -> list[Paths]:
+        """The paths at these true times. There are none beyond reach."""
+        traveller, node_m = self.users[user], self.session.nodes[node].position_m
+        times, found = np.array(times_s), [NO_PATHS] * len(times_s)
+        places, reach_m = traveller.position(times), self.settings.tracing.reach_m or math.inf
+        near = np.flatnonzero(np.linalg.norm(places - node_m, axis=1) <= reach_m)
+        if len(near):
+            velocities, dipole = traveller.velocity(times[near]), traveller.settings.dipole_axis
+            traced = self.engine.trace(node_m, places[near], velocities, dipole)
+            for number, paths in zip(near, traced, strict=True):
+                found[number] = paths
+        return found
+
+    def link(self, user: str, node: str) -> Link:
+        traveller = self.users[user]
+        level_db = traveller.settings.power_dbm - self.front_end(node).full_scale_dbm
+        transmitter = replace(traveller.transmitter, level=10 ** (level_db / 20))
+        return Link(transmitter, self._channel(user, node))
+
+    def listener(self, node: str) -> Listener:
+        orientation = self.session.node(node).orientation_deg
+        array, crowd = build_array(self.array(node)), self.settings.interference
+        seed, rate_hz = self._seed(node), self.waveform.sample_rate_hz
+        interference_mw = None
+        if crowd.per_km2:
+            gain = interference_gain(
+                array,
+                array_to_world(orientation),
+                crowd.per_km2,
+                self.waveform.carrier_hz,
+                generator(seed, "interferers"),
+            )
+            interference_mw = gain * 10 ** (crowd.power_dbm / 10) * rate_hz / crowd.bandwidth_hz
+        front_end = build_front_end(
+            self.front_end(node), array.ports, rate_hz, interference_mw, seed
+        )
+        host_error_s = generator(seed, "host").normal(0, _HOST_ERROR_S)
+        return Listener(array, orientation, self.clock(node), front_end, 0, host_error_s, seed)
+
+    def clock(self, node: str) -> Clock:
+        kind = self.settings.clocks or self.session.fusion.clocks
+        return build_clock(kind, self._own(node).clock, self._seed(node))
+
+    def array(self, node: str) -> ArraySettings:
+        return _overlaid(self.settings.array, self._own(node).array)
+
+    def front_end(self, node: str) -> FrontEndSettings:
+        return _overlaid(self.settings.front_end, self._own(node).front_end)
+
+    def gaps(self, node: str) -> list[Gap]:
+        return [Gap(gap.start_s, gap.length_s, gap.known_size) for gap in self.front_end(node).gaps]
+
+    def _own(self, node: str) -> SimulatedNode:
+        return self.settings.nodes.get(node, SimulatedNode())
+
+    def _seed(self, node: str) -> int:
+        return derive_seed(self.settings.seed, "node", node)
+
+    def _channel(self, user: str, node: str) -> Callable[[float], Paths]:
+        transmitter, traced = self.users[user].transmitter, dict[float, Paths]()
+        end_s = sending_times(self._period_s, self.duration_s)[1]
+
+        def paths_at(time_s: float) -> Paths:
+            if time_s not in traced:
+                until_s = min(time_s + _PILOTS_AT_ONCE * transmitter.period, end_s)
+                later = transmitter.sendings(math.nextafter(time_s, math.inf), until_s)
+                times = [time_s, *(sending.time_s for sending in later)]
+                traced.clear()
+                traced.update(zip(times, self.paths(user, node, times), strict=True))
+            return traced[time_s]
+
+        return paths_at
+
+    def _check_names(self) -> None:
+        for group in ("users", "nodes"):
+            known = getattr(self.session, group)
+            for name in getattr(self.settings, group):
+                if name not in known:
+                    cause = f"simulation.{group}.{name} is not among the session's {group}."
+                    raise PilotfixError(self.session.place, cause, suggest(name, known))
+
+    def _check_places(self) -> None:
+        places = {f"user {name}": user.route.outline() for name, user in self.users.items()}
+        for name, node in self.session.nodes.items():
+            places[f"node {name}"] = np.array([node.position_m])
+        layout = self.settings.layout
+        for who, points in places.items():
+            if obstacle := obstacle_at(layout, points):
+                x, y, z = points[obstacle[0]]
+                raise PilotfixError(
+                    self.session.place,
+                    f"at ({x:.1f}, {y:.1f}, {z:.1f}) m, {who} is {obstacle[1]}.",
+                    "Move it, or change simulation.scene.",
+                )
+
+
+def _overlaid(common: Settings, own: Settings | None) -> Settings:
+    if own is None:
+        return common
+    return common.model_copy(update={key: getattr(own, key) for key in own.model_fields_set})
+
+
+class SimulatedRadio(PathRadio):
+    """A node's radio in a session's world: gated, or an unbroken stream in `block_samples`."""
+
+    def __init__(
+        self,
+        session: Session | World,
+        node: str,
+        block_samples: int | None = None,
+        duration_s: float | None = None,
+    ) -> None:
+        world = session if isinstance(session, World) else World(session)
+        super().__init__(
+            world.waveform,
+            world.listener(node),
+            [world.link(user, node) for user in world.users],
+            world.duration_s if duration_s is None else duration_s,
+            block_samples=block_samples,
+            gaps=world.gaps(node),
+            name=f"the simulated radio of {node}",
+        )

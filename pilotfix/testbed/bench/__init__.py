@@ -1,0 +1,1 @@
+"""The jobs at the bench: calibrating, checking, transmitting and emulating."""

@@ -1,0 +1,84 @@
+"""The calibration jobs that need a radio: `calibrate scan` and `calibrate receiver`."""
+
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+
+from pilotfix.calibration.receiver.response import ReceiverResponse, save_response
+from pilotfix.calibration.scans.positioners import Positioner
+from pilotfix.core.errors import PilotfixError
+from pilotfix.core.records import Event
+from pilotfix.files.output import claim_outputs
+from pilotfix.radio.protocol import Radio
+from pilotfix.session import Session
+from pilotfix.session.sections.calibration import CalibrationSettings
+from pilotfix.session.sections.radios import SimSettings
+from pilotfix.sim.hardware.chamber import Chamber
+from pilotfix.sim.world.world import World
+from pilotfix.testbed.bench.listening import Listening
+from pilotfix.testbed.bench.turntable import ScanPlan, ScanSummary, Turntable
+from pilotfix.testbed.pipeline import load_node_array
+from pilotfix.testbed.radios import check_ports, open_radio
+from pilotfix.testbed.receiver_calibration import ReceiverCalibration
+
+
+def scan_array(
+    session: Session,
+    node: str,
+    source: str,
+    plan: ScanPlan,
+    positioner: Positioner | None,
+    out: Path,
+    force: bool = False,
+    progress: Callable[[float], None] | None = None,
+) -> ScanSummary:
+    """Scan with the node's radio. With no positioner, scan its simulated array instead."""
+    session.user(source)
+    settings = session.node(node).calibration
+    radio: Radio
+    if positioner is None:
+        world = World(session)
+        positioner = chamber = Chamber(world.listener(node), world.users[source].transmitter)
+        radio, settings = chamber.radio, None
+    elif isinstance(session.node(node).radio, SimSettings):
+        raise PilotfixError(
+            session.place,
+            f"nodes.{node}.radio is simulated, so no positioner turns its array.",
+            "Use --positioner simulated.",
+        )
+    else:
+        radio = open_radio(session, node)
+    with closing(radio):
+        calibration = None
+        # A beacon calibrates against the array file, which is yet to be made.
+        if settings and (settings.file or settings.splitter):
+            settings = settings.model_copy(update={"beacon": None})
+            calibration = ReceiverCalibration(session, node, radio.info, None, settings)
+        turntable = Turntable(session, source, radio, positioner, calibration, out, force)
+        return turntable.run(plan, progress)
+
+
+def calibrate_receiver(
+    session: Session, node: str, settings: CalibrationSettings, out: Path, force: bool = False
+) -> tuple[ReceiverResponse, list[Event]]:
+    """Measure the receiver's response on the settings' beacon or splitter, and store it."""
+    reference = settings.reference
+    assert reference is not None
+    array = load_node_array(session, node) if settings.beacon else None
+    claim_outputs([out], force)
+    with closing(open_radio(session, node)) as radio:
+        if array:
+            check_ports(session, node, radio.info, array.ports)
+        calibration = ReceiverCalibration(session, node, radio.info, array, settings)
+        for user, estimate in Listening(session, radio, [reference]).pilots(reference):
+            events = calibration.feed(user, estimate)
+            if calibration.response:
+                save_response(calibration.response, out)
+                return calibration.response, events
+            if events:
+                raise PilotfixError(radio.info.name, "it could not be calibrated.", events[0].text)
+    raise PilotfixError(
+        radio.info.name,
+        f"fewer than {settings.pilots} pilots of {reference} were heard.",
+        "Check the source with `pilotfix doctor`.",
+    )

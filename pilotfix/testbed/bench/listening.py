@@ -1,0 +1,74 @@
+"""Taking a few pilots from a radio that streams all the time, as calibration does."""
+
+import time
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from pilotfix.core.errors import PilotfixError
+from pilotfix.core.records import Block, Event
+from pilotfix.estimation.acquisition.channel import ChannelEstimate
+from pilotfix.radio.protocol import Radio
+from pilotfix.session import Session
+from pilotfix.testbed.pipeline import build_receivers
+
+_SILENCE_S, _SILENT_PERIODS = 1.0, 10  # of air time: whichever is longer
+_STALLS = 10
+
+
+class Listening:
+    """The receivers of some users on one radio."""
+
+    def __init__(self, session: Session, radio: Radio, users: Collection[str]) -> None:
+        self.restarts = 0  # how often the radio was tuned anew, which may change its phases
+        self._radio = radio
+        receivers = build_receivers(session, radio.info.ports)
+        self._receivers = {user: receivers[user] for user in users}
+        period_s = session.require_waveform().period_s or 0.0
+        self._silence_s = max(_SILENCE_S, _SILENT_PERIODS * period_s)
+
+    def pilots(self, of: str, settle_s: float = 0.0) -> Iterator[tuple[str, ChannelEstimate]]:
+        """Every user's pilots from `settle_s` after now, until the user `of` falls silent."""
+        for receiver in self._receivers.values():
+            receiver.flush()
+        # A live radio's queues hold samples from before now.
+        fresh_ns = time.time_ns() + round(settle_s * 1e9) if self._radio.info.live else 0
+        heard_s = settle_s
+        for block, air_s in self._blocks():
+            if air_s < settle_s or (block.host_time_ns or fresh_ns) < fresh_ns:
+                heard_s = max(air_s, settle_s)
+                continue
+            if air_s > heard_s + self._silence_s:
+                return
+            self._refuse_clipping(block)
+            for user, receiver in self._receivers.items():
+                for estimate in receiver.feed(block):
+                    heard_s = air_s if user == of else heard_s
+                    yield user, estimate
+
+    def _blocks(self) -> Iterator[tuple[Block, float]]:
+        """Each block, with the air time from the first one's start to its own."""
+        last: Block | None = None
+        samples = stalls = 0
+        for item in iter(self._radio.read, None):
+            if isinstance(item, Event):
+                self.restarts += item.kind == "restart"
+                if (stalls := stalls + (item.kind == "stall")) >= _STALLS:
+                    raise PilotfixError(self._radio.info.name, item.text, "Check the radio's link.")
+                continue
+            if last is not None:
+                samples += (
+                    item.index - last.index if item.epoch == last.epoch else len(last.samples)
+                )
+            last, stalls = item, 0
+            yield item, samples / self._radio.info.sample_rate_hz
+
+    def _refuse_clipping(self, block: Block) -> None:
+        info, samples = self._radio.info, block.samples
+        peak = max(float(samples.max()), -float(samples.min()))
+        # Floats beyond full scale are in a scale of their own.
+        if abs(peak / info.full_scale - 1) <= 0.001:
+            port = np.abs(samples.astype(np.float32)).max(axis=(0, 2)).argmax()
+            raise PilotfixError(
+                info.name, f"port {port} clips.", "Lower radio.gain_db, or the source's power."
+            )

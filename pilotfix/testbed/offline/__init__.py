@@ -1,0 +1,1 @@
+"""The jobs that work on files: simulate, replay and fuse."""

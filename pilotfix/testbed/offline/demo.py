@@ -1,0 +1,144 @@
+"""The demo: the Madrid template's drive, from simulated IQ to a scored track."""
+
+import logging
+import multiprocessing
+import signal
+import time
+from collections import Counter
+from collections.abc import Callable
+from itertools import count
+from pathlib import Path
+
+from pilotfix.calibration.eadf import Eadf
+from pilotfix.core.records import Fix, Measurement
+from pilotfix.core.status import NodeState, NodeStatus, UserStatus
+from pilotfix.core.time import PS_PER_S
+from pilotfix.estimation.paths.link import Observation
+from pilotfix.estimation.paths.picture import angle_delay_picture
+from pilotfix.evaluation.scoring import SETTLE_S, score
+from pilotfix.files.output import claim_outputs
+from pilotfix.fusion import Fusion
+from pilotfix.session import Session, load_session
+from pilotfix.sim.world.truth import TRUTH_FILES, write_truth
+from pilotfix.sim.world.world import SimulatedRadio, World
+from pilotfix.testbed.offline.bundle import SESSION
+from pilotfix.testbed.offline.replay import replay
+from pilotfix.testbed.offline.simulate import init
+from pilotfix.testbed.pipeline import NodePipeline
+from pilotfix.testbed.results import REPORT, Record
+
+
+def free_folder(name: str = "pilotfix-demo") -> Path:
+    """`name`, or else the first numbered one that is not taken."""
+    folders = (Path(name if number == 1 else f"{name}-{number}") for number in count(1))
+    return next(folder for folder in folders if not folder.exists())
+
+
+def prepare_demo(out: Path, force: bool = False) -> Session:
+    """Write the session, its array file and the truth."""
+    claim_outputs([out / name for name in (REPORT, *TRUTH_FILES)], force)
+    session = init("madrid", out, force)
+    write_truth(World(session), out)
+    _compile(session, out / SESSION)
+    return session
+
+
+def _compile(session: Session, path: Path) -> None:
+    """A first run is mostly compiling, and the three parts can do that side by side."""
+    spawn = multiprocessing.get_context("spawn")
+    others = [
+        spawn.Process(target=_warm_up, args=(path, node), daemon=True) for node in (True, False)
+    ]
+    for process in others:
+        process.start()
+    SimulatedRadio(session, next(iter(session.nodes))).read()
+    for process in others:
+        process.join()
+
+
+def _warm_up(path: Path, is_node: bool) -> None:
+    logging.disable()  # the first process has said that it is compiling
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    session = load_session(path)
+    if is_node:
+        node = next(iter(session.nodes))
+        pipeline = NodePipeline(session, node, SimulatedRadio(session, node).info)
+        pipeline.warm_up()
+    else:
+        Fusion(session).warm_up()
+
+
+def run_demo(
+    session: Session,
+    out: Path,
+    force: bool = False,
+    progress: Callable[[float], None] = lambda share: None,
+    show: "LiveShow | None" = None,
+) -> str:
+    """Replay the simulated radios, and say how near the results are to the truth."""
+    if show is None:
+        summary = replay(session, out, force, progress=progress)
+    else:
+        summary = replay(session, out, force, watch=show.watch, observe=show.observe)
+        show.finish()
+    figures = score(out, out / TRUTH_FILES[0], session).figures()
+    return "\n".join(
+        [
+            f"{summary.measurements.total()} measurements from {len(summary.measurements)} "
+            f"unsynchronised nodes gave {summary.fixes.total()} fixes.",
+            f"RMS errors against the simulated truth, after the first {SETTLE_S:g} s:",
+            f"  position     {figures['position_rmse_m']:.3f} m",
+            f"  car's clock  {figures['user_clock_rmse_ns']:.2f} ns",
+            f"  node clocks  {figures['node_clock_rmse_ns']:.2f} ns",
+            f"Open {out / REPORT} to see the drive.",
+        ]
+    )
+
+
+class LiveShow:
+    """Passes a replay's records on at the pace of air time, with each node's status."""
+
+    def __init__(self, session: Session, offer: Callable[[Record | NodeStatus], None]) -> None:
+        self._nodes, self._offer = list(session.nodes), offer
+        self._waiting: list[Measurement] = []  # a replay logs them a second before their fix
+        self._pilots = Counter[str]()
+        self._statuses: dict[Measurement, UserStatus] = {}  # of those not yet shown
+        self._zero_s: float | None = None
+
+    def observe(self, observation: Observation, array: Eadf) -> None:
+        """Runs in the node's own thread, ahead of `watch`."""
+        measurement = observation.measurement
+        self._pilots[measurement.node] += 1
+        self._statuses[measurement] = UserStatus(
+            user=measurement.user,
+            locked=True,
+            pilots=self._pilots[measurement.node],
+            snr_db=measurement.snr_db,
+            paths=observation.paths,
+            picture=angle_delay_picture(observation, array),
+        )
+
+    def watch(self, record: Record) -> None:
+        if isinstance(record, Measurement):
+            self._waiting.append(record)
+            return
+        if isinstance(record, Fix):
+            air_s = record.time_ps / PS_PER_S
+            self._zero_s = self._zero_s or time.monotonic() - air_s
+            time.sleep(max(self._zero_s + air_s - time.monotonic(), 0))
+            until_ps = record.time_ps + PS_PER_S // 100
+            heard = [each for each in self._waiting if each.time_ps < until_ps]
+            self._waiting = [each for each in self._waiting if each.time_ps >= until_ps]
+            self._report(heard, "running")
+        self._offer(record)
+
+    def finish(self) -> None:
+        self._report([], "stopped")
+
+    def _report(self, heard: list[Measurement], state: NodeState) -> None:
+        users: dict[str, tuple[UserStatus, ...]] = {}
+        for each in heard:
+            self._offer(each)
+            users[each.node] = (self._statuses.pop(each),)
+        for node in self._nodes:
+            self._offer(NodeStatus(node=node, state=state, users=users.get(node, ())))

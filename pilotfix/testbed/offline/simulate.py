@@ -1,0 +1,155 @@
+"""From a session's simulated world to a folder that replays as it stands."""
+
+import shutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from pilotfix.calibration.array_file import save_array
+from pilotfix.calibration.eadf import Eadf
+from pilotfix.calibration.fit.fitting import fit
+from pilotfix.calibration.scans.scan import Scan
+from pilotfix.core.errors import PilotfixError
+from pilotfix.files.output import claim_outputs
+from pilotfix.radio.recordings.sigmf_writer import SigmfWriter
+from pilotfix.session import Session, load_session
+from pilotfix.session.sections.radios import SimSettings
+from pilotfix.session.sections.simulation import ArraySettings
+from pilotfix.sim.hardware.equipment import build_array
+from pilotfix.sim.tracing.saved import PathRecorder
+from pilotfix.sim.world.truth import TRUTH_FILES, write_truth
+from pilotfix.sim.world.world import SimulatedRadio, World
+from pilotfix.testbed.offline.bundle import SESSION, write_session
+from pilotfix.testbed.templates import TAKEN_CURE, copy_template
+
+PATHS = "paths.npz"
+_STREAM_BLOCK = 1 << 16  # samples
+
+
+@dataclass(frozen=True)
+class Recording:
+    """What `simulate` wrote."""
+
+    session: Path
+    duration_s: float
+    size_bytes: int
+    nodes: int
+    silent_nodes: list[str]  # which no pilot reached
+
+    def __str__(self) -> str:
+        lines = [
+            f"Simulated {self.duration_s:.1f} s at {self.nodes} node{'s' * (self.nodes > 1)}: "
+            f"{self.size_bytes / 1e6:.1f} MB of samples."
+        ]
+        if self.silent_nodes:
+            lines.append(f"No pilot reaches {', '.join(self.silent_nodes)}.")
+        return "\n".join([*lines, f"Next: pilotfix replay {self.session} --out DIR"])
+
+
+def simulate(
+    session: Session,
+    out: Path,
+    force: bool = False,
+    *,
+    unbroken: bool = False,
+    save_paths: bool = False,
+    progress: Callable[[float], None] = lambda share: None,
+) -> Recording:
+    """Record every node, whatever its radio. The session file comes last, once all is whole."""
+    world = World(session)
+    recorder = PathRecorder(world.engine, world.waveform.carrier_hz)
+    if save_paths:
+        world.engine = recorder
+    arrays = array_files(world, out)
+    recordings = {node: out / f"{node}.sigmf-meta" for node in session.nodes}
+    if session.path and (out / SESSION).exists() and session.path.samefile(out / SESSION):
+        raise PilotfixError(out, "this folder holds the session file.", "Choose another --out.")
+    others = [out / name for name in (SESSION, *TRUTH_FILES, *[PATHS] * save_paths)]
+    claim_outputs([*others, *arrays.values(), *recordings.values()], force)
+    if unbroken:
+        _check_room(world, out)
+    (out / SESSION).unlink(missing_ok=True)
+
+    write_arrays(world, arrays)
+    silent, radio_sections = [], {}
+    for number, (node, path) in enumerate(recordings.items()):
+        radio = SimulatedRadio(world, node, _STREAM_BLOCK if unbroken else None)
+        with SigmfWriter(path, radio.info, force) as writer:
+            for block in radio.blocks():
+                writer.write(block)
+                progress((number + radio.share_done) / len(recordings))
+            if not writer.samples:  # a recording cannot be empty, so it gets a little noise
+                silent.append(node)
+                writer.write(next(SimulatedRadio(world, node, 1024).blocks()))
+        radio_sections[node] = {"driver": "sigmf", "path": path.name}
+    write_truth(world, out)
+    if save_paths:
+        recorder.save(out / PATHS)
+
+    nodes = {
+        name: node.model_copy(update={"array": arrays[name], "calibration": None})
+        for name, node in session.nodes.items()
+    }
+    written = write_session(session.model_copy(update={"nodes": nodes}), out, radio_sections)
+    size = sum(path.with_suffix(".sigmf-data").stat().st_size for path in recordings.values())
+    return Recording(written, world.duration_s, size, len(nodes), silent)
+
+
+def _check_room(world: World, out: Path) -> None:
+    ports = sum(build_array(world.array(node)).ports for node in world.session.nodes)
+    size = 4 * ports * world.waveform.sample_rate_hz * world.duration_s
+    if size > (free := shutil.disk_usage(out).free):
+        raise PilotfixError(
+            out,
+            f"unbroken recordings would take {size / 1e9:.1f} GB, and {free / 1e9:.1f} GB is free.",
+            "Shorten simulation.duration_s, or leave out --unbroken.",
+        )
+
+
+def array_files(world: World, folder: Path) -> dict[str, Path]:
+    """One file for each different array."""
+    files: dict[ArraySettings, Path] = {}
+    for node in world.session.nodes:
+        name = f"array-{node}.npz" if files else "array.npz"
+        files.setdefault(world.array(node), folder / name)
+    return {node: files[world.array(node)] for node in world.session.nodes}
+
+
+def write_arrays(world: World, files: dict[str, Path]) -> None:
+    """Write each node's array to its file, once for each file."""
+    for path, node in {path: node for node, path in files.items()}.items():
+        save_array(fitted_array(world.array(node), world.waveform.carrier_hz), path)
+
+
+@lru_cache(maxsize=32)
+def fitted_array(settings: ArraySettings, carrier_hz: float) -> Eadf:
+    """What a receiver may know of a simulated array: an EADF fitted to a noisy chamber scan."""
+    model = build_array(settings)
+    # Four angles to the fastest turn of phase that an element at the array's edge makes.
+    radius = float(np.linalg.norm(model.positions, axis=1).max())
+    azimuth, coelevation, values = model.scan(min(5.0, 14 / max(radius, 1)), seed=settings.seed)
+    phi, theta = np.tile(np.degrees([azimuth, coelevation]), 2)
+    polarization = np.repeat([0, 1], len(azimuth))
+    rows = np.concatenate([values[..., 0], values[..., 1]])
+    return fit(Scan.from_degrees(phi, theta, polarization, rows, carrier_hz)).array
+
+
+def init(template: str, folder: Path, force: bool = False) -> Session:
+    """Copy a template, and make the array files of its simulated radios."""
+    session = load_session(copy_template(template, folder, force))
+    wanted = {
+        name: node.array
+        for name, node in session.nodes.items()
+        if node.array and isinstance(node.radio, SimSettings)
+    }
+    try:
+        claim_outputs(wanted.values(), force, TAKEN_CURE)
+    except PilotfixError:
+        (folder / SESSION).unlink()
+        raise
+    if wanted:
+        write_arrays(World(session), wanted)
+    return session

@@ -1,0 +1,1 @@
+"""The reports on a result folder and on an array file."""

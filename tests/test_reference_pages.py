@@ -1,0 +1,157 @@
+"""docs/session.md and docs/files.md say what the code does, and nothing else."""
+
+import re
+from importlib import import_module
+from pathlib import Path
+from typing import get_args, get_origin
+
+import pytest
+import yaml
+from pydantic import BaseModel
+
+from pilotfix.calibration.scans import scan_file
+from pilotfix.core.errors import PilotfixError
+from pilotfix.files import logs
+from pilotfix.session import Session, load_session
+from pilotfix.session.pilot_loading import load_pilots, read_pilot_table
+from tests.support import read_page
+
+SESSION_PAGE, FILES_PAGE = read_page("session.md"), read_page("files.md")
+
+
+def parts(page):
+    """The text under each heading."""
+    return dict(re.findall(r"^#+ (.*)\n((?:(?!#+ ).*\n)*)", page, re.M))
+
+
+def table_rows(text):
+    rows = re.findall(r"^\|(.*)\|$", text, re.M)
+    return [[cell.strip() for cell in row.split("|")] for row in rows]
+
+
+def example(page, language):
+    return re.search(f"```{language}\n(.*?)```", page, re.S)[1]
+
+
+def sections(annotation, path=()):
+    """Each (place in the file, model) within a type."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield ".".join(path), annotation
+        for key, field in annotation.model_fields.items():
+            yield from sections(field.annotation, (*path, key))
+    for inner in get_args(annotation):
+        yield from sections(inner, (*path, "NAME") if get_origin(annotation) is dict else path)
+
+
+def documented_defaults():
+    """By place in the file and then by key."""
+    places = {}
+    for heading, text in parts(SESSION_PAGE).items():
+        rows = {row[0].strip("`"): row[1] for row in table_rows(text) if row[0].startswith("`")}
+        for place in [""] if heading == "Top level" else re.findall("`(.*?)`", heading):
+            places[place] = rows
+    return places
+
+
+def default(field):
+    """What the Default column must say."""
+    if field.is_required():
+        return "required"
+    value = field.get_default(call_default_factory=True)
+    return None if isinstance(value, BaseModel) or value in ("", (), {}) else value
+
+
+def parsed(cell):
+    value = yaml.safe_load(cell)
+    if isinstance(value, str) and re.fullmatch(r"\d+e-?\d+", value):
+        return float(value)
+    return tuple(value) if isinstance(value, list) else value
+
+
+def test_the_session_page_has_every_key_with_its_default_and_no_other():
+    actual = {}
+    for place, model in sections(Session):
+        for key, field in model.model_fields.items():
+            actual.setdefault(place, {}).setdefault(key, set()).add(default(field))
+    # The page refers to a node's radio for the keys that a transmitter shares with it.
+    shared = actual["nodes.NAME.radio"]
+    actual["users.NAME.radio"] = {
+        k: v for k, v in actual["users.NAME.radio"].items() if k not in shared
+    }
+
+    documented = documented_defaults()
+    on_page, in_code = (
+        {f"{place}.{key}" for place in each for key in each[place]} for each in (documented, actual)
+    )
+    undocumented, stale = sorted(in_code - on_page), sorted(on_page - in_code)
+    assert not undocumented, "add these keys to docs/session.md"
+    assert not stale, "remove these keys from docs/session.md"
+    for place, keys in actual.items():
+        for key, defaults in keys.items():
+            # Where drivers differ, the cell is empty and the meaning tells.
+            expected = defaults.pop() if len(defaults) == 1 else None
+            assert parsed(documented[place][key]) == expected, f"{place}.{key}"
+
+
+def test_the_session_page_names_every_choice():
+    texts = parts(SESSION_PAGE)
+    for place, model in sections(Session):
+        text = next(texts[h] for h in texts if f"`{place}`" in h) if place else ""
+        for key, field in model.model_fields.items():
+            choices = [choice for choice in get_args(field.annotation) if isinstance(choice, str)]
+            if place != "users.NAME.radio":
+                assert all(choice in text for choice in choices), f"{place}.{key}"
+
+
+def test_the_session_pages_example_loads_and_its_error_is_the_real_one(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("session.yaml").write_text(example(SESSION_PAGE, "yaml"))
+    assert len(load_pilots(load_session("session.yaml"))) == 2
+    Path("session.yaml").write_text(example(SESSION_PAGE, "yaml").replace("carrier_hz", "carrier"))
+    with pytest.raises(PilotfixError) as caught:
+        load_session("session.yaml")
+    assert f"error: {caught.value}" in SESSION_PAGE
+
+
+@pytest.mark.parametrize(
+    "log", [logs.TRACK, logs.CLOCKS, logs.MEASUREMENTS, logs.EVENTS], ids=lambda log: log.name
+)
+def test_the_files_page_has_every_column_of_a_log_and_no_other(log):
+    cells = "".join(row[0] for row in table_rows(parts(FILES_PAGE)[log.name]))
+    assert sorted(re.findall("`(.*?)`", cells)) == sorted(log.header.split(","))
+
+
+def test_the_files_page_has_every_column_of_a_scan():
+    assert all(f"`{name}`" in parts(FILES_PAGE)["Chamber scan"] for name in scan_file.COLUMNS)
+
+
+def test_the_files_pages_untidy_table_is_read(tmp_path):
+    (tmp_path / "pilot.csv").write_text(example(FILES_PAGE, "csv"))
+    assert read_pilot_table(tmp_path / "pilot.csv").values.tolist() == [0.5 - 0.5j, -0.5 + 0.5j]
+
+
+LIMITS = [
+    "core.session.document.MAX_CHARACTERS",
+    "core.session.document.MAX_DEPTH",
+    "core.session.document.MAX_VALUES",
+    "core.session.deployment.MAX_USERS",
+    "core.session.deployment.MAX_NODES",
+    "core.session.fields.MAX_NAME_CHARACTERS",
+    "core.session.scene.MAX_WALLS",
+    "core.table_layout.MAX_TITLE_LINES",
+    "core.table_layout.MAX_COLUMNS",
+    "core.tables.MAX_LINE_CHARACTERS",
+    "core.table_cells.MAX_TEXT_CHARACTERS",
+    "core.tables.MAX_CELLS_IN_MEMORY",
+    "calibration.scan.MAX_PORTS",
+    "radio.recording.MAX_CHANNELS",
+    "radio.sigmf_metadata.MAX_METADATA_BYTES",
+    "calibration.archives.MAX_UNPACKED_BYTES",
+    "network.messages.MAX_BYTES",
+]
+
+
+def test_the_stated_limits_are_those_that_are_enforced():
+    names = (limit.rsplit(".", 1) for limit in LIMITS)
+    enforced = [f"{getattr(import_module(f'pilotfix.{module}'), name):,}" for module, name in names]
+    assert [row[1] for row in table_rows(parts(FILES_PAGE)["Limits"])[2:]] == enforced
