@@ -57,6 +57,21 @@ class Measurement:
     snr_db: float | None = None  # per port and pilot subcarrier, interference counted as noise
     rice_db: float | None = None  # the reported path's power over all the others'
     paths: int | None = None  # how many the node is tracking
+    # The bearing in the array's own frame, which holds whatever the orientation proves to be.
+    array_azimuth: float | None = None
+    sigma_array_azimuth: float | None = None  # None: only a guess, or part of a cone
+    array_coelevation: float | None = None
+    sigma_array_coelevation: float | None = None
+    # A line array measures only the angle between its axis and that bearing: a cone.
+    array_axis: Vector | None = None  # a unit vector in the array's frame
+    sigma_cone: float | None = None
+    # Other bearings that fit: array azimuth, array co-elevation, and likelihood over the first's.
+    rivals: tuple[Vector, ...] = ()
+    # The direct path's carrier phase in the middle of the pilot: −2π · carrier · ToA + a constant.
+    phase: float | None = None
+    sigma_phase: float | None = None
+    arc: int | None = None  # changes whenever that constant may have
+    port_values: tuple[float, ...] = ()  # the channel at the ToA: real and imaginary, by port
 
     @property
     def order_ns(self) -> int:
@@ -100,6 +115,32 @@ class ClockOffset:
     skew: float | None = None  # seconds per second; only for free-running nodes
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Pose:
+    """Where a node stands and how it is turned, as the survey and the data together have it."""
+
+    node: str
+    position_m: Vector
+    sigma_position_m: Vector
+    orientation: Vector  # yaw, pitch, roll
+    sigma_orientation: Vector
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Residual:
+    """What one node measured of one pilot, minus what the fix predicts."""
+
+    time_ps: int  # the fix's
+    node: str
+    user: str
+    bearing: float  # the fix's azimuth from the node
+    direct: float  # the probability that the node saw the direct path
+    azimuth: float | None = None  # for a line array, of the cone's angle
+    coelevation: float | None = None
+    delay_s: float | None = None
+    phase: float | None = None
+
+
 @dataclass(frozen=True, slots=True)
 class Event:
     """Something that the user should hear of: a gap, a lost track, a silent node."""
@@ -107,3 +148,4 @@ class Event:
     source: str  # a node, a user or "host"
     kind: str  # a short fixed label, such as "gap"
     text: str  # a whole sentence
+    severity: Literal["problem", "note"] = "note"  # a problem: the user should change something

@@ -1,4 +1,4 @@
-"""The result files: measurements.csv, track.csv, clocks.csv and events.csv (docs/files.md)."""
+"""The result files: measurements, track, clocks, nodes, residuals and events (docs/files.md)."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from pilotfix.core.errors import PilotfixError, suggest
-from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
+from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Residual
 from pilotfix.core.time import PS_PER_NS, PS_PER_S, format_fixed, parse_fixed
 from pilotfix.files.tables.table import Row, Table
 from pilotfix.files.text import quoted
@@ -164,6 +164,31 @@ def _clock_row(clock: ClockOffset) -> list[str]:
     ]
 
 
+def _pose_row(pose: Pose) -> list[str]:
+    return [
+        pose.node,
+        *(f"{metres:.4f}" for metres in pose.position_m),
+        *(f"{math.degrees(angle):.4f}" for angle in pose.orientation),
+        *(f"{metres:.4g}" for metres in pose.sigma_position_m),
+        *(f"{math.degrees(angle):.4g}" for angle in pose.sigma_orientation),
+    ]
+
+
+def _residual_row(residual: Residual) -> list[str]:
+    values = (residual.azimuth, residual.coelevation, residual.delay_s, residual.phase)
+    return [
+        _seconds(residual.time_ps),
+        residual.node,
+        residual.user,
+        f"{math.degrees(residual.bearing):.2f}",
+        f"{residual.direct:.3f}",
+        *(
+            "" if value is None else f"{value / unit:.4g}"
+            for value, unit in zip(values, (_DEGREE, _DEGREE, 1e-9, _DEGREE), strict=True)
+        ),
+    ]
+
+
 def _event_row(timed: tuple[int | None, Event]) -> list[str]:
     time_ps, event = timed
     # A spreadsheet would run a cell that begins like a formula.
@@ -171,7 +196,7 @@ def _event_row(timed: tuple[int | None, Event]) -> list[str]:
         f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
         for text in (event.source, event.kind, " ".join(event.text.split()))
     ]
-    return ["" if time_ps is None else _seconds(time_ps), *texts]
+    return ["" if time_ps is None else _seconds(time_ps), *texts, event.severity]
 
 
 @dataclass(frozen=True)
@@ -191,7 +216,18 @@ TRACK = Log(
     _fix_row,
 )
 CLOCKS = Log("clocks.csv", "time_s,node,offset_ns,sigma_ns,skew_ppm", _clock_row)
-EVENTS = Log("events.csv", "time_s,source,kind,text", _event_row)
+NODES = Log(
+    "nodes.csv",
+    "node,x_m,y_m,z_m,yaw_deg,pitch_deg,roll_deg,sigma_x_m,sigma_y_m,sigma_z_m,"
+    "sigma_yaw_deg,sigma_pitch_deg,sigma_roll_deg",
+    _pose_row,
+)
+RESIDUALS = Log(
+    "residuals.csv",
+    "time_s,node,user,bearing_deg,direct_probability,azimuth_deg,coelevation_deg,toa_ns,phase_deg",
+    _residual_row,
+)
+EVENTS = Log("events.csv", "time_s,source,kind,text,severity", _event_row)
 
 
 class LogWriter(Generic[Record]):

@@ -1,9 +1,9 @@
 """Users, nodes and the session that holds them."""
 
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.files.text import quoted
@@ -20,6 +20,14 @@ from pilotfix.session.sections.waveform import Waveform
 MAX_USERS = 4096
 MAX_NODES = 1024
 
+_Sigma = Annotated[float, Field(ge=0, le=1e4)]
+# One number stands for all three. Zero is exact.
+Sigmas = Annotated[
+    tuple[_Sigma, _Sigma, _Sigma],
+    BeforeValidator(lambda value: value if isinstance(value, list | tuple) else (value,) * 3),
+]
+_BY_HAND_M = (0.03, 0.03, 0.03)  # a careful survey with a tape measure
+
 
 class User(Section):
     """A transmitter. With `position_m` it is a surveyed beacon."""
@@ -29,6 +37,7 @@ class User(Section):
     motion: Literal["vehicle", "pedestrian", "static"] = "vehicle"
     clock: Literal["periodic", "per-pilot"] = "periodic"
     position_m: Triple | None = None
+    sigma_position_m: Sigmas = _BY_HAND_M
     radio: TransmitterSettings | None = None  # for `pilotfix transmit`
 
     @model_validator(mode="after")
@@ -42,7 +51,9 @@ class Node(Section):
     """An antenna array with its radio."""
 
     position_m: Triple
+    sigma_position_m: Sigmas = _BY_HAND_M
     orientation_deg: Triple = (0.0, 0.0, 0.0)  # yaw, pitch, roll
+    sigma_orientation_deg: Sigmas = (1.0, 0.5, 0.5)
     array: FilePath | None = None
     radio: RadioSettings | None = None
     calibration: CalibrationSettings | None = None

@@ -10,14 +10,14 @@ from pathlib import Path
 from typing import Any, Self
 
 from pilotfix import __version__
-from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
+from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Residual
 from pilotfix.files import logs
 from pilotfix.files.output import claim_outputs, replacing
 from pilotfix.session import Session
 from pilotfix.session.loading import as_content
 from pilotfix.views.report.report import write_report
 
-Record = Measurement | Fix | ClockOffset | Event
+Record = Measurement | Fix | ClockOffset | Event | Pose | Residual
 
 PROVENANCE = "provenance.json"
 REPORT = "report.html"
@@ -33,6 +33,7 @@ class Summary:
     events: Counter[str] = field(default_factory=Counter)  # by kind
     last_fixes: dict[str, Fix] = field(default_factory=dict)
     last_clocks: dict[str, ClockOffset] = field(default_factory=dict)
+    last_poses: dict[str, Pose] = field(default_factory=dict)
     first_events: dict[str, Event] = field(default_factory=dict)  # by kind
 
     def __str__(self) -> str:
@@ -88,7 +89,8 @@ class ResultWriter:
         self.summary = Summary(folder)
         self._session, self._report = session, report
         self._time_ps: int | None = None  # events carry the time of the latest fix
-        names = [log.name for log in (logs.TRACK, logs.MEASUREMENTS, logs.CLOCKS, logs.EVENTS)]
+        kinds = logs.TRACK, logs.MEASUREMENTS, logs.CLOCKS, logs.EVENTS, logs.NODES, logs.RESIDUALS
+        names = [log.name for log in kinds]
         claim_outputs([folder / name for name in (*names, PROVENANCE, REPORT)], force)
         (folder / REPORT).unlink(missing_ok=True)
         _write_provenance(folder, session, command, inputs)
@@ -96,8 +98,11 @@ class ResultWriter:
         self._track = logs.LogWriter(folder / logs.TRACK.name, logs.TRACK)
         self._clocks = logs.LogWriter(folder / logs.CLOCKS.name, logs.CLOCKS)
         self._events = logs.LogWriter(folder / logs.EVENTS.name, logs.EVENTS)
+        self._residuals = logs.LogWriter(folder / logs.RESIDUALS.name, logs.RESIDUALS)
         self._writers: list[logs.LogWriter[Any]]
         self._writers = [self._measurements, self._track, self._clocks, self._events]
+        self._writers.append(self._residuals)
+        self._poses_changed = True
         self.flush()
 
     def write(self, record: Record) -> None:
@@ -114,6 +119,11 @@ class ResultWriter:
         elif isinstance(record, ClockOffset):
             summary.last_clocks[record.node] = record
             self._clocks.write(record)
+        elif isinstance(record, Residual):
+            self._residuals.write(record)
+        elif isinstance(record, Pose):
+            summary.last_poses[record.node] = record
+            self._poses_changed = True
         else:
             summary.events[record.kind] += 1
             summary.first_events.setdefault(record.kind, record)
@@ -124,12 +134,23 @@ class ResultWriter:
         with ExitStack() as stack:
             for writer in self._writers:
                 stack.callback(writer.flush)
+            self._write_poses()
+
+    def _write_poses(self) -> None:
+        """nodes.csv holds only the last estimate, so it is replaced whole."""
+        if self._poses_changed:
+            path = self.summary.folder / logs.NODES.name
+            with replacing(path) as temporary, logs.LogWriter(temporary, logs.NODES) as writer:
+                for pose in self.summary.last_poses.values():
+                    writer.write(pose)
+            self._poses_changed = False
 
     def close(self) -> None:
         """Close every file, even if one of them fails, and then write the report."""
         with ExitStack() as stack:
             for writer in self._writers:
                 stack.callback(writer.close)
+            self._write_poses()
         if self._report:
             write_report(self.summary.folder, self._session)
 
