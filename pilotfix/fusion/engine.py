@@ -2,24 +2,30 @@
 
 import bisect
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import Protocol
 
-from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
-from pilotfix.core.time import NS_PER_S, PS_PER_S
-from pilotfix.fusion.article import ArticleTrack
-from pilotfix.fusion.clocks import NodeClocks
+from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Residual
+from pilotfix.core.time import NS_PER_S
+from pilotfix.fusion.filters import Filters
 from pilotfix.fusion.grouping import Grouper, HeardPilot
-from pilotfix.fusion.observability import Watch
-from pilotfix.fusion.robust import RobustTrack
-from pilotfix.fusion.timeline import Timeline
-from pilotfix.fusion.track import Track
 from pilotfix.session import Node, Session, User
 from pilotfix.session.sections.fusion import FusionSettings
 
-Output = Fix | ClockOffset | Event
+Output = Fix | ClockOffset | Pose | Residual | Event
 
-_OFFSETS_EVERY_PS = PS_PER_S * 9 // 100
+
+class Method(Protocol):
+    """A filter. If it has `finish()`, that is called at the end and returns more records."""
+
+    def update(self, measurements: Sequence[Measurement]) -> Iterable[Output]:
+        """Take in one pilot of one user, as the nodes heard it, in the session's order of nodes."""
+
+
+def built_in(session: Session) -> Method:
+    """The method that `fusion.method` names."""
+    return Filters(session)
 
 
 class Fusion:
@@ -29,17 +35,12 @@ class Fusion:
     `advance` as time passes.
     """
 
-    def __init__(self, session: Session) -> None:
-        self._session = session
+    def __init__(self, session: Session, method: Method | None = None) -> None:
+        """`method` replaces the built-in one that the session names."""
+        self._session, self._method = session, method or built_in(session)
+        self._order = {name: index for index, name in enumerate(session.nodes)}
         period_ps = session.waveform.period_ps if session.waveform else None
-        self._events: list[Event] = []
-        self._method = RobustTrack if session.fusion.method == "robust" else ArticleTrack
-        self._clocks = NodeClocks(session, self._method.states(len(session.nodes)))
         self._grouper = Grouper(list(session.users), len(session.nodes), period_ps)
-        self._timeline = Timeline(self._clocks, period_ps, self._events)
-        self._watch = Watch(self._clocks, self._events)
-        self._tracks: dict[str, Track] = {}
-        self._offsets_ps: int | None = None
 
     @property
     def dropped(self) -> int:
@@ -75,17 +76,17 @@ class Fusion:
     def flush(self) -> list[Output]:
         """Fuse everything that is waiting, at the end of the input."""
         outputs = self._fuse(self._grouper.close_before(math.inf))
-        self._watch.finish()
-        outputs += self._events
-        self._events.clear()
-        return outputs
+        return [*outputs, *getattr(self._method, "finish", list)()]
 
     def warm_up(self) -> None:
         """Compile the kernels, or load them, so that the first pilot does not have to wait."""
+        method = self._session.fusion.method
         session = Session(
             users={"user": User(height_m=0.0)},
             nodes={name: Node(position_m=(x, 0.0, 9.0)) for name, x in (("a", -9.0), ("b", 9.0))},
-            fusion=FusionSettings(method=self._session.fusion.method),
+            fusion=FusionSettings(
+                method="article" if method in ("article", "doa-only") else "robust"
+            ),
         )
         # The two nodes disagree, which brings the search for a lost track into play as well.
         measurements = (
@@ -95,26 +96,13 @@ class Fusion:
         list(Fusion(session).process(measurements))
 
     def _fuse(self, pilots: list[HeardPilot]) -> list[Output]:
-        outputs: list[Output] = []
-        for pilot in pilots:
-            time_ps, heard = self._timeline.place(pilot)
-            if heard:
-                track = self._track(pilot.user)
-                outputs.append(fix := track.step(time_ps, heard))
-                self._watch.note_position(track, heard)
-                if self._session.fusion.method != "doa-only":
-                    self._watch.note_clocks(track, heard)
-                if self._offsets_ps is None or abs(time_ps - self._offsets_ps) >= _OFFSETS_EVERY_PS:
-                    self._offsets_ps = time_ps
-                    outputs += self._clocks.offsets(fix.time_ps)
-            outputs += self._events
-            self._events.clear()
-        return outputs
-
-    def _track(self, user: str) -> Track:
-        if user not in self._tracks:
-            self._tracks[user] = self._method(user, self._session, self._clocks, self._events)
-        return self._tracks[user]
+        return [
+            output
+            for pilot in pilots
+            for output in self._method.update(
+                sorted(pilot.by_node.values(), key=lambda each: self._order[each.node])
+            )
+        ]
 
 
 def _in_order(measurements: Iterable[Measurement]) -> Iterator[Measurement]:

@@ -4,10 +4,11 @@ Host times are too rough to predict clocks with: 25 ppm for one millisecond is 7
 place a new clock, and after that the nodes' own readings tell the time.
 """
 
+from collections.abc import Sequence
+
 from pilotfix.core.records import Event, Measurement
 from pilotfix.core.time import PS_PER_NS, PS_PER_S, wrap_ps
 from pilotfix.fusion.clocks import NodeClock, NodeClocks
-from pilotfix.fusion.grouping import HeardPilot
 
 _AGREEMENT_PS = PS_PER_S // 2000  # between two nodes' readings of one pilot
 _HOST_ERROR_PS = PS_PER_S // 20
@@ -26,19 +27,19 @@ class Timeline:
         self._misses: dict[str, int] = {}
         self._announced_ns: dict[str, int] = {}
 
-    def place(self, pilot: HeardPilot) -> tuple[int, Heard]:
+    def place(self, measurements: Sequence[Measurement]) -> tuple[int, Heard]:
         """The pilot's time, and the measurements that agree with it, in the session's order."""
         nodes = self._clocks.nodes
-        heard = [(nodes[name], measurement) for name, measurement in pilot.by_node.items()]
-        heard.sort(key=lambda pair: pair[0].index)
+        heard = [(nodes[each.node], each) for each in measurements]
         if heard[0][1].epoch is None:
             time_ps = heard[0][1].time_ps
             self._clocks.advance(time_ps, [node for node, _ in heard])
             return time_ps, heard
 
-        self._follow_epochs(heard, pilot.first_ns)
-        time_ps = self._time_of(pilot, heard)
-        self._last, self._last_of_user[pilot.user] = (time_ps, pilot.first_ns), time_ps
+        user, first_ns = measurements[0].user, min(each.order_ns for each in measurements)
+        self._follow_epochs(heard, first_ns)
+        time_ps = self._time_of(user, first_ns, heard)
+        self._last, self._last_of_user[user] = (time_ps, first_ns), time_ps
         self._clocks.advance(time_ps, [node for node, _ in heard])
         if not self._misses and all(
             node.measured and abs(each.time_ps - node.origin_ps - time_ps) < _AGREEMENT_PS // 2
@@ -67,12 +68,12 @@ class Timeline:
                 self._events.append(Event(node.name, "new-clock", text))
             self._announced_ns[node.name] = order_ns
 
-    def _time_of(self, pilot: HeardPilot, heard: Heard) -> int:
+    def _time_of(self, user: str, first_ns: int, heard: Heard) -> int:
         if self._last is None:
             return heard[0][1].time_ps
-        elapsed_ps = (pilot.first_ns - self._last[1]) * PS_PER_NS
+        elapsed_ps = (first_ns - self._last[1]) * PS_PER_NS
         expected_ps = self._last[0] + elapsed_ps
-        previous_ps = self._last_of_user.get(pilot.user)
+        previous_ps = self._last_of_user.get(user)
         if self._period_ps and previous_ps is not None:
             off_grid_ps = wrap_ps(expected_ps - previous_ps, self._period_ps)
             if abs(off_grid_ps) < _HOST_ERROR_PS // 5:

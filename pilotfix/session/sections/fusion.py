@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pilotfix.session.fields import Section
+from pilotfix.session.fields import Section, Triple
 
 
 class FusionSettings(Section):
@@ -12,3 +12,5 @@ class FusionSettings(Section):
     reference: str | None = None  # None: the first node listed
     method: Literal["robust", "article", "doa-only"] = "robust"
     shared_oscillator: bool = True  # every radio derives carrier and sample clock from one source
+    carrier_phase: bool = True  # used where the measurements have it and it can be followed
+    bounds_m: tuple[Triple, Triple] | None = None  # two opposite corners of the site
