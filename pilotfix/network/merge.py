@@ -91,7 +91,7 @@ class Merge:
                 "too late to be fused; the node's log has it. Check its load and its computer's "
                 "clock, or raise network.max_wait_s."
             )
-            self._events.append(Event(peer.name, "late", text))
+            self._events.append(Event(peer.name, "late", text, "problem"))
             return
         entry = (order_ns, measurement.node, measurement.user, next(self._arrivals), measurement)
         heapq.heappush(self._held, entry)

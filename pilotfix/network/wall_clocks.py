@@ -38,5 +38,5 @@ class WallClocks:
                 f"{'ahead of' if largest_s > 0 else 'behind'} the host's, so its pilots may be "
                 f"mistaken for others. {_CURE}"
             )
-            return [Event(node, "computer-clock", text)]
+            return [Event(node, "computer-clock", text, "problem")]
         return []

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Generator
 from contextlib import closing
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 from numpy.typing import NDArray
@@ -114,8 +115,9 @@ class LiveRadio:
                 brief = self._run_samples < self.info.sample_rate_hz
                 brief_runs = brief_runs + 1 if brief else 0
                 useless_runs = useless_runs + 1 if self._run_samples < self._burst_samples else 0
-                advice = f" {SLOW_LINK_CURE}" if brief_runs >= _GAPS_BEFORE_ADVICE else ""
-                news = self._event("overflow", f"Samples were lost: {fault}.{advice}")
+                news = self._event("overflow", f"Samples were lost: {fault}.")
+                if brief_runs >= _GAPS_BEFORE_ADVICE:
+                    news = replace(news, text=f"{news.text} {SLOW_LINK_CURE}", severity="problem")
             except (Stall, LinkLost) as fault:
                 stalls = 1 if self._run_samples else stalls + 1
                 news = self._event("stall", f"No samples are coming: {fault}.")

@@ -22,6 +22,7 @@ class EventPrinter:
         if event.kind == self._skip or now - self._printed_at.get(key, -_QUIET_S) < _QUIET_S:
             return
         self._printed_at[key] = now
-        line = f"{time.strftime('%H:%M:%S')} {event.source}: {event.text}"
+        label = "Problem: " if event.severity == "problem" else ""
+        line = f"{time.strftime('%H:%M:%S')} {label}{event.source}: {event.text}"
         with suppress(OSError):  # it may be a file on the disk that is full
             sys.stderr.write(f"{line}\n")

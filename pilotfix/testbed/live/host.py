@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Self
 
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.records import Event, Measurement
+from pilotfix.core.records import Event, Measurement, Pose, Residual
 from pilotfix.core.status import NodeStatus
 from pilotfix.core.time import NS_PER_S
 from pilotfix.files.logs import TRACK, as_logged
@@ -133,7 +133,7 @@ class Host:
         """Stop waiting for a node whose process is known to have ended."""
         self._merge.peers[node].gone = True
         if trouble:
-            self._emit([Event(node, "ended", trouble)])
+            self._emit([Event(node, "ended", trouble, "problem")])
 
     def check_results(self) -> None:
         """Raise if the result folder, now closed, is not what the user asked for."""
@@ -169,7 +169,8 @@ class Host:
                 self._accept(message)
             except BadMessage as refusal:
                 self.rejected[refusal.reason] += 1
-                self._fault(Event("host", refusal.reason, f"A message was dropped: {refusal}."))
+                text = f"A message was dropped: {refusal}."
+                self._fault(Event("host", refusal.reason, text, "problem"))
         return _BATCH
 
     def _accept(self, message: Message) -> None:
@@ -216,7 +217,7 @@ class Host:
             if drops := str(peer.status(time.monotonic()).drops):
                 yield Event(name, "drops", f"Drops since the node started, by stage: {drops}.")
             if name not in self.summary.measurements:
-                yield Event(name, "no-pilot", "No measurement came from the node.")
+                yield Event(name, "no-pilot", "No measurement came from the node.", "problem")
         if rejected := ", ".join(f"{reason} {count}" for reason, count in self.rejected.items()):
             yield Event("host", "rejected", f"Messages dropped in all: {rejected}.")
 
@@ -233,6 +234,8 @@ class Host:
                 self._results.write(record)
 
     def _offer(self, record: Record | NodeStatus) -> None:
+        if isinstance(record, Pose | Residual):  # a subscriber to all topics expects no new one
+            return
         if not isinstance(record, Measurement):
             self.publisher.offer(record)
         if self._dashboard:

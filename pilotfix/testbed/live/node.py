@@ -61,7 +61,7 @@ class LiveNode:
         self._start = time.time_ns() // 1000  # also a live radio's first epoch, so that it is new
         self._reporter = Reporter(session, name, self._start, self.stop, show)
         self._capacity = round(session.network.backlog_s * self._waveform.sample_rate_hz)
-        self._backlog = Backlog(self._capacity, Event(name, "overload", _OVERLOAD))
+        self._backlog = Backlog(self._capacity, Event(name, "overload", _OVERLOAD, "problem"))
         self._recorder: Recorder | None = None
         self._cutter: BurstCutter | None = None
 
@@ -114,7 +114,7 @@ class LiveNode:
         try:
             yield
         except PilotfixError as error:
-            self._reporter.event(Event(self._name, FAILED, str(error)))
+            self._reporter.event(Event(self._name, FAILED, str(error), "problem"))
             raise
         finally:
             over.set()

@@ -39,4 +39,4 @@ class Throttle:
 
 def disk_full(source: str, error: OSError) -> Event:
     text = f"Rows are missing from {error.filename}: {error.strerror}. Free some space."
-    return Event(source, DISK_FULL, text)
+    return Event(source, DISK_FULL, text, "problem")

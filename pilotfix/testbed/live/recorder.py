@@ -31,7 +31,7 @@ class Recorder:
         tell: Callable[[Event], None],
     ) -> None:
         self._writer = SigmfWriter(path, info)
-        self._backlog = Backlog(capacity, Event(node, "slow-disk", _SLOW_DISK))
+        self._backlog = Backlog(capacity, Event(node, "slow-disk", _SLOW_DISK, "problem"))
         self._node, self._tell, self._wait = node, tell, not info.live
         self._unwritten = 0
         self._thread = threading.Thread(target=self._write, name="recorder", daemon=True)
@@ -61,7 +61,7 @@ class Recorder:
                     self._writer.write(item)
                 except PilotfixError as error:
                     self._unwritten = 1
-                    self._tell(Event(self._node, DISK_FULL, str(error)))
+                    self._tell(Event(self._node, DISK_FULL, str(error), "problem"))
 
 
 class BurstCutter:

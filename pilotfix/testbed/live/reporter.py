@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from typing import Any
 
 from pilotfix.core.records import Event, Measurement
@@ -57,7 +58,7 @@ class Reporter:
     def event(self, event: Event, may_wait: bool = True) -> None:
         send = self._send if may_wait else self._uplink.send
         line = "".join(letter if letter.isprintable() else " " for letter in event.text[:MAX_TEXT])
-        send(Event(event.source, event.kind, line))
+        send(replace(event, text=line))
         self._log(Event, (None, event))
         self._show(event)
 

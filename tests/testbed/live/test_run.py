@@ -182,7 +182,10 @@ def test_a_host_that_no_node_reached_says_so(recording, tmp_path):
 def test_a_host_alone_serves_the_dashboard_and_ends_well_on_a_hangup(recording, tmp_path):
     command = [sys.executable, "-m", "pilotfix", "host", recording.path, "--out", tmp_path]
     with subprocess.Popen(
-        [*command, "--dashboard", "0"], stdout=subprocess.PIPE, text=True
+        [*command, "--dashboard", "0"],
+        stdout=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGHUP, signal.SIG_DFL),  # nohup ignores it
     ) as host:
         try:
             url = next(line for line in host.stdout if "http://" in line).split()[-1]
