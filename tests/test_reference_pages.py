@@ -99,6 +99,7 @@ def test_the_session_page_names_every_choice():
         text = next(texts[h] for h in texts if f"`{place}`" in h) if place else ""
         for key, field in model.model_fields.items():
             choices = [choice for choice in get_args(field.annotation) if isinstance(choice, str)]
+            choices += [name for each in field.metadata for name in getattr(each, "built_in", ())]
             if place != "users.NAME.radio":
                 assert all(choice in text for choice in choices), f"{place}.{key}"
 
@@ -114,7 +115,9 @@ def test_the_session_pages_example_loads_and_its_error_is_the_real_one(tmp_path,
 
 
 @pytest.mark.parametrize(
-    "log", [logs.TRACK, logs.CLOCKS, logs.MEASUREMENTS, logs.EVENTS], ids=lambda log: log.name
+    "log",
+    [log for log in vars(logs).values() if isinstance(log, logs.Log)],
+    ids=lambda log: log.name,
 )
 def test_the_files_page_has_every_column_of_a_log_and_no_other(log):
     cells = "".join(row[0] for row in table_rows(parts(FILES_PAGE)[log.name]))
@@ -131,21 +134,21 @@ def test_the_files_pages_untidy_table_is_read(tmp_path):
 
 
 LIMITS = [
-    "core.session.document.MAX_CHARACTERS",
-    "core.session.document.MAX_DEPTH",
-    "core.session.document.MAX_VALUES",
-    "core.session.deployment.MAX_USERS",
-    "core.session.deployment.MAX_NODES",
-    "core.session.fields.MAX_NAME_CHARACTERS",
-    "core.session.scene.MAX_WALLS",
-    "core.table_layout.MAX_TITLE_LINES",
-    "core.table_layout.MAX_COLUMNS",
-    "core.tables.MAX_LINE_CHARACTERS",
-    "core.table_cells.MAX_TEXT_CHARACTERS",
-    "core.tables.MAX_CELLS_IN_MEMORY",
-    "calibration.scan.MAX_PORTS",
-    "radio.recording.MAX_CHANNELS",
-    "radio.sigmf_metadata.MAX_METADATA_BYTES",
+    "session.document.MAX_CHARACTERS",
+    "session.document.MAX_DEPTH",
+    "session.document.MAX_VALUES",
+    "session.deployment.MAX_USERS",
+    "session.deployment.MAX_NODES",
+    "session.fields.MAX_NAME_CHARACTERS",
+    "session.sections.scene.MAX_WALLS",
+    "files.tables.layout.MAX_TITLE_LINES",
+    "files.tables.layout.MAX_COLUMNS",
+    "files.tables.table.MAX_LINE_CHARACTERS",
+    "files.tables.cells.MAX_TEXT_CHARACTERS",
+    "files.tables.table.MAX_CELLS_IN_MEMORY",
+    "calibration.scans.scan.MAX_PORTS",
+    "radio.recordings.recording.MAX_CHANNELS",
+    "radio.recordings.sigmf_metadata.MAX_METADATA_BYTES",
     "calibration.archives.MAX_UNPACKED_BYTES",
     "network.messages.MAX_BYTES",
 ]

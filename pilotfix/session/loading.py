@@ -13,12 +13,15 @@ from pilotfix.files.output import replacing
 from pilotfix.session.deployment import Session
 from pilotfix.session.document import Document, read_document
 from pilotfix.session.explaining import explain
+from pilotfix.session.methods import method_name
 
 Model = TypeVar("Model", bound=BaseModel)
 
 
-def load_session(path: str | Path) -> Session:
-    """Read and check a session file. Paths in it are taken relative to it."""
+def load_session(path: str | Path | Mapping[str, Any]) -> Session:
+    """Read and check a session file, whose paths are relative to it, or the same as a dict."""
+    if isinstance(path, Mapping):
+        return parse_session(path)
     session = load_yaml(Path(path), Session)
     session._path = Path(path)
     return session
@@ -64,6 +67,8 @@ def as_content(value: object, folder: Path, defaults: bool = False) -> Any:
         return Path(
             os.path.relpath(value.parent.resolve() / value.name, folder.resolve())
         ).as_posix()
+    if callable(value):
+        return method_name(value)
     return float(value) if isinstance(value, float) else value  # NumPy's floats too
 
 

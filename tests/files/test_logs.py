@@ -81,7 +81,7 @@ def test_bad_logs_are_explained(tmp_path, text, message):
 
 def test_event_text_cannot_become_a_formula(tmp_path):
     path = written(tmp_path / "events.csv", [(None, Event("an0", "gap", "=1+1,\n2"))], logs.EVENTS)
-    assert path.read_text().splitlines()[1] == ',an0,gap,"\'=1+1, 2"'
+    assert path.read_text().splitlines()[1] == ',an0,gap,"\'=1+1, 2",note'
 
 
 def test_a_full_disk_leaves_whole_rows_and_writing_goes_on(tmp_path):

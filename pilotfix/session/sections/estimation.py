@@ -1,10 +1,9 @@
 """The `receiver` and `tracker` sections."""
 
-from typing import Literal
-
 from pydantic import Field
 
 from pilotfix.session.fields import Section
+from pilotfix.session.methods import Options, TrackerMethod
 
 
 class ReceiverSettings(Section):
@@ -18,6 +17,7 @@ class ReceiverSettings(Section):
 class TrackerSettings(Section):
     """How nodes turn channel estimates into directions and arrival times."""
 
-    method: Literal["multipath", "article"] = "multipath"
+    method: TrackerMethod = "multipath"
+    options: Options = Field(default_factory=dict)  # keywords for a plug-in
     max_paths: int = Field(default=12, ge=1, le=32)
     model_error: float = Field(default=0.0, ge=0, le=1)  # if more than the array file's own
