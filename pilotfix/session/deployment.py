@@ -1,13 +1,14 @@
 """Users, nodes and the session that holds them."""
 
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.files.text import quoted
-from pilotfix.session.fields import FilePath, Invalid, Moderate, Name, Section, Triple
+from pilotfix.session.fields import FilePath, Invalid, Moderate, Name, Section, Sigmas, Triple
+from pilotfix.session.placing import place_all
 from pilotfix.session.sections.calibration import CalibrationSettings
 from pilotfix.session.sections.estimation import ReceiverSettings, TrackerSettings
 from pilotfix.session.sections.fusion import FusionSettings
@@ -15,21 +16,16 @@ from pilotfix.session.sections.network import NetworkSettings
 from pilotfix.session.sections.pilots import PilotSettings
 from pilotfix.session.sections.radios import RadioSettings, TransmitterSettings
 from pilotfix.session.sections.simulation import SimulationSettings
+from pilotfix.session.sections.site import Heading, Located, SiteSettings
 from pilotfix.session.sections.waveform import Waveform
 
 MAX_USERS = 4096
 MAX_NODES = 1024
 
-_Sigma = Annotated[float, Field(ge=0, le=1e4)]
-# One number stands for all three. Zero is exact.
-Sigmas = Annotated[
-    tuple[_Sigma, _Sigma, _Sigma],
-    BeforeValidator(lambda value: value if isinstance(value, list | tuple) else (value,) * 3),
-]
 _BY_HAND_M = (0.03, 0.03, 0.03)  # a careful survey with a tape measure
 
 
-class User(Section):
+class User(Located):
     """A transmitter. With `position_m` it is a surveyed beacon."""
 
     pilot: PilotSettings | None = None
@@ -44,13 +40,24 @@ class User(Section):
     def _has_one_height(self) -> Self:
         if self.position_m and self.height_m not in (None, self.position_m[2]):
             raise Invalid("differs from the height in position_m.", "Remove it.", "height_m")
+        if self.position_m and self.latitude_deg is not None:
+            raise _placed_twice()
         return self
 
+    @property
+    def is_surveyed(self) -> bool:
+        return self.position_m is not None or self.latitude_deg is not None
 
-class Node(Section):
-    """An antenna array with its radio."""
+
+class Node(Located):
+    """An antenna array with its radio.
+
+    Within a Session, `position_m` and `orientation_deg` hold the pose, however it was typed.
+    """
 
     position_m: Triple
+    height_m: Moderate | None = None
+    heading_deg: Heading | None = None
     sigma_position_m: Sigmas = _BY_HAND_M
     orientation_deg: Triple = (0.0, 0.0, 0.0)  # yaw, pitch, roll
     sigma_orientation_deg: Sigmas = (1.0, 0.5, 0.5)
@@ -58,12 +65,31 @@ class Node(Section):
     radio: RadioSettings | None = None
     calibration: CalibrationSettings | None = None
 
+    @model_validator(mode="before")
+    @classmethod
+    def _is_placed_once(cls, content: object) -> object:
+        if not isinstance(content, dict):
+            return content
+        if content.get("latitude_deg") is None and content.get("longitude_deg") is None:
+            if content.get("height_m") is not None:
+                cure = "Give the height as the third number of position_m."
+                raise Invalid("goes with latitude_deg and longitude_deg.", cure, "height_m")
+            return content
+        if "position_m" in content:
+            raise _placed_twice()
+        return content | {"position_m": (0, 0, 0)}  # until the session places it
+
+
+def _placed_twice() -> Invalid:
+    return Invalid("and latitude_deg both give the place.", "Remove one of them.", "position_m")
+
 
 class Session(Section):
     """A whole session file. Each command asks for the parts that it needs."""
 
     users: dict[Name, User] = Field(min_length=1, max_length=MAX_USERS)
     nodes: dict[Name, Node] = Field(min_length=1, max_length=MAX_NODES)
+    site: SiteSettings = SiteSettings()
     waveform: Waveform | None = None
     receiver: ReceiverSettings = ReceiverSettings()
     tracker: TrackerSettings = TrackerSettings()
@@ -84,6 +110,13 @@ class Session(Section):
                 # On Windows and macOS the two would share their files.
                 if (other := seen.setdefault(name.casefold(), name)) != name:
                     raise Invalid(f"differs from {other} only in case.", "Rename it.", group, name)
+        return self
+
+    @model_validator(mode="after")
+    def _resolve_places(self) -> Self:
+        changes = place_all(self)
+        self.__dict__.update(changes)  # frozen, but nobody has seen it yet
+        self.model_fields_set.update(changes)
         return self
 
     @property

@@ -98,3 +98,9 @@ Hertz = Annotated[float, Field(ge=1, le=1e13)]
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
 Moderate = Annotated[float, Field(ge=-1e8, le=1e8)]  # holds map coordinates, and is safe to square
 Triple = tuple[Moderate, Moderate, Moderate]
+_Sigma = Annotated[float, Field(ge=0, le=1e4)]
+# One number stands for all three. Zero is exact.
+Sigmas = Annotated[
+    tuple[_Sigma, _Sigma, _Sigma],
+    BeforeValidator(lambda value: value if isinstance(value, list | tuple) else (value,) * 3),
+]

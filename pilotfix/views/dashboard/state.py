@@ -1,17 +1,18 @@
 """What the dashboard remembers of a run: a bounded amount, kept without locks."""
 
+import math
 from collections import deque
 from dataclasses import replace
 from itertools import count, takewhile
 from time import monotonic, time
 from typing import Any, TypeVar
 
-from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
+from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Residual
 from pilotfix.core.status import NodeStatus, UserStatus
 from pilotfix.core.time import PS_PER_NS, PS_PER_S
 from pilotfix.session import Session
 
-Record = Measurement | Fix | ClockOffset | Event | NodeStatus
+Record = Measurement | Fix | ClockOffset | Event | Pose | Residual | NodeStatus
 Item = TypeVar("Item")
 
 _HISTORY = 6000  # fixes, and as many clock offsets, for a page that opens late
@@ -32,6 +33,8 @@ class DashboardState:
         self._fixes: deque[tuple[int, Fix]] = deque(maxlen=_HISTORY)
         self._clocks: deque[tuple[int, ClockOffset]] = deque(maxlen=_HISTORY)
         self._events: deque[tuple[int, tuple[float, Event]]] = deque(maxlen=_EVENTS)
+        self._problems: dict[tuple[str, str], tuple[float, Event]] = {}  # they outlast the events
+        self._poses: dict[str, Pose] = {}
         self._last_fixes: dict[str, tuple[float, Fix]] = {}
         self._last_clocks: dict[str, ClockOffset] = {}
         self._statuses: dict[str, tuple[float, NodeStatus]] = {}
@@ -45,12 +48,19 @@ class DashboardState:
                 self._measurements[record.node, record.user] = record
         elif isinstance(record, Event):
             self._events.append((number, (time(), record)))
+            key = record.source, record.kind
+            if record.severity == "problem" and (
+                key in self._problems or len(self._problems) < _EVENTS
+            ):
+                self._problems[key] = time(), record
         elif isinstance(record, Fix):
             if record.user in users:
                 self._fixes.append((number, record))
                 self._last_fixes[record.user] = monotonic(), record
-        elif record.node not in nodes:
+        elif record.node not in nodes or isinstance(record, Residual):
             return
+        elif isinstance(record, Pose):
+            self._poses[record.node] = record
         elif isinstance(record, ClockOffset):
             self._clocks.append((number, record))
             self._last_clocks[record.node] = record
@@ -76,6 +86,11 @@ class DashboardState:
                 (c.node, c.time_ps / PS_PER_S, c.offset_ps / PS_PER_NS) for c in news(self._clocks)
             ],
             "events": news(self._events),
+            "problems": list(self._problems.copy().values()),
+            "poses": [
+                {"name": p.node, "position": p.position_m, "yaw": math.degrees(p.orientation[0])}
+                for p in self._poses.copy().values()
+            ],
             "users": [_user(fix, now - then) for then, fix in self._last_fixes.copy().values()],
             "nodes": [_node(status, now - then) for then, status in self._statuses.copy().values()],
             "offsets": [
