@@ -1,6 +1,7 @@
 """The list of propagation paths: what every tracer gives and the renderer takes."""
 
 import math
+import dataclasses
 from dataclasses import dataclass, fields
 from enum import IntEnum
 
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pilotfix.core.arrays import Booleans, Complexes, Floats, Integers
-from pilotfix.core.geometry import SPEED_OF_LIGHT, direction_angles
+from pilotfix.core.geometry import SPEED_OF_LIGHT, direction_angles, spherical_basis
 
 
 class Kind(IntEnum):
@@ -16,6 +17,8 @@ class Kind(IntEnum):
     REFLECTED = 1
     DIFFRACTED = 2
     SCATTERED = 3
+    TRANSMITTED = 4  # through a wall, with or without reflections
+    DIFFUSE = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,12 @@ class Paths:
     field: Complexes  # (paths, 2): V and H, with the sender's antenna and the carrier's phase
     doppler_hz: Floats  # (paths,)
     kind: Integers  # (paths,), values of Kind
+    # (paths, 3): the unit vector along which each leaves the sender. By default as if direct.
+    leaving: Floats = dataclasses.field(default_factory=lambda: np.empty((0, 3)))
+
+    def __post_init__(self) -> None:
+        if len(self.leaving) != len(self):
+            object.__setattr__(self, "leaving", -spherical_basis(self.azimuth, self.coelevation)[0])
 
     def __len__(self) -> int:
         return len(self.delay_s)

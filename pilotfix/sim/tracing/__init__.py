@@ -7,6 +7,7 @@ from pilotfix.core.records import Vector
 from pilotfix.sim.paths import Paths
 
 UPRIGHT = (0.0, 0.0, 1.0)
+Axes = Vector | Floats  # of the dipole: one for all places, or (n, 3)
 
 
 class Engine(Protocol):

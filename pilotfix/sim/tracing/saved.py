@@ -12,14 +12,14 @@ from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Vector
 from pilotfix.files.output import replacing
 from pilotfix.sim.paths import Paths, join
-from pilotfix.sim.tracing import UPRIGHT, Engine
+from pilotfix.sim.tracing import UPRIGHT, Axes, Engine
 
 FORMAT = 1
 _COLUMNS = [column.name for column in fields(Paths)]
 _TRACE_AGAIN = "Remove simulation.tracing.saved_paths, and run `pilotfix simulate --save-paths`."
 
 
-def _links(node_m: Vector, users_m: Floats, velocities_m_s: Floats, dipole: Vector) -> Floats:
+def _links(node_m: Vector, users_m: Floats, velocities_m_s: Floats, dipole: Axes) -> Floats:
     """All that the paths depend on within one scene, shape (links, 12)."""
     return np.hstack(np.broadcast_arrays(node_m, users_m, velocities_m_s, dipole))
 
@@ -65,7 +65,7 @@ class SavedPaths:
                     raise PilotfixError(path, cause, "Upgrade pilotfix.")
                 saved_hz, self._tree = float(file["carrier_hz"]), KDTree(file["links"])
                 self._edges = np.append(0, np.cumsum(file["counts"]))
-                self._paths = Paths(*(file[name] for name in _COLUMNS))
+                self._paths = Paths(**{name: file[name] for name in _COLUMNS if name in file})
             sizes = {len(getattr(self._paths, name)) for name in _COLUMNS}
             if sizes != {self._edges[-1]} or self._tree.data.shape != (len(self._edges) - 1, 12):
                 raise ValueError("sizes differ")
