@@ -40,7 +40,15 @@ Channels = Annotated[
 ]
 
 
-class SigmfSettings(Section):
+class Sampling(Section):
+    """Where a radio's samples differ from the waveform's. They are converted to it."""
+
+    sample_rate_hz: Hertz | None = None  # None: the recording's own, or else the waveform's
+    carrier_hz: Hertz | None = None  # what the radio is tuned to; None: as for the rate
+    swap_iq: bool = False  # Q comes before I, which inverts the spectrum
+
+
+class SigmfSettings(Sampling):
     """A SigMF recording, or several that are played in turn."""
 
     driver: Literal["sigmf"]
@@ -48,8 +56,8 @@ class SigmfSettings(Section):
     channels: Channels | None = None
 
 
-class RawSettings(Section):
-    """Files of bare samples at the waveform's rate and carrier."""
+class RawSettings(Sampling):
+    """Files of bare samples."""
 
     driver: Literal["raw"]
     files: Files  # side by side
@@ -83,7 +91,7 @@ class SoapyDevice(Section):
     stream_args: str = ""  # such as alignPhase=true
 
 
-class Reception(Section):
+class Reception(Sampling):
     """How a live radio receives."""
 
     channels: Channels
@@ -123,8 +131,9 @@ class EstimatesSettings(Section):
     path: FilePath
 
 
+DeviceSettings = IioSettings | SoapySettings  # of the radios that are hardware
 RadioSettings = Annotated[
-    SigmfSettings | RawSettings | IioSettings | SoapySettings | SimSettings | EstimatesSettings,
+    SigmfSettings | RawSettings | DeviceSettings | SimSettings | EstimatesSettings,
     Field(discriminator="driver"),
 ]
 TransmitterSettings = Annotated[

@@ -16,7 +16,6 @@ from pilotfix.core.status import NodeStatus
 from pilotfix.core.time import NS_PER_S
 from pilotfix.files.logs import TRACK, as_logged
 from pilotfix.files.output import claim_outputs
-from pilotfix.fusion import Fusion
 from pilotfix.network.inbox import Inbox
 from pilotfix.network.merge import Merge
 from pilotfix.network.messages import BadMessage, Message, Reason
@@ -26,6 +25,7 @@ from pilotfix.session import Session
 from pilotfix.testbed.live.notices import DISK_FULL, Throttle, disk_full
 from pilotfix.testbed.live.source import is_live
 from pilotfix.testbed.live.stopping import Stop
+from pilotfix.testbed.methods import open_fusion
 from pilotfix.testbed.results import Record, ResultWriter, Summary, session_inputs
 from pilotfix.views.dashboard.server import Dashboard
 
@@ -59,7 +59,7 @@ class Host:
         period_s = session.waveform.period_s if session.waveform else None
         self._merge = Merge(self._live, max_wait_s)
         self._wall_clocks = WallClocks((period_s or 0.1) / 4, max_wait_s)
-        self._fusion = Fusion(session)
+        self._fusion = open_fusion(session)
         self._throttle = Throttle()
         self._dashboard: Dashboard | None = None
         self._next_tick = 0.0

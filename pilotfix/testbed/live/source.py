@@ -9,13 +9,14 @@ from pilotfix.core.records import Block, Event
 from pilotfix.core.time import NS_PER_S
 from pilotfix.radio.protocol import Radio
 from pilotfix.session import Node
+from pilotfix.session.sections.radios import DeviceSettings
 from pilotfix.testbed.live.backlog import Backlog
 from pilotfix.testbed.live.stopping import Stop
 
 
 def is_live(node: Node) -> bool:
     """Whether the node listens to a device. A host's session need not name the radios."""
-    return node.radio is None or node.radio.driver in ("iio", "soapy")
+    return node.radio is None or isinstance(node.radio, DeviceSettings)
 
 
 class AirTime:

@@ -1,0 +1,26 @@
+"""From a `radio` section that names hardware to an open Radio."""
+
+from functools import partial
+
+from pilotfix.radio.iio.receiver import IioReceiver
+from pilotfix.radio.live import LiveRadio
+from pilotfix.radio.soapy.receiver import SoapyReceiver
+from pilotfix.radio.tuning import Tuning
+from pilotfix.session import Session
+from pilotfix.session.sections.radios import DeviceSettings, IioSettings
+
+
+def open_device(session: Session, settings: DeviceSettings) -> LiveRadio:
+    """Tuned to the section's rate and carrier, or else to the waveform's."""
+    waveform = session.require_waveform()
+    tuning = Tuning(
+        transmit=False,
+        channels=settings.channels,
+        sample_rate_hz=settings.sample_rate_hz or waveform.sample_rate_hz,
+        carrier_hz=settings.carrier_hz or waveform.carrier_hz,
+        gain_db=settings.gain_db,
+        bandwidth_hz=settings.bandwidth_hz,
+    )
+    if isinstance(settings, IioSettings):
+        return LiveRadio(partial(IioReceiver, settings, tuning), settings, waveform.burst_samples)
+    return LiveRadio(partial(SoapyReceiver, settings, tuning), settings, waveform.burst_samples)
