@@ -29,6 +29,7 @@ class DelayGrid:
         self.spacing_hz = spacing_hz
         self.comb = int(np.gcd.reduce(np.diff(subcarriers)))
         self.slots = (subcarriers - subcarriers[0]) // self.comb  # (subcarriers,)
+        self.centre_hz = spacing_hz * float(subcarriers[0] + subcarriers[-1]) / 2
         self.unit_gain = np.ones(len(subcarriers))
         self.size = 2 ** math.ceil(math.log2(1.6 * (self.slots[-1] + 1)))
         self.ambiguity_s = 1 / (self.comb * spacing_hz)

@@ -7,8 +7,10 @@ import io
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain, cycle
+from operator import mul, truediv
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar
 
 from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Residual
@@ -64,9 +66,48 @@ class _Real:
         return None if number is None else number * self.unit
 
 
+@dataclass(frozen=True)
+class _List:
+    """A column of groups of numbers, with spaces between all of them."""
+
+    field: str
+    styles: tuple[str, ...]  # of each number in a group
+    units: tuple[float, ...]
+    shape: Literal["single", "flat", "nested"]
+    cure: str
+
+    def text(self, value: tuple[Any, ...]) -> str:
+        numbers = [*chain(*value)] if self.shape == "nested" else value
+        if not math.isfinite(sum(numbers)):
+            return ""
+        styles = " ".join(self.styles * (len(numbers) // len(self.styles)))
+        return styles % tuple(map(truediv, numbers, cycle(self.units)))
+
+    def value(self, text: str) -> tuple[Any, ...]:
+        numbers, size = (
+            tuple(map(mul, map(float, text.split()), cycle(self.units))),
+            len(self.units),
+        )
+        whole = len(numbers) == size if self.shape == "single" else len(numbers) % size == 0
+        if not (whole and sum(map(abs, numbers)) < 1e12):
+            raise ValueError(text)
+        if self.shape == "nested":
+            return tuple(numbers[first : first + size] for first in range(0, len(numbers), size))
+        return numbers
+
+    def read(self, row: Row, name: str) -> tuple[Any, ...] | None:
+        if not (text := row.raw(name).strip()):
+            return None
+        try:
+            return self.value(text)
+        except ValueError:
+            raise row.error(f"{name} is {quoted(text)}.", self.cure) from None
+
+
+_Column = _Exact | _Real | _List
 _DEGREE = math.pi / 180
 _POSITIVE = (0.0, math.inf)
-_NUMBERS: dict[str, _Exact | _Real] = {
+_NUMBERS: dict[str, _Column] = {
     "azimuth_deg": _Real("azimuth", ".5f", _DEGREE),
     "sigma_azimuth_deg": _Real("sigma_azimuth", ".4g", _DEGREE, _POSITIVE),
     "coelevation_deg": _Real("coelevation", ".5f", _DEGREE, (0, 180)),
@@ -81,12 +122,37 @@ _NUMBERS: dict[str, _Exact | _Real] = {
     "snr_db": _Real("snr_db", ".1f"),
     "rice_db": _Real("rice_db", ".1f"),
     "paths": _Exact("paths", 0),
+    "array_azimuth_deg": _Real("array_azimuth", ".4f", _DEGREE),
+    "sigma_array_azimuth_deg": _Real("sigma_array_azimuth", ".4g", _DEGREE, _POSITIVE),
+    "array_coelevation_deg": _Real("array_coelevation", ".4f", _DEGREE, (0, 180)),
+    "sigma_array_coelevation_deg": _Real("sigma_array_coelevation", ".4g", _DEGREE, _POSITIVE),
+    "array_axis": _List("array_axis", ("%.4f",) * 3, (1.0,) * 3, "single", "Write x y z."),
+    "sigma_cone_deg": _Real("sigma_cone", ".4g", _DEGREE, _POSITIVE),
+    "rival_bearings": _List(
+        "rivals",
+        ("%.3f", "%.3f", "%.3g"),
+        (_DEGREE, _DEGREE, 1.0),
+        "nested",
+        "Write each rival's azimuth, co-elevation and likelihood, with spaces between.",
+    ),
+    "carrier_phase_deg": _Real("phase", ".2f", _DEGREE),
+    "sigma_carrier_phase_deg": _Real("sigma_phase", ".3g", _DEGREE, _POSITIVE),
+    "phase_arc": _Exact("arc", 0),
+    "port_values": _List(
+        "port_values",
+        ("%.3f", "%.3f"),
+        (1.0, 1.0),
+        "flat",
+        "Write each port's real and imaginary part, with spaces between.",
+    ),
 }
 
 
-def _cell(measurement: Measurement, column: _Exact | _Real) -> str:
+def _cell(measurement: Measurement, column: _Column) -> str:
     value = getattr(measurement, column.field)
-    return "" if value is None or not math.isfinite(value) else column.text(value)
+    if value is None or not (isinstance(value, tuple) or math.isfinite(value)):
+        return ""
+    return column.text(value)  # type: ignore[arg-type]
 
 
 def as_logged(measurement: Measurement) -> Measurement:
@@ -105,12 +171,16 @@ def read_measurements(path: Path, session: Session | None = None) -> Iterator[Me
     """A log's rows in file order, without a cut-off last one. A session checks the names."""
     table = Table(path, ["time_s", "node", "user"], list(_NUMBERS), may_be_cut=True)
     table.refuse_misspelt_columns()
-    if not {"azimuth_deg", "coelevation_deg", "toa_ns"} & set(table.columns):
+    if not {"azimuth_deg", "coelevation_deg", "toa_ns", "array_azimuth_deg"} & set(table.columns):
         cause = "there is no azimuth_deg, coelevation_deg or toa_ns column."
         raise PilotfixError(path, cause, "Name the columns so, with the values in those units.")
     present = [(name, column) for name, column in _NUMBERS.items() if name in table.columns]
     for row in table:
-        fields: dict[str, Any] = {column.field: column.read(row, name) for name, column in present}
+        fields: dict[str, Any] = {
+            column.field: value
+            for name, column in present
+            if (value := column.read(row, name)) is not None
+        }
         measurement = Measurement(
             time_ps=row.fixed("time_s", 12), node=row.text("node"), user=row.text("user"), **fields
         )

@@ -1,5 +1,6 @@
 """Records as MessagePack, and the checks on what comes in. docs/live.md has the format."""
 
+import math
 import re
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
@@ -13,6 +14,7 @@ VERSION = 1
 MAX_BYTES = 1 << 20
 MAX_TEXT = 2000  # characters
 _MAX_NUMBER = 1e12  # far beyond any real figure, and safe to square
+_MAX_RIVALS = 16
 _PICOSECONDS = re.compile(r"-?[0-9]{1,24}")
 
 NodeRecord = Measurement | Event | NodeStatus
@@ -150,6 +152,9 @@ def _record(envelope: _Envelope) -> NodeRecord | None:
             if not (isinstance(value, str) and _PICOSECONDS.fullmatch(value)):
                 raise ValueError(f"{name} is not a whole number written as text")
             fields[name] = int(value)
+    for angle in ("coelevation", "array_coelevation"):  # NaN is a flat array's "not measured"
+        if any(_is_nan(fields.get(name)) for name in (angle, f"sigma_{angle}")):
+            fields[angle] = fields[f"sigma_{angle}"] = None
     record: NodeRecord = msgspec.convert(fields, _FROM_NODES[envelope.kind], builtin_types=[bytes])
     _check_values("record", _plain(record))
     if not isinstance(record, Event) and record.node != envelope.node:
@@ -157,6 +162,10 @@ def _record(envelope: _Envelope) -> NodeRecord | None:
     if isinstance(record, Measurement):
         _check_measurement(record)
     return record
+
+
+def _is_nan(value: object) -> bool:
+    return isinstance(value, float) and math.isnan(value)
 
 
 def _check_values(name: str, value: object) -> None:
@@ -178,8 +187,15 @@ def _check_measurement(measurement: Measurement) -> None:
         ("azimuth", measurement.azimuth, measurement.sigma_azimuth),
         ("coelevation", measurement.coelevation, measurement.sigma_coelevation),
         ("toa_ps", measurement.toa_ps, measurement.sigma_toa_s),
+        ("phase", measurement.phase, measurement.sigma_phase),
     ):
         if value is not None and sigma is None:
             raise ValueError(f"{name} has no sigma")
     if not 0 <= (measurement.los_probability or 0) <= 1:
         raise ValueError("los_probability is not between 0 and 1")
+    if measurement.array_axis is not None and abs(math.hypot(*measurement.array_axis) - 1) > 0.01:
+        raise ValueError("array_axis is not a unit vector")
+    if len(measurement.rivals) > _MAX_RIVALS or any(rival[2] < 0 for rival in measurement.rivals):
+        raise ValueError(f"rivals are more than {_MAX_RIVALS}, or a likelihood is negative")
+    if len(measurement.port_values) % 2:
+        raise ValueError("port_values are not pairs of real and imaginary parts")

@@ -143,7 +143,9 @@ class BurstReader:
         first = max(start - self.backoff, run.first)
         leakage = self.leakage.updated(run.take(first - QUIET_SAMPLES, first))
         samples = run.take(start + lead, start + self._length - self.backoff)
-        signal = mixed_down(samples, leakage.dc, offset / self._waveform.fft_size)
+        # In the pilot's middle an error in the offset leaves the carrier's phase alone.
+        middle = self._length / 2 - self._waveform.cyclic_prefix
+        signal = mixed_down(samples, leakage.dc, offset / self._waveform.fft_size, middle)
         spectra = self._estimator.spectra(signal)
         symbols = self._estimator.least_squares(spectra, offset * self.drift_per_subcarrier, lead)
         shared = symbols[0] if len(symbols) == 1 else symbols.mean(axis=0)

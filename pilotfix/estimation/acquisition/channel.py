@@ -24,6 +24,7 @@ class ChannelEstimate:
     noise: float  # variance of one value, interference included
     delay_s: float  # of the strongest path; settles which alias of every delay is meant
     time_ps: int
+    user: str = ""
     epoch: int | None = 0
     host_time_ns: int | None = None
     frequency_offset_hz: float | None = None
@@ -32,10 +33,24 @@ class ChannelEstimate:
     filtered: bool = False  # other users were taken out, and the noise at their delays too
     span: tuple[int, int] | None = None  # counter values: no other samples were used
     gain: Floats | None = None  # (subcarriers,): a known scale on every path; None for ones
+    # Counts breaks in the carrier's phase, which is that half a pilot after `time_ps`. None if the
+    # phase means nothing from one pilot to the next.
+    arc: int | None = None
+    response: Complexes | None = None  # (ports, subcarriers): the receiver's, if it was taken out
+
+    @property
+    def channel(self) -> Complex64s:
+        """The least-squares estimate, shape (ports, subcarriers)."""
+        return self.values
 
     @property
     def subcarriers(self) -> Integers:
+        """Signed and rising, with 0 at the carrier."""
         return self.grid.subcarriers
+
+    @property
+    def subcarrier_spacing_hz(self) -> float:
+        return self.grid.spacing_hz
 
     def equalised(self, response: Complexes) -> "ChannelEstimate":
         """With the receiver's response G_f, shape (ports, subcarriers), taken out.
@@ -53,6 +68,7 @@ class ChannelEstimate:
             noise=self.grid.noise(profile),
             delay_s=self.grid.peak_delay(profile, self.delay_s),
             gain=gain / np.sqrt(np.mean(gain**2)),
+            response=response,
         )
 
 

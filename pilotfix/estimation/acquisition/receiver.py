@@ -74,6 +74,7 @@ class Receiver:
         self._cursor = 0  # bursts that start before this have been looked for
         self._found: list[Burst] = []  # by the search, and waiting for rivals
         self._reported: Burst | None = None
+        self._arc, self._oscillator = 0, (0, 0)  # the epoch and tuning that the arc began in
 
     @property
     def locked(self) -> bool:
@@ -181,6 +182,8 @@ class Receiver:
         reader.leakage = burst.leakage
         self._reported = burst
         alignment = burst.alignment
+        if (run.epoch, run.tuning) != self._oscillator or (self._period and not self._lock):
+            self._arc, self._oscillator = self._arc + 1, (run.epoch, run.tuning)
         if self._period:
             lock = self._next_lock(run.epoch, burst, self._period)
             alignment = lock.alignment
@@ -201,6 +204,7 @@ class Receiver:
             ambiguous=reader.has_aliases and alignment < SURE,
             filtered=reader.separator is not None,
             span=reader.span(burst.start),
+            arc=self._arc,
         )
 
     def _next_lock(self, epoch: int, burst: Burst, period: float) -> _Lock:

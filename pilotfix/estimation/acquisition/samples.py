@@ -23,11 +23,12 @@ class SampleRun:
         self._blocks = deque([block])
         self.first = block.index
         self.stop = block.stop
-        self.epoch = block.epoch
+        self.epoch, self.tuning = block.epoch, block.tuning
         self.ended = block.ends_run
 
     def continues_with(self, block: Block) -> bool:
-        return not self.ended and (block.epoch, block.index) == (self.epoch, self.stop)
+        follows = (block.epoch, block.tuning, block.index) == (self.epoch, self.tuning, self.stop)
+        return follows and not self.ended
 
     def append(self, block: Block) -> None:
         self._blocks.append(block)
@@ -62,9 +63,12 @@ def as_complex(samples: NDArray[Any]) -> Complex64s:
     return np.ascontiguousarray(samples, np.float32).view(np.complex64)[..., 0]
 
 
-def mixed_down(samples: NDArray[Any], dc: Complex64s, cycles: float) -> Complex64s:
-    """As `as_complex`, less each port's `dc`, and shifted down by `cycles` per sample."""
-    return _mix(flattened(samples), dc, cycles).view(np.complex64).reshape(-1, len(dc))
+def mixed_down(samples: NDArray[Any], dc: Complex64s, cycles: float, origin: float) -> Complex64s:
+    """As `as_complex`, less each port's `dc`, and shifted down by `cycles` per sample.
+
+    The phase is left as it was at sample number `origin`.
+    """
+    return _mix(flattened(samples), dc, cycles, origin).view(np.complex64).reshape(-1, len(dc))
 
 
 def repetition(
@@ -82,7 +86,7 @@ def flattened(samples: NDArray[Any]) -> NDArray[Any]:
 
 
 @kernel
-def _mix(flat: NDArray[Any], dc: Complex64s, cycles: float) -> NDArray[np.float32]:
+def _mix(flat: NDArray[Any], dc: Complex64s, cycles: float, origin: float) -> NDArray[np.float32]:
     # Tables as long as a tile of samples make one long loop, which vectorises; 4 ports do not.
     ports = len(dc)
     width = _TILE * ports
@@ -100,7 +104,7 @@ def _mix(flat: NDArray[Any], dc: Complex64s, cycles: float) -> NDArray[np.float3
             )
         phasor *= step
     mixed = np.empty(len(flat), np.float32)
-    step, phasor = phasor, 1 + 0j
+    step, phasor = phasor, cmath.exp(2j * math.pi * cycles * origin)
     for first in range(0, len(flat), 2 * width):
         source, target = flat[first : first + 2 * width], mixed[first : first + 2 * width]
         tile_cosine, tile_sine = np.float32(phasor.real), np.float32(phasor.imag)

@@ -25,6 +25,8 @@ class DirectPath(NamedTuple):
     sigma_coelevation: float
     rice: float  # its power over that of all other paths
     lead: float  # its power over the strongest path's
+    errors: Floats  # (3, 3): the covariance of its delay and its angles in the array's frame
+    disturbance: float  # noise, clutter and close neighbours, over its own power
 
 
 def choose(tracked: PathSet, resolution_s: float, to_world: Floats) -> DirectPath:
@@ -81,9 +83,19 @@ def _choose(
     )
     rice = power[path] / max(total - power[path], 1.0)
     lead = power[path] / strongest
+    disturbance = clutter / power[path] + 0.05 * min(crowd, 1.0)
     sigma_delay_s = math.sqrt(errors[0, 0])
     return DirectPath(
-        path, azimuth, coelevation, sigma_delay_s, sigma_azimuth, sigma_coelevation, rice, lead
+        path,
+        azimuth,
+        coelevation,
+        sigma_delay_s,
+        sigma_azimuth,
+        sigma_coelevation,
+        rice,
+        lead,
+        errors,
+        disturbance,
     )
 
 

@@ -1,7 +1,7 @@
 """From one user's channel estimates at one node to Measurements."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,7 +11,10 @@ from pilotfix.core.geometry import array_to_world, direction_angles, spherical_b
 from pilotfix.core.records import Measurement, TrackedPath
 from pilotfix.core.time import PS_PER_S, wrap_ps
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
+from pilotfix.estimation.paths.bearing import array_bearing
 from pilotfix.estimation.paths.direct import choose
+from pilotfix.estimation.paths.phase import CarrierPhase
+from pilotfix.estimation.paths.rivals import RivalSearch
 from pilotfix.estimation.paths.sight import SightJudge
 from pilotfix.estimation.paths.tracking.tracker import PathSet, PathTracker
 from pilotfix.estimation.paths.view import array_view
@@ -26,12 +29,14 @@ class Observation:
 
     measurement: Measurement
     estimate: ChannelEstimate
-    tracked: PathSet
-    direct: int  # the path that was reported
-    to_world: Floats  # (3, 3)
+    tracked: PathSet | None = None  # None from a user's own tracker
+    direct: int = 0  # the path that was reported
+    to_world: Floats = field(default_factory=lambda: np.eye(3))
 
     @property
     def paths(self) -> tuple[TrackedPath, ...]:
+        if self.tracked is None:
+            return ()
         delay, azimuth, coelevation = self.tracked.parameters.T
         angles = direction_angles(spherical_basis(azimuth, coelevation)[0] @ self.to_world.T)
         power_db = 10 * np.log10(self.tracked.power / self.tracked.power.max() + 1e-12)
@@ -53,6 +58,13 @@ class LinkEstimator:
         self._view = array_view(array, below)
         self._tracker = PathTracker(array, session.tracker, self._view.sector)
         self._judge = None if session.tracker.method == "article" else SightJudge(drop_m)
+        # A cone holds its own mirror images.
+        sector = self._view.sector if self._view.axis else array.sector
+        self._rivals = RivalSearch(array, sector, self._tracker.model_error)
+        self._phase = CarrierPhase()
+
+    def update(self, estimate: ChannelEstimate) -> Measurement:
+        return self.observe(estimate).measurement
 
     def observe(self, estimate: ChannelEstimate) -> Observation:
         tracked = self._tracker.update(estimate)
@@ -68,6 +80,15 @@ class LinkEstimator:
         sight = self._judge.probability(tracked, direct, coelevation_known) if self._judge else None
         time_ps = estimate.time_ps + round(delay * PS_PER_S)
         toa_ps = wrap_ps(time_ps, self._period_ps) if self._period_ps else time_ps
+        bearing = array_bearing(self._view, own_azimuth, own_coelevation, direct.errors)
+        rivals = self._rivals.find(
+            tracked.alone(direct.path), own_azimuth, own_coelevation, direct.disturbance
+        )
+        from_delay = math.tau * estimate.grid.centre_hz * direct.sigma_delay_s
+        sigma_phase = min(math.sqrt(direct.disturbance / 2 + from_delay**2), math.pi)
+        phase = self._phase.measure(estimate, tracked.beamformed(direct.path), delay, sigma_phase)
+        ports = tracked.port_values(direct.path)
+        ports /= math.sqrt(np.vdot(ports, ports).real) + 1e-300
         measurement = Measurement(
             time_ps=time_ps,
             node=self._node,
@@ -86,5 +107,16 @@ class LinkEstimator:
             snr_db=10 * math.log10(tracked.snr),
             rice_db=10 * math.log10(direct.rice),
             paths=len(tracked.parameters),
+            array_azimuth=bearing.azimuth,
+            sigma_array_azimuth=bearing.sigma_azimuth,
+            array_coelevation=bearing.coelevation,
+            sigma_array_coelevation=bearing.sigma_coelevation,
+            array_axis=self._view.axis,
+            sigma_cone=bearing.sigma_cone,
+            rivals=rivals,
+            phase=phase.value if phase else None,
+            sigma_phase=phase.sigma if phase else None,
+            arc=phase.arc if phase else None,
+            port_values=tuple(ports.view(np.float64).tolist()),
         )
         return Observation(measurement, estimate, tracked, direct.path, self._to_world)

@@ -9,6 +9,7 @@ from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.arrays import Complex64s
 from pilotfix.core.geometry import direction_angles, spherical_basis
 from pilotfix.core.picture import AZIMUTHS, DELAYS, EARLY_DELAYS, pack_picture
+from pilotfix.core.time import PS_PER_S
 from pilotfix.estimation.delay import DelayGrid
 from pilotfix.estimation.paths.link import Observation
 
@@ -20,12 +21,15 @@ _ROWS_PER_LOBE = 2
 def angle_delay_picture(observation: Observation, array: Eadf) -> bytes:
     """A plain beamformer's output around the direct path's delay, as `pack_picture` lays it out."""
     estimate, grid = observation.estimate, observation.estimate.grid
-    direct_s = observation.tracked.parameters[observation.direct, 0]
+    direct_s = (observation.measurement.time_ps - estimate.time_ps) / PS_PER_S
     advance = np.exp(1j * math.tau * grid.spacing_hz * direct_s * grid.subcarriers)
     taps = (estimate.values * advance.astype(np.complex64)) @ _delay_transform(grid)
     # Walls' echoes come from between the direct path's co-elevation and the horizon. Looking
     # further up and down would smear a line array's beam, which is a cone, over all azimuths.
-    low, high = sorted([observation.paths[observation.direct].coelevation, math.pi / 2])
+    paths = observation.paths
+    low, high = sorted(
+        [paths[observation.direct].coelevation if paths else math.pi / 2, math.pi / 2]
+    )
     rows = abs(_COELEVATIONS - np.clip(_COELEVATIONS, low, high)) < _COELEVATION_STEP / 2
     beams = _beams(array, tuple(observation.to_world.flat))[rows]
     outputs = (beams.reshape(-1, array.ports) @ taps).reshape(*beams.shape[:-1], DELAYS)

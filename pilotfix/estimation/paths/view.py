@@ -8,9 +8,11 @@ import numpy as np
 from pilotfix.calibration.eadf import Eadf, Sector
 from pilotfix.core.arrays import Floats
 from pilotfix.core.geometry import direction_angles, spherical_basis
+from pilotfix.core.records import Vector
 
 _EDGE = 1e-6
 _THICKNESS = 0.1  # wavelengths: ports spread less than this count as lying in one plane
+_SLENDER = 0.02  # a line's second moment across its axis, over that along it
 _UNSEEN_SLOPE = 0.04  # 1 − cos(elevation) for a user some 16° off a line array's horizon
 
 
@@ -21,6 +23,7 @@ class View:
     sector: Sector
     sees_coelevation: bool
     flat: bool  # and level
+    axis: Vector | None  # of a line, which measures only the angle to it
 
     def knows_azimuth(self, azimuth: float) -> bool:
         """A path held at the sector's edge really comes from somewhere beyond it."""
@@ -66,7 +69,34 @@ def array_view(array: Eadf, below: bool | None) -> View:
     if flat and (line or below is False):
         sector = replace(sector, coelevation_max=math.pi / 2)
     spread = sector.coelevation_max > sector.coelevation_min
-    return View(sector, spread and not (flat and below is None), flat)
+    return View(sector, spread and not (flat and below is None), flat, _line_axis(array, line))
+
+
+def _line_axis(array: Eadf, known_line: bool) -> Vector | None:
+    """The axis about which a source can circle with no change that the array could notice."""
+    sector = array.sector
+    azimuth, coelevation = sector.spread(60)
+    _, down, around = spherical_basis(azimuth, coelevation)
+    response = array.response(azimuth, coelevation)
+    slopes = np.stack([array.response(azimuth, coelevation, by) for by in ((1, 0), (0, 1))], 1)
+    slopes -= (response @ np.linalg.pinv(response, rcond=0.1))[:, None] @ slopes
+    slopes[:, 0] /= np.maximum(np.sin(coelevation), 0.01)[:, None, None]
+    slopes /= np.linalg.norm(response, axis=(1, 2))[:, None, None, None] + 1e-30
+    if sector.coelevation_max > sector.coelevation_min and sector.azimuth_span > 0:
+        # A turn ω moves the source by −ω·θ̂ along φ̂, and by ω·φ̂ along θ̂.
+        change = np.einsum("dsx,dspq->xdpq", np.stack([-down, around], 1), slopes).reshape(3, -1)
+        moments, axes = np.linalg.eigh((change.conj() @ change.T).real)
+        axis, slender = axes[:, 0], moments[0] < _SLENDER * moments[2]
+    else:
+        # One cut shows only the aperture's level moments S, in its sensitivity φ̂ᵀ S φ̂.
+        x, y = around[:, 0], around[:, 1]
+        sensitivity = np.sum(np.abs(slopes[:, 0]) ** 2, axis=(1, 2))
+        xx, xy, yy = np.linalg.lstsq(np.c_[x * x, 2 * x * y, y * y], sensitivity)[0]
+        moments, axes = np.linalg.eigh([[xx, xy], [xy, yy]])
+        axis = np.r_[axes[:, 1], 0.0]
+        slender = sector.azimuth_span > 1 and moments[0] < 5 * _SLENDER * moments[1]
+    x, y, z = (axis * np.sign(axis[np.argmax(np.abs(axis))])).tolist()
+    return (x, y, z) if slender or known_line else None
 
 
 def _probes(sector: Sector, facing: float) -> Floats:

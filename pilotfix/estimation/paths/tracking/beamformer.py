@@ -17,6 +17,7 @@ class DirectionGrid:
     def __init__(self, array: Eadf, sector: Sector) -> None:
         modes = array.coefficients.shape[2:]
         sizes = [math.ceil(_POINTS_PER_MODE * max(count, 18)) for count in modes]
+        self.step = math.tau / min(sizes)  # radians, along the coarser axis
         # The EADF is the response's spectrum, so a padded inverse FFT samples every direction.
         # The grid starts at the sector's corner.
         corner = sector.coelevation_min, sector.azimuth_start
@@ -55,6 +56,10 @@ class Beamformer:
         best, energy = _loudest(self._bases, vector.conj())
         azimuth, coelevation = self._directions[best].tolist()
         return azimuth, coelevation, energy
+
+    def energies(self, vector: Complex64s) -> Floats:
+        """What each direction of the grid holds of a vector (ports,)."""
+        return np.asarray((np.abs(self._bases @ vector.conj()) ** 2).sum(axis=0))
 
 
 @kernel

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pilotfix.calibration.eadf import Sector
 from pilotfix.core.arrays import Booleans, Floats, Integers
 from pilotfix.core.compiled import inner_allocating, kernel
 from pilotfix.core.geometry import SPEED_OF_LIGHT
@@ -19,6 +20,7 @@ _CONVERGED = 1.0  # gain in log-likelihood for each path that is worth another p
 # Densities of white acceleration, and spreads of a new path, for a car passing 5 m from the array.
 _DENSITIES = ((6 / SPEED_OF_LIGHT) ** 2, 0.8**2, 0.4**2)
 _NEW_ANGLE_SIGMA = 0.3
+_ANGLE_STEP = 0.2  # radians: the longest move in one pass
 _NEW_RATE_SIGMAS = (15 / SPEED_OF_LIGHT, 0.7, 0.3)
 
 
@@ -49,6 +51,18 @@ class Update(NamedTuple):
     covariance: Floats  # (3 paths, 3 paths)
     objective: float  # negative log posterior
     fit: Fit
+
+
+def limits_of(sector: Sector) -> Floats:
+    """As `update` takes them. The delay's longest step is left for the caller to fill in."""
+    start, stop = sector.azimuth_start, sector.azimuth_start + sector.azimuth_span
+    if sector.azimuth_span > math.tau - 1e-6:
+        start, stop = -math.inf, math.inf
+    # Azimuth means nothing at a pole.
+    top, bottom = np.clip([sector.coelevation_min, sector.coelevation_max], 0.01, math.pi - 0.01)
+    return np.array(
+        [[-math.inf, math.inf, 0.0], [start, stop, _ANGLE_STEP], [top, bottom, _ANGLE_STEP]]
+    )
 
 
 @kernel

@@ -39,6 +39,8 @@ class Fit(NamedTuple):
     overlaps: Complexes  # (2 paths, 2 paths): inner products of those and their derivatives
     energies: Floats  # (paths,)
     needed: Floats  # (paths,): the energy that no other path could explain instead
+    basis: Complexes  # (paths × polarizations, ports): the array's responses
+    seen: Complexes  # (paths, ports): the values times each path's tone, conjugated
 
 
 @inner_allocating
@@ -58,7 +60,7 @@ def evaluate(problem: Problem, paths: Floats) -> Fit:
             for pol in range(array.shape[2]):
                 _add(weights[path, pol], array[path, part, pol], weighted[path, part])
     signatures = weighted[:, 0].copy()
-    residual = projected  # the residual matrix times each frequency vector
+    residual = projected.copy()  # the residual matrix times each frequency vector
     for row in range(2 * count):
         for path in range(count):
             _add(-frequency_gram[row, path], signatures[path], residual[row])
@@ -82,6 +84,8 @@ def evaluate(problem: Problem, paths: Floats) -> Fit:
         frequency_gram,
         energies,
         needed,
+        basis,
+        projected[:count],
     )
 
 

@@ -14,7 +14,7 @@ from pilotfix.estimation.delay import interpolated_peak
 from pilotfix.estimation.paths.tracking import ekf
 from pilotfix.estimation.paths.tracking.beamformer import Beamformer, DirectionGrid
 from pilotfix.estimation.paths.tracking.interference import Interference
-from pilotfix.estimation.paths.tracking.likelihood import Problem, widened
+from pilotfix.estimation.paths.tracking.likelihood import Fit, Problem, widened
 from pilotfix.estimation.paths.tracking.model_order import Outcome, PathSearch
 from pilotfix.estimation.paths.tracking.steering import hartley_series
 from pilotfix.session.sections.estimation import TrackerSettings
@@ -23,7 +23,6 @@ _FORGET_AFTER_S = 1.0
 _FIRST_LESSONS, _LESSON_EVERY = 4, 12  # pilots at which the interference is looked at
 # Over the number of ports: a few ports cannot show their model's error, and paths would absorb it.
 _LEAST_MODEL_ERROR = 0.04
-_ANGLE_STEP = 0.2  # radians: the longest move in one pass
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -39,6 +38,23 @@ class PathSet:
     ages: Integers  # (paths,): pilots since its birth
     unexplained: float  # the energy of paths that are not tracked, over the noise variance
     snr: float  # per port and subcarrier
+    fit: Fit  # of the whitened channel
+    unwhitening: Complex64s  # (ports, ports), to multiply rows by
+
+    def port_values(self, path: int) -> Complexes:
+        """The whole channel at a path's delay, shape (ports,), on no particular scale."""
+        return self.fit.seen[path] @ self.unwhitening
+
+    def alone(self, path: int) -> Complexes:
+        """As `port_values`, but without the other paths."""
+        overlaps = self.fit.overlaps[path, : len(self.power)].copy()
+        overlaps[path] = 0
+        return (self.fit.seen[path] - overlaps @ self.fit.signatures) @ self.unwhitening
+
+    def beamformed(self, path: int) -> Complexes:
+        """The output of a plain beam at a path's delay, shape (polarizations,)."""
+        pols = self.weights.shape[1]
+        return self.fit.basis[path * pols : (path + 1) * pols].conj() @ self.fit.seen[path]
 
 
 class PathTracker:
@@ -50,14 +66,14 @@ class PathTracker:
         """`sector` narrows the directions that are considered."""
         sector = sector or array.sector
         self._most = 1 if settings.method == "article" else settings.max_paths
-        self._model_error = max(
+        self.model_error = max(
             array.model_error, settings.model_error, _LEAST_MODEL_ERROR / array.ports
         )
         self._plain_series = hartley_series(array.coefficients)
         self._directions = DirectionGrid(array, sector)
         self._interference = Interference(array.ports)
         self._set_whitening(np.eye(array.ports, dtype=np.complex128))
-        self._limits = _limits(sector)
+        self._limits = ekf.limits_of(sector)
         self._previous: ChannelEstimate | None = None
         self._tracks: ekf.Tracks | None = None
         self._signatures = np.zeros((0, array.ports), np.complex64)  # before whitening
@@ -70,7 +86,7 @@ class PathTracker:
         return self._fit(estimate, self._predicted(estimate))
 
     def _fit(self, estimate: ChannelEstimate, tracks: ekf.Tracks | None) -> PathSet:
-        search = self._search(estimate)
+        search, unwhitening = self._search(estimate), self._unwhitening
         self._pilots += 1
         if self._most == 1:
             outcome = search.one_path(tracks)
@@ -96,6 +112,8 @@ class PathTracker:
             ages=self._tracks.ages.copy(),
             unexplained=max(fit.cost - noise_energy, 0.0) / search.noise,
             snr=max(energy - min(fit.cost, noise_energy), 1e-9 * energy) / noise_energy,
+            fit=fit,
+            unwhitening=unwhitening,
         )
 
     def _predicted(self, estimate: ChannelEstimate) -> ekf.Tracks | None:
@@ -127,7 +145,7 @@ class PathTracker:
             wide, energy, self._series, grid.slots, math.tau / grid.ambiguity_s, gain, ridge
         )
         # The array model's error lies at the paths' own delays, spread over the ports.
-        noise += 0.5 * self._model_error**2 * energy / len(values)
+        noise += 0.5 * self.model_error**2 * energy / len(values)
         self._limits[0, 2] = 0.4 * grid.resolution_s
         return PathSearch(estimate, values, problem, noise, self._limits, self._beamformer)
 
@@ -158,17 +176,6 @@ class PathTracker:
         self._series = (plain.reshape(-1, len(whitening)) @ self._whitening.T).reshape(plain.shape)
         self._beamformer = Beamformer(self._directions, self._whitening)
         self._response_energy = self._beamformer.mean_energy
-
-
-def _limits(sector: Sector) -> Floats:
-    start, stop = sector.azimuth_start, sector.azimuth_start + sector.azimuth_span
-    if sector.azimuth_span > math.tau - 1e-6:
-        start, stop = -math.inf, math.inf
-    # Azimuth means nothing at a pole.
-    top, bottom = np.clip([sector.coelevation_min, sector.coelevation_max], 0.01, math.pi - 0.01)
-    return np.array(
-        [[-math.inf, math.inf, 0.0], [start, stop, _ANGLE_STEP], [top, bottom, _ANGLE_STEP]]
-    )
 
 
 def _interval_s(earlier: ChannelEstimate, later: ChannelEstimate) -> float:

@@ -1,0 +1,68 @@
+"""The direct path's carrier phase (docs/theory.md, "Carrier phase")."""
+
+import cmath
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotfix.core.arrays import Complexes
+from pilotfix.estimation.acquisition.channel import ChannelEstimate
+
+_TURNED = 0.5  # of the power: with less in the reference polarisation, a new one is taken
+_RECALIBRATED = 0.02  # RMS change of the receiver's response; a carrier's drift gives far less
+
+
+class Phase(NamedTuple):
+    """In radians, in the middle of the pilot."""
+
+    value: float
+    sigma: float
+    arc: int
+
+
+class CarrierPhase:
+    """Turns the direct path's weights into one phase, and counts the breaks in its continuity."""
+
+    def __init__(self) -> None:
+        self._arc = 0
+        self._last: ChannelEstimate | None = None
+        self._polarization: Complexes | None = None
+
+    def measure(
+        self, estimate: ChannelEstimate, weights: Complexes, delay_s: float, sigma: float
+    ) -> Phase | None:
+        """`weights`, shape (polarizations,), hold at the centre of the pilot's band."""
+        if estimate.arc is None or estimate.ambiguous:
+            return None
+        if self._last is not None and not _is_continuous(self._last, estimate):
+            self._arc += 1
+        self._last = estimate
+        # The weight is moved from the band's centre to the carrier, and on to the path's arrival.
+        turn_hz = estimate.grid.centre_hz + (estimate.frequency_offset_hz or 0.0)
+        value = cmath.phase(self._combined(weights) * cmath.exp(1j * math.tau * turn_hz * delay_s))
+        return Phase(value, sigma, self._arc)
+
+    def _combined(self, weights: Complexes) -> complex:
+        """The field along one polarisation, which is kept for as long as it holds the power.
+
+        A reference that followed every pilot would add its own random walk to the phase.
+        """
+        if len(weights) == 1:
+            return complex(weights[0])
+        size = math.sqrt(np.vdot(weights, weights).real) + 1e-300
+        if self._polarization is None:
+            self._polarization = weights / size
+        field = complex(np.vdot(self._polarization, weights))
+        if abs(field) ** 2 < _TURNED * size**2:
+            self._polarization = weights * (cmath.exp(-1j * cmath.phase(field)) / size)
+        return field
+
+
+def _is_continuous(earlier: ChannelEstimate, later: ChannelEstimate) -> bool:
+    if (earlier.epoch, earlier.arc) != (later.epoch, later.arc):
+        return False
+    old, new = earlier.response, later.response
+    if old is None or new is None or old is new:
+        return old is new
+    return bool(np.linalg.norm(new - old) < _RECALIBRATED * np.linalg.norm(old))
