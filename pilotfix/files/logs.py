@@ -152,7 +152,7 @@ def _cell(measurement: Measurement, column: _Column) -> str:
     value = getattr(measurement, column.field)
     if value is None or not (isinstance(value, tuple) or math.isfinite(value)):
         return ""
-    return column.text(value)  # type: ignore[arg-type]
+    return column.text(value)
 
 
 def as_logged(measurement: Measurement) -> Measurement:

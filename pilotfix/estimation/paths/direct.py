@@ -83,7 +83,7 @@ def _choose(
     )
     rice = power[path] / max(total - power[path], 1.0)
     lead = power[path] / strongest
-    disturbance = clutter / power[path] + 0.05 * min(crowd, 1.0)
+    disturbance = 2 * clutter / power[path] + 0.3 * min(crowd, 1.0)
     sigma_delay_s = math.sqrt(errors[0, 0])
     return DirectPath(
         path,

@@ -26,8 +26,8 @@ def levels(sector):
         ]
     )
     observation = SimpleNamespace(
-        estimate=SimpleNamespace(values=values.astype(np.complex64), grid=GRID),
-        tracked=SimpleNamespace(parameters=np.array([[9e-7, 0, 0], [7e-7, 0, 0]])),
+        estimate=SimpleNamespace(values=values.astype(np.complex64), grid=GRID, time_ps=10**9),
+        measurement=SimpleNamespace(time_ps=10**9 + 700_000),
         paths=[None, SimpleNamespace(coelevation=2.0)],
         direct=1,
         to_world=array_to_world([30, 0, 0]),

@@ -43,18 +43,19 @@ class PathSet:
 
     def port_values(self, path: int) -> Complexes:
         """The whole channel at a path's delay, shape (ports,), on no particular scale."""
-        return self.fit.seen[path] @ self.unwhitening
+        return np.asarray(self.fit.seen[path] @ self.unwhitening)
 
     def alone(self, path: int) -> Complexes:
         """As `port_values`, but without the other paths."""
         overlaps = self.fit.overlaps[path, : len(self.power)].copy()
         overlaps[path] = 0
-        return (self.fit.seen[path] - overlaps @ self.fit.signatures) @ self.unwhitening
+        return np.asarray((self.fit.seen[path] - overlaps @ self.fit.signatures) @ self.unwhitening)
 
     def beamformed(self, path: int) -> Complexes:
         """The output of a plain beam at a path's delay, shape (polarizations,)."""
         pols = self.weights.shape[1]
-        return self.fit.basis[path * pols : (path + 1) * pols].conj() @ self.fit.seen[path]
+        beams = self.fit.basis[path * pols : (path + 1) * pols].conj()
+        return np.asarray(beams @ self.fit.seen[path])
 
 
 class PathTracker:
