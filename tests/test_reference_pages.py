@@ -47,7 +47,7 @@ def documented_defaults():
     """By place in the file and then by key."""
     places = {}
     for heading, text in parts(SESSION_PAGE).items():
-        rows = {row[0].strip("`"): row[1] for row in table_rows(text) if row[0].startswith("`")}
+        rows = {key: row[1] for row in table_rows(text) for key in re.findall("`(.*?)`", row[0])}
         for place in [""] if heading == "Top level" else re.findall("`(.*?)`", heading):
             places[place] = rows
     return places
