@@ -1,7 +1,7 @@
 """The list of propagation paths: what every tracer gives and the renderer takes."""
 
-import math
 import dataclasses
+import math
 from dataclasses import dataclass, fields
 from enum import IntEnum
 

@@ -4,12 +4,13 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from pilotfix.session.fields import FilePath, Invalid, Name, Seconds, Section, Triple
+from pilotfix.session.fields import FilePath, Invalid, Name, Seconds, Section, Sigmas, Triple
 from pilotfix.session.sections.scene import Coordinate, Scene, SceneSettings
 
 Decibels = Annotated[float, Field(ge=-200, le=200)]
 Speed = Annotated[float, Field(ge=0.01, le=3000)]
 Waypoint = Annotated[tuple[Coordinate, ...], Field(min_length=2, max_length=3)]
+Instant = Annotated[float, Field(ge=0, le=1e6)]
 
 
 class TracingSettings(Section):
@@ -20,6 +21,9 @@ class TracingSettings(Section):
     reflections: int = Field(default=3, ge=0, le=6)
     rays: int = Field(default=100_000, ge=100, le=10**8)  # that Sionna launches from a node
     diffraction: bool = True
+    edges: Literal["berg", "knife-edge"] | None = None  # None: knife edges in a room
+    transmission: bool = True  # through thin walls
+    reverberation_s: float | None = Field(default=None, ge=1e-9, le=1e-6)  # of a diffuse field
     scatterers_per_m2: float = Field(default=0.01, ge=0, le=10)
     scatterer_rcs_m2: float = Field(default=4.0, gt=0, le=1000)  # mean radar cross-section
     dynamic_range_db: float = Field(default=50.0, gt=0, le=200)  # below the strongest path
@@ -34,6 +38,7 @@ class RouteSettings(Section):
     speed_km_h: Speed | None = None  # None: what suits the user's `motion`
     turn_speed_km_h: Speed = 20.0
     loop: bool = False
+    pauses_s: tuple[Instant, ...] = ()  # how long the user stands at each waypoint in turn
 
     @model_validator(mode="after")
     def _is_of_one_kind(self) -> Self:
@@ -41,6 +46,9 @@ class RouteSettings(Section):
             raise Invalid("needs either waypoints_m or crossings.", "Give one of them.")
         if self.loop and self.crossings:
             raise Invalid("is only for waypoints.", "Remove it, or give more crossings.", "loop")
+        if len(self.pauses_s) > len(self.waypoints_m):
+            cure = "Give one for each waypoint in turn, with 0 where the user passes."
+            raise Invalid("has more pauses than there are waypoints.", cure, "pauses_s")
         return self
 
 
@@ -50,6 +58,19 @@ class ClockSettings(Section):
     offset_s: float | None = Field(default=None, ge=-1e3, le=1e3)
     skew_ppm: float | None = Field(default=None, ge=-1000, le=1000)
     skew_walk_ppm: float | None = Field(default=None, ge=0, le=10)  # standard deviation after 1 s
+    offset_walk_ns: float = Field(default=0.0, ge=0, le=1000)  # the same: white frequency noise
+
+
+class AntennaSettings(Section):
+    """How a user's antenna is carried, and how its pattern differs from a dipole's."""
+
+    follows_route: bool = False  # its own +x points the way the user goes
+    spin_rpm: float = Field(default=0.0, ge=-600, le=600)  # about the vertical
+    sway_m: float = Field(default=0.0, ge=0, le=1)  # to either side, once in two steps
+    bob_m: float = Field(default=0.0, ge=0, le=1)  # up and down, once a step
+    rock_deg: float = Field(default=0.0, ge=0, le=90)  # to either side, with the sway
+    phase_ripple_deg: float = Field(default=0.0, ge=0, le=180)  # RMS around its horizon
+    back_loss_db: float = Field(default=0.0, ge=0, le=60)  # toward its own -x, as from a body
 
 
 class SimulatedUser(Section):
@@ -58,6 +79,7 @@ class SimulatedUser(Section):
     route: RouteSettings | None = None
     power_dbm: Decibels = 0.0
     dipole_axis: Triple = (0.0, 0.0, 1.0)
+    antenna: AntennaSettings = AntennaSettings()
     clock: ClockSettings = ClockSettings()
     start_s: float = Field(default=0.0, ge=0)
     stop_s: Seconds | None = None
@@ -85,6 +107,8 @@ class ArraySettings(Section):
     coupling_db: float | None = Field(default=None, ge=-200, le=-6)
     gain_error_db: float = Field(default=0.0, ge=0, le=10)
     phase_error_deg: float = Field(default=0.0, ge=0, le=360)
+    wideband: bool = False  # beams squint and coupling turns across the band
+    delay_error_ns: float = Field(default=0.0, ge=0, le=20)  # of the ports' feeds
     seed: int = 0  # of the errors: nodes with equal settings have equal arrays
 
     @model_validator(mode="after")
@@ -97,9 +121,17 @@ class ArraySettings(Section):
 class GapSettings(Section):
     """Samples that a radio drops."""
 
-    start_s: float = Field(ge=0, le=1e6)
+    start_s: Instant
     length_s: float = Field(gt=0, le=1e6)
     known_size: bool = True
+
+
+class RetuneSettings(Section):
+    """A synthesiser that locks anew, at a random phase."""
+
+    time_s: Instant
+    announced: bool = True  # if not, the radio does not know of it
+    ports: bool = False  # each port takes a phase of its own
 
 
 class FrontEndSettings(Section):
@@ -111,6 +143,9 @@ class FrontEndSettings(Section):
     image_db: float | None = Field(default=None, ge=-200, le=0)  # IQ imbalance
     dc_db: float | None = Field(default=None, ge=-200, le=0)  # against full scale
     gaps: tuple[GapSettings, ...] = ()
+    phase_noise_deg: float = Field(default=0.0, ge=0, le=360)  # RMS, new at each pilot
+    phase_walk_deg: float = Field(default=0.0, ge=0, le=1e6)  # standard deviation after 1 s
+    retunes: tuple[RetuneSettings, ...] = ()
 
 
 class InterferenceSettings(Section):
@@ -121,9 +156,27 @@ class InterferenceSettings(Section):
     bandwidth_hz: float = Field(default=96e6, ge=1e3)  # over which each spreads its power
 
 
+class BlockageSettings(Section):
+    """Somebody who stands in a node's direct paths for a while."""
+
+    start_s: Instant
+    length_s: float = Field(gt=0, le=1e6)
+    loss_db: float = Field(default=20.0, ge=0, le=200)
+
+
+class SurveyErrorSettings(Section):
+    """Standard deviations of the true poses about those that the session gives."""
+
+    position_m: Sigmas = (0.0, 0.0, 0.0)  # of nodes and beacons
+    orientation_deg: Sigmas = (0.0, 0.0, 0.0)
+
+
 class SimulatedNode(Section):
     """Where one node differs from the rest."""
 
+    position_m: Triple | None = None  # the true one; None: drawn about the session's
+    orientation_deg: Triple | None = None
+    blockages: tuple[BlockageSettings, ...] = ()
     array: ArraySettings | None = None
     front_end: FrontEndSettings | None = None
     clock: ClockSettings = ClockSettings()
@@ -147,6 +200,7 @@ class SimulationSettings(Section):
     front_end: FrontEndSettings = FrontEndSettings()
     interference: InterferenceSettings = InterferenceSettings()
     clocks: Literal["synchronized", "phase-locked", "free-running"] | None = None  # None: fusion's
+    survey_error: SurveyErrorSettings = SurveyErrorSettings()
     users: dict[Name, SimulatedUser] = Field(default_factory=dict)
     nodes: dict[Name, SimulatedNode] = Field(default_factory=dict)
 
@@ -156,6 +210,12 @@ class SimulationSettings(Section):
         if self.scene.file and tracing.engine != "sionna" and not tracing.saved_paths:
             cure = "Set simulation.tracing.engine to sionna."
             raise Invalid("is only for Sionna RT.", cure, "scene", "file")
+        if tracing.reverberation_s and not tracing.saved_paths:
+            key = "tracing", "reverberation_s"
+            if tracing.engine != "built-in":
+                raise Invalid("is only for the built-in engine.", "Remove it.", *key)
+            if self.layout.room is None:
+                raise Invalid("needs a room.", "Give simulation.scene.room, or remove it.", *key)
         return self
 
     @property

@@ -24,6 +24,8 @@ class ArrayModel:
     slant: Floats  # (ports,), polarisation angle from V toward H
     element: Element
     mixing: Complexes  # (ports, elements): coupling and port errors
+    wideband: bool = False  # if not, the geometry keeps its size in wavelengths across the band
+    feed_delays_s: Floats | float = 0.0  # (ports,); their phases at the carrier are in `mixing`
 
     @property
     def ports(self) -> int:
@@ -46,6 +48,19 @@ class ArrayModel:
         matched = paths.field[:, :1] * np.cos(slant) + paths.field[:, 1:] * np.sin(slant)
         return np.asarray((self._elements(phi, theta, toward) * matched) @ self.mixing.T)
 
+    def detuned(self, offset_hz: float, carrier_hz: float) -> "ArrayModel":
+        """The array at this distance from its carrier. What couples travels through the air."""
+        growth = self.wideband * offset_hz / carrier_hz
+        cycles = growth * self._apart() + offset_hz * np.reshape(self.feed_delays_s, (-1, 1))
+        mixing = self.mixing * np.exp(-1j * math.tau * cycles)
+        return replace(self, positions=self.positions * (1 + growth), mixing=mixing)
+
+    def longest_delay_s(self, carrier_hz: float) -> float:
+        """How far from the centre's delay any part of the response can be."""
+        wavelengths = np.linalg.norm(self.positions, axis=1) + self._apart() * (self.mixing != 0)
+        in_air_s = self.wideband * wavelengths.max() / carrier_hz
+        return float(in_air_s + np.abs(self.feed_delays_s).max())
+
     def with_errors(
         self, seed: int, coupling: float = 0.1, gain_db: float = 1.0, phase_deg: float = 20.0
     ) -> "ArrayModel":
@@ -55,7 +70,7 @@ class ArrayModel:
         It falls with distance, and is the same both ways.
         """
         random = generator(seed, "array errors")
-        apart = np.linalg.norm(self.positions[:, None] - self.positions, axis=-1)
+        apart = self._apart()
         phases = np.triu(np.exp(1j * random.uniform(0, math.tau, apart.shape)), 1)
         leaks = coupling * (phases + phases.T) * 0.5 / np.maximum(apart, 0.5)
         level, phase = random.standard_normal((2, self.ports))
@@ -72,6 +87,9 @@ class ArrayModel:
         values = self.response(phi, theta)
         noise = math.sqrt(np.mean(np.abs(values) ** 2)) * 10 ** (-snr_db / 20)
         return phi, theta, values + noise * complex_normal(generator(seed, "scan"), *values.shape)
+
+    def _apart(self) -> Floats:
+        return np.asarray(np.linalg.norm(self.positions[:, None] - self.positions, axis=-1))
 
     def _elements(self, phi: Floats, theta: Floats, toward: Floats) -> Complexes:
         amplitude = _PATTERNS[self.element](phi[..., None] - self.facing, theta[..., None])

@@ -1,6 +1,7 @@
 """From the settings of a simulated array, receiver or clock to its model."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from pilotfix.core.arrays import Complexes
 from pilotfix.session.sections.simulation import ArraySettings, ClockSettings, FrontEndSettings
 from pilotfix.sim.hardware import arrays
 from pilotfix.sim.hardware.frontend import FrontEnd
+from pilotfix.sim.hardware.synthesiser import Retune, Synthesiser
 from pilotfix.sim.seeds import derive_seed, generator
 from pilotfix.sim.world.clocks import ARTICLE_SKEW_WALK, Clock
 
@@ -40,9 +42,11 @@ def build_array(settings: ArraySettings) -> arrays.ArrayModel:
         case "circle":
             ideal = arrays.circle(columns or 4, spacing, **given)
     coupling = _amplitude(settings.coupling_db)
-    return ideal.with_errors(
+    built = ideal.with_errors(
         settings.seed, coupling, settings.gain_error_db, settings.phase_error_deg
     )
+    feeds = generator(settings.seed, "feeds").normal(0, 1e-9 * settings.delay_error_ns, built.ports)
+    return replace(built, wideband=settings.wideband, feed_delays_s=feeds - feeds.mean())
 
 
 def build_front_end(
@@ -65,6 +69,15 @@ def build_front_end(
     )
 
 
+def build_synthesiser(settings: FrontEndSettings, seed: int) -> Synthesiser:
+    return Synthesiser(
+        math.radians(settings.phase_noise_deg),
+        math.radians(settings.phase_walk_deg),
+        [Retune(each.time_s, each.announced, each.ports) for each in settings.retunes],
+        derive_seed(seed, "synthesiser"),
+    )
+
+
 def build_clock(kind: str, settings: ClockSettings, seed: int) -> Clock:
     offset_spread, mean_skew, skew_spread, walk = _CLOCKS[kind]
     random = generator(seed, "clock")
@@ -75,6 +88,7 @@ def build_clock(kind: str, settings: ClockSettings, seed: int) -> Clock:
         skew if settings.skew_ppm is None else settings.skew_ppm * 1e-6,
         walk if settings.skew_walk_ppm is None else settings.skew_walk_ppm * 1e-6,
         derive_seed(seed, "walk"),
+        settings.offset_walk_ns * 1e-9,
     )
 
 

@@ -2,6 +2,7 @@
 
 import heapq
 import math
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -63,7 +64,8 @@ class PathRadio:
         self.share_done = 0.0  # of the time, by what has been read
         self.first_index = max(self.index_at(0.0), 0)
         spans = self._segments() if block_samples is None else self._stream(block_samples)
-        self._output = self._play(spans, sorted(gaps, key=lambda gap: gap.start_s))
+        self._retuned_at = [self.index_at(time_s) for time_s in listener.synthesiser.announced_s]
+        self._output = self._play(self._cut(spans), sorted(gaps, key=lambda gap: gap.start_s))
         self.info = RadioInfo(
             name=name,
             ports=listener.array.ports,
@@ -168,6 +170,15 @@ class PathRadio:
             second += 1
         yield self._last_s + self._lasts_s + 1 + 4 * self._margin / self._rate, 0, None
 
+    def _cut(self, spans: Iterator[tuple[int, int, bool]]) -> Iterator[tuple[int, int, bool]]:
+        """The same samples, in spans of one tuning each."""
+        for start, stop, ends_run in spans:
+            for index in self._retuned_at:
+                if start < index < stop:
+                    yield start, index, False
+                    start = index
+            yield start, stop, ends_run
+
     def _play(
         self, spans: Iterator[tuple[int, int, bool]], gaps: list[Gap]
     ) -> Iterator[Block | Event]:
@@ -185,6 +196,7 @@ class PathRadio:
                         START_NS + round((time_s + self._listener.host_error_s) * NS_PER_S),
                         "hardware",
                         ends_run and cut == stop,
+                        bisect_right(self._retuned_at, start),
                     )
                 if cut == stop:
                     break

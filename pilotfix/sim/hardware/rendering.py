@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.fft
+from numpy.polynomial import chebyshev
 
 from pilotfix.core.arrays import Complex64s, Floats
 from pilotfix.core.compiled import kernel
@@ -15,11 +16,13 @@ from pilotfix.core.records import Vector
 from pilotfix.core.time import PS_PER_S
 from pilotfix.sim.hardware.arrays import ArrayModel
 from pilotfix.sim.hardware.frontend import FrontEnd
+from pilotfix.sim.hardware.synthesiser import Synthesiser
 from pilotfix.sim.hardware.transmitter import Sending, Transmitter
 from pilotfix.sim.paths import Paths
 from pilotfix.sim.world.clocks import Clock
 
 RINGING = 24  # samples kept on either side of a burst, for the tails of fractional delays
+_BAND_ERROR = 5e-4  # of an array's response across the band: -66 dB, as the rest
 _RUN = 64  # FFT lengths are multiples of this
 
 
@@ -34,6 +37,7 @@ class Listener:
     counter_start: int = 0
     host_error_s: float = 0.0  # of the host's time of day
     seed: int = 0
+    synthesiser: Synthesiser = field(default_factory=Synthesiser)
 
     @cached_property
     def to_world(self) -> Floats:
@@ -89,28 +93,53 @@ def render(transmitter: Transmitter, sending: Sending, paths: Paths, listener: L
     cycles = transmitter.frequency_offset_hz * time_s - waveform.carrier_hz * ahead_s
     # The paths' phases are for the true carrier, but the listener's is off by its skew.
     cycles_by_path = cycles % 1 - waveform.carrier_hz * (node_rate - 1) * paths.delay_s
-    gains = listener.array.receive(paths, listener.to_world)
-    gains *= transmitter.level * np.exp(1j * math.tau * cycles_by_path)[:, None]
 
     symbol = math.ceil(len(sent) / waveform.symbols)
     span = symbol + math.ceil(delays.max()) + RINGING
     size = _RUN * scipy.fft.next_fast_len(math.ceil(span / _RUN), real=True)
+    ports = listener.array.ports
+    arrays, blend = _across_band(listener.array, waveform.carrier_hz, sample_rate, size)
+    gains = np.hstack([array.receive(paths, listener.to_world) for array in arrays])
+    gains *= transmitter.level * np.exp(1j * math.tau * cycles_by_path)[:, None]
+    gains *= np.tile(np.exp(1j * listener.synthesiser.phases(time_s, ports)), len(arrays))
     phasors = np.empty((len(paths), size), np.complex64)
     _fill_phasors(delays, phasors.view(np.float32))
     shaping: Complex64s | None = None
     if response := listener.front_end.response:
         shaping = response(scipy.fft.fftfreq(size, 1 / sample_rate)).astype(np.complex64)
 
-    samples = np.zeros((span + symbol * (waveform.symbols - 1), gains.shape[1]), np.complex64)
+    samples = np.zeros((span + symbol * (waveform.symbols - 1), ports), np.complex64)
     for start in range(0, len(sent), symbol):
         drift = (paths.doppler_hz - doppler) * (start + symbol / 2) / sample_rate
         turned = gains * np.exp(1j * math.tau * drift)[:, None]
         spectrum = phasors.T @ turned.astype(np.complex64)
+        if len(arrays) > 1:
+            spectrum = (blend @ spectrum.reshape(size, len(arrays), ports))[:, 0]
         spectrum *= scipy.fft.fft(sent[start : start + symbol], size)[:, None]
         if shaping is not None:
             spectrum *= shaping
         samples[start : start + span] += scipy.fft.ifft(spectrum, axis=0, overwrite_x=True)[:span]
     return Burst(samples, listener.counter_start + whole + first)
+
+
+@lru_cache(maxsize=256)
+def _across_band(
+    array: ArrayModel, carrier_hz: float, sample_rate_hz: float, size: int
+) -> tuple[list[ArrayModel], Complex64s]:
+    """The array at Chebyshev points of the band, and weights (size, 1, points) for the FFT's bins.
+
+    A phase that turns by x toward the band's edge is interpolated to within 2 (x/2)ⁿ / n!.
+    """
+    turn, count = math.pi * sample_rate_hz * array.longest_delay_s(carrier_hz), 1
+    while 2 * (turn / 2) ** count / math.factorial(count) > _BAND_ERROR:
+        count += 1
+    if count == 1:
+        return [array], np.ones((size, 1, 1), np.complex64)
+    points = chebyshev.chebpts1(count)
+    at_bins = chebyshev.chebvander(2 * scipy.fft.fftfreq(size), count - 1)
+    blend = at_bins @ np.linalg.inv(chebyshev.chebvander(points, count - 1))
+    arrays = [array.detuned(point * sample_rate_hz / 2, carrier_hz) for point in points]
+    return arrays, blend[:, None].astype(np.complex64)
 
 
 @kernel

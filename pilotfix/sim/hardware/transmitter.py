@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from pilotfix.core.compiled import kernel
 from pilotfix.core.pilots.allocations import Pilot
 from pilotfix.core.time import PS_PER_S, to_ps
 from pilotfix.session import Waveform
-from pilotfix.sim.seeds import generator
+from pilotfix.sim.seeds import RandomWalk, derive_seed, generator
 from pilotfix.sim.world.clocks import Clock
 
 # Cubic interpolation in a table this fine is true to -110 dB, even at the band's edge.
@@ -69,9 +69,13 @@ class Transmitter:
         if self.linewidth_hz:
             step = math.sqrt(math.tau * self.linewidth_hz / waveform.sample_rate_hz)
             random = generator(self.seed, "phase noise", number)
-            phase = random.uniform(0, math.tau) + np.cumsum(random.normal(0, step, len(burst)))
-            burst *= np.exp(1j * phase)
+            start = self._phase_walk.value(self._sending(number).time_s)
+            burst *= np.exp(1j * (start + np.cumsum(random.normal(0, step, len(burst)))))
         return burst
+
+    @cached_property
+    def _phase_walk(self) -> RandomWalk:
+        return RandomWalk(math.sqrt(math.tau * self.linewidth_hz), derive_seed(self.seed, "phase"))
 
     def _sending(self, number: int) -> Sending:
         slot_ps = number * _period_ps(self.period)

@@ -12,6 +12,6 @@ Axes = Vector | Floats  # of the dipole: one for all places, or (n, 3)
 
 class Engine(Protocol):
     def trace(
-        self, node_m: Vector, users_m: Floats, velocities_m_s: Floats, dipole: Vector = UPRIGHT
+        self, node_m: Vector, users_m: Floats, velocities_m_s: Floats, dipole: Axes = UPRIGHT
     ) -> list[Paths]:
         """The paths to a node from a half-wave dipole at each of (n, 3) places."""

@@ -10,8 +10,8 @@ from pilotfix.core.records import Vector
 
 Field = tuple[complex, complex, complex]
 
-# A ray's row. V and H each take a real and an imaginary part.
-USER, KIND, LENGTH, CLOSING_SPEED, AZIMUTH, COELEVATION, V, H, COLUMNS = 0, 1, 2, 3, 4, 5, 6, 8, 10
+# A ray's row. LEAVING is a vector, and V and H each take a real and an imaginary part.
+USER, KIND, LENGTH, AZIMUTH, COELEVATION, LEAVING, V, H, COLUMNS = 0, 1, 2, 3, 4, 5, 8, 10, 12
 
 
 @inner
@@ -57,6 +57,22 @@ def dipole_field(axis: Vector, leaving: Vector) -> Field:
 
 
 @inner
+def across_plane(going: Vector, normal: Vector) -> Vector:
+    """The unit vector across the plane of incidence."""
+    across = cross(going, normal)
+    if dot(across, across) < 1e-18:  # head on, any plane is the plane of incidence
+        across = cross(going, (0.0, 0.0, 1.0) if normal[2] == 0 else (1.0, 0.0, 0.0))
+    return unit(*across)
+
+
+@inner
+def fresnel(cosine: float, eta: complex) -> tuple[complex, complex, complex]:
+    """The reflection of a field across and in the plane of incidence, and √(η − sin²θ)."""
+    root = np.sqrt(eta - 1 + cosine * cosine)
+    return (cosine - root) / (cosine + root), (eta * cosine - root) / (eta * cosine + root), root
+
+
+@inner
 def reflect(field: Field, going: Vector, normal: Vector, eta: complex) -> tuple[Field, Vector]:
     """The field and direction after a half-space of relative permittivity `eta` (Fresnel)."""
     into = dot(going, normal)
@@ -65,14 +81,9 @@ def reflect(field: Field, going: Vector, normal: Vector, eta: complex) -> tuple[
         going[1] - 2 * into * normal[1],
         going[2] - 2 * into * normal[2],
     )
-    across = cross(going, normal)
-    if dot(across, across) < 1e-18:  # head on, any plane is the plane of incidence
-        across = cross(going, (0.0, 0.0, 1.0) if normal[2] == 0 else (1.0, 0.0, 0.0))
-    across = unit(*across)
-    cosine = abs(into)
-    root = np.sqrt(eta - 1 + cosine * cosine)
-    transverse = (cosine - root) / (cosine + root) * component(field, across)
-    parallel = (eta * cosine - root) / (eta * cosine + root)
+    across = across_plane(going, normal)
+    transverse, parallel, _ = fresnel(abs(into), eta)
+    transverse *= component(field, across)
     parallel *= component(field, cross(across, going))
     return compose(transverse, across, parallel, cross(across, onward)), onward
 
@@ -83,7 +94,7 @@ def store(
     count: int,
     kind: int,
     length: float,
-    closing_speed: float,
+    leaving: Vector,
     toward: Vector,
     v: complex,
     h: complex,
@@ -91,7 +102,8 @@ def store(
     """Add a ray whose V and H lack λ / 4π and the carrier's phase. Counts on if `rays` is full."""
     if count < len(rays):
         row = rays[count]
-        row[KIND], row[LENGTH], row[CLOSING_SPEED] = kind, length, closing_speed
+        row[KIND], row[LENGTH] = kind, length
+        row[LEAVING], row[LEAVING + 1], row[LEAVING + 2] = leaving
         row[AZIMUTH] = math.atan2(toward[1], toward[0])
         row[COELEVATION] = math.atan2(math.hypot(toward[0], toward[1]), toward[2])
         row[V], row[V + 1], row[H], row[H + 1] = v.real, v.imag, h.real, h.imag

@@ -1,4 +1,4 @@
-"""Direct and reflected paths, by the method of images.
+"""Direct, reflected and transmitted paths, by the method of images.
 
 A node stands still, so its images in the walls are found once. Each image keeps the window of its
 wall through which it shines, and most are then ruled out for a user by one comparison.
@@ -12,7 +12,8 @@ from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import inner, kernel
 from pilotfix.core.records import Vector
 from pilotfix.sim.paths import Kind
-from pilotfix.sim.tracing.rays import dipole_field, dot, polarise, reflect, store, unit
+from pilotfix.sim.tracing.rays import dipole_field, polarise, reflect, store, unit
+from pilotfix.sim.tracing.transmission import transmit
 from pilotfix.sim.tracing.walls import (
     ALONG_X,
     ALONG_Y,
@@ -93,19 +94,22 @@ def _lit_part(walls: Floats, images: Floats, image: int, wall: int) -> tuple[flo
 
 @kernel
 def add_reflections(
-    walls: Floats,
+    tables: tuple[Floats, Floats, Floats],
     images: Floats,
     levels: tuple[float, complex, complex],
+    wavelength: float,
     reflections: int,
     node: Vector,
     user: Vector,
-    velocity: Vector,
     dipole: Vector,
     rays: Floats,
     count: int,
 ) -> int:
-    """`levels`: the ceiling's height, and the permittivities of ground (0: none) and ceiling."""
-    ceiling = levels[0]
+    """`levels`: the ceiling's height, and the permittivities of ground (0: none) and ceiling.
+
+    `tables`: all walls, and then the opaque ones and the others apart.
+    """
+    (walls, opaque, slabs), ceiling = tables, levels[0]
     # Where a path meets each wall in plan: x, y, the share of its length so far, and the wall.
     turns = np.empty((reflections + 2, 4))
     for image in range(len(images)):
@@ -119,13 +123,21 @@ def add_reflections(
         highest = 0 if ceiling == np.inf else spare if levels[1] != 0 else min(spare, 1)
         for storey in range(lowest, highest + 1):  # of the node's image; 0 is the room itself
             rise = _image_height(node[2], storey, ceiling) - user[2]
-            if not _is_clear(walls, turns[: order + 2], ceiling, user[2], rise, storey):
+            if not _is_clear(walls, opaque, turns[: order + 2], ceiling, user[2], rise, storey):
                 continue
             leaving = going = unit(plan_x, plan_y, rise)
             field = dipole_field(dipole, leaving)
-            turn, bounce = 1, 0
-            while turn <= order or bounce < abs(storey):
+            turn, bounce, done, added_m = 1, 0, 0.0, 0.0
+            while True:
                 share, on_ground = _bounce(bounce, storey, ceiling, user[2], rise)
+                if len(slabs):
+                    before, span = turns[turn - 1, 2], turns[turn, 2] - turns[turn - 1, 2]
+                    part = (done - before) / span, (share - before) / span
+                    leg = _leg(turns, turn, user[2], rise)
+                    field, more_m = transmit(slabs, ceiling, wavelength, leg, part, field, going)
+                    added_m, done = added_m + more_m, min(share, turns[turn, 2])
+                if turn > order and bounce == abs(storey):
+                    break
                 if turn <= order and turns[turn, 2] <= share:
                     wall = walls[int(turns[turn, 3])]
                     normal = wall[ALONG_Y], -wall[ALONG_X], 0.0
@@ -139,8 +151,9 @@ def add_reflections(
             toward = -going[0], -going[1], -going[2]
             v, h = polarise(field, toward)
             kind = Kind.REFLECTED.value if order or storey else Kind.DIRECT.value
-            speed = dot(velocity, leaving)
-            count = store(rays, count, kind, length, speed, toward, v / length, h / length)
+            kind = Kind.TRANSMITTED.value if added_m else kind
+            v, h = v / length, h / length
+            count = store(rays, count, kind, length + added_m, leaving, toward, v, h)
     return count
 
 
@@ -183,16 +196,28 @@ def _bounce(
 
 
 @inner
+def _leg(turns: Floats, turn: int, height: float, rise: float) -> tuple[Vector, Vector]:
+    """The ends of the straight line in plan that leads to a turn, with unfolded heights."""
+    last, this = turns[turn - 1], turns[turn]
+    return (last[0], last[1], height + last[2] * rise), (this[0], this[1], height + this[2] * rise)
+
+
+@inner
 def _is_clear(
-    walls: Floats, turns: Floats, ceiling: float, height: float, rise: float, storey: int
+    walls: Floats,
+    opaque: Floats,
+    turns: Floats,
+    ceiling: float,
+    height: float,
+    rise: float,
+    storey: int,
 ) -> bool:
     for turn in range(1, len(turns)):
         last, this = turns[turn - 1], turns[turn]
-        start = last[0], last[1], height + last[2] * rise
-        end = this[0], this[1], height + this[2] * rise
+        start, end = _leg(turns, turn, height, rise)
         if this[3] >= 0 and fold(end[2], ceiling) > walls[int(this[3]), HEIGHT]:
             return False
-        if blocked(walls, ceiling, start, end):
+        if blocked(opaque, ceiling, start, end):
             return False
         # A steep ray can clear a low building's walls on its way through the roof.
         for number in range(abs(storey)):
@@ -200,6 +225,6 @@ def _is_clear(
             if on_ground and last[2] <= share < this[2]:
                 part = (share - last[2]) / (this[2] - last[2])
                 x, y = last[0] + part * (this[0] - last[0]), last[1] + part * (this[1] - last[1])
-                if built_on(walls, x, y):
+                if built_on(opaque, x, y):
                     return False
     return True

@@ -33,7 +33,7 @@ class PathRecorder:
         self._paths: list[Paths] = []
 
     def trace(
-        self, node_m: Vector, users_m: Floats, velocities_m_s: Floats, dipole: Vector = UPRIGHT
+        self, node_m: Vector, users_m: Floats, velocities_m_s: Floats, dipole: Axes = UPRIGHT
     ) -> list[Paths]:
         found = self._engine.trace(node_m, users_m, velocities_m_s, dipole)
         self._links.append(_links(node_m, users_m, velocities_m_s, dipole))
@@ -76,7 +76,7 @@ class SavedPaths:
             raise PilotfixError(path, cause, _TRACE_AGAIN)
 
     def trace(
-        self, node_m: Vector, users_m: Floats, velocities_m_s: Floats, dipole: Vector = UPRIGHT
+        self, node_m: Vector, users_m: Floats, velocities_m_s: Floats, dipole: Axes = UPRIGHT
     ) -> list[Paths]:
         links = _links(node_m, users_m, velocities_m_s, dipole)
         distances, found = self._tree.query(links, distance_upper_bound=1e-6)

@@ -64,7 +64,6 @@ def add_scattering(
     weakest: float,
     node: Vector,
     user: Vector,
-    velocity: Vector,
     dipole: Vector,
     rays: Floats,
     count: int,
@@ -84,6 +83,6 @@ def add_scattering(
         h = spreading * (matrix[1, 0] * sent_v + matrix[1, 1] * sent_h)
         power = v.real**2 + v.imag**2 + h.real**2 + h.imag**2
         if power >= weakest and not blocked(walls, np.inf, user, place):
-            kind, speed = Kind.SCATTERED.value, dot(velocity, leaving)
-            count = store(rays, count, kind, first + second, speed, unit(*back), v, h)
+            kind = Kind.SCATTERED.value
+            count = store(rays, count, kind, first + second, leaving, unit(*back), v, h)
     return count

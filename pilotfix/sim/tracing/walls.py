@@ -10,12 +10,15 @@ import numpy as np
 
 from pilotfix.core.arrays import Booleans, Floats
 from pilotfix.core.compiled import inner
+from pilotfix.core.records import Vector
 from pilotfix.session.sections.scene import Material, Outline, SceneSettings
 
-# A wall's row. Its face is on the right, going from its start to its end.
-X, Y, ALONG_X, ALONG_Y, LENGTH, HEIGHT, REAL, IMAGINARY, SOLID = range(9)
+# A wall's row. Its face is on the right, going from its start to its end. THICKNESS is 0
+# unless waves can pass through its outline.
+X, Y, ALONG_X, ALONG_Y, LENGTH, HEIGHT, REAL, IMAGINARY, SOLID, OUTLINE, THICKNESS = range(11)
 
 _TOUCH_M = 1e-6  # a ray that starts or ends this near a wall does not cross it
+_THICKEST_SLAB_M = 0.8  # anything thicker is a building, whose inside is not known
 _VACUUM_PERMITTIVITY = 8.8541878128e-12  # F/m
 
 # ITU-R P.2040 table 3: permittivity a f^b and conductivity c f^d in S/m, with f in GHz.
@@ -43,16 +46,31 @@ def outlines(scene: SceneSettings) -> list[tuple[Floats, Outline]]:
     return [*found, (np.array(scene.room.outline_m[::-1]), scene.room)] if scene.room else found
 
 
-def wall_table(scene: SceneSettings, carrier_hz: float) -> Floats:
-    """Shape (walls, 9)."""
-    rows = [np.empty((0, 9))]
-    for corners, outline in outlines(scene):
+def wall_table(scene: SceneSettings, carrier_hz: float, transmission: bool = False) -> Floats:
+    """Shape (walls, 11)."""
+    rows = [np.empty((0, 11))]
+    for number, (corners, outline) in enumerate(outlines(scene)):
         along = np.roll(corners, -1, axis=0) - corners
         length = np.linalg.norm(along, axis=1, keepdims=True)
         eta = permittivity(outline.material, carrier_hz)
-        shared = [outline.height_m, eta.real, eta.imag, outline is not scene.room]
+        solid = outline is not scene.room
+        thickness = _thickness(outline, float(length.sum())) * (solid and transmission)
+        shared = [outline.height_m, eta.real, eta.imag, solid, number, thickness]
         rows.append(np.hstack([corners, along / length, length, np.tile(shared, (len(along), 1))]))
     return np.concatenate(rows)
+
+
+def area(outline: Outline) -> float:
+    """In square metres."""
+    x, y = np.subtract(outline.outline_m, outline.outline_m[0]).T
+    return float(x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2
+
+
+def _thickness(outline: Outline, perimeter: float) -> float:
+    """Of a strip with the same area and perimeter, however it is bent; 0 if nothing passes."""
+    half_sum, product = perimeter / 4, area(outline)
+    thickness = product / (half_sum + math.sqrt(max(half_sum**2 - product, 0)))
+    return thickness if thickness <= _THICKEST_SLAB_M and outline.material != "metal" else 0.0
 
 
 def encloses(outline: Outline, points: Floats) -> Booleans:
@@ -106,23 +124,28 @@ def along(walls: Floats, wall: int, x: float, y: float) -> float:
 
 
 @inner
-def blocked(
-    walls: Floats,
-    ceiling: float,
-    start: tuple[float, float, float],
-    end: tuple[float, float, float],
-) -> bool:
+def crossing(walls: Floats, wall: int, start: Vector, end: Vector) -> float:
+    """The share of the way from start to end at which it crosses a wall in plan, or -1."""
+    before = in_front(walls, wall, start[0], start[1])
+    after = in_front(walls, wall, end[0], end[1])
+    if min(before, after) < -_TOUCH_M and max(before, after) > _TOUCH_M:
+        share = before / (before - after)
+        x, y = start[0] + share * (end[0] - start[0]), start[1] + share * (end[1] - start[1])
+        if -_TOUCH_M <= along(walls, wall, x, y) <= walls[wall, LENGTH] + _TOUCH_M:
+            return share
+    return -1.0
+
+
+@inner
+def blocked(walls: Floats, ceiling: float, start: Vector, end: Vector) -> bool:
     """Whether a wall stands between two points, whose heights are unfolded ones."""
     for wall in range(len(walls)):
-        before = in_front(walls, wall, start[0], start[1])
-        after = in_front(walls, wall, end[0], end[1])
-        if min(before, after) < -_TOUCH_M and max(before, after) > _TOUCH_M:
-            share = before / (before - after)
-            x, y = start[0] + share * (end[0] - start[0]), start[1] + share * (end[1] - start[1])
-            if -_TOUCH_M <= along(walls, wall, x, y) <= walls[wall, LENGTH] + _TOUCH_M:
-                height = fold(start[2] + share * (end[2] - start[2]), ceiling)
-                if height <= walls[wall, HEIGHT]:
-                    return True
+        share = crossing(walls, wall, start, end)
+        if (
+            share >= 0
+            and fold(start[2] + share * (end[2] - start[2]), ceiling) <= walls[wall, HEIGHT]
+        ):
+            return True
     return False
 
 

@@ -23,6 +23,7 @@ STREETS = (
     (Street(138), Street(282, 15, 7.5), Street(337.5, 10.5, None)),
 )
 NODE_HEIGHT_M = 7.0
+_EXACT = (0.0, 0.0, 0.0)  # the article knows its nodes' poses
 _PAVEMENT_M = 3.0
 _RUN_OUT_M = 30.0  # driven after the last crossing
 
@@ -73,6 +74,8 @@ def lamp_posts(spacing_m: float) -> dict[str, Node]:
                 nodes[f"{'yx'[axis]}{street.centre_m:.0f}-{nominal:g}"] = Node(
                     position_m=(x, y, NODE_HEIGHT_M),
                     orientation_deg=(round(47 * nominal + street.centre_m) % 360, 0, 0),
+                    sigma_position_m=_EXACT,
+                    sigma_orientation_deg=_EXACT,
                 )
     return nodes
 

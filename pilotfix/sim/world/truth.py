@@ -6,14 +6,19 @@ from pathlib import Path
 import numpy as np
 
 from pilotfix.core.time import NS_PER_S, format_fixed
-from pilotfix.files.tables.table import write_table
+from pilotfix.files.tables.table import Table, write_table
+from pilotfix.sim.world.poses import TruePose
 from pilotfix.sim.world.world import World
 
-TRUTH_FILES = ("truth.csv", "truth-clocks.csv")
+TRUTH_FILES = ("truth.csv", "truth-clocks.csv", "truth-nodes.csv")
+POSE_COLUMNS = ("x_m", "y_m", "z_m", "yaw_deg", "pitch_deg", "roll_deg")
 
 
 def write_truth(world: World, folder: Path) -> None:
-    """A row for each pilot, and the nodes' offsets then: a constant one only first and last."""
+    """A row for each pilot, and the nodes' offsets then: a constant one only first and last.
+
+    The third file has the nodes' true poses.
+    """
     session = world.session
     clocks = {node: world.clock(node) for node in session.nodes}
     reference = clocks.pop(session.fusion.reference or next(iter(session.nodes)))
@@ -35,6 +40,22 @@ def write_truth(world: World, folder: Path) -> None:
         if number in (0, len(pilots) - 1) or clock.drifts or reference.drifts
     )
     write_table(folder / TRUTH_FILES[1], ("time_s", "node", "offset_ns"), node_rows)
+    pose_rows = (
+        (node, *(f"{value:.4f}" for value in (*pose.position_m, *pose.orientation_deg)))
+        for node, pose in world.poses.items()
+    )
+    write_table(folder / TRUTH_FILES[2], ("node", *POSE_COLUMNS), pose_rows)
+
+
+def read_poses(folder: Path) -> dict[str, TruePose]:
+    """Nothing from a folder that was written before poses could be wrong."""
+    if not (path := folder / TRUTH_FILES[2]).exists():
+        return {}
+    poses = {}
+    for row in Table(path, ("node", *POSE_COLUMNS)):
+        x, y, z, yaw, pitch, roll = map(row.number, POSE_COLUMNS)
+        poses[row.text("node")] = TruePose((x, y, z), (yaw, pitch, roll))
+    return poses
 
 
 def _pilots(world: World, user: str) -> Iterator[tuple[float, str, list[str], float]]:

@@ -7,13 +7,18 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats
 from pilotfix.core.errors import PilotfixError
+from pilotfix.core.records import Vector
 from pilotfix.session import Session
 from pilotfix.session.pilot_loading import load_pilot
 from pilotfix.session.sections.simulation import SimulatedUser, SimulationSettings
 from pilotfix.sim.hardware.equipment import build_clock
 from pilotfix.sim.hardware.transmitter import Transmitter
+from pilotfix.sim.paths import Paths
 from pilotfix.sim.seeds import derive_seed, generator
+from pilotfix.sim.tracing import Engine
+from pilotfix.sim.world.antenna import Antenna
 from pilotfix.sim.world.madrid import random_drive
+from pilotfix.sim.world.poses import drawn
 from pilotfix.sim.world.routes import Route
 
 _SPEEDS_KM_H = {"vehicle": 50.0, "pedestrian": 4.5, "static": 4.5}
@@ -27,13 +32,21 @@ class Traveller:
 
     settings: SimulatedUser
     route: Route
+    antenna: Antenna
     transmitter: Transmitter
 
     def position(self, time_s: Floats) -> Floats:
-        return self.route.position(time_s - self.settings.start_s)
+        return self.antenna.position(time_s - self.settings.start_s)
 
     def velocity(self, time_s: Floats) -> Floats:
-        return self.route.velocity(time_s - self.settings.start_s)
+        return self.antenna.velocity(time_s - self.settings.start_s)
+
+    def paths(self, engine: Engine, node_m: Vector, time_s: Floats) -> list[Paths]:
+        since_s = time_s - self.settings.start_s
+        motion = self.position(time_s), self.velocity(time_s)
+        return self.antenna.shaped(
+            engine.trace(node_m, *motion, self.antenna.dipole(since_s)), since_s
+        )
 
 
 def build_traveller(session: Session, simulation: SimulationSettings, name: str) -> Traveller:
@@ -56,7 +69,8 @@ def build_traveller(session: Session, simulation: SimulationSettings, name: str)
         period_s=period_s,
         seed=seed,
     )
-    return Traveller(settings, route, transmitter)
+    antenna = Antenna(settings.antenna, route, settings.dipole_axis, seed)
+    return Traveller(settings, route, antenna, transmitter)
 
 
 def _route(session: Session, simulation: SimulationSettings, name: str, seed: int) -> Route:
@@ -66,7 +80,8 @@ def _route(session: Session, simulation: SimulationSettings, name: str, seed: in
         if user.position_m is None:
             cure = "Give one, such as {waypoints_m: [[0, 0], [10, 5]]}."
             raise PilotfixError(session.place, f"{key} is missing.", cure)
-        return Route(np.array([user.position_m]))
+        place = drawn(user.position_m, simulation.survey_error.position_m, seed, "position")
+        return Route(np.array([place]))
     plan = list(settings.waypoints_m)
     if settings.crossings:
         if simulation.scene.built_in != "madrid":
@@ -76,4 +91,5 @@ def _route(session: Session, simulation: SimulationSettings, name: str, seed: in
     height = _HEIGHT_M if user.height_m is None else user.height_m
     waypoints = np.array([(*point, height)[:3] for point in plan])
     speed = settings.speed_km_h or _SPEEDS_KM_H[user.motion]
-    return Route(waypoints, speed / 3.6, settings.turn_speed_km_h / 3.6, settings.loop)
+    speeds = speed / 3.6, settings.turn_speed_km_h / 3.6
+    return Route(waypoints, *speeds, settings.loop, settings.pauses_s)

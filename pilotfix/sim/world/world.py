@@ -16,13 +16,23 @@ from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.core.geometry import array_to_world
 from pilotfix.session import Session
 from pilotfix.session.fields import Section
-from pilotfix.session.sections.simulation import ArraySettings, FrontEndSettings, SimulatedNode
-from pilotfix.sim.hardware.equipment import build_array, build_clock, build_front_end
+from pilotfix.session.sections.simulation import (
+    ArraySettings,
+    BlockageSettings,
+    FrontEndSettings,
+    SimulatedNode,
+)
+from pilotfix.sim.hardware.equipment import (
+    build_array,
+    build_clock,
+    build_front_end,
+    build_synthesiser,
+)
 from pilotfix.sim.hardware.interference import interference_gain
 from pilotfix.sim.hardware.radio import Gap, PathRadio, sending_times
 from pilotfix.sim.hardware.rendering import Link, Listener
 from pilotfix.sim.hardware.transmitter import Sending
-from pilotfix.sim.paths import NO_PATHS, Paths
+from pilotfix.sim.paths import NO_PATHS, Kind, Paths
 from pilotfix.sim.seeds import derive_seed, generator
 from pilotfix.sim.tracing import Engine
 from pilotfix.sim.tracing.saved import SavedPaths
@@ -30,6 +40,7 @@ from pilotfix.sim.tracing.sionna import SionnaEngine
 from pilotfix.sim.tracing.tracer import Tracer
 from pilotfix.sim.tracing.walls import obstacle_at
 from pilotfix.sim.world.clocks import Clock
+from pilotfix.sim.world.poses import true_pose
 from pilotfix.sim.world.users import build_traveller
 
 Settings = TypeVar("Settings", bound=Section)
@@ -37,6 +48,7 @@ Settings = TypeVar("Settings", bound=Section)
 _STANDING_S = 10.0  # how long a simulation lasts if no route ends
 _PILOTS_AT_ONCE = 64  # traced in one call
 _HOST_ERROR_S = 1e-3  # the standard deviation of a host's time of day
+_STEPPING_IN_S = 0.2  # how long a walker takes to cross a direct path's first Fresnel zone
 
 
 class World:
@@ -50,6 +62,10 @@ class World:
         self.waveform = session.require_waveform()
         self._check_names()
         self.users = {name: build_traveller(session, self.settings, name) for name in session.users}
+        self.poses = {
+            name: true_pose(node, self._own(name), self.settings.survey_error, self._seed(name))
+            for name, node in session.nodes.items()
+        }
         self._check_places()
         self._period_s = min(user.transmitter.period for user in self.users.values())
         stops = [user.transmitter.active_s[1] for user in self.users.values()]
@@ -73,14 +89,15 @@ class World:
 
     def paths(self, user: str, node: str, times_s: list[float]) -> list[Paths]:
         """The paths at these true times. There are none beyond reach."""
-        traveller, node_m = self.users[user], self.session.nodes[node].position_m
+        traveller, node_m = self.users[user], self.poses[node].position_m
         times, found = np.array(times_s), [NO_PATHS] * len(times_s)
         places, reach_m = traveller.position(times), self.settings.tracing.reach_m or math.inf
         near = np.flatnonzero(np.linalg.norm(places - node_m, axis=1) <= reach_m)
         if len(near):
-            velocities, dipole = traveller.velocity(times[near]), traveller.settings.dipole_axis
-            traced = self.engine.trace(node_m, places[near], velocities, dipole)
+            traced = traveller.paths(self.engine, node_m, times[near])
             for number, paths in zip(near, traced, strict=True):
+                for blockage in self._own(node).blockages:
+                    paths = _behind(blockage, paths, times_s[number])
                 found[number] = paths
         return found
 
@@ -91,7 +108,8 @@ class World:
         return Link(transmitter, self._channel(user, node))
 
     def listener(self, node: str) -> Listener:
-        orientation = self.session.node(node).orientation_deg
+        self.session.node(node)  # a wrong name gets the usual message
+        orientation = self.poses[node].orientation_deg
         array, crowd = build_array(self.array(node)), self.settings.interference
         seed, rate_hz = self._seed(node), self.waveform.sample_rate_hz
         interference_mw = None
@@ -108,7 +126,8 @@ class World:
             self.front_end(node), array.ports, rate_hz, interference_mw, seed
         )
         host_error_s = generator(seed, "host").normal(0, _HOST_ERROR_S)
-        return Listener(array, orientation, self.clock(node), front_end, 0, host_error_s, seed)
+        clock, synthesiser = self.clock(node), build_synthesiser(self.front_end(node), seed)
+        return Listener(array, orientation, clock, front_end, 0, host_error_s, seed, synthesiser)
 
     def clock(self, node: str) -> Clock:
         kind = self.settings.clocks or self.session.fusion.clocks
@@ -154,8 +173,11 @@ class World:
 
     def _check_places(self) -> None:
         places = {f"user {name}": user.route.outline() for name, user in self.users.items()}
-        for name, node in self.session.nodes.items():
-            places[f"node {name}"] = np.array([node.position_m])
+        for name, pose in self.poses.items():
+            places[f"node {name}"] = np.array([pose.position_m])
+        cure = "Move it, or change simulation.scene."
+        if any(self.settings.survey_error.position_m):
+            cure += " Nodes and beacons need room for simulation.survey_error."
         layout = self.settings.layout
         for who, points in places.items():
             if obstacle := obstacle_at(layout, points):
@@ -163,8 +185,20 @@ class World:
                 raise PilotfixError(
                     self.session.place,
                     f"at ({x:.1f}, {y:.1f}, {z:.1f}) m, {who} is {obstacle[1]}.",
-                    "Move it, or change simulation.scene.",
+                    cure,
                 )
+
+
+def _behind(blockage: BlockageSettings, paths: Paths, time_s: float) -> Paths:
+    """The direct path fades in decibels. Once it has lost half its amplitude it is not in sight."""
+    inside_s = min(time_s - blockage.start_s, blockage.start_s + blockage.length_s - time_s)
+    gain = 10 ** (-blockage.loss_db / 20 * min(max(inside_s / _STEPPING_IN_S + 0.5, 0), 1))
+    direct = paths.kind == Kind.DIRECT
+    return replace(
+        paths,
+        field=paths.field * np.where(direct, gain, 1)[:, None],
+        kind=np.where(direct & (gain < 0.5), Kind.TRANSMITTED, paths.kind),
+    )
 
 
 def _overlaid(common: Settings, own: Settings | None) -> Settings:

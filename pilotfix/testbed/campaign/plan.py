@@ -25,6 +25,7 @@ ROUTES = 15
 MAX_CASES = 10_000
 # The fusion settings that also shape the world, the receivers or the truth.
 _SHARED_FUSION = {"clocks", "reference", "shared_oscillator"}
+_SURVEY = {"position_m", "sigma_position_m", "orientation_deg", "sigma_orientation_deg"}
 
 
 class Selection(Section):
@@ -57,7 +58,9 @@ class Trial(Section):
         """The cases by the name of the log that they share."""
         logs: dict[str, list[Case]] = {}
         for case in self.cases:
-            name = f"{case.tracker.method}-{digest(case.tracker, case.selection.labelled)[:4]}"
+            name = (
+                f"{_method_label(case.tracker)}-{digest(case.tracker, case.selection.labelled)[:4]}"
+            )
             logs.setdefault(f"measurements-{name}.csv", []).append(case)
         return logs
 
@@ -71,6 +74,11 @@ class Trial(Section):
         wanted = {log: {digest(c.selection) for c in cases} for log, cases in self.trackers.items()}
         wanted_by = sorted((log, sorted(selections)) for log, selections in wanted.items())
         return f"route-{self.route:03}-{digest(__version__, self.session, *contents, wanted_by)}"
+
+
+def _method_label(tracker: TrackerSettings) -> str:
+    """Fit for a file's name, which a plug-in's own is not."""
+    return tracker.method if tracker.method in ("multipath", "article") else "plug-in"
 
 
 def digest(*parts: object) -> str:
@@ -142,7 +150,7 @@ def _label(value: object) -> str:
 def _world_of(session: Session) -> Session:
     """The session without what a case sets, and without real radios and their files."""
     nodes = {
-        name: Node(position_m=node.position_m, orientation_deg=node.orientation_deg)
+        name: Node(**node.model_dump(include=_SURVEY, exclude_defaults=True))
         for name, node in session.nodes.items()
     }
     fusion = FusionSettings(**session.fusion.model_dump(include=_SHARED_FUSION))

@@ -31,7 +31,8 @@ class Result:
 
     def pooled(self, key: str) -> Floats:
         """The samples of every route, NaN included."""
-        return np.concatenate([samples[key] for samples in self.routes.values()]).astype(float)
+        parts = [samples.get(key, np.empty(0)) for samples in self.routes.values()]
+        return np.concatenate(parts).astype(float)
 
     def values(self, key: str) -> Floats:
         pooled = self.pooled(key)
@@ -61,6 +62,8 @@ class Result:
             "blocked_share": _mean(np.isnan(self.pooled("rice_db"))),
             "rice_median_db": percentile(self.values("rice_db"), 50),
             "sinr_median_db": percentile(self.values("sinr_db"), 50),
+            "node_position_rmse_m": rms(self.values("node_position_m")),
+            "node_yaw_rmse_deg": rms(self.values("node_yaw_deg")),
         }
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from pilotfix.core.arrays import Booleans
-from pilotfix.sim.world.survey import Survey
+from pilotfix.sim.world.labels import Labels
 from pilotfix.testbed.campaign.plan import Selection
 
 
-def wanted(selection: Selection, links: Survey, nodes: list[str]) -> tuple[Booleans, Booleans]:
+def wanted(selection: Selection, links: Labels, nodes: list[str]) -> tuple[Booleans, Booleans]:
     """The links to fuse, and the blocked ones that may stand in, each of shape (pilots, nodes)."""
     present = links.reached & np.isin(nodes, selection.nodes or nodes)
     present &= links.distance_m <= (selection.within_m or np.inf)
@@ -18,7 +18,7 @@ def wanted(selection: Selection, links: Survey, nodes: list[str]) -> tuple[Boole
 
 def chosen(
     selection: Selection,
-    links: Survey,
+    links: Labels,
     nodes: list[str],
     heard: Booleans,
     random: np.random.Generator,
@@ -33,7 +33,7 @@ def chosen(
     return np.asarray(fused & heard)
 
 
-def _nearest(among: Booleans, links: Survey, count: int | None) -> Booleans:
+def _nearest(among: Booleans, links: Labels, count: int | None) -> Booleans:
     if count is None:
         return among
     ranks = np.where(among, links.distance_m, np.inf).argsort(axis=1).argsort(axis=1)

@@ -12,13 +12,20 @@ waveform:
 
 users:
   walker: {pilot: {kind: sparse, count: 160}, height_m: 1.2, motion: pedestrian}
-  beacon: {pilot: {kind: sparse, count: 160, offset: 2}, position_m: [4.6, 3.2, 1.8]}
+  beacon: {pilot: {kind: sparse, count: 160, offset: 2}, position_m: [4.6, 3.2, 1.8], sigma_position_m: 0}
 
 # `pilotfix init` fitted array.npz to a simulated chamber scan of simulation.array.
 nodes:
-  an0: {position_m: [1.0, 0.8, 2.2], orientation_deg: [35, 0, 0], array: array.npz, radio: {driver: sim}}
-  an1: {position_m: [9.2, 1.0, 2.2], orientation_deg: [145, 0, 0], array: array.npz, radio: {driver: sim}}
-  an2: {position_m: [4.4, 6.4, 2.2], orientation_deg: [270, 0, 0], array: array.npz, radio: {driver: sim}}
+  an0:
+    position_m: [1.0, 0.8, 2.2]
+    orientation_deg: [35, 0, 0]
+    <<: &alike
+      sigma_position_m: 0  # the simulated survey is exact, unless simulation.survey_error is set
+      sigma_orientation_deg: 0
+      array: array.npz
+      radio: {driver: sim}
+  an1: {position_m: [9.2, 1.0, 2.2], orientation_deg: [145, 0, 0], <<: *alike}
+  an2: {position_m: [4.4, 6.4, 2.2], orientation_deg: [270, 0, 0], <<: *alike}
 
 fusion: {clocks: free-running, reference: an0}
 

@@ -15,14 +15,21 @@ users:
 
 # `pilotfix init` fitted array.npz to a simulated chamber scan of simulation.array.
 nodes:
-  an0: {position_m: [60, 132, 7], orientation_deg: [30, 0, 0], array: array.npz, radio: {driver: sim}}
-  an1: {position_m: [110, 144, 7], orientation_deg: [275, 0, 0], array: array.npz, radio: {driver: sim}}
-  an2: {position_m: [160, 132, 7], orientation_deg: [110, 0, 0], array: array.npz, radio: {driver: sim}}
-  an3: {position_m: [132, 160, 7], orientation_deg: [5, 0, 0], array: array.npz, radio: {driver: sim}}
-  an4: {position_m: [144, 210, 7], orientation_deg: [200, 0, 0], array: array.npz, radio: {driver: sim}}
-  an5: {position_m: [132, 260, 7], orientation_deg: [340, 0, 0], array: array.npz, radio: {driver: sim}}
-  an6: {position_m: [160, 282, 7], orientation_deg: [250, 0, 0], array: array.npz, radio: {driver: sim}}
-  an7: {position_m: [210, 270, 7], orientation_deg: [75, 0, 0], array: array.npz, radio: {driver: sim}}
+  an0:
+    position_m: [60, 132, 7]
+    orientation_deg: [30, 0, 0]
+    <<: &alike
+      sigma_position_m: 0  # the simulated survey is exact, unless simulation.survey_error is set
+      sigma_orientation_deg: 0
+      array: array.npz
+      radio: {driver: sim}
+  an1: {position_m: [110, 144, 7], orientation_deg: [275, 0, 0], <<: *alike}
+  an2: {position_m: [160, 132, 7], orientation_deg: [110, 0, 0], <<: *alike}
+  an3: {position_m: [132, 160, 7], orientation_deg: [5, 0, 0], <<: *alike}
+  an4: {position_m: [144, 210, 7], orientation_deg: [200, 0, 0], <<: *alike}
+  an5: {position_m: [132, 260, 7], orientation_deg: [340, 0, 0], <<: *alike}
+  an6: {position_m: [160, 282, 7], orientation_deg: [250, 0, 0], <<: *alike}
+  an7: {position_m: [210, 270, 7], orientation_deg: [75, 0, 0], <<: *alike}
 
 fusion: {clocks: phase-locked, reference: an0}  # each node has its own, unknown clock offset
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -149,3 +151,19 @@ def test_clock_skew_walks_as_in_the_article_and_sums_to_the_offset():
     assert np.diff(skews[::10]).std() == pytest.approx(6.3e-8, rel=0.05)
     assert clock.offset(300.0) == pytest.approx(1e-4 + skews.sum() * 0.01, abs=1e-13)
     assert clock.time_at(77.7 + clock.offset(77.7)) == pytest.approx(77.7, abs=1e-13)
+
+
+def test_a_wideband_array_delays_each_port_by_its_place_and_its_feed():
+    waveform = WAVEFORM.model_copy(update={"subcarrier_spacing_hz": 480e3, "symbols": 1})
+    feeds = np.linspace(-1.3e-9, 0.9e-9, 9)
+    narrow = arrays.line(9, element="isotropic")
+    transmitter, paths = Transmitter(waveform, PILOT), Paths.of(31.3e-9, 0.9)
+
+    def channel(array):
+        burst = render(transmitter, transmitter.sendings(0, 1e-3)[0], paths, Listener(array))
+        return np.fft.fft(burst.samples[60:572], axis=0)[PILOT.subcarriers]
+
+    ratio = channel(replace(narrow, wideband=True, feed_delays_s=feeds)) / channel(narrow)
+    delays = feeds - (np.arange(9) - 4) * 0.5 * np.sin(0.9) / 3.5e9
+    expected = np.exp(-2j * np.pi * np.outer(480e3 * PILOT.subcarriers, delays))
+    np.testing.assert_allclose(ratio, expected, atol=3e-3)

@@ -18,7 +18,9 @@ from pilotfix.sim.world.world import SimulatedRadio
 from tests.sim.world.test_world import session
 from tests.support import missing
 
-SPECULAR = TracingSettings(diffraction=False, scatterers_per_m2=0, dynamic_range_db=80)
+SPECULAR = TracingSettings(
+    diffraction=False, scatterers_per_m2=0, dynamic_range_db=80, transmission=False
+)
 CASES = {
     "madrid": (
         (110.0, 143.0, 7.0),

@@ -5,6 +5,8 @@ from pilotfix.core.errors import PilotfixError
 from pilotfix.session import parse_session
 from pilotfix.sim.hardware import arrays
 from pilotfix.sim.hardware.interference import interference_gain, street_loss_db
+from pilotfix.sim.world.poses import TruePose
+from pilotfix.sim.world.truth import read_poses, write_truth
 from pilotfix.sim.world.world import SimulatedRadio, World
 
 WAVEFORM = {"carrier_hz": 3.5e9, "subcarrier_spacing_hz": 75e3, "fft_size": 512}
@@ -112,6 +114,8 @@ BOX = {"outline_m": [[40, -5], [50, -5], [50, 5], [40, 5]], "height_m": 9}
         ({"users": {"u": {"route": {}}}}, "needs either waypoints_m or crossings"),
         ({"nodes": {"a": {"clock": {"offset_s": -3}}}}, "far below zero"),
         ({"scene": "madird"}, "Did you mean madrid"),
+        ({"tracing": {"reverberation_s": "20 ns"}}, "needs a room"),
+        ({"users": {"u": {"route": {"waypoints_m": [[9, 0]], "pauses_s": [1, 2]}}}}, "more pauses"),
         ({"scene": "lab"}, "user u is outside the room"),
         ({"scene": {"file": "city.xml"}}, "only for Sionna RT"),
         ({"scene": {"buildings": [BOX | {"outline_m": [[0, 1], [2, 1]]}]}}, "encloses no area"),
@@ -131,3 +135,42 @@ BOX = {"outline_m": [[40, -5], [50, -5], [50, 5], [40, 5]], "height_m": 9}
 def test_a_world_that_cannot_be_is_refused(changes, message):
     with pytest.raises(PilotfixError, match=message):
         World(session(**changes))
+
+
+def test_true_poses_spread_about_the_survey_or_are_as_given():
+    names = [f"n{i}" for i in range(300)]
+    errors = {"position_m": "5 cm", "orientation_deg": [4, 1.5, 0]}
+    given = {"n0": {"position_m": [1, 2, 3]}}
+    poses = list(World(session(names, survey_error=errors, nodes=given)).poses.values())
+    assert poses[0].position_m == (1, 2, 3)
+    values = np.array([pose.position_m + pose.orientation_deg for pose in poses[1:]])
+    spread = np.sqrt(np.mean((values - [0, 0, 7, 0, 0, 0]) ** 2, axis=0))
+    np.testing.assert_allclose(spread, [0.05, 0.05, 0.05, 4, 1.5, 0], rtol=0.15)
+    assert World(session()).poses["a"] == TruePose((0, 0, 7), (0, 0, 0))
+
+
+def test_a_node_hears_from_its_true_pose_which_the_truth_records(tmp_path):
+    world = World(session(survey_error={"position_m": 2, "orientation_deg": [30, 0, 0]}))
+    write_truth(world, tmp_path)
+    pose = read_poses(tmp_path)["a"]
+    line = np.subtract([100, 0, 7], pose.position_m)
+    assert abs(line - [100, 0, 0]).max() > 0.1
+    assert world.paths("u", "a", [0.1])[0].delay_s * 299_792_458 == pytest.approx(
+        np.linalg.norm(line)
+    )
+    ports = next(SimulatedRadio(world, "a").blocks()).samples @ [1, 1j]
+    yaw = np.radians(pose.orientation_deg[0])
+    along_axis = line @ [-np.sin(yaw), np.cos(yaw), 0] / np.linalg.norm(line)
+    assert np.angle(np.vdot(ports[:, :-1], ports[:, 1:])) == pytest.approx(
+        np.pi * along_axis, abs=0.02
+    )
+
+
+def test_a_beacon_is_surveyed_no_better_than_the_nodes():
+    beacon = {"position_m": [9, 4, 2]}
+    worlds = (
+        World(session(user=beacon, users={}, seed=seed, survey_error={"position_m": 0.1}))
+        for seed in range(60)
+    )
+    places = np.array([world.users["u"].position(np.zeros(1))[0] for world in worlds])
+    assert (places - [9, 4, 2]).std() == pytest.approx(0.1, rel=0.2)

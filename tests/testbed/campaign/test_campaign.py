@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pilotfix.core.errors import PilotfixError
-from pilotfix.sim.world.survey import Survey
+from pilotfix.sim.world.labels import Labels
 from pilotfix.testbed.campaign.article import article_campaign
 from pilotfix.testbed.campaign.article_page import check_page, fill_page, tables
 from pilotfix.testbed.campaign.evaluate import evaluate
@@ -121,7 +121,7 @@ def test_labels_choose_the_nearest_in_sight_and_a_blocked_stand_in():
     tile = lambda row: np.tile(row, (100, 1))  # noqa: E731
     distance, sight = tile([30.0, 5, 20, 10, 40]), tile([True, False, True, True, False])
     heard, zeros = tile([True] * 5), 0 * distance
-    links = Survey(np.arange(100.0), distance, zeros, zeros, zeros, heard, sight, zeros, zeros)
+    links = Labels(np.arange(100.0), distance, zeros, zeros, zeros, heard, sight, zeros, zeros)
 
     def counts(**selection):
         mask = chosen(Selection(**selection), links, list("abcde"), heard, np.random.default_rng(0))

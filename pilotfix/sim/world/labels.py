@@ -26,7 +26,7 @@ class Stamped(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class Labels:
     """One user's links. All but `time_s` have shape (pilots, nodes), in the session's order."""
 
     time_s: Floats  # (pilots,): the true time of sending
@@ -48,12 +48,12 @@ class Survey:
         return _nearest(self.arrival_s[:, column], heard.time_ps / PS_PER_S)
 
 
-def survey(
+def label_links(
     world: World, user: str, listeners: dict[str, Listener], paths: dict[str, list[Paths]]
-) -> Survey:
+) -> Labels:
     """`paths` has each node's paths at each of the user's pilots."""
     time_s = np.array([sending.time_s for sending in world.sendings(user)])
-    nodes_m = np.array([node.position_m for node in world.session.nodes.values()])
+    nodes_m = np.array([pose.position_m for pose in world.poses.values()])
     toward = world.users[user].position(time_s)[:, None] - nodes_m
     distance = np.linalg.norm(toward, axis=-1)
     arrives = time_s[:, None] + distance / SPEED_OF_LIGHT
@@ -79,7 +79,7 @@ def survey(
         rice[seen, column] = direct[seen] / (others[seen] + 1e-10 * direct[seen] + 1e-99)
     rice_db, sinr_db = 10 * np.log10(np.maximum([rice, sinr], 1e-10))
     azimuth, reached, in_sight = direction_angles(toward)[0], ~np.isnan(sinr), ~np.isnan(rice)
-    return Survey(
+    return Labels(
         time_s, distance, azimuth, arrives + offset, offset, reached, in_sight, rice_db, sinr_db
     )
 
