@@ -146,6 +146,7 @@ LIMITS = [
     "files.tables.table.MAX_LINE_CHARACTERS",
     "files.tables.cells.MAX_TEXT_CHARACTERS",
     "files.tables.table.MAX_CELLS_IN_MEMORY",
+    "files.workbooks.MAX_WORKBOOK_CELLS",
     "calibration.scans.scan.MAX_PORTS",
     "radio.recordings.recording.MAX_CHANNELS",
     "radio.recordings.sigmf_metadata.MAX_METADATA_BYTES",

@@ -26,7 +26,7 @@ Frequency = Annotated[
 
 @commands.command()
 def fit(
-    scans: Annotated[list[Path], typer.Argument(metavar="SCAN...", help="Chamber scans (CSV).")],
+    scans: Annotated[list[Path], typer.Argument(metavar="SCAN...", help="Chamber scans.")],
     out: OutArray,
     frequency_hz: Frequency = None,
     tolerance: Annotated[
@@ -102,7 +102,9 @@ def model(
 def import_(
     files: Annotated[
         list[Path],
-        typer.Argument(metavar="FILE...", help="CSV, .mat, .npy, .npz, .sNp, .ffd, .ffs or .ffe."),
+        typer.Argument(
+            metavar="FILE...", help="Tables, arrays, Touchstone files or far-field patterns."
+        ),
     ],
     out: Annotated[Path, typer.Option(metavar="SCAN.csv", help="The chamber scan to write.")],
     frequency_hz: Frequency = None,
@@ -116,26 +118,31 @@ def import_(
         bool, typer.Option("--conjugate", help="In the files a delay raises the phase.")
     ] = False,
     column: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=HEADER", help="CSV: a column's own header.")
+        list[str] | None, typer.Option(metavar="NAME=HEADER", help="Tables: a column's own header.")
     ] = None,
     axis: Annotated[
         list[str] | None, typer.Option(metavar="NAME[=VALUES]", help="Arrays: each axis in turn.")
     ] = None,
     variable: Annotated[str | None, typer.Option(help="Arrays: which is the response.")] = None,
     names: Annotated[
-        str | None, typer.Option(help="Touchstone: the files' names, such as 'az{azimuth_deg}'.")
+        str | None,
+        typer.Option(help="Tables, Touchstone: the files' names, as 'rx{port}_az{azimuth_deg}'."),
     ] = None,
     source_port: Annotated[
         int | None, typer.Option(min=1, help="Touchstone: the source antenna's port.")
     ] = None,
     phase_reference: Annotated[
-        Literal["common", "element"] | None, typer.Option(help="Solvers: the patterns' origin.")
+        Literal["common", "element"] | None, typer.Option(help="Patterns: their origin.")
     ] = None,
-    positions: Annotated[Path | None, typer.Option(help="Solvers: the elements' places.")] = None,
+    positions: Annotated[Path | None, typer.Option(help="Patterns: the elements' places.")] = None,
+    sets: Annotated[
+        str | None, typer.Option(help="Patterns: which of a file's sets, such as 2 or 1,2,3.")
+    ] = None,
     force: Force = False,
 ) -> None:
     """Turn other tools' files into a chamber scan."""
     from pilotfix.calibration.scans.importers import Hints, import_scan
+    from pilotfix.calibration.scans.importers.names import sorted_as_text
     from pilotfix.calibration.scans.scan_file import write_scan
     from pilotfix.testbed.bench.array_files import claim_new_files
 
@@ -154,6 +161,7 @@ def import_(
         source_port=source_port,
         phase_reference=phase_reference,
         positions=positions,
+        sets=sets,
     )
     scan = import_scan(files, hints)
     claim_new_files([out], files, force)
@@ -163,6 +171,9 @@ def import_(
         f"Wrote {out}: {len(scan.values)} captures of {scan.ports} port{'s' * (scan.ports > 1)}, "
         f"polarisation {' and '.join(scan.polarizations)}{at}."
     )
+    if not names and scan.ports >= len(files) and sorted_as_text(files):
+        order = ", ".join(path.name for path in files)
+        print(f"Note: the ports follow the files' order, which is not their numbers': {order}.")
 
 
 def _show(verdict: "Verdict", as_json: bool, written: Path | None = None) -> None:

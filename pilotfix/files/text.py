@@ -1,10 +1,12 @@
 """Opening text files as people save them, whatever the editor or spreadsheet."""
 
 import codecs
+import io
 from pathlib import Path
 from typing import TextIO
 
 from pilotfix.core.errors import PilotfixError
+from pilotfix.files.workbooks import is_workbook, read_sheets
 
 # Stands for each byte that is not UTF-8. A code page cannot be told from the bytes, so such a
 # byte is harmless in a title or a comment and refused in a value.
@@ -18,7 +20,7 @@ _MARKS = {  # UTF-32 first, because its little-endian mark begins with UTF-16's
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive",
+    b"PK\x03\x04": "a zip archive, or a workbook under another name",
     b"\xd0\xcf\x11\xe0": "an Excel or Word file",
     b"\x1f\x8b": "a gzip archive",
     b"{\\rtf": "rich text",
@@ -26,7 +28,12 @@ _NOT_TEXT = {
 
 
 def open_text(path: Path, kind: str) -> TextIO:
-    """The file, decoded, with every line ending as \\n. `kind` ("CSV") is for messages."""
+    """The file, decoded, with every line ending as \\n. `kind` ("CSV") is for messages.
+
+    In place of CSV a workbook will do, and gives its first sheet.
+    """
+    if kind == "CSV" and is_workbook(path):
+        return io.StringIO(next(iter(read_sheets(path).values())))
     if path.is_dir():
         inside = sorted(path.glob(f"*.{kind.lower()}"))
         cure = f"Did you mean {inside[0]}?" if len(inside) == 1 else f"Name the {kind} file itself."

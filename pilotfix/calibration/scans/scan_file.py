@@ -1,8 +1,9 @@
-"""Chamber scans as CSV, long or wide. docs/calibration-files.md lists the columns."""
+"""Chamber scans as tables, long or wide. docs/calibration-files.md lists the columns."""
 
 import difflib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from pilotfix.calibration.scans.scan import (
     gather_scan,
     port_indices,
 )
-from pilotfix.core.arrays import Complexes, Integers
+from pilotfix.core.arrays import Complexes, Floats, Integers
 from pilotfix.core.errors import PilotfixError
 from pilotfix.files.tables.layout import column_name
 from pilotfix.files.tables.table import Columns, Table, write_table
@@ -22,6 +23,7 @@ from pilotfix.files.text import quoted
 
 HEADER = ("azimuth_deg", "coelevation_deg", "polarization", "port", "real", "imag", "frequency_hz")
 COLUMNS = (*HEADER, "elevation_deg", "magnitude_db", "phase_deg")
+COORDINATES = ("azimuth_deg", "coelevation_deg", "elevation_deg", "polarization", "port")
 
 _LOOK_ALIKES = {
     ("coelevation_deg", "elevation_deg"): (
@@ -38,24 +40,57 @@ _PORT_NUMBER = re.compile(r"(?:^(?:port|ch|rx|p)|_port|_ch|_rx)?_?(\d+)")
 POLARIZATION_NAMES = {"": 0, "v": 0, "vertical": 0, "theta": 0, "h": 1, "horizontal": 1, "phi": 1}
 
 
-def read_scan(
-    path: str | Path, frequency_hz: float | None = None, headers: Mapping[str, str] | None = None
-) -> Scan:
-    """Read a scan, at `frequency_hz` if it has several.
+@dataclass(frozen=True, eq=False)
+class ScanRows:
+    """A table's rows, as they stand."""
 
-    `headers` gives the file's own header for any of `COLUMNS` that it calls otherwise.
+    path: Path
+    directions: Floats  # (rows, 3): azimuth and co-elevation in degrees, and polarisation
+    ports: Floats | None  # (rows,), of a long table
+    values: Complexes  # (rows, 1), or (rows, ports) of a wide table
+    is_numbered: bool  # it says which port a value is of
+    frequency_hz: float | None
+
+    def scan(self) -> Scan:
+        place = str(self.path)
+        if self.ports is not None:
+            values = self.values[:, 0]
+            return gather_scan(self.directions, self.ports, values, self.frequency_hz, place)
+        azimuth, coelevation, polarization = self.directions.T
+        return Scan.from_degrees(
+            azimuth, coelevation, polarization, self.values, self.frequency_hz, place
+        )
+
+
+def read_scan(path: str | Path, frequency_hz: float | None = None) -> Scan:
+    """Read a scan, at `frequency_hz` if it has several."""
+    rows = read_rows(Path(path), frequency_hz, {}, {})
+    if not rows.is_numbered:
+        cure = "Add it. Or, if each port has a file, join them with `pilotfix calibrate import`."
+        raise PilotfixError(path, "there is no column port.", cure)
+    return rows.scan()
+
+
+def read_rows(
+    path: Path, frequency_hz: float | None, headers: Mapping[str, str], known: Mapping[str, float]
+) -> ScanRows:
+    """`headers` gives the file's own for the columns that it calls otherwise.
+
+    `known` gives the coordinates that are the same in every row, and have no column.
     """
-    name = {column: column_name((headers or {}).get(column, column)) for column in COLUMNS}
-    required = [name[column] for column in dict.fromkeys(["azimuth_deg", *(headers or ())])]
-    table = Table(Path(path), required, [n for n in name.values() if n not in required])
-    is_long = name["port"] in table.columns
-    parts = _long_parts(table, name) if is_long else _wide_parts(table)
-    numbers = [
-        name[column]
-        for column in ("azimuth_deg", "coelevation_deg", "elevation_deg", "frequency_hz", "port")
-        if name[column] in table.columns
-    ]
-    _refuse_unclear_columns(table, name)
+    name = {column: column_name(headers.get(column, column)) for column in (*COLUMNS, *headers)}
+    required = [name[c] for c in dict.fromkeys(["azimuth_deg", *headers]) if c not in known]
+    table = Table(path, required, [n for n in name.values() if n not in required])
+    present = [c for c in (*COORDINATES, "frequency_hz") if name[c] in table.columns]
+    if twice := {c.removeprefix("co") for c in present} & {c.removeprefix("co") for c in known}:
+        cause = f"the {twice.pop()} is both in a column and in the file's name."
+        raise PilotfixError(path, cause, "Leave it out of --names.")
+    is_long = "port" in (*present, *known)
+    parts = {} if is_long else _wide_parts(table, {name[column]: column for column in headers})
+    is_numbered = is_long or bool(parts)
+    parts = parts or _long_parts(table, name)
+    numbers = [name[column] for column in present if column != "polarization"]
+    _refuse_unclear_columns(table, name, known)
     columns = table.read_columns([*numbers, *parts.values()], [name["polarization"]])
 
     if np.isfinite(columns.arrays.get(name["frequency_hz"], np.nan)).any():
@@ -64,19 +99,21 @@ def read_scan(
         kept = columns[name["frequency_hz"]] == frequency_hz
         columns = Columns(columns.lines[kept], {n: a[kept] for n, a in columns.arrays.items()})
     table.require_finite(columns, *(n for n in numbers if n != name["frequency_hz"]))
-    elevation = columns.arrays.get(name["elevation_deg"], np.zeros(len(columns)))
-    directions = np.c_[
-        columns[name["azimuth_deg"]],
-        columns.arrays.get(name["coelevation_deg"], 90 - elevation),
-        _polarizations(table, columns, name["polarization"]),
-    ]
+    given = {column: columns[name[column]] for column in present}
+    given["polarization"] = _polarizations(table, columns, name["polarization"])
+    given |= {column: np.full(len(columns), value) for column, value in known.items()}
     labels = sorted({port for port, _ in parts})
-    values = np.stack([_values(columns, parts, port) for port in labels], axis=1)
-    if is_long:
-        return gather_scan(directions, columns[name["port"]], values[:, 0], frequency_hz, str(path))
     port_indices(labels, path)
-    azimuth, coelevation, polarization = directions.T
-    return Scan.from_degrees(azimuth, coelevation, polarization, values, frequency_hz, str(path))
+    values = np.stack([_values(columns, parts, port) for port in labels], axis=1)
+    return ScanRows(path, directions(given), given.get("port"), values, is_numbered, frequency_hz)
+
+
+def directions(coordinates: Mapping[str, Floats]) -> Floats:
+    """Azimuth, co-elevation and polarisation, shape (values, 3), from named coordinates."""
+    zero = np.zeros(len(coordinates["azimuth_deg"]))
+    coelevation = coordinates.get("coelevation_deg", 90 - coordinates.get("elevation_deg", zero))
+    polarization = coordinates.get("polarization", zero)
+    return np.stack([coordinates["azimuth_deg"], coelevation, polarization], axis=1)
 
 
 def write_scan(scan: Scan, path: Path) -> None:
@@ -92,11 +129,11 @@ def scan_rows(scan: Scan) -> Iterator[tuple[object, ...]]:
             yield *where, port, f"{value.real:.9g}", f"{value.imag:.9g}", scan.carrier_hz
 
 
-def _refuse_unclear_columns(table: Table, name: Mapping[str, str]) -> None:
+def _refuse_unclear_columns(table: Table, name: Mapping[str, str], given: Collection[str]) -> None:
     """Refuse a column that seems meant as a coordinate, but would be ignored."""
     for column in sorted(set(table.columns) - set(name.values())):
         for known, (pattern, cure) in _LOOK_ALIKES.items():
-            is_given = any(name[each] in table.columns for each in known)
+            is_given = any(name[each] in table.columns or each in given for each in known)
             is_misspelt = difflib.get_close_matches(column, known, cutoff=0.8)
             if not is_given and (is_misspelt or re.fullmatch(pattern, column)):
                 raise PilotfixError(table.path, f"the column {column} would be ignored.", cure)
@@ -109,24 +146,24 @@ def _long_parts(table: Table, name: Mapping[str, str]) -> dict[tuple[int, str], 
     raise PilotfixError(
         table.path,
         "there are no columns for the values.",
-        "Call them real and imag, or magnitude_db and phase_deg.",
+        "Call them real and imag, or magnitude_db and phase_deg. With no column port, "
+        "give each port two, such as real_0 and imag_0.",
     )
 
 
-def _wide_parts(table: Table) -> dict[tuple[int, str], str]:
-    """The column for each port and part, from headers such as real_3, port3_db or Re(3)."""
-    parts = {}
-    for column in table.columns:
-        if found := _PORT_NUMBER.search(column):
-            rest = column_name(_PORT_NUMBER.sub("_", column, count=1))
-            parts[int(found[1]), _PARTS.get(rest, rest)] = column
-    parts = {key: column for key, column in parts.items() if any(key[1] in p for p in _PAIRS)}
-    if not parts:
-        raise PilotfixError(
-            table.path,
-            "there is no column port.",
-            "Add it, or give each port two columns such as real_0 and imag_0.",
-        )
+def wide_part(column: str) -> tuple[int, str] | None:
+    """The port and the part that a name such as real_3, port3_db or re_3 stands for."""
+    if not (found := _PORT_NUMBER.search(column)):
+        return None
+    rest = column_name(_PORT_NUMBER.sub("_", column, count=1))
+    part = _PARTS.get(rest, rest)
+    return (int(found[1]), part) if any(part in pair for pair in _PAIRS) else None
+
+
+def _wide_parts(table: Table, meant: Mapping[str, str]) -> dict[tuple[int, str], str]:
+    """The column for each port and part. `meant` gives our name for some of the file's."""
+    columns = sorted(table.columns, key=meant.__contains__)  # what the user named comes last
+    parts = {key: column for column in columns if (key := wide_part(meant.get(column, column)))}
     for port, _ in parts:
         if not any(all((port, part) in parts for part in pair) for pair in _PAIRS):
             raise PilotfixError(

@@ -1,9 +1,10 @@
-"""The one reader for CSV files. docs/files.md lists the forms that it takes."""
+"""The one reader for CSV files and workbooks. docs/files.md lists the forms that it takes."""
 
 import csv
 import difflib
 import io
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TextIO
@@ -17,6 +18,7 @@ from pilotfix.files.output import replacing
 from pilotfix.files.tables.cells import CellReader, Row
 from pilotfix.files.tables.layout import column_name, find_layout
 from pilotfix.files.text import open_text, quoted
+from pilotfix.files.workbooks import is_workbook, read_sheets
 
 __all__ = ["MAX_CELLS_IN_MEMORY", "Columns", "Row", "Table", "write_table"]
 
@@ -63,6 +65,7 @@ class Table:
         self.path = path
         self.cut_line: int | None = None  # the half row that was left out
         self._may_be_cut = may_be_cut
+        self._sheet = _choose_sheet(path, required, optional) if is_workbook(path) else None
         _, start = next(self._blocks(0), (1, ""))
         self._layout = find_layout(path, start.split("\n")[:_SAMPLE_LINES], required, optional)
         self.columns = tuple(map(column_name, self._layout.header))
@@ -128,7 +131,9 @@ class Table:
 
     def _blocks(self, skipped_lines: int) -> Iterator[tuple[int, str]]:
         """Stretches of whole rows, each with the number of its first line."""
-        with open_text(self.path, "CSV") as file:
+        with (
+            open_text(self.path, "CSV") if self._sheet is None else io.StringIO(self._sheet) as file
+        ):
             for _ in range(skipped_lines):
                 self._read_line(file)
             first = skipped_lines + 1
@@ -217,6 +222,19 @@ class Table:
         """True for the header again, where files were joined, and for a row of its units."""
         words = zip(map(column_name, cells), self.columns, strict=True)
         return all(word in ("", column, column.rpartition("_")[2]) for word, column in words)
+
+
+def _choose_sheet(path: Path, required: Sequence[str], optional: Sequence[str]) -> str:
+    """The text of the one sheet that has the columns; else of the first, to be refused."""
+    sheets, fitting = read_sheets(path), []
+    for name, text in sheets.items():
+        with suppress(PilotfixError):
+            find_layout(path, text.split("\n", _SAMPLE_LINES)[:-1], required, optional)
+            fitting.append(name)
+    if len(fitting) > 1:
+        cause = f"the sheets {quoted(fitting[0])} and {quoted(fitting[1])} both hold such a table."
+        raise PilotfixError(path, cause, f"Name the sheet, as in {path.name}#{fitting[0]}")
+    return sheets[next(iter(fitting or sheets))]
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -8,11 +8,12 @@ import numpy as np
 
 from pilotfix.calibration.scans.importers.arrays import read_arrays
 from pilotfix.calibration.scans.importers.hints import Hints
-from pilotfix.calibration.scans.importers.solvers import read_patterns
+from pilotfix.calibration.scans.importers.patterns.formats import find_format
+from pilotfix.calibration.scans.importers.patterns.ports import read_patterns
+from pilotfix.calibration.scans.importers.tables import read_tables
 from pilotfix.calibration.scans.importers.touchstone import is_touchstone, read_touchstone
-from pilotfix.calibration.scans.scan import POLARIZATIONS, Scan, join_scans
-from pilotfix.calibration.scans.scan_file import COLUMNS, read_scan
-from pilotfix.core.errors import PilotfixError, suggest
+from pilotfix.calibration.scans.scan import POLARIZATIONS, Scan
+from pilotfix.core.errors import PilotfixError
 
 __all__ = ["Hints", "import_scan"]
 
@@ -49,28 +50,19 @@ def import_scan(paths: Sequence[Path], hints: Hints) -> Scan:
     )
 
 
-def _read_tables(paths: Sequence[Path], hints: Hints) -> Scan:
-    for name in hints.columns:
-        if name not in COLUMNS:
-            raise PilotfixError("--column", f"a scan has no column {name}.", suggest(name, COLUMNS))
-    if "azimuth_deg" in hints.columns:
-        hints.require_azimuth_sense(paths[0])
-    return join_scans([read_scan(path, hints.frequency_hz, hints.columns) for path in paths])
-
-
 def _reader(path: Path) -> str:
     suffix = path.suffix.lower()
     if suffix in (".mat", ".npy", ".npz"):
         return "arrays"
-    if suffix in (".ffd", ".ffs", ".ffe"):
-        return "solver"
-    return "touchstone" if is_touchstone(path) else "table"
+    if is_touchstone(path):
+        return "touchstone"
+    return "patterns" if find_format(path) else "table"
 
 
 _MEASURED = ("azimuth_sense", "polarization")
 _READERS = {
-    "table": (_read_tables, (*_MEASURED, "columns")),
+    "table": (read_tables, (*_MEASURED, "columns", "names")),
     "arrays": (read_arrays, (*_MEASURED, "axes", "variable")),
     "touchstone": (read_touchstone, (*_MEASURED, "names", "source_port")),
-    "solver": (read_patterns, ("phase_reference", "positions")),
+    "patterns": (read_patterns, ("phase_reference", "positions", "sets")),
 }

@@ -1,23 +1,15 @@
 """Scans kept as MATLAB or NumPy arrays."""
 
-import math
-import zlib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
 from numpy.typing import NDArray
 
 from pilotfix.calibration.archives import read_archive
 from pilotfix.calibration.scans.angles import parse_angles
-from pilotfix.calibration.scans.importers.hints import (
-    COORDINATES,
-    Hints,
-    directions,
-    polarization_index,
-)
+from pilotfix.calibration.scans.importers.hints import Hints, polarization_index
 from pilotfix.calibration.scans.scan import (
     MAX_VALUES,
     Scan,
@@ -25,8 +17,10 @@ from pilotfix.calibration.scans.scan import (
     gather_scan,
     join_scans,
 )
+from pilotfix.calibration.scans.scan_file import COORDINATES, directions
 from pilotfix.core.arrays import Floats
 from pilotfix.core.errors import PilotfixError, suggest
+from pilotfix.files.matlab import read_matlab
 from pilotfix.files.text import quoted
 
 Variables = Mapping[str, NDArray[Any]]
@@ -69,40 +63,23 @@ def _load(path: Path) -> Variables:
     suffix = path.suffix.lower()
     if suffix == ".npz":
         return read_archive(path, "Save plain arrays with numpy.savez.")
+    if suffix == ".mat":
+        return read_matlab(path, MAX_VALUES)
     try:
-        if suffix == ".npy":
-            variables = {path.stem: np.lib.format.open_memmap(path, "r")}
-            _refuse_huge(path, [variables[path.stem].shape])
-            return variables
-        with path.open("rb") as file:
-            _refuse_huge(path, [shape for _, shape, _ in scipy.io.whosmat(file)])
-            loaded = scipy.io.loadmat(file)
-        return {name: value for name, value in loaded.items() if isinstance(value, np.ndarray)}
-    except NotImplementedError:
-        raise PilotfixError(path, "this is a MATLAB 7.3 file.", "Save it with -v7.") from None
-    except (
-        OSError,
-        ValueError,
-        TypeError,
-        IndexError,
-        EOFError,
-        zlib.error,
-        scipy.io.matlab.MatReadError,
-    ) as error:
-        cause = getattr(error, "strerror", None) or f"this is not a whole {suffix} file of numbers"
+        values = np.lib.format.open_memmap(path, "r")
+    except (OSError, ValueError, TypeError, EOFError) as error:
+        cause = getattr(error, "strerror", None) or "this is not a whole .npy file of numbers"
         raise PilotfixError(path, f"{cause}.", "Check the path, or save it again.") from None
-
-
-def _refuse_huge(path: Path, shapes: Sequence[Sequence[int]]) -> None:
-    if sum(map(math.prod, shapes)) > MAX_VALUES:
+    if values.size > MAX_VALUES:
         raise PilotfixError(path, f"there are over {MAX_VALUES:,} values.", "Save one frequency.")
+    return {path.stem: values}
 
 
 def _response(path: Path, variables: Variables, name: str | None) -> NDArray[Any]:
     candidates = [key for key, value in variables.items() if value.dtype.kind == "c" and value.size]
     if not candidates:
         raise PilotfixError(
-            path, "this holds no complex array.", "Save the response as one, outside any struct."
+            path, "this holds no complex array.", "Save the response as one, outside any cell."
         )
     if name is None and len(candidates) > 1:
         raise PilotfixError(
@@ -125,7 +102,7 @@ def _ticks(path: Path, variables: Variables, name: str, source: str, size: int) 
             f"Write --axis {name}=VARIABLE, or give the values in place of VARIABLE.",
         )
     if name == "polarization":
-        typed = source.split(",") if stored is None else [np.squeeze(v) for v in stored.ravel()]
+        typed = source.split(",") if stored is None else list(stored.flat)
         ticks = np.array([polarization_index(text, path) for text in typed], float)
     elif stored is None:
         ticks = parse_angles(source, f"--axis {name}")

@@ -5,14 +5,9 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Literal
 
-import numpy as np
-
 from pilotfix.calibration.scans.scan_file import POLARIZATION_NAMES
-from pilotfix.core.arrays import Floats
 from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.files.text import quoted
-
-COORDINATES = ("azimuth_deg", "coelevation_deg", "elevation_deg", "polarization", "port")
 
 _FLAGS = {"columns": "column", "axes": "axis"}
 
@@ -32,6 +27,7 @@ class Hints:
     source_port: int | None = None  # counted from 1, as Touchstone does
     phase_reference: Literal["common", "element"] | None = None
     positions: Path | None = None
+    sets: str | None = None  # which of a pattern file's unnamed sets, counted from 1
 
     def refuse_unused(self, used: Sequence[str], place: object) -> None:
         for name in (entry.name for entry in fields(self)):
@@ -53,11 +49,7 @@ class Hints:
 
     def require_coordinates(self, names: Sequence[str], known: Sequence[str], flag: str) -> None:
         """Refuse a list of coordinates that leaves a scan's directions unclear."""
-        for name in names:
-            if name not in known:
-                raise PilotfixError(flag, f"{quoted(name)} is not known.", suggest(name, known))
-        if len({name.removeprefix("co") for name in names}) < len(names):
-            raise PilotfixError(flag, "a coordinate is given twice.", "Remove one.")
+        require_known(names, known, flag)
         if "azimuth_deg" not in names:
             raise PilotfixError(flag, "azimuth_deg is missing.", "Say where the azimuth is.")
         if "polarization" not in names and self.polarization is None:
@@ -66,12 +58,12 @@ class Hints:
             )
 
 
-def directions(coordinates: Mapping[str, Floats]) -> Floats:
-    """Azimuth, co-elevation and polarisation, shape (values, 3), from named coordinates."""
-    zero = np.zeros(len(coordinates["azimuth_deg"]))
-    coelevation = coordinates.get("coelevation_deg", 90 - coordinates.get("elevation_deg", zero))
-    polarization = coordinates.get("polarization", zero)
-    return np.stack([coordinates["azimuth_deg"], coelevation, polarization], axis=1)
+def require_known(names: Sequence[str], known: Sequence[str], flag: str) -> None:
+    for name in names:
+        if name not in known:
+            raise PilotfixError(flag, f"{quoted(name)} is not known.", suggest(name, known))
+    if len({name.removeprefix("co") for name in names}) < len(names):
+        raise PilotfixError(flag, "a coordinate is given twice.", "Remove one.")
 
 
 def polarization_index(typed: object, place: object) -> int:

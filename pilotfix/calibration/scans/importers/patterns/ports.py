@@ -1,14 +1,17 @@
-"""Scans from the element patterns that a field solver exports."""
+"""Scans from far-field patterns, each of which is a port."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from pilotfix.calibration.ideal import read_positions
-from pilotfix.calibration.scans.importers.far_fields import FarField, read_far_fields
+from pilotfix.calibration.scans.angles import parse_angles
 from pilotfix.calibration.scans.importers.hints import Hints
+from pilotfix.calibration.scans.importers.patterns.far_field import FarField
+from pilotfix.calibration.scans.importers.patterns.formats import find_format, read_far_fields
 from pilotfix.calibration.scans.scan import Scan, choose_frequency, port_indices
 from pilotfix.core.arrays import Floats
 from pilotfix.core.errors import PilotfixError
@@ -19,11 +22,13 @@ from pilotfix.files.text import open_text
 def read_patterns(paths: Sequence[Path], hints: Hints) -> Scan:
     """Each pattern at the chosen frequency is a port, in the order given."""
     frequency_hz, ports, sources = hints.frequency_hz, list[FarField](), []
+    kinds = {path: kind for path in paths if (kind := find_format(path))}
     for path in paths:
-        patterns = read_far_fields(path)
+        patterns = read_far_fields(path, kinds[path])
         if known := [p.frequency_hz for p in patterns if p.frequency_hz is not None]:
             frequency_hz = choose_frequency(known, frequency_hz, path)
-        for pattern in (p for p in patterns if p.frequency_hz in (frequency_hz, None)):
+        patterns = [p for p in patterns if p.frequency_hz in (frequency_hz, None)]
+        for pattern in _chosen(patterns, hints.sets, path):
             ports.append(pattern)
             sources.append(path)
             if not np.array_equal(_grid(pattern), _grid(ports[0])):
@@ -33,6 +38,8 @@ def read_patterns(paths: Sequence[Path], hints: Hints) -> Scan:
     port_indices(range(len(ports)), paths[0])
     azimuth, coelevation = _grid(ports[0])
     values = np.stack([port.field for port in ports], axis=-1)  # (directions, 2, ports)
+    if len(paths) == 1 and kinds[paths[0]].one_origin:
+        hints = replace(hints, phase_reference=hints.phase_reference or "common")
     if (positions := _positions(sources, hints)) is not None:
         if frequency_hz is None:
             raise PilotfixError(paths[0], "this names no frequency.", "Give --frequency-hz.")
@@ -47,6 +54,18 @@ def read_patterns(paths: Sequence[Path], hints: Hints) -> Scan:
         frequency_hz,
         str(paths[0]),
     )
+
+
+def _chosen(patterns: list[FarField], sets: str | None, path: Path) -> list[FarField]:
+    groups = sorted({pattern.group for pattern in patterns})
+    wanted = groups[:1] if sets is None else parse_angles(sets, "--sets").tolist()
+    if (sets is None and len(groups) > 1) or not set(wanted) <= set(groups):
+        raise PilotfixError(
+            path,
+            f"this holds the sets {groups[0]} to {groups[-1]}, and does not say how they differ.",
+            f"Choose one frequency's with --sets {groups[0]}, or list those that are the ports.",
+        )
+    return [pattern for group in wanted for pattern in patterns if pattern.group == group]
 
 
 def _grid(pattern: FarField) -> Floats:

@@ -1,0 +1,1 @@
+"""Far-field patterns from solvers and antenna ranges, one for each port."""
