@@ -5,11 +5,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import yaml
 from pydantic import BaseModel, ValidationError
 from pydantic.fields import FieldInfo
 
 from pilotfix.files.output import replacing
+from pilotfix.core.errors import PilotfixError
 from pilotfix.session.deployment import Session
 from pilotfix.session.document import Document, read_document
 from pilotfix.session.explaining import explain
@@ -18,13 +20,44 @@ from pilotfix.session.methods import method_name
 Model = TypeVar("Model", bound=BaseModel)
 
 
-def load_session(path: str | Path | Mapping[str, Any]) -> Session:
-    """Read and check a session file, whose paths are relative to it, or the same as a dict."""
-    if isinstance(path, Mapping):
-        return parse_session(path)
-    session = load_yaml(Path(path), Session)
-    session._path = Path(path)
+def load_session(
+    path: str | Path | Mapping[str, Any], changes: Mapping[str, Any] | None = None
+) -> Session:
+    """Read and check a session file, whose paths are relative to it, or the same as a dict.
+
+    `changes` replaces values by their keys joined with dots, as in {"tracker.max_paths": 1}.
+    """
+    file = None if isinstance(path, Mapping) else Path(path)
+    document = read_document(file) if file else Document(_plain(path))
+    content, lines = document.content, document.lines
+    for name, value in (changes or {}).items():
+        key = tuple(name.split("."))
+        content = _changed(content, key, _plain(value), name)
+        lines = {at: line for at, line in lines.items() if at[: len(key)] != key[: len(at)]}
+    folder = file.parent if file else Path()
+    session = _checked(Session, Document(content, lines), folder, file or "the session")
+    session._path = file
     return session
+
+
+def _changed(content: Any, key: tuple[str, ...], value: object, name: str) -> Any:
+    """A copy, because aliases in a file share their values."""
+    if not key:
+        return value
+    if not isinstance(content, dict | None):
+        cause = f"what holds {key[0]} has no keys of its own."
+        raise PilotfixError(name, cause, "Change it as a whole.")
+    content = content or {}
+    return content | {key[0]: _changed(content.get(key[0]), key[1:], value, name)}
+
+
+def _plain(value: Any) -> Any:
+    """As YAML would give it: lists and numbers in place of NumPy's, and dicts for mappings."""
+    if isinstance(value, Mapping):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
 def load_yaml(path: Path, model: type[Model]) -> Model:

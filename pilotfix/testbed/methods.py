@@ -151,5 +151,5 @@ class _PluggedFilter:
         return self._checked(records)
 
     def _checked(self, records: list[Any]) -> list[Output]:
-        names = {"node": self._session.nodes, "user": self._session.users}
-        return [self._plug_in.checked(each, get_args(Output), **names) for each in records]
+        nodes, users = self._session.nodes, self._session.users
+        return [self._plug_in.checked(r, get_args(Output), node=nodes, user=users) for r in records]

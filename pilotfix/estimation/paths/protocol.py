@@ -30,10 +30,6 @@ class Link:
     user: str
     array: Eadf
 
-    @property
-    def subcarrier_spacing_hz(self) -> float:
-        return self.session.require_waveform().subcarrier_spacing_hz
-
     def measurement(
         self,
         estimate: ChannelEstimate,
@@ -53,16 +49,17 @@ class Link:
         period_ps = self.session.waveform.period_ps if self.session.waveform else None
         toa_ps = wrap_ps(time_ps, period_ps) if period_ps else time_ps
         timed = delay_s is not None and not estimate.ambiguous
+        theta = math.pi / 2 if coelevation is None else coelevation
         world: list[float | None] = [None] * 4
         if azimuth is not None:
-            world = self._in_world(azimuth, coelevation, sigma_azimuth, sigma_coelevation)
+            world = self._in_world(azimuth, theta, sigma_azimuth, sigma_coelevation)
         return Measurement(
             time_ps=time_ps,
             node=self.node,
             user=self.user,
             azimuth=world[0],
             sigma_azimuth=world[1],
-            coelevation=world[2],
+            coelevation=None if coelevation is None else world[2],
             sigma_coelevation=world[3],
             toa_ps=toa_ps if timed else None,
             sigma_toa_s=sigma_delay_s if timed else None,
@@ -72,19 +69,18 @@ class Link:
             sigma_frequency_offset_hz=estimate.sigma_frequency_offset_hz,
             array_azimuth=azimuth,
             sigma_array_azimuth=sigma_azimuth,
-            array_coelevation=None if azimuth is None else coelevation or math.pi / 2,
+            array_coelevation=None if azimuth is None else theta,
             sigma_array_coelevation=sigma_coelevation,
         )
 
     def _in_world(
         self,
         azimuth: float,
-        coelevation: float | None,
+        theta: float,
         sigma_azimuth: float | None,
         sigma_coelevation: float | None,
     ) -> list[float | None]:
         """Azimuth, its sigma, co-elevation and its sigma, turned by the node's orientation."""
-        theta = math.pi / 2 if coelevation is None else coelevation
         rotation = array_to_world(self.session.nodes[self.node].orientation_deg)
         toward, down, along = (rotation @ axis for axis in spherical_basis(azimuth, theta))
         world_azimuth, world_theta = map(float, direction_angles(toward))
@@ -96,6 +92,6 @@ class Link:
         return [
             world_azimuth,
             None if sigma_azimuth is None else across,
-            None if coelevation is None else world_theta,
+            world_theta,
             None if sigma_coelevation is None else float(np.linalg.norm(errors @ world_down)),
         ]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -26,8 +27,8 @@ def nsi(text: str) -> Iterator[FarField]:
     """A page of settings; then a table of θ, φ, dB and phase for each polarisation."""
     head, *tables = re.split(r"^.*Data starts on next line.*$", text, flags=re.MULTILINE)
 
-    def found(pattern: str) -> list[str]:
-        return list(re.findall(pattern, head, re.IGNORECASE | re.MULTILINE))
+    def found(pattern: str) -> list[Any]:
+        return re.findall(pattern, head, re.IGNORECASE | re.MULTILINE)
 
     if not found("Coordinate system: Th-Phi; Polarization: L2 Eth-Eph") and tables:
         cure = "Export it with the coordinate system Th-Phi and the polarisation Eth-Eph."
