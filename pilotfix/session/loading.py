@@ -10,8 +10,8 @@ import yaml
 from pydantic import BaseModel, ValidationError
 from pydantic.fields import FieldInfo
 
-from pilotfix.files.output import replacing
 from pilotfix.core.errors import PilotfixError
+from pilotfix.files.output import replacing
 from pilotfix.session.deployment import Session
 from pilotfix.session.document import Document, read_document
 from pilotfix.session.explaining import explain

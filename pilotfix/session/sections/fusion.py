@@ -2,7 +2,10 @@
 
 from typing import Literal
 
+from pydantic import Field
+
 from pilotfix.session.fields import Section, Triple
+from pilotfix.session.methods import FilterMethod, Options
 
 
 class FusionSettings(Section):
@@ -10,7 +13,8 @@ class FusionSettings(Section):
 
     clocks: Literal["synchronized", "phase-locked", "free-running"] = "phase-locked"
     reference: str | None = None  # None: the first node listed
-    method: Literal["robust", "article", "doa-only"] = "robust"
+    method: FilterMethod = "robust"
+    options: Options = Field(default_factory=dict)  # keywords for a plug-in
     shared_oscillator: bool = True  # every radio derives carrier and sample clock from one source
     carrier_phase: bool = True  # used where the measurements have it and it can be followed
     bounds_m: tuple[Triple, Triple] | None = None  # two opposite corners of the site

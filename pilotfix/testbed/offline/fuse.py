@@ -11,8 +11,8 @@ from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Measurement
 from pilotfix.files.logs import MEASUREMENTS, read_measurements
 from pilotfix.files.text import open_text
-from pilotfix.fusion import Fusion
 from pilotfix.session import Session
+from pilotfix.testbed.methods import open_fusion
 from pilotfix.testbed.results import ResultWriter, Summary
 
 
@@ -33,6 +33,7 @@ def fuse(
             raise PilotfixError(
                 path, "the results would replace this log.", "Choose another --out."
             )
+    fusion = open_fusion(session)
     with closing(_SortedLog()) as rows:
         errors = []
         for path in logs:
@@ -44,7 +45,7 @@ def fuse(
             cure = "Give a log with at least one row below its header."
             raise next(iter(errors), PilotfixError(logs[0], "there are no measurements.", cure))
         with ResultWriter(out, session, command="fuse", inputs=logs, force=force) as results:
-            for record in Fusion(session).process(_noted(rows, results, progress)):
+            for record in fusion.process(_noted(rows, results, progress)):
                 results.write(record)
     if errors:
         first = errors[0]
