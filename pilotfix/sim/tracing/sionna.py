@@ -12,15 +12,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from pilotfix.core.arrays import Floats
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.geometry import SPEED_OF_LIGHT, spherical_basis
+from pilotfix.core.geometry import SPEED_OF_LIGHT, direction_angles, spherical_basis
 from pilotfix.core.records import Vector
 from pilotfix.session.sections.scene import Material, SceneSettings
 from pilotfix.session.sections.simulation import TracingSettings
 from pilotfix.sim.paths import Kind, Paths
-from pilotfix.sim.tracing import UPRIGHT
+from pilotfix.sim.tracing import UPRIGHT, Axes
 from pilotfix.sim.tracing.meshes import surfaces
 
 _PLACE = "simulation.tracing.engine"
@@ -34,6 +35,7 @@ scene.rx_array = scene.tx_array
 scene.add([rt.Transmitter("a", [-1.0, 0.0, 1.0]), rt.Receiver("b", [1.0, 0.0, 1.0])])
 rt.PathSolver()(scene, max_depth=1, samples_per_src=100).tau.numpy()
 """
+_SAME_IMAGE_M = 0.03  # Sionna allows an image 1 cm at each reflection
 _THICKNESS_M = 10.0  # Sionna's walls are slabs; this one reflects as a half-space does
 
 
@@ -93,7 +95,7 @@ class SionnaEngine:
         one = {"num_rows": 1, "num_cols": 1}
         self._scene.tx_array = rt.PlanarArray(**one, pattern="iso", polarization="VH")
         self._scene.rx_array = rt.PlanarArray(**one, pattern="hw_dipole", polarization="V")
-        self._solver = rt.PathSolver()
+        self._solver = rt.PathSolver(deterministic=True)
         self._options = {
             "max_depth": settings.reflections,
             "samples_per_src": settings.rays,
@@ -104,18 +106,16 @@ class SionnaEngine:
         }
 
     def trace(
-        self, node_m: Vector, users_m: Floats, velocities_m_s: Floats, dipole: Vector = UPRIGHT
+        self, node_m: Vector, users_m: Floats, velocities_m_s: Floats, dipole: Axes = UPRIGHT
     ) -> list[Paths]:
         rt, scene = self._rt, self._scene
         for name in [*scene.transmitters, *scene.receivers]:
             scene.remove(name)
-        yaw, pitch = (
-            math.atan2(dipole[1], dipole[0]),
-            math.atan2(math.hypot(*dipole[:2]), dipole[2]),
-        )
+        yaw, pitch = direction_angles(np.broadcast_to(dipole, users_m.shape))
         scene.add(rt.Transmitter("node", [float(x) for x in node_m]))
         for number, place in enumerate(users_m.astype(float).tolist()):
-            scene.add(rt.Receiver(f"user-{number}", place, orientation=[yaw, pitch, 0.0]))
+            turned = [float(yaw[number]), float(pitch[number]), 0.0]
+            scene.add(rt.Receiver(f"user-{number}", place, orientation=turned))
         found = self._solver(scene, **self._options)
 
         valid = found.valid.numpy()[:, 0]
@@ -139,7 +139,7 @@ class SionnaEngine:
             [Kind.DIFFRACTED, Kind.REFLECTED],
             Kind.DIRECT,
         )
-        columns = delay, azimuth, coelevation, field, doppler, kind
+        columns = delay, azimuth, coelevation, field, doppler, kind, leaving
         return [
             self._strong(Paths(*(column[user][valid[user]] for column in columns)))
             for user in range(len(users_m))
@@ -148,7 +148,20 @@ class SionnaEngine:
     def _strong(self, paths: Paths) -> Paths:
         weakest = paths.power.max(initial=0) * 10 ** (-self._settings.dynamic_range_db / 10)
         paths = paths[(paths.power >= weakest) | (paths.kind == Kind.DIRECT)]
-        return paths[np.argsort(paths.delay_s)]
+        return _distinct(paths[np.argsort(paths.delay_s)])
+
+
+def _distinct(paths: Paths) -> Paths:
+    """Sionna finds a reflection once for each triangle that is almost in the mirror's plane.
+
+    Such copies have the same image of the sender and of the receiver.
+    """
+    length_m = SPEED_OF_LIGHT * paths.delay_s[:, None]
+    arriving = spherical_basis(paths.azimuth, paths.coelevation)[0]
+    images = np.hstack([length_m * arriving, length_m * paths.leaving])
+    pairs = KDTree(images).query_pairs(_SAME_IMAGE_M, output_type="ndarray")
+    copies = pairs[(paths.kind[pairs] == Kind.REFLECTED).all(axis=1), 1]
+    return paths[~np.isin(np.arange(len(paths)), copies)]
 
 
 def _load(rt: Any, scene: SceneSettings) -> Any:

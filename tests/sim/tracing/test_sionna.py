@@ -92,6 +92,22 @@ def test_a_scene_file_is_traced_with_diffraction(sionna):
     assert Kind.DIFFRACTED in hidden.kind
 
 
+def test_a_floor_that_is_almost_flat_reflects_once(tmp_path):
+    corners = "v -20 -20 0\nv 20 -20 0\nv 20 20 0\nv -20 20 0.002\n"
+    (tmp_path / "floor.obj").write_text(f"{corners}f 1 2 3\nf 1 3 4\n")
+    (tmp_path / "scene.xml").write_text(
+        """<scene version="2.1.0">
+        <bsdf type="itu-radio-material" id="floor"><string name="type" value="metal"/></bsdf>
+        <shape type="obj" id="mesh"><string name="filename" value="floor.obj"/>
+        <boolean name="face_normals" value="true"/><ref id="floor" name="bsdf"/></shape></scene>"""
+    )
+    engine = SionnaEngine(SceneSettings(file=tmp_path / "scene.xml"), SPECULAR, 3.5e9)
+    users = np.array([[6.0, -3.0, 1.5], [-4.0, 7.0, 1.5], [15.0, 2.0, 0.02]])
+    for paths in engine.trace((0.0, 1.0, 2.0), users, 0 * users):
+        assert paths.kind.tolist() == [Kind.DIRECT, Kind.REFLECTED]
+    assert "Deterministic" in type(engine._solver._candidate_generator).__name__
+
+
 def test_a_file_that_is_no_scene_is_refused(tmp_path):
     (tmp_path / "scene.xml").write_text("<scene")
     with pytest.raises(PilotfixError, match="cannot use this scene"):
