@@ -12,7 +12,7 @@ from pilotfix.session.sections.radios import DeviceSettings, IioSettings
 
 def open_device(session: Session, settings: DeviceSettings) -> LiveRadio:
     """Tuned to the section's rate and carrier, or else to the waveform's."""
-    waveform = session.require_waveform()
+    waveform, users = session.require_waveform(), session.users.values()
     tuning = Tuning(
         transmit=False,
         channels=settings.channels,
@@ -20,6 +20,7 @@ def open_device(session: Session, settings: DeviceSettings) -> LiveRadio:
         carrier_hz=settings.carrier_hz or waveform.carrier_hz,
         gain_db=settings.gain_db,
         bandwidth_hz=settings.bandwidth_hz,
+        also_sends=any(u.radio and u.radio.address == settings.address for u in users),
     )
     if isinstance(settings, IioSettings):
         return LiveRadio(partial(IioReceiver, settings, tuning), settings, waveform.burst_samples)

@@ -62,6 +62,15 @@ class Device(Protocol):
     def close(self) -> None: ...
 
 
+def chunk_samples(reception: Reception, sample_rate_hz: float) -> int:
+    """How many a device is asked for at once."""
+    if reception.snapshot_s is None:
+        size = reception.block_s * sample_rate_hz
+    else:
+        size = reception.snapshot_s * sample_rate_hz + _SNAPSHOT_SETTLING
+    return 64 * -int(-size // 64)  # DMA engines want round sizes
+
+
 class LiveRadio:
     """A Radio over a Device. It outlasts passing faults and reports each as an Event."""
 
@@ -73,12 +82,8 @@ class LiveRadio:
         self.info = self._device.info
         rate = self.info.sample_rate_hz
         self._snapshots = reception.snapshot_s is not None
-        if reception.snapshot_s is None:
-            self._settling, size = round(_STREAM_SETTLING_S * rate), reception.block_s * rate
-        else:
-            self._settling = _SNAPSHOT_SETTLING
-            size = reception.snapshot_s * rate + self._settling
-        self._size = 64 * -int(-size // 64)  # DMA engines want round sizes
+        self._settling = _SNAPSHOT_SETTLING if self._snapshots else round(_STREAM_SETTLING_S * rate)
+        self._size = chunk_samples(reception, rate)
         self._longest_queue_s = max(_LONGEST_QUEUE_S, _LONGEST_QUEUE_BLOCKS * self._size / rate)
         self._epoch, self._tuning, self._next_index = -1, 0, 0
         self._host_clock: HostClock | None = None

@@ -19,9 +19,20 @@ class Tuning:
     carrier_hz: float
     gain_db: float | None
     bandwidth_hz: float | None
+    also_sends: bool = False  # a receiver's device is a user's transmitter too
+
+    @property
+    def side(self) -> str:
+        return "tx" if self.transmit else "rx"
 
 
-def check_read_back(place: str, name: str, asked: float | str, found: float | str) -> None:
+def check_read_back(
+    place: str,
+    name: str,
+    asked: float | str,
+    found: float | str,
+    cure: str = "Choose a value that this radio supports.",
+) -> None:
     """Drivers round, clamp or ignore settings without a word. `name` tells how close is close."""
     if isinstance(asked, str) or isinstance(found, str):
         close = asked == found
@@ -34,11 +45,8 @@ def check_read_back(place: str, name: str, asked: float | str, found: float | st
     else:
         close = same_frequency(found, asked)
     if not close:
-        raise PilotfixError(
-            place,
-            f"{name} was set to {shown(asked)} but reads back as {shown(found)}.",
-            "Choose a value that this radio supports.",
-        )
+        cause = f"{name} was set to {shown(asked)} but reads back as {shown(found)}."
+        raise PilotfixError(place, cause, cure)
 
 
 def on_air(name: str, tuning: Tuning) -> Event:

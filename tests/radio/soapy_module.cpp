@@ -40,6 +40,7 @@ class Simulated : public SoapySDR::Device {
     }
     template <class... Words> string call(const Words &...words) const { return ask(words...), answer(); }
     template <class... Words> double number(const Words &...words) const { return std::stod(call(words...)); }
+    static string gain(int side) { return side == SOAPY_SDR_TX ? "tx_gain" : "gain"; }
     Names list(const string &what) const {
         Names names;
         std::istringstream words(call("list", what));
@@ -52,12 +53,15 @@ public:
         sockaddr_in address{AF_INET, htons(std::stoi(args.at("port"))), {htonl(INADDR_LOOPBACK)}, {}};
         const int on = 1;
         setsockopt(link, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on);
-        if (connect(link, reinterpret_cast<sockaddr *>(&address), sizeof address) == 0) return;
-        close(link);
-        throw std::runtime_error("no such device");
+        if (connect(link, reinterpret_cast<sockaddr *>(&address), sizeof address) != 0) {
+            close(link);
+            throw std::runtime_error("no such device");
+        }
+        for (const auto &[key, value] : args) call("argument", key, value);
     }
     ~Simulated() override { close(link); }
 
+    string getDriverKey() const override { return call("driver_key"); }
     Kwargs getHardwareInfo() const override { return SoapySDR::KwargsFromString(call("info")); }
     size_t getNumChannels(int) const override { return number("channel_count"); }
 
@@ -67,10 +71,10 @@ public:
     double getFrequency(int, size_t c) const override { return number("get frequency", c); }
     void setBandwidth(int, size_t c, double v) override { call("set bandwidth", c, v); }
     double getBandwidth(int, size_t c) const override { return number("get bandwidth", c); }
-    bool hasGainMode(int, size_t) const override { return true; }
+    bool hasGainMode(int side, size_t c) const override { return side == SOAPY_SDR_RX && number("has_gain_mode", c); }
     void setGainMode(int, size_t c, bool v) override { call("set automatic", c, v); }
-    void setGain(int, size_t c, double v) override { call("set gain", c, v); }
-    double getGain(int, size_t c) const override { return number("get gain", c); }
+    void setGain(int side, size_t c, double v) override { call("set", gain(side), c, v); }
+    double getGain(int side, size_t c) const override { return number("get", gain(side), c); }
     SoapySDR::Range getGainRange(int, size_t) const override { return {0, 76}; }
     Names listAntennas(int, size_t) const override { return list("antenna"); }
     void setAntenna(int, size_t c, const string &v) override { call("set antenna", c, v); }
@@ -97,6 +101,7 @@ public:
         sample_bytes = SoapySDR::formatToSize(format);
         return reinterpret_cast<Stream *>(this);
     }
+    void closeStream(Stream *) override { call("close"); }
     size_t getStreamMTU(Stream *) const override { return number("get_mtu"); }
     int activateStream(Stream *, int flags, long long ns, size_t count) override {
         return number("activate", flags, ns, count);

@@ -58,6 +58,8 @@ class SoapyServer:
     overflows_after: int | None = None  # reads, in every stream
     leftovers: int = 0  # samples of rubbish that open each stream
     cabled: bool = True  # to a reference clock and a pulse per second
+    family: str = "generic"  # or "lime", "bladeRF" or "b200", whose drivers' habits it then has
+    boards: int = 1  # USRPs that make one device
 
     settings: dict = field(default_factory=dict)
     calls: list = field(default_factory=list)
@@ -68,7 +70,8 @@ class SoapyServer:
 
     def __enter__(self):
         self.rate = self.feed.source.info.sample_rate_hz
-        self._armed, self._connections = None, []
+        self._armed, self._connections, self._arguments = None, [], {}
+        self._channels, self._queue_end = [], None
         self._server = _Server(("127.0.0.1", self.port), _Connection)
         self._server.model, self.port = self, self._server.server_address[1]
         self.device = f"driver=simulated,port={self.port}"
@@ -82,6 +85,23 @@ class SoapyServer:
             with suppress(OSError):
                 connection.shutdown(socket.SHUT_RDWR)
 
+    def argument(self, key, value):
+        self._arguments[key] = value
+
+    def driver_key(self):
+        return self.family
+
+    def has_gain_mode(self, channel):
+        """SoapyUHD looks for the channel on the first motherboard."""
+        if int(channel) >= self.channel_count() // self.boards:
+            raise RuntimeError("vector::_M_range_check")
+        return 1
+
+    def _in_step(self):
+        """Its setters reach only that board, too. The device's arguments reach them all."""
+        sources = [self._arguments.get(key) for key in ("clock_source", "time_source")]
+        return self.boards == 1 or sources == ["external", "external"]
+
     def info(self):
         return f"{LOCKSTEP_TIME}={self.feed.host_time_ns}" if self.feed.air.lockstep else ""
 
@@ -92,7 +112,7 @@ class SoapyServer:
         return {"antenna": "TX/RX RX2", "source": "internal external"}[what]
 
     def set(self, name, channel, value):
-        automatic = self.settings.get(("automatic", int(channel))) != "0"
+        automatic = self.boards == 1 and self.settings.get(("automatic", int(channel))) != "0"
         if name not in self.ignores and not (name == "gain" and automatic):
             self.settings[name, int(channel)] = value
 
@@ -111,12 +131,17 @@ class SoapyServer:
     def get_time(self, what=""):
         air, source = self.feed.air, self.feed.source
         air.start()
+        if self.family == "lime":  # only received packets move its clock
+            return self._stamp(source.index_at(self.feed.time_s))
         pulse_s = int(air.time_s) * self.cabled
         if self._armed and pulse_s >= self._armed[0]:
             self.offset_ns += self._armed[1] - self._stamp(source.index_at(self._armed[0]))
             self._armed = None
         now_s = max(air.time_s, self.feed.time_s)
-        return self._stamp(source.index_at(pulse_s if what == "PPS" else now_s))
+        now_ns = self._stamp(source.index_at(pulse_s if what == "PPS" else now_s))
+        if self.family == "bladeRF" and len(self._channels) == 1:
+            return round(now_ns * self.rate / 4e6)  # over the receive rate, which nobody has set
+        return now_ns
 
     def set_time(self, time_ns, what=""):
         assert what == "PPS"
@@ -127,6 +152,14 @@ class SoapyServer:
         self.dtype = np.dtype({"CS16": "<i2", "CF32": "<f4"}[sample_format])
         if self._channels != sorted(self._channels):
             raise RuntimeError("invalid channel selection")
+        if self.family == "b200" and len(self._channels) == 2:
+            self.offset_ns += self.get_time()  # it halves the master clock and keeps the tick count
+        if self.family == "bladeRF":  # it receives from now on, active or not
+            self.feed.start(round(0.25 * self.rate))
+
+    def close(self):
+        self.feed.stop()
+        self._queue_end = None
 
     def get_mtu(self):
         return self.mtu
@@ -143,15 +176,21 @@ class SoapyServer:
             and int(time_ns) < self.get_time() + self.start_takes_s * SECOND
         ):
             self._fault = self.late_code
+        if not self._in_step():
+            self._fault = STREAM_ERROR
         index = to_ticks(int(time_ns) - self.offset_ns, self.rate) if timed else None
-        self.feed.start(round(0.25 * self.rate), index)
+        if self.family != "bladeRF":
+            self.feed.start(round(0.25 * self.rate), index)
         self.feed.overflowed(clear=True)
         self.active, self._left, self._given = True, int(count) or None, 0
         return 0
 
     def deactivate(self):
         self.active = False
-        self.feed.stop()
+        if self.family == "bladeRF":  # its queue fills, and what follows is lost with no sign
+            self._queue_end = self.feed.time_s + 32 * 4096 / self.rate
+        else:
+            self.feed.stop()
         return 0
 
     def read(self, count):
@@ -159,6 +198,8 @@ class SoapyServer:
             return f"{TIMEOUT} 0 0"
         if self._fault or self._reads == self.overflows_after:
             return f"{self._fault or OVERFLOW} 0 0"
+        if self._queue_end and self.feed.time_s >= self._queue_end:
+            self._queue_end = self.feed.drop(0.05, self.feed.time_s, flagged=False)
         try:
             index, samples = self.feed.read(min(int(count), self.mtu, self._left or self.mtu))
         except TimeoutError:
@@ -178,7 +219,7 @@ class SoapyServer:
 
     def write(self, samples, flags, time_ns):
         self.sent.append((int(flags), int(time_ns), samples[: self.mtu]))
-        if self.timestamps is None:  # the converter sets the pace
+        if not int(flags) and (self.timestamps is None or self.family != "generic"):  # at its pace
             time.sleep(len(samples[: self.mtu]) / self.rate)
         return len(samples[: self.mtu])
 

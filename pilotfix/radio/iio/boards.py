@@ -14,39 +14,42 @@ from pilotfix.radio.tuning import Tuning
 Properties = Iterator[tuple[str, float | str]]
 
 
+def _kernel_block_mib(model: str) -> float:
+    return 64 if "Pluto" in model else 16
+
+
 @dataclass(frozen=True, kw_only=True)
 class Board:
     adi_class: str
     rx_device: str  # the IIO devices that hold the buffers
     tx_device: str
-    properties: Callable[[Any, Tuning], Properties]
+    tuning: Callable[[Any, Tuning], Properties]
+    gains: Callable[[Tuning], Properties]  # these put a transmitter on the air
     full_scale: float  # of received samples
     has_rx_gain: bool = True
-    muting: Callable[[int], Properties]  # for this many transmit channels
+    streams: bool = True  # if not, it records into a memory and pauses while that is read
+    buffer_mib: Callable[[str], float] = _kernel_block_mib  # the most unbroken, by hw_model
     prepare: Callable[[Any], None] = lambda sdr: None
     more_channels: str = ""  # how to get channels that are missing
 
 
-def _chain(channel: int) -> str:
-    """How pyadi-iio ends the names of an AD936x channel's properties."""
-    return f"{'_chip_b' * (channel // 2)}_chan{channel % 2}"
-
-
 def _ad936x(sdr: Any, tuning: Tuning, chips: tuple[str, ...] = ("",)) -> Properties:
-    side, widest_hz = ("tx", 40e6) if tuning.transmit else ("rx", 56e6)
+    widest_hz = 40e6 if tuning.transmit else 56e6
+    if sdr.ctx.attrs.get("ad9361-phy,model") == "ad9363a":  # whatever range it lists
+        widest_hz = 20e6
     yield "sample_rate", round(tuning.sample_rate_hz)  # pyadi-iio takes no floats for these
     for chip in chips:
-        yield f"{side}_lo{chip}", round(tuning.carrier_hz)
+        yield f"{tuning.side}_lo{chip}", round(tuning.carrier_hz)
         bandwidth_hz = tuning.bandwidth_hz or min(tuning.sample_rate_hz, widest_hz)
-        yield f"{side}_rf_bandwidth{chip}", round(bandwidth_hz)
+        yield f"{tuning.side}_rf_bandwidth{chip}", round(bandwidth_hz)
+
+
+def _ad936x_gains(tuning: Tuning) -> Properties:
     for channel in tuning.channels:
+        chain = f"{'_chip_b' * (channel // 2)}_chan{channel % 2}"
         if not tuning.transmit:  # under automatic control a new gain is ignored
-            yield f"gain_control_mode{_chain(channel)}", "manual"
-        yield f"{side}_hardwaregain{_chain(channel)}", float(tuning.gain_db or 0)
-
-
-def _mute_ad936x(channels: int) -> Properties:
-    return ((f"tx_hardwaregain{_chain(channel)}", -89.75) for channel in range(channels))
+            yield f"gain_control_mode{chain}", "manual"
+        yield f"{tuning.side}_hardwaregain{chain}", float(tuning.gain_db or 0)
 
 
 def _hold_chips_together(sdr: Any) -> None:
@@ -58,29 +61,63 @@ def _hold_chips_together(sdr: Any) -> None:
 
 
 def _ad9081(sdr: Any, tuning: Tuning) -> Properties:
-    side = "tx" if tuning.transmit else "rx"
-    yield f"{side}_sample_rate", round(tuning.sample_rate_hz)  # fixed by the board's profile
-    yield f"{side}_channel_nco_frequencies", 0
+    yield f"{tuning.side}_sample_rate", round(tuning.sample_rate_hz)
+    yield f"{tuning.side}_channel_nco_frequencies", 0
     if tuning.transmit:
         yield "tx_main_nco_frequencies", round(tuning.carrier_hz)
-        yield "tx_channel_nco_gain_scales", 10 ** ((tuning.gain_db or 0) / 20)
     else:  # the converter samples the carrier itself, so a high one is found at its alias
         alias_hz = math.remainder(tuning.carrier_hz, sdr.adc_frequency)
         yield "rx_nyquist_zone", "odd" if alias_hz >= 0 else "even"
         yield "rx_main_nco_frequencies", round(alias_hz)
 
 
-def _mute_ad9081(channels: int) -> Properties:
-    yield "tx_channel_nco_gain_scales", 0.0
+def _ad9081_gains(tuning: Tuning) -> Properties:
+    if tuning.transmit:
+        yield "tx_channel_nco_gain_scales", 10 ** ((tuning.gain_db or 0) / 20)
+
+
+def _adrv9002(sdr: Any, tuning: Tuning) -> Properties:
+    if len(tuning.channels) > 1 and len(set(_receive_oscillators(sdr))) > 1:
+        raise PilotfixError(
+            sdr.uri,
+            "its profile puts the two receivers on different oscillators, so they are no array.",
+            "Load a profile in which RX1 and RX2 use the same LO.",
+        )
+    for channel in tuning.channels:
+        yield f"{tuning.side}{channel}_sample_rate", round(tuning.sample_rate_hz)
+        yield f"{tuning.side}{channel}_lo", round(tuning.carrier_hz)
+        if tuning.bandwidth_hz:
+            yield f"{tuning.side}{channel}_rf_bandwidth", round(tuning.bandwidth_hz)
+
+
+def _receive_oscillators(sdr: Any) -> list[str]:
+    try:
+        return [name for key, name in sdr.profile.items() if key in ("RX1 LO", "RX2 LO")]
+    except (OSError, ValueError):  # older kernels do not tell; `doctor` sees the phases drift
+        return []
+
+
+def _adrv9002_gains(tuning: Tuning) -> Properties:
+    for chain in (f"_chan{channel}" for channel in tuning.channels):
+        if tuning.transmit:
+            yield f"atten_control_mode{chain}", "spi"
+            yield f"tx_hardwaregain{chain}", float(tuning.gain_db or 0)
+            yield f"tx_ensm_mode{chain}", "rf_enabled"
+        else:  # each of these is refused or ignored without those before it
+            yield f"rx_ensm_mode{chain}", "rf_enabled"
+            yield f"gain_control_mode{chain}", "spi"
+            yield f"rx_hardwaregain{chain}", float(tuning.gain_db or 0)
+            yield f"digital_gain_control_mode{chain}", "spi"
+            yield f"interface_gain{chain}", "0dB"
 
 
 _Ad936x = partial(
     Board,
     rx_device="cf-ad9361-lpc",
     tx_device="cf-ad9361-dds-core-lpc",
-    properties=_ad936x,
+    tuning=_ad936x,
+    gains=_ad936x_gains,
     full_scale=2048,
-    muting=_mute_ad936x,
 )
 _TWO_CHANNEL_PLUTO = (
     "A Pluto has a second channel from revision C on: set its boot variables "
@@ -93,17 +130,28 @@ BOARDS = {
     "fmcomms5": _Ad936x(
         adi_class="FMComms5",
         rx_device="cf-ad9361-A",
-        properties=partial(_ad936x, chips=("", "_chip_b")),
+        tuning=partial(_ad936x, chips=("", "_chip_b")),
         prepare=_hold_chips_together,
     ),
     "ad9081": Board(
         adi_class="ad9081",
         rx_device="axi-ad9081-rx-hpc",
         tx_device="axi-ad9081-tx-hpc",
-        properties=_ad9081,
+        tuning=_ad9081,
+        gains=_ad9081_gains,
         full_scale=32768,
         has_rx_gain=False,
-        muting=_mute_ad9081,
+        streams=False,
+        buffer_mib=lambda model: 0.5 if "ZC706" in model else 1,
+    ),
+    "adrv9002": Board(
+        adi_class="adrv9002",
+        rx_device="axi-adrv9002-rx-lpc",
+        tx_device="axi-adrv9002-tx-lpc",
+        tuning=_adrv9002,
+        gains=_adrv9002_gains,
+        full_scale=32768,
+        more_channels="For two, boot it with the device tree that puts both in one buffer.",
     ),
 }
 

@@ -3,18 +3,23 @@
 import ipaddress
 import math
 import socket
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.radio.iio.boards import find_board
+from pilotfix.radio.iio.silence import oscillators_powered, power_oscillators, silence, zero_tones
 from pilotfix.radio.libraries import load_iio
 from pilotfix.radio.ports import check_channels
 from pilotfix.radio.protocol import same_frequency
 from pilotfix.radio.tuning import Tuning, check_read_back, shown
 from pilotfix.session.sections.radios import IioDevice
 
-_USB_SAMPLES_PER_S, _ETHERNET_SAMPLES_PER_S = 5e6, 28e6  # over all channels, at best
+# Over all channels. iiod sends only when asked, which leaves a third of gigabit Ethernet's rate.
+_USB_SAMPLES_PER_S, _ETHERNET_SAMPLES_PER_S = 5e6, 9e6
+_SAMPLE_BYTES = 4
+_FIXED = "The board's profile fixes it. Load another, or state this one's in the session."
 
 
 class IioLink:
@@ -28,13 +33,16 @@ class IioLink:
         self._check_board(uri)
         try:
             self.sdr = getattr(adi, self.board.adi_class)(uri)
+            self.silence()
             self.board.prepare(self.sdr)
         except PilotfixError:
             raise
         except Exception as error:  # pyadi-iio raises no narrower class
             raise self.failure(error) from None
+        model = self.sdr.ctx.attrs.get("hw_model", "")
+        self._buffer_mib = settings.max_buffer_mib or self.board.buffer_mib(model)
         # A Pluto's address looks like Ethernet, but behind it is USB.
-        if uri != "local:" and "Pluto" in self.sdr.ctx.attrs.get("hw_model", ""):
+        if uri != "local:" and "Pluto" in model:
             self.samples_per_s = _USB_SAMPLES_PER_S
         else:
             self.samples_per_s = math.inf if local else _ETHERNET_SAMPLES_PER_S
@@ -76,27 +84,59 @@ class IioLink:
             "Check its power and cable, and try the address with iio_info -u.",
         )
 
+    def silence(self) -> None:
+        """Switch the transmitter off, unless this is a receiver and a user may be sending."""
+        with self._talking():
+            (zero_tones if self._tuning.also_sends else silence)(self.sdr.ctx)
+
     def tune(self) -> dict[str, Any]:
-        """Apply the tuning. Gives each property as it reads back."""
-        found = self.apply(self.board.properties(self.sdr, self._tuning))
-        rate_hz, core_rate = self._tuning.sample_rate_hz, self._lanes[0].attrs["sampling_frequency"]
-        try:  # another program may have left a Pluto's FPGA dividing the rate by eight
+        """Set all but the gains. Gives each property as it reads back."""
+        with self._talking(), oscillators_powered(self.sdr.ctx):
+            found = self._apply(self.board.tuning(self.sdr, self._tuning))
+            rate_hz = self._tuning.sample_rate_hz
+            core_rate = self._lanes[0].attrs["sampling_frequency"]
+            # Another program may have left a Pluto's FPGA dividing the rate by eight.
             if not same_frequency(float(core_rate.value), rate_hz):
                 core_rate.value = str(round(rate_hz))
             check_read_back(self.name, "the FPGA's sample rate", rate_hz, float(core_rate.value))
-        except OSError as error:
-            raise self.failure(error) from None
+        self.silence()  # a new rate can bring an earlier gain back
         return found
 
-    def apply(self, properties: Iterable[tuple[str, float | str]]) -> dict[str, Any]:
+    def set_gains(self) -> dict[str, Any]:
+        """As `tune`. This puts a transmitter on the air."""
+        with self._talking():
+            if self._tuning.transmit:
+                power_oscillators(self.sdr.ctx)
+            return self._apply(self.board.gains(self._tuning))
+
+    def check_buffer(self, samples: int, key: str) -> None:
+        """The board would cut a longer buffer into pieces, with gaps between and no error."""
+        most = int(self._buffer_mib * 2**20) // (_SAMPLE_BYTES * len(self._tuning.channels))
+        if samples > most:
+            raise PilotfixError(
+                self.name,
+                f"{key} needs {samples} samples in one piece, but it holds at most {most} samples "
+                f"({1e3 * most / self._tuning.sample_rate_hz:.4g} ms) of these channels.",
+                f"Shorten {key}, or set radio.max_buffer_mib if you have raised the board's limit.",
+            )
+
+    @contextmanager
+    def _talking(self) -> Iterator[None]:
         try:
-            return {name: self._set(name, value) for name, value in properties}
+            yield
         except OSError as error:
             raise self.failure(error) from None
+        except KeyError as error:
+            cause = f"its kernel has no attribute {error}."
+            raise PilotfixError(self.name, cause, "Update the board's image.") from None
+
+    def _apply(self, properties: Iterable[tuple[str, float | str]]) -> dict[str, Any]:
+        return {name: self._set(name, value) for name, value in properties}
 
     def _set(self, name: str, value: float | str) -> Any:
         before = getattr(self.sdr, name)
-        if getattr(type(self.sdr), name).fset is not None:
+        settable = getattr(type(self.sdr), name).fset is not None
+        if settable:
             try:  # some properties are lists, with one value for each channel
                 setattr(
                     self.sdr, name, [value] * len(before) if isinstance(before, list) else value
@@ -111,7 +151,7 @@ class IioLink:
                 ) from None
         found = getattr(self.sdr, name)
         for each in found if isinstance(found, list) else [found]:
-            check_read_back(self.name, name, value, each)
+            check_read_back(self.name, name, value, each, *([] if settable else [_FIXED]))
         return each
 
     def open_buffer(self, samples: int, depth: int, cyclic: bool = False) -> Any:

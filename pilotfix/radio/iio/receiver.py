@@ -10,7 +10,15 @@ import numpy as np
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Event
 from pilotfix.radio.iio.link import IioLink
-from pilotfix.radio.live import LOCKSTEP_TIME, SLOW_LINK_CURE, Chunk, LinkLost, Overflow, Stall
+from pilotfix.radio.live import (
+    LOCKSTEP_TIME,
+    SLOW_LINK_CURE,
+    Chunk,
+    LinkLost,
+    Overflow,
+    Stall,
+    chunk_samples,
+)
 from pilotfix.radio.ports import in_port_order
 from pilotfix.radio.protocol import RadioInfo, duration_ns
 from pilotfix.radio.tuning import Tuning
@@ -38,7 +46,15 @@ class IioReceiver:
                 "its overflow flag cannot be read, so lost samples would pass unnoticed.",
                 "Connect through iiod with debugfs mounted, or set radio.snapshot_s.",
             )
-        found = link.tune()
+        if settings.snapshot_s is None and not link.board.streams:
+            raise PilotfixError(
+                link.name,
+                "this board pauses, with no sign, whenever its memory is full.",
+                "Set radio.snapshot_s.",
+            )
+        key = "radio.block_s" if settings.snapshot_s is None else "radio.snapshot_s"
+        link.check_buffer(chunk_samples(settings, tuning.sample_rate_hz), key)
+        found = link.tune() | link.set_gains()
         self._columns = [sorted(tuning.channels).index(channel) for channel in tuning.channels]
         self._lockstep = link.core.attrs.get(LOCKSTEP_TIME)
         self.info = RadioInfo(

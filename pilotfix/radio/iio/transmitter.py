@@ -26,16 +26,17 @@ class IioTransmitter:
         self._link, self._period_samples = IioLink(settings, tuning), period_samples
         self._tuning = tuning
         self._buffer: Any = None
+        self._link.check_buffer(period_samples, "waveform.period_s")
 
     def send(self, burst: Complexes) -> Iterator[Event | None]:
         link = self._link
         period = np.zeros((self._period_samples, 2), "<i2")
         period[: len(burst)] = np.rint(_FULL_SCALE * np.stack([burst.real, burst.imag], axis=1))
         try:
-            self._mute()  # boards start with test tones on, which must not move to our carrier
             link.tune()
             yield None
             self._load(bytearray(period))
+            link.set_gains()
             yield on_air(link.name, self._tuning)
             while True:
                 time.sleep(_POLL_S)
@@ -48,16 +49,12 @@ class IioTransmitter:
         if self._link.sdr is None:
             return
         try:
-            self._buffer = None
-            self._mute()
-        except (OSError, PilotfixError):
+            self._link.silence()
+        except PilotfixError:
             raise still_on_air(self._link.name) from None
         finally:
+            self._buffer = None
             self._link.close()
-
-    def _mute(self) -> None:
-        self._link.apply(self._link.board.muting(self._link.channels))
-        self._link.sdr.disable_dds()
 
     def _load(self, period: bytearray) -> None:
         try:

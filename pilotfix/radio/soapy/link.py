@@ -1,5 +1,6 @@
 """One open SoapySDR device with its stream, shared by the receiver and the transmitter."""
 
+import re
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,6 +17,7 @@ from pilotfix.session.sections.radios import SoapyDevice
 
 _TUNING_LEAD_NS = 100_000_000
 _PATIENCE_S = 2.5  # for a reference to lock or a pulse to come
+_SECOND_BOARD = re.compile(r"(addr|serial|resource|name)1")  # UHD's keys for several as one device
 
 # SoapySDR hands out one device for equal arguments, and a second user would retune the first.
 _in_use: set[frozenset[tuple[str, str]]] = set()
@@ -67,16 +69,39 @@ class SoapyLink:
         if device is not None:
             device.close()
 
+    def renew_stream(self) -> None:
+        """Some drivers receive from set-up until closing, whether the stream is active or not."""
+        stream, self.stream = self.stream, None
+        if stream is not None:
+            self.device.closeStream(stream)
+        arguments = self.soapy.KwargsFromString(self._settings.stream_args)
+        self.stream = self.device.setupStream(
+            self._side, self._settings.format, self.channels, arguments
+        )
+
+    def lower_transmit_gains(self) -> None:
+        side = self.soapy.SOAPY_SDR_TX
+        for channel in range(self.device.getNumChannels(side)):
+            with suppress(RuntimeError):  # not every driver has a gain to set
+                self.device.setGain(
+                    side, channel, self.device.getGainRange(side, channel).minimum()
+                )
+
     def _open(self) -> None:
-        settings, side = self._settings, self._side
-        self.device = device = self.soapy.Device(settings.device)
+        settings, side, tuning = self._settings, self._side, self._tuning
+        self.device = device = self.soapy.Device(self._arguments())
+        if not tuning.also_sends:
+            self.lower_transmit_gains()
         check_channels(self.channels, device.getNumChannels(side), self.name)
         if settings.clock_source:
             self._choose("clock_source", "ClockSource", settings.clock_source)
             if "ref_locked" in device.listSensors():
                 self._await(lambda: device.readSensor("ref_locked") == "true", "reference clock")
-        for channel in self.channels:  # a new rate may restart the clock, so it comes before time
-            device.setSampleRate(side, channel, self._tuning.sample_rate_hz)
+        # A new rate, or a stream of several channels, may change the clock: they come before time.
+        for channel in self.channels:
+            device.setSampleRate(side, channel, tuning.sample_rate_hz)
+        if not tuning.transmit:
+            self.renew_stream()
         self.has_time = bool(device.hasHardwareTime())
         if settings.time_source:
             self._choose("time_source", "TimeSource", settings.time_source)
@@ -85,8 +110,22 @@ class SoapyLink:
         self.sample_rate_hz = float(device.getSampleRate(side, self.channels[0]))
         self.carrier_hz = float(device.getFrequency(side, self.channels[0]))
         self.gain_db = float(device.getGain(side, self.channels[0]))
-        arguments = self.soapy.KwargsFromString(settings.stream_args)
-        self.stream = device.setupStream(side, settings.format, self.channels, arguments)
+        if tuning.transmit:  # only now, for this switches a bladeRF's transmitter on
+            self.renew_stream()
+
+    def _arguments(self) -> str:
+        """SoapyUHD's setters reach only the first board, but UHD gives its arguments to all."""
+        settings = self._settings
+        if not any(_SECOND_BOARD.fullmatch(key) for key, _ in self._key):
+            return settings.device
+        if not (settings.clock_source and settings.time_source):
+            raise PilotfixError(
+                self.name,
+                "these are several boards, and nothing holds them in step.",
+                "Give them one 10 MHz and one PPS, and set radio.clock_source and time_source.",
+            )
+        sources = f"clock_source={settings.clock_source},time_source={settings.time_source}"
+        return f"{settings.device},{sources}"
 
     def _choose(self, key: str, what: str, choice: str, *where: int) -> None:
         """Set one of the names that the device lists, such as a clock source or an antenna."""
@@ -121,6 +160,12 @@ class SoapyLink:
                 self.name, "it did not take the time at the pulse.", "Remove radio.time_source."
             )
 
+    def _has_gain_mode(self, channel: int) -> bool:
+        try:
+            return bool(self.device.hasGainMode(self._side, channel))
+        except RuntimeError:  # SoapyUHD, for a channel beyond the first board
+            return False
+
     def _tune(self) -> None:
         device, side, tuning = self.device, self._side, self._tuning
         for channel in self.channels:
@@ -139,7 +184,7 @@ class SoapyLink:
             device.setCommandTime(0)
             time.sleep(_TUNING_LEAD_NS / NS_PER_S)
         for channel in self.channels:
-            if device.hasGainMode(side, channel):
+            if self._has_gain_mode(channel):
                 device.setGainMode(side, channel, False)
             device.setGain(side, channel, tuning.gain_db)
             for name, asked, read in (

@@ -74,6 +74,8 @@ class SoapyReceiver:
     def _running(self, samples: int = 0) -> Iterator[int]:
         """Stream, for so many samples if the driver can. Yields the host time of the start."""
         link, rate = self._link, self.info.sample_rate_hz
+        if self._stamped is False:  # nothing else would tell old samples from new
+            link.renew_stream()
         flags = start_ns = lead_ns = 0
         if link.has_time:  # several channels start together only at a given time
             flags, lead_ns = link.soapy.SOAPY_SDR_HAS_TIME, self._lead_ns

@@ -1,4 +1,4 @@
-"""Sending from a SoapySDR device: timed bursts if it has a clock, else an unbroken stream."""
+"""Sending from a SoapySDR device: timed bursts if its clock can time them, else a stream."""
 
 import time
 from collections.abc import Iterator
@@ -41,7 +41,7 @@ class SoapyTransmitter:
             if code := link.device.activateStream(link.stream):
                 raise RuntimeError(link.soapy.errToStr(code))
             yield on_air(link.name, self._tuning)
-            for _ in self._bursts(values) if link.has_time else self._stream(values):
+            for _ in self._bursts(values) if self._can_time_bursts() else self._stream(values):
                 yield self._news()
         except RuntimeError as error:
             raise link.failure(error) from None
@@ -53,16 +53,21 @@ class SoapyTransmitter:
         try:
             with suppress(RuntimeError):  # ends a burst that an interrupt cut short
                 self._write(np.zeros((1, 2), link.dtype), link.soapy.SOAPY_SDR_END_BURST)
-            with suppress(RuntimeError):  # bursts that are queued already go out at this gain
-                side, channel = link.soapy.SOAPY_SDR_TX, link.channels[0]
-                link.device.setGain(
-                    side, channel, link.device.getGainRange(side, channel).minimum()
-                )
+            link.lower_transmit_gains()  # for the bursts that are queued already
             link.device.deactivateStream(link.stream)
         except RuntimeError:
             raise still_on_air(link.name) from None
         finally:
             link.close()
+
+    def _can_time_bursts(self) -> bool:
+        """A bladeRF tells its receiver's time, and a LimeSDR's moves only while it receives."""
+        device = self._link.device
+        if not self._link.has_time or device.getDriverKey() == "bladeRF":
+            return False
+        before_ns = device.getHardwareTime()
+        time.sleep(_LEAST_LEAD_S)
+        return bool(device.getHardwareTime() != before_ns)
 
     def _bursts(self, values: NDArray[Any]) -> Iterator[None]:
         """Each starts when the device's clock reads a multiple of the period."""

@@ -73,8 +73,13 @@ class IioDevice(Section):
 
     driver: Literal["iio"]
     uri: Annotated[str, AfterValidator(_one_address)]  # ip:HOST[:PORT], usb:, serial: or local:
-    board: str  # pluto, ad9361, fmcomms5 or ad9081
+    board: str  # pluto, ad9361, fmcomms5, ad9081 or adrv9002
     bandwidth_hz: Hertz | None = None  # of the analogue filter; None: the sample rate
+    max_buffer_mib: float | None = Field(default=None, gt=0, le=4096)  # None: the stock board's
+
+    @property
+    def address(self) -> str:
+        return self.uri
 
 
 class SoapyDevice(Section):
@@ -89,6 +94,10 @@ class SoapyDevice(Section):
     format: Literal["CF32", "CS16"] = "CF32"
     full_scale: float = Field(default=32768.0, ge=1, le=32768)  # of CS16; 2048 on a bladeRF
     stream_args: str = ""  # such as alignPhase=true
+
+    @property
+    def address(self) -> str:
+        return self.device
 
 
 class Reception(Sampling):

@@ -7,6 +7,12 @@ from xml.etree.ElementTree import Element
 
 _INTEGERS = ("frequency", "bandwidth")  # how the names of attributes that take no fraction end
 _SHARED = ("sampling_frequency", "rf_bandwidth", "quadrature_tracking_en")  # by a chip's channels
+_MANUAL = ("manual", "spi")  # modes of gain control
+_ADRV9002_RANGES = {  # which its driver enforces but does not list
+    ("input", "hardwaregain"): "[0 0.5 34]",
+    ("output", "hardwaregain"): "[-41.95 0.05 0]",
+    ("output", "frequency"): "[30000000 1 6000000000]",
+}
 
 
 class Address(NamedTuple):
@@ -24,6 +30,7 @@ def refusal(code: int = errno.EINVAL) -> OSError:
 class Attributes:
     def __init__(self, context: Element) -> None:
         self.values: dict[Address, str] = {}
+        self._narrow = context.find("context-attribute[@value='ad9363a']") is not None
         for device in context.findall("device"):
             owners = [(device, "attribute", "", ""), (device, "debug-attribute", "debug", "")]
             owners += [
@@ -49,26 +56,44 @@ class Attributes:
         if name.endswith(_INTEGERS):
             int(text)
         allowed = self.values.get(address._replace(name=f"{name}_available"), "")
+        if address.device == "adrv9002-phy":
+            allowed = _ADRV9002_RANGES.get((address.kind, name), allowed)
+            if name in ("sampling_frequency", "rf_bandwidth"):  # the profile fixes them
+                raise refusal()
         if allowed.startswith("["):
             lowest, step, highest = map(float, allowed.strip("[]").split())
             if not lowest <= float(text) <= highest:
                 raise refusal()
             if name == "hardwaregain":
-                if (
-                    self.values.get(address._replace(name="gain_control_mode"), "manual")
-                    != "manual"
-                ):
+                if not self.is_manual(address):
                     raise refusal(errno.EOPNOTSUPP)
                 text = f"{step * round(float(text) / step):.6f} dB"
         elif allowed and text not in allowed.split():
             raise refusal()
-        if name == "sampling_frequency" and address.device.startswith("ad9361-phy"):
-            self._set_rate(address.device, text)
+        if address.device.startswith("ad9361-phy"):
+            text = self._write_ad936x(address, text)
+        self.values[address] = text
+
+    def is_manual(self, chain: Address) -> bool:
+        """Whether the gain of the channel at this address is set by hand."""
+        return self.values.get(chain._replace(name="gain_control_mode"), "manual") in _MANUAL
+
+    def _write_ad936x(self, address: Address, text: str) -> str:
+        """What else changes with this attribute. Gives the value that it takes."""
+        chip, name = address.device, address.name
+        # A new rate or filter calibrates the transmitter, which needs its LO.
+        lo_is_down = self.read(Address(chip, "output", "altvoltage1", "powerdown")) == "1"
+        if name in ("sampling_frequency", "rf_bandwidth") and lo_is_down:
+            raise refusal(errno.EFAULT)
+        if name == "rf_bandwidth" and self._narrow:
+            text = str(min(int(text), 20_000_000))
+        if name == "sampling_frequency":
+            self._set_rate(chip, text)
         elif name in _SHARED:
             self._share(address, text, both_ways=False)
-        self.values[address] = text
-        if name == "voltage_filter_fir_en":
-            self._limit_rates(address.device, filtered=text == "1")
+        elif name == "voltage_filter_fir_en":
+            self._limit_rates(chip, filtered=text == "1")
+        return text
 
     def _share(self, address: Address, text: str, both_ways: bool) -> None:
         for other in self.values:

@@ -18,15 +18,19 @@ from pilotfix.radio.ports import in_port_order
 from pilotfix.radio.protocol import same_frequency
 from pilotfix.sim.emulator.attributes import Address, Attributes, refusal
 from pilotfix.sim.emulator.descriptions import describe
+from pilotfix.sim.emulator.emissions import Emission, Selection, emission
 from pilotfix.sim.emulator.feed import Feed
 
 _CHIPS = ("ad9361-phy", "ad9361-phy-B")
-_MAX_BUFFER_BYTES = 64 << 20
+_MEMORY_BYTES = 256 << 20
+# The kernel cuts a longer block without a word. An AD9081's FPGA stops when its memory is full.
+_BLOCK_BYTES, _PLUTO_BLOCK_BYTES, _AD9081_MEMORY_BYTES = 16 << 20, 64 << 20, 1 << 20
+_SPLICE_S = 1e-3  # lost while a block is handed over
 
 
 class EmulatedBoard:
     """A channel that is tuned elsewhere, or has no antenna, is silent. What is sent is kept in
-    `sending`, but nobody hears it.
+    `sending`, but nobody hears it. `emissions` lists what has been on the air, None for silence.
     """
 
     def __init__(
@@ -59,6 +63,13 @@ class EmulatedBoard:
         self._register: dict[str, int] = {}  # the address that each device was last given
         self._depths: dict[str, int] = {}
         self._open: dict[str, list[int]] = {}  # the lanes of each device's open buffer
+        self._offloads = board == "ad9081"
+        self._unbroken_bytes = {"pluto": _PLUTO_BLOCK_BYTES, "ad9081": _AD9081_MEMORY_BYTES}.get(
+            board, _BLOCK_BYTES
+        )
+        self._taken_bytes = 0  # since the last splice
+        self._selected: Selection = "tones"
+        self.emissions: list[Emission | None] = [emission(self.attributes, self._selected)]
 
     def read(self, address: Address) -> str:
         if address.name == LOCKSTEP_TIME:
@@ -78,6 +89,9 @@ class EmulatedBoard:
             self.chips_in_step = address.name == "multichip_sync"
         if self._random and address == Address(_CHIPS[1], "output", "altvoltage0", "frequency"):
             self.chip_phase = self._random.uniform(-math.pi, math.pi)
+        if address.name == "raw":  # also while a buffer is being sent
+            self._selected = "tones" if int(text) else "zeros"
+        self._select(self._selected)
 
     def set_depth(self, device: str, blocks: int) -> None:
         self._depths[device] = max(blocks, 1)
@@ -91,10 +105,11 @@ class EmulatedBoard:
         # A client that gives up on a buffer may ask for the next before its old one is seen to go.
         if not self.lock.wait_for(lambda: device not in self._open, timeout=2):
             raise refusal(errno.EBUSY)
-        if not 0 < 2 * len(lanes) * samples <= _MAX_BUFFER_BYTES:
+        if not 0 < 2 * len(lanes) * samples <= _MEMORY_BYTES:
             raise refusal(errno.ENOMEM)
         self._open[device] = lanes
         if device == self._board.rx_device:
+            self._taken_bytes = 0
             self.feed.start(samples * self._depths.get(device, 4))
         return 2 * len(lanes) * samples
 
@@ -105,13 +120,14 @@ class EmulatedBoard:
             self.feed.stop()
         else:
             self.sending = None
+            self._select("tones")
 
     def receive(self, device: str, size: int) -> NDArray[np.int16]:
         """About `size` bytes, shape (samples, lanes)."""
         lanes = self._open[device]
         if device != self._board.rx_device:
             raise refusal()
-        _, ports = self.feed.read(size // (2 * len(lanes)))
+        ports = self._record(size, 2 * len(lanes))
         with self.lock:
             weights = np.array([self._weight(c) for c in self._channels], np.complex64)
         samples = _to_counts(ports, weights, self._board.full_scale)
@@ -133,7 +149,28 @@ class EmulatedBoard:
     def send(self, device: str, content: bytes) -> None:
         if device != self._board.tx_device:
             raise refusal()
-        self.sending = np.frombuffer(content, "<i2").reshape(-1, len(self._open[device]))
+        kept = content[: self._unbroken_bytes]
+        self.sending = np.frombuffer(kept, "<i2").reshape(-1, len(self._open[device]))
+        self._select("samples")
+
+    def _select(self, source: Selection) -> None:
+        self._selected = source
+        if (now := emission(self.attributes, source)) != self.emissions[-1]:
+            self.emissions.append(now)
+
+    def _record(self, size: int, sample_bytes: int) -> NDArray[Any]:
+        """`size` bytes' worth of the Source, spliced wherever the board's memory runs out."""
+        count, most = size // sample_bytes, self._unbroken_bytes // sample_bytes
+        taken, parts = self._taken_bytes // sample_bytes * self._offloads, []
+        while count:
+            if taken >= most:
+                self.feed.drop(_SPLICE_S, self.feed.time_s, flagged=False)
+                taken = 0
+            step = min(count, most - taken)
+            parts.append(self.feed.read(step)[1])
+            taken, count = taken + step, count - step
+        self._taken_bytes = taken * sample_bytes
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def _find(self, device: str) -> Element:
         return next(d for d in self.description.iter("device") if d.get("name") == device)
@@ -152,17 +189,18 @@ class EmulatedBoard:
                 info.carrier_hz or 0
             )
             return weight * (not info.carrier_hz or abs(math.remainder(off_hz, number(lane))) < 2)
-        chip = _CHIPS[channel // 2]
+        chip, oscillator = _CHIPS[channel // 2], 0
+        if "adrv9002-phy" in self.devices.values():
+            chip, oscillator = "adrv9002-phy", channel
         chain = Address(chip, "input", f"voltage{channel % 2}", "hardwaregain")
-        carrier_hz = number(Address(chip, "output", "altvoltage0", "frequency"))
+        carrier_hz = number(Address(chip, "output", f"altvoltage{oscillator}", "frequency"))
         rate_hz = number(chain._replace(name="sampling_frequency"))
         if not (
             same_frequency(carrier_hz, info.carrier_hz)
             and same_frequency(rate_hz, info.sample_rate_hz)
         ):
             return 0
-        manual = self.attributes.read(chain._replace(name="gain_control_mode")) == "manual"
-        if manual and self._gain_db is not None:
+        if self.attributes.is_manual(chain) and self._gain_db is not None:
             weight *= 10 ** ((number(chain) - round(self._gain_db)) / 20)
         return weight * complex(np.exp(1j * self.chip_phase * (channel // 2)))
 

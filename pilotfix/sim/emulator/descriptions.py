@@ -8,17 +8,20 @@ from xml.etree.ElementTree import Element, SubElement
 
 from pilotfix.radio.protocol import RadioInfo
 
-CHANNELS = {"pluto": 1, "ad9361": 2, "fmcomms5": 4, "ad9081": 4}
+CHANNELS = {"pluto": 1, "ad9361": 2, "fmcomms5": 4, "ad9081": 4, "adrv9002": 2}
 _AD9081_ADC_HZ = 4_000_000_000
 Attributes = Mapping[str, object]
 
 
 def describe(board: str, info: RadioInfo) -> Element:
-    """The board as if it had been left tuned to this rate and carrier."""
+    """The board as if it had been left tuned to this rate and carrier, its transmitter on."""
     context = Element("context", name="network", description=f"emulated {board}")
     rate, carrier = round(info.sample_rate_hz), round(info.carrier_hz or 2.4e9)
     if board == "ad9081":
         _add_ad9081(context, rate, carrier)
+        return context
+    if board == "adrv9002":
+        _add_adrv9002(context, rate, carrier)
         return context
     channels = CHANNELS[board]
     for name in ("ad9361-phy", "ad9361-phy-B")[: 1 + channels // 4]:
@@ -28,6 +31,11 @@ def describe(board: str, info: RadioInfo) -> Element:
     for index, lane in enumerate(lanes):
         _channel(receiver, lane, "input", {"sampling_frequency": rate}, (index, 12))
     _add_transmit_core(context, "cf-ad9361-dds-core-lpc", lanes, 4 * min(channels, 2), rate)
+    if board == "pluto":  # as sold, it has the narrower AD9363A, and its tones are off
+        SubElement(context, "context-attribute", name="ad9361-phy,model", value="ad9363a")
+        SubElement(context, "context-attribute", name="hw_model", value="emulated PlutoSDR")
+        for scale in context.iterfind(".//attribute[@name='scale']"):
+            scale.set("value", "0.000000")
     if channels == 4:
         _device(context, "cf-ad9361-B")
         _add_transmit_core(context, "cf-ad9361-dds-core-B", [], 8, rate)
@@ -64,10 +72,10 @@ def _add_transceiver(context: Element, name: str, chains: int, rate: int, carrie
     _add(device, {"ensm_mode": "fdd", "multichip_sync": 0, "tx_path_rates": clocks})
     _add(device, {"filter_fir_config": "FIR Rx: 0,0 Tx: 0,0"})
     _channel(device, "out", "input", {"voltage_filter_fir_en": 0})
-    # A Pluto as sold has the narrower AD9363.
     for oscillator, lowest in (("altvoltage0", 70_000_000), ("altvoltage1", 46_875_001)):
         span = f"[{lowest} 1 6000000000]" if chains > 1 else "[325000000 1 3800000000]"
-        _channel(device, oscillator, "output", {"frequency": carrier, "frequency_available": span})
+        tuned = {"frequency": carrier, "frequency_available": span, "powerdown": 0}
+        _channel(device, oscillator, "output", tuned)
     both = {
         "sampling_frequency": rate,
         "sampling_frequency_available": "[2083333 1 61440000]",
@@ -98,7 +106,7 @@ def _add_transmit_core(
     for index, lane in enumerate(lanes):
         _channel(device, lane, "output", {"sampling_frequency": rate}, (index, 16))
     for tone in range(tones):
-        _channel(device, f"altvoltage{tone}", "output", {"raw": 1})
+        _channel(device, f"altvoltage{tone}", "output", {"raw": 1, "scale": "0.250000"})
     return device
 
 
@@ -126,3 +134,39 @@ def _add_ad9081(context: Element, rate: int, carrier: int) -> None:
         _channel(device, lane, "input", both | receiver, (index, 16))
         _channel(device, lane, "output", both | transmitter)
     _add_transmit_core(context, "axi-ad9081-tx-hpc", lanes, 16, rate)
+
+
+def _add_adrv9002(context: Element, rate: int, carrier: int) -> None:
+    """With both channels in one buffer, and a profile in which both receivers use one LO."""
+    device = _device(context, "adrv9002-phy")
+    _add(device, {"profile_config": "RX1 LO: L01\nRX2 LO: L01\nTX1 LO: L02\nTX2 LO: L02"})
+    both = {
+        "sampling_frequency": rate,
+        "rf_bandwidth": round(0.7 * rate),
+        "ensm_mode": "rf_enabled",
+        "ensm_mode_available": "calibrated primed rf_enabled",
+        "port_en_mode": "spi",
+        "port_en_mode_available": "spi pin",
+    }
+    receiver = {
+        "gain_control_mode": "automatic",
+        "gain_control_mode_available": "spi pin automatic",
+        "hardwaregain": "34.000000 dB",
+        "digital_gain_control_mode": "automatic",
+        "interface_gain": "0dB",
+    }
+    transmitter = {
+        "atten_control_mode": "spi",
+        "atten_control_mode_available": "bypass spi pin",
+        "hardwaregain": "-10.000000 dB",
+    }
+    for chain in range(2):
+        _channel(device, f"voltage{chain}", "input", both | receiver)
+        _channel(device, f"voltage{chain}", "output", both | transmitter)
+    for oscillator in range(4):  # of RX1, RX2, TX1 and TX2
+        _channel(device, f"altvoltage{oscillator}", "output", {"frequency": carrier})
+    core = _device(context, "axi-adrv9002-rx-lpc")
+    for index in range(4):
+        lane = f"voltage{index // 2}_{'iq'[index % 2]}"
+        _channel(core, lane, "input", {"sampling_frequency": rate}, (index, 16))
+    _add_transmit_core(context, "axi-adrv9002-tx-lpc", [f"voltage{n}" for n in range(4)], 8, rate)

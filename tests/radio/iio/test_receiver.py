@@ -29,6 +29,7 @@ from tests.radio.support import (
 )
 
 SLOW = {"fft_size": 64}  # 0.96 MS/s, for the tests that run in real time
+AD9081 = {"board": "ad9081", "gain_db": None, "snapshot_s": 0.005}
 
 
 def iio(server, **settings):
@@ -42,10 +43,10 @@ def real_time_feed():
 
 @pytest.mark.parametrize(
     ("board", "channels"),
-    [("pluto", (0,)), ("ad9361", (1, 0)), ("fmcomms5", (3, 0, 2)), ("ad9081", (2, 3, 0, 1))],
+    [("pluto", (0,)), ("ad9361", (1, 0)), ("fmcomms5", (3, 0, 2)), ("adrv9002", (1, 0))],
 )
 def test_each_board_gives_every_sample_in_port_order(tmp_path, board, channels):
-    settings = {"board": board, "channels": channels, "gain_db": None if board == "ad9081" else 30}
+    settings = {"board": board, "channels": channels}
     with emulated(board) as server, opened(tmp_path, iio(server, **settings)) as radio:
         assert server.board.feed.starts == []
         blocks = read_blocks(radio, 5)
@@ -80,9 +81,17 @@ def test_a_decimator_left_on_in_the_fpga_is_turned_off(tmp_path):
             assert server.board.read(rate) == "7680000"
 
 
+def test_an_ad9081_gives_snapshots_in_port_order(tmp_path):
+    settings = AD9081 | {"channels": (2, 3, 0, 1)}
+    with emulated("ad9081") as server, opened(tmp_path, iio(server, **settings)) as radio:
+        blocks = read_blocks(radio, 5)
+    assert {decode(block, radio.info.full_scale)[1] for block in blocks} == {(2, 3, 0, 1)}
+    assert_honest(blocks, radio.info.full_scale)
+
+
 def test_an_ad9081_finds_a_high_carrier_at_its_alias(tmp_path):
     with emulated("ad9081", lockstep_feed(Counter(carrier=1e9))) as server:
-        with opened(tmp_path, iio(server, board="ad9081", gain_db=None), carrier_hz=3.5e9):
+        with opened(tmp_path, iio(server, **AD9081), carrier_hz=3.5e9):
             lane = Address("axi-ad9081-rx-hpc", "input", "voltage3_i", "main_nco_frequency")
         assert server.board.attributes.read(lane) == "-500000000"
         assert server.board.attributes.read(lane._replace(name="nyquist_zone")) == "even"
@@ -100,7 +109,7 @@ def test_an_ad9081_finds_a_high_carrier_at_its_alias(tmp_path):
         ("fmcomms5", {"gain_db": None}, {}, "Set radio.gain_db"),
         ("fmcomms5", {}, {"fft_size": 32}, "refuses sample_rate = 480000"),
         ("ad9081", {"board": "ad9081"}, {}, "no receive gain"),
-        ("ad9081", {"board": "ad9081", "gain_db": None}, {"fft_size": 512}, "back as 3840000"),
+        ("ad9081", AD9081, {"fft_size": 512}, "back as 3840000"),
     ],
 )
 def test_what_a_board_cannot_do_is_refused(tmp_path, served, settings, waveform, message):
@@ -244,10 +253,10 @@ def test_each_snapshot_is_one_whole_run_on_a_clock_of_its_own(tmp_path):
         assert abs(block.host_time_ns - origin_ns - decode(block)[0] / RATE * 1e9) < 1e6
 
 
-def test_a_snapshot_too_large_for_the_board_is_refused(tmp_path):
+def test_a_snapshot_too_large_for_the_boards_memory_is_refused(tmp_path):
     with (
         emulated() as server,
-        opened(tmp_path, iio(server, snapshot_s=2)) as radio,
+        opened(tmp_path, iio(server, snapshot_s=2, max_buffer_mib=999), fft_size=1024) as radio,
         pytest.raises(PilotfixError, match=r"Shorten radio\.snapshot_s"),
     ):
         radio.read()

@@ -57,7 +57,8 @@ def test_all_channels_are_tuned_at_one_command_time_and_the_clock_is_left_alone(
     assert tuning == ["command_time", *4 * ["frequency"], "command_time"]
     assert server.settings["command_time", 0] == "0"
     assert (server.settings["antenna", 3], server.settings["gain", 3]) == ("RX2", "30")
-    assert server.calls[-1] == ("setup", "CF32", "0,1,2,3,", "spp=200")
+    assert ("setup", "CF32", "0,1,2,3,", "spp=200") in server.calls
+    assert [server.settings["tx_gain", channel] for channel in range(4)] == ["0"] * 4
     assert "set_time" not in [call[0] for call in server.calls]
 
 
@@ -99,16 +100,29 @@ def test_one_device_cannot_be_opened_twice(tmp_path):
             assert_honest(read_blocks(radio, 1), 1)
 
 
-def test_a_pulse_per_second_sets_the_counter_to_the_time_of_day(tmp_path):
+@pytest.mark.parametrize(("family", "boards"), [("generic", 1), ("b200", 1), ("generic", 2)])
+def test_a_pulse_per_second_sets_the_counter_to_the_time_of_day(tmp_path, family, boards):
     source = Counter(ports=2, rate=240e3, first=12345)
-    settings = {"time_source": "external", "channels": [0, 1]}
-    with (
-        SoapyServer(Feed(source, Air())) as server,
-        opened(tmp_path, soapy(server, **settings), fft_size=16, cyclic_prefix=0) as radio,
-    ):
-        block = read_blocks(radio, 1)[-1]
+    settings = {"clock_source": "external", "time_source": "external", "channels": [0, 1]}
+    with SoapyServer(Feed(source, Air()), family=family, boards=boards) as server:
+        settings["device"] = server.device + ",addr0=a,addr1=b" * (boards > 1)
+        with opened(tmp_path, soapy(server, **settings), fft_size=16, cyclic_prefix=0) as radio:
+            block = read_blocks(radio, 1)[-1]
     assert (block.index - int(decode(block, 1)[0])) % 240_000 == 0
     assert abs(block.index / 240e3 - time.time()) < 30
+
+
+def test_several_boards_as_one_device_need_a_common_clock_and_pulse(tmp_path):
+    with served(boards=2) as server, pytest.raises(PilotfixError, match="several boards"):
+        opened(tmp_path, soapy(server, device=f"{server.device},serial0=a,serial1=b"))
+
+
+def test_a_two_channel_bladerf_gives_no_old_samples(tmp_path):
+    quirks = {"family": "bladeRF", "timestamps": "frozen", "mtu": 4096}
+    with served(**quirks) as server, opened(tmp_path, soapy(server, channels=[0, 1])) as radio:
+        items = read_blocks(radio, 15)
+    assert kinds(items) == ["time"]
+    assert_honest(items, 1)
 
 
 @pytest.mark.parametrize("flagged", [True, False], ids=["overflow code", "only a jump in time"])

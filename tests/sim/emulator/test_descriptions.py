@@ -1,6 +1,7 @@
 """The emulator's boards against descriptions of real ones, which pytest-libiio ships."""
 
 import importlib.util
+import re
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -20,15 +21,18 @@ from tests.radio.support import (
 )
 from tests.support import missing
 
-FILES = {"pluto": "pluto", "ad9361": "fmcomms2-3", "fmcomms5": "fmcomms5", "ad9081": "ad9081"}
+FILES = {"ad9361": "fmcomms2-3"}
 
 
 def real_description(board):
     package = importlib.util.find_spec("pytest_libiio")
     if package is None:
         missing("Run: pip install pytest-libiio")
-    path = Path(package.origin).parent / "resources/devices" / f"{FILES[board]}.xml"
-    return ElementTree.parse(path).getroot()
+    path = Path(package.origin).parent / "resources/devices" / f"{FILES.get(board, board)}.xml"
+    # Its ADRV9002 has an early kernel. pyadi-iio needs a later one, which differs in these two.
+    text = re.sub(r"[RT]X[12]_LO_frequency", "frequency", path.read_text())
+    modes = r'(<attribute name="digital_gain_control_mode_available"[^>]*value=)"ERROR"'
+    return ElementTree.fromstring(re.sub(modes, r'\1"automatic spi"', text))
 
 
 def lanes(context):
@@ -43,7 +47,7 @@ def lanes(context):
 @pytest.mark.parametrize("board", CHANNELS)
 def test_every_emulated_attribute_range_and_lane_is_on_the_real_board(board):
     ours, real = describe(board, Counter().info), real_description(board)
-    assert lanes(ours) == {lane for lane in lanes(real) if "ad9" in lane[0]}
+    assert lanes(ours) == {lane for lane in lanes(real) if re.search("ad9|adrv", lane[0])}
     ours, real = Attributes(ours).values, Attributes(real).values
     assert set(ours) <= set(real)
     # The ranges of rate and gain move with the filter and the band that a board was left on.
@@ -61,6 +65,8 @@ def test_the_driver_receives_from_the_real_description(tmp_path, board):
     if board == "ad9081":
         radio |= {"gain_db": None, "snapshot_s": 2e-4}
         waveform = {"fft_size": 2000, "subcarrier_spacing_hz": 125e3}
+    if board == "adrv9002":
+        waveform = {"fft_size": 1024}
     rate = waveform["fft_size"] * waveform.get("subcarrier_spacing_hz", 15e3)
     feed = lockstep_feed(Counter(len(channels), rate))
     with (

@@ -98,9 +98,20 @@ def test_the_transmitter_stops_on_every_signal(tmp_path, name):
             process.send_signal(getattr(signal, name))
             rest = process.stdout.read()
         wait_until(lambda: server.board.sending is None)
+        assert name == "SIGKILL" or server.board.emissions[-1] is None
         if name != "SIGKILL":  # then it is the closed connection that ends the buffer
             assert (process.returncode, rest) == (0, "The transmitter has stopped.\n")
             assert transmit_gains(server.board) == [-89.75]
+
+
+def test_a_killed_transmitter_leaves_no_tones(tmp_path):
+    with emulated("ad9361") as server:
+        steps = transmit(iio_sender(tmp_path, server, "ad9361"), "rover", CARRIER, -20)
+        assert next(filter(None, steps)).kind == "start"
+    wait_until(lambda: server.board.emissions[-1].kind != "samples")  # its connections are gone
+    assert server.board.emissions[-1].kind == "carrier"
+    with pytest.raises(PilotfixError, match="may still be sending"):
+        steps.close()
 
 
 def test_a_setting_that_fails_leaves_the_board_silent(tmp_path):
@@ -150,8 +161,8 @@ def test_a_soapy_device_with_a_clock_sends_at_multiples_of_the_period(tmp_path, 
         with closing(transmit(session, "rover", CARRIER, 20)) as steps:
             while len(server.sent) < 10:
                 events.append(next(steps))
-            assert server.settings["gain", 0] == "20"
-        assert (server.active, server.settings["gain", 0]) == (False, "0")
+            assert server.settings["tx_gain", 0] == "20"
+        assert (server.active, server.settings["tx_gain", 0]) == (False, "0")
     assert [event.kind for event in events if event] == ["start", "late"]
     assert [flags for flags, _, _ in server.sent[:10]] == [HAS_TIME, END_BURST] * 5
     starts = [to_ticks(time_ns, RATE) + 256 for _, time_ns, _ in server.sent[:10:2]]
@@ -161,8 +172,9 @@ def test_a_soapy_device_with_a_clock_sends_at_multiples_of_the_period(tmp_path, 
 
 
 @pytest.mark.usefixtures("soapy_module")
-def test_a_soapy_device_without_a_clock_is_fed_an_unbroken_stream(tmp_path):
-    with SoapyServer(Feed(Counter(), Air()), timestamps=None, mtu=16000) as server:
+@pytest.mark.parametrize("quirk", [{"timestamps": None}, {"family": "lime"}, {"family": "bladeRF"}])
+def test_a_soapy_device_without_a_transmit_clock_is_fed_an_unbroken_stream(tmp_path, quirk):
+    with SoapyServer(Feed(Counter(), Air()), mtu=16000, **quirk) as server:
         session = sender(tmp_path, {"driver": "soapy", "device": server.device})
         with closing(transmit(session, "rover", CARRIER, 20)) as steps:
             for _ in range(4):
