@@ -14,6 +14,7 @@ from pilotfix.core.arrays import Floats
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.geometry import SPEED_OF_LIGHT, spherical_basis
 from pilotfix.files.tables.table import Table
+from pilotfix.files.workbooks import split_sheet
 
 _SIZES = {"line": r"\d{1,4}", "circle": r"\d{1,4}", "grid": r"\d{1,4}x\d{1,4}"}
 _MAX_RADIUS = 7.0  # wavelengths: the fit's modes reach no further
@@ -27,7 +28,7 @@ def parse_geometry(text: str, carrier_hz: float, spacing_m: float | None = None)
     """
     shape, _, size = text.partition(":")
     if shape not in _SIZES:
-        if not Path(text).exists():
+        if not split_sheet(Path(text))[0].exists():
             cure = "Write line:4, circle:5 or grid:4x2, or name a table of positions."
             raise PilotfixError(text, "this is neither a known shape nor a file.", cure)
         if spacing_m is not None:

@@ -15,12 +15,26 @@ from pilotfix.core.errors import PilotfixError, suggest
 MAX_WORKBOOK_CELLS = 20_000_000  # in the rectangle that holds a sheet's values
 
 _MAX_UNPACKED_BYTES = 2**30
-_NAME = re.compile(r"(.*?\.(?:xls[xmb]?|ods))(?:#(.+))?", re.IGNORECASE)
+_MAGICS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # zip, and Excel's older container
+_NAME = re.compile(r"(.*?\.(?:xls[xmb]?|ods))(#.+)?", re.IGNORECASE)
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]{1,3})(\d{1,9})"[^>]*(?<!/)>')
 
 
 def is_workbook(path: Path) -> bool:
-    return bool(_NAME.fullmatch(path.name))
+    """By name and content, for many instruments save plain text as .xls."""
+    if not _NAME.fullmatch(path.name):
+        return False
+    try:
+        with path.open("rb") as file:
+            return file.read(4) in _MAGICS
+    except OSError:  # it names a sheet, or reading it will say what is wrong
+        return True
+
+
+def split_sheet(path: Path) -> tuple[Path, str]:
+    """The file on the disk, and the `#Sheet` that follows a workbook's name, if any."""
+    parts = _NAME.fullmatch(path.name)
+    return (path.with_name(parts[1]), parts[2] or "") if parts else (path, "")
 
 
 def read_sheets(path: Path) -> dict[str, str]:
@@ -28,9 +42,7 @@ def read_sheets(path: Path) -> dict[str, str]:
 
     `book.xlsx#Name` gives that sheet alone.
     """
-    parts = _NAME.fullmatch(path.name)
-    assert parts
-    file, wanted = path.with_name(parts[1]), parts[2]
+    file, sheet = split_sheet(path)
     try:
         sheets = _sheets(file.resolve(), file.stat().st_mtime_ns)
     except OSError as error:
@@ -41,7 +53,7 @@ def read_sheets(path: Path) -> dict[str, str]:
         raise PilotfixError(file, error.cause, error.cure) from None
     if not sheets:
         raise PilotfixError(file, "every sheet is empty.", "Check the export.")
-    if wanted is None:
+    if not (wanted := sheet.removeprefix("#")):
         return sheets
     if wanted not in sheets:
         raise PilotfixError(file, f"no sheet {wanted!r} holds anything.", suggest(wanted, sheets))
@@ -65,8 +77,8 @@ def _sheets(file: Path, modified_ns: int) -> dict[str, str]:
                 if sheet.typ == SheetTypeEnum.WorkSheet
             }
     except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError):
-        cure = "Save it again without a password, or as CSV under a name that ends in .csv."
-        raise PilotfixError(file, "this is not a whole workbook.", cure) from None
+        cause = "this is not a whole workbook, or it has a password."
+        raise PilotfixError(file, cause, "Save it again without one, or as CSV.") from None
     texts = {name: _text(sheet) for name, sheet in rows.items()}
     return {name: text for name, text in texts.items() if text.strip()}
 

@@ -1,8 +1,11 @@
 import pytest
 
+from pilotfix.calibration.ideal import parse_geometry
 from pilotfix.core.errors import PilotfixError
 from pilotfix.files import logs
+from pilotfix.session import load_session
 from pilotfix.session.pilot_loading import read_pilot_table
+from pilotfix.testbed.offline.bundle import write_session
 from tests.files.support import write_workbook
 
 PILOT = [["Subcarrier", "Real", "Imag"], [-1, 0.5, -1e-7], [1, "-0.5", 0.25]]
@@ -43,3 +46,18 @@ def test_a_stray_cell_far_away_and_a_cut_off_file_are_refused(tmp_path):
     (tmp_path / "b.xlsx").write_bytes(path.read_bytes()[:-200])
     with pytest.raises(PilotfixError, match="not a whole workbook"):
         read_pilot_table(tmp_path / "b.xlsx")
+
+
+def test_text_that_an_instrument_saved_as_xls_is_read_as_text(tmp_path):
+    (tmp_path / "a.xls").write_text("\n".join("\t".join(map(str, row)) for row in PILOT))
+    assert read_pilot_table(tmp_path / "a.xls").values.tolist() == VALUES
+
+
+def test_a_named_sheet_serves_as_a_geometry_and_travels_with_a_session(tmp_path):
+    sheets = {"Old": PILOT[:2], "New": PILOT, "Array": [["x_m", "y_m"], [0, 0.04], [0.01, 0]]}
+    book = write_workbook(tmp_path / "lab.xlsx", sheets)
+    assert parse_geometry(f"{book}#Array", 3e9).tolist() == [[0, 0.04, 0], [0.01, 0, 0]]
+    content = {"users": {"tag": {"pilot": f"{book}#New"}}, "nodes": {"a": {"position_m": [0] * 3}}}
+    moved = write_session(load_session(content), tmp_path / "recording", {})
+    book.unlink()
+    assert read_pilot_table(load_session(moved).users["tag"].pilot).values.tolist() == VALUES

@@ -18,6 +18,7 @@ from pilotfix.calibration.scans.scan_file import read_scan
 from pilotfix.core.arrays import Floats
 from pilotfix.core.errors import PilotfixError
 from pilotfix.files.output import claim_outputs
+from pilotfix.files.workbooks import split_sheet
 from pilotfix.views.report.array_report import ByDirection, Cut, write_array_report
 
 _MAX_DOTS = 4000
@@ -97,7 +98,7 @@ def report_path(array_file: Path) -> Path:
 def claim_new_files(outputs: Sequence[Path], inputs: Sequence[Path], force: bool) -> None:
     """As `claim_outputs`, but no force lets an output replace an input."""
     for output in outputs:
-        if any(output.resolve() == path.resolve() for path in inputs):
+        if any(output.resolve() == split_sheet(path)[0].resolve() for path in inputs):
             raise PilotfixError(output, "this is an input.", "Name a new file.")
     claim_outputs(outputs, force)
 

@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from pilotfix.files.output import replacing
+from pilotfix.files.workbooks import split_sheet
 from pilotfix.session import Session, parse_session, save_session
 from pilotfix.session.loading import as_content
 
@@ -36,7 +37,10 @@ def _gathered(value: Any, folder: Path) -> Any:
     if isinstance(value, BaseModel):
         keys = value.model_fields_set - {"radio"}
         return value.model_copy(update={k: _gathered(getattr(value, k), folder) for k in keys})
-    return _copied(value, folder) if isinstance(value, Path) and value.is_file() else value
+    if not isinstance(value, Path):
+        return value
+    file, sheet = split_sheet(value)
+    return Path(f"{_copied(file, folder)}{sheet}") if file.is_file() else value
 
 
 def _copied(source: Path, folder: Path) -> Path:

@@ -49,9 +49,12 @@ def test_names_give_port_polarisation_and_elevation(tmp_path):
 
 def test_one_sheet_for_each_port(tmp_path):
     sheets = {f"Rx {port}": [["Chamber B"], [], HEADER, *cut(port)] for port in range(3)}
-    book = write_workbook(tmp_path / "scan.xlsx", sheets)
+    book = write_workbook(tmp_path / "scan.xlsx", {"Notes": [["None"]]} | sheets)
     paths = [book.with_name(f"scan.xlsx#Rx {port}") for port in (2, 0, 1)]
     assert_true(import_scan(paths, Hints(names="Rx {port}")), 8)
+    assert_true(import_scan([book], Hints(names="Rx {port}")), 8)
+    with pytest.raises(PilotfixError, match="this is an input"):
+        call_pilotfix("calibrate", "import", *paths, "--out", book, "--force")
 
 
 def test_a_wide_table_with_headers_of_its_own(tmp_path):

@@ -7,6 +7,7 @@ from pathlib import Path
 from pilotfix.calibration.scans.importers.hints import polarization_index
 from pilotfix.core.errors import PilotfixError
 from pilotfix.files.text import quoted
+from pilotfix.files.workbooks import is_workbook, read_sheets, split_sheet
 
 _NUMBER = r"[-+m]?\d+(?:[.p]\d+)?"  # instruments write -2.5 as m2p5 too
 _FIELDS = {"polarization": "[A-Za-z]+", "port": r"\d+"}
@@ -17,14 +18,26 @@ def fields_of(pattern: str) -> list[str]:
 
 
 def named_coordinates(pattern: str, path: Path) -> dict[str, float]:
+    if not (found := _fit(pattern, path)):
+        raise PilotfixError(path, f"this name does not fit {quoted(pattern)}.", "Correct --names.")
+    return {field: _value(field, text, path) for field, text in found.groupdict().items()}
+
+
+def named_sheets(pattern: str, path: Path) -> list[Path]:
+    """A workbook's sheets that fit the pattern, unless its own name does; else the path itself."""
+    if _fit(pattern, path) or not is_workbook(path) or split_sheet(path)[1]:
+        return [path]
+    sheets = (Path(f"{path}#{name}") for name in read_sheets(path))
+    return [sheet for sheet in sheets if _fit(pattern, sheet)] or [path]
+
+
+def _fit(pattern: str, path: Path) -> re.Match[str] | None:
     """The pattern must fit the whole name, with or without its suffix, or a sheet's name."""
     groups = [f"(?P<{name}>{_FIELDS.get(name, _NUMBER)})" for name in fields_of(pattern)]
     literals = map(re.escape, re.split(r"\{\w*\}", pattern))
     expression = "".join(a + b for a, b in zip(literals, [*groups, ""], strict=True))
-    for name in (path.stem, path.name, path.name.rpartition("#")[2]):
-        if found := re.fullmatch(expression, name):
-            return {field: _value(field, text, path) for field, text in found.groupdict().items()}
-    raise PilotfixError(path, f"this name does not fit {quoted(pattern)}.", "Correct --names.")
+    names = path.stem, path.name, path.name.rpartition("#")[2]
+    return next(filter(None, (re.fullmatch(expression, name) for name in names)), None)
 
 
 def _value(name: str, text: str, path: Path) -> float:

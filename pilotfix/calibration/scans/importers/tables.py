@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from pilotfix.calibration.scans.importers.hints import Hints, require_known
-from pilotfix.calibration.scans.importers.names import fields_of, named_coordinates
+from pilotfix.calibration.scans.importers.names import fields_of, named_coordinates, named_sheets
 from pilotfix.calibration.scans.scan import Scan, gather_scan, join_scans
 from pilotfix.calibration.scans.scan_file import COLUMNS, COORDINATES, read_rows, wide_part
 from pilotfix.core.errors import PilotfixError, suggest
@@ -20,6 +20,8 @@ def read_tables(paths: Sequence[Path], hints: Hints) -> Scan:
             raise PilotfixError("--column", f"a scan has no column {name}.", cure)
     fields = fields_of(hints.names or "")
     require_known(fields, COORDINATES, "--names")
+    if hints.names:
+        paths = [sheet for path in paths for sheet in named_sheets(hints.names, path)]
     if "azimuth_deg" in (*hints.columns, *fields):
         hints.require_azimuth_sense(paths[0])
     tables = [
