@@ -7,32 +7,52 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from pilotfix.api import (
+        Block,
+        ChannelEstimate,
         ClockOffset,
         Event,
         Fix,
+        Link,
         Measurement,
         PilotfixError,
+        Pose,
+        Residual,
         Tracker,
+        channel_estimates,
+        fit_array,
         fuse,
         load_array,
         load_session,
         read_measurements,
+        read_results,
         replay,
+        score,
+        simulate,
     )
 
 __version__ = "0.1.0"
 __all__ = [
+    "Block",
+    "ChannelEstimate",
     "ClockOffset",
     "Event",
     "Fix",
+    "Link",
     "Measurement",
     "PilotfixError",
+    "Pose",
+    "Residual",
     "Tracker",
+    "channel_estimates",
+    "fit_array",
     "fuse",
     "load_array",
     "load_session",
     "read_measurements",
+    "read_results",
     "replay",
+    "score",
+    "simulate",
 ]
 
 

@@ -13,10 +13,11 @@ from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Block, Event
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.acquisition.receiver import Receiver
-from pilotfix.estimation.paths.link import LinkEstimator, Observation
+from pilotfix.estimation.paths.link import Observation
 from pilotfix.radio.protocol import RadioInfo, duration_ns
 from pilotfix.session import Session
 from pilotfix.session.pilot_loading import load_pilots
+from pilotfix.testbed.methods import open_tracker
 from pilotfix.testbed.radios import check_ports
 from pilotfix.testbed.receiver_calibration import ReceiverCalibration
 
@@ -78,7 +79,7 @@ class NodePipeline:
         check_ports(session, node, info, self.array.ports)
         self._pilots = pilots = load_pilots(session)
         self._receivers = build_receivers(session, info.ports)
-        self._links = {name: LinkEstimator(session, node, name, self.array) for name in pilots}
+        self._links = {name: open_tracker(session, node, name, self.array) for name in pilots}
         self._calibration = (
             ReceiverCalibration(session, node, info, self.array)
             if session.node(node).calibration
@@ -143,7 +144,8 @@ class NodePipeline:
                 if (response := self._calibration.response_for(user)) is None:
                     continue
                 estimate = estimate.equalised(self._sampled(response, user))
-            results.append(self._links[user].observe(estimate))
+            if (seen := self._links[user].observe(estimate)) is not None:
+                results.append(seen)
         return results
 
     def _sampled(self, response: ReceiverResponse, user: str) -> Complexes:

@@ -11,9 +11,9 @@ from pathlib import Path
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Event, Measurement
 from pilotfix.files.logs import as_logged
-from pilotfix.fusion import Fusion
 from pilotfix.radio.recordings.sigmf_reader import NoRecordings
 from pilotfix.session import Session
+from pilotfix.testbed.methods import open_fusion
 from pilotfix.testbed.offline.sources import Observer, Source, open_source
 from pilotfix.testbed.results import Record, ResultWriter, Summary, session_inputs
 
@@ -33,7 +33,7 @@ def replay(
     errors: list[PilotfixError] = []
     with ExitStack() as stack:
         sources, events = _open_sources(session, observe, stack)
-        fusion = Fusion(session)
+        fusion = open_fusion(session)
         results = stack.enter_context(
             ResultWriter(
                 out, session, command="replay", inputs=session_inputs(session), force=force

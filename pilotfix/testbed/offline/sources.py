@@ -9,9 +9,10 @@ from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Event, Measurement
 from pilotfix.estimation.acquisition.estimate_file import EstimateFile
-from pilotfix.estimation.paths.link import LinkEstimator, Observation
+from pilotfix.estimation.paths.link import Observation
 from pilotfix.session import Session
 from pilotfix.session.sections.radios import EstimatesSettings
+from pilotfix.testbed.methods import open_tracker
 from pilotfix.testbed.pipeline import BAD_SAMPLES, NodePipeline, load_node_array
 from pilotfix.testbed.radios import open_radio
 
@@ -90,12 +91,13 @@ class _Estimates:
         self.done = 0.0
         array = load_node_array(session, node)
         self._file = EstimateFile(path, session, array.ports)
-        self._links = {user: LinkEstimator(session, node, user, array) for user in session.users}
+        self._links = {user: open_tracker(session, node, user, array) for user in session.users}
 
     def __iter__(self) -> Iterator[list[Measurement | Event]]:
         for count, (user, estimate) in enumerate(self._file, 1):
             self.done = count / len(self._file)
-            yield [self._links[user].observe(estimate).measurement]
+            seen = self._links[user].observe(estimate)
+            yield [seen.measurement] if seen else []
 
     def close(self) -> None:
         """The file was read whole."""

@@ -1,36 +1,27 @@
-"""The Python API for notebooks and scripts (docs/api.md). Import these names from `pilotfix`."""
+"""The built-in tracker, for channel estimates from anywhere."""
 
-from collections.abc import Iterable, Sequence
-from pathlib import Path
+import math
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pilotfix.calibration.array_file import load_array
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, TrackedPath
+from pilotfix.core.records import Measurement, TrackedPath
 from pilotfix.core.time import to_ps
 from pilotfix.estimation.acquisition.imported import EstimateImporter
 from pilotfix.estimation.paths.link import LinkEstimator, Observation
-from pilotfix.files import logs
-from pilotfix.fusion import Fusion
-from pilotfix.session import Session, load_session, parse_session
-from pilotfix.testbed.offline import replay as replaying
+from pilotfix.session import parse_session
 
-__all__ = [
-    "ClockOffset",
-    "Event",
-    "Fix",
-    "Measurement",
-    "PilotfixError",
-    "Tracker",
-    "fuse",
-    "load_array",
-    "load_session",
-    "read_measurements",
-    "replay",
-]
+
+@dataclass(frozen=True, slots=True)
+class WeightedPath(TrackedPath):
+    """It adds response @ weights · exp(−j 2π f delay_s) to the channel, at f from the carrier."""
+
+    delay_s: float  # after the estimate's zero delay
+    weights: tuple[complex, ...]  # for each of the array's polarisations
 
 
 class Tracker:
@@ -60,29 +51,28 @@ class Tracker:
             subcarriers, subcarrier_spacing_hz, array.ports, "Tracker"
         )
         self._latest: Observation | None = None
+        self._scale = 1.0
 
     def update(self, channel: ArrayLike, time_s: float) -> Measurement:
         """`channel` has shape (ports, subcarriers). Zero delay in it is `time_s` at the node."""
-        estimate = self._importer.wrap(np.asarray(channel), to_ps(float(time_s)))
+        values = np.asarray(channel)
+        estimate = self._importer.wrap(values, to_ps(float(time_s)))
+        self._scale = float(np.abs(values).max() / np.abs(estimate.channel).max())
         self._latest = self._link.observe(estimate)
         return self._latest.measurement
 
     @property
-    def paths(self) -> tuple[TrackedPath, ...]:
+    def paths(self) -> tuple[WeightedPath, ...]:
         """Every path in the latest estimate."""
-        return self._latest.paths if self._latest else ()
-
-
-def read_measurements(path: str | Path) -> list[Measurement]:
-    """The rows of a measurements.csv."""
-    return list(logs.read_measurements(Path(path)))
-
-
-def fuse(session: Session, measurements: Iterable[Measurement]) -> list[Fix | ClockOffset | Event]:
-    """Fixes, node clock offsets and events, in order of time, from measurements in any order."""
-    return list(Fusion(session).process(sorted(measurements, key=lambda each: each.order_ns)))
-
-
-def replay(session: Session, out: str | Path, *, force: bool = False) -> Path:
-    """As `pilotfix replay`. Returns the result folder."""
-    return replaying.replay(session, Path(out), force).folder
+        if self._latest is None or (tracked := self._latest.tracked) is None:
+            return ()
+        delays_s = tracked.parameters[:, 0]
+        # The filter refers its weights to the middle of the band.
+        to_carrier = np.exp(1j * math.tau * self._importer.grid.centre_hz * delays_s)
+        weights = self._scale * tracked.weights * to_carrier[:, None]
+        return tuple(
+            WeightedPath(*astuple(path), delay_s=delay_s, weights=tuple(row))
+            for path, delay_s, row in zip(
+                self._latest.paths, delays_s.tolist(), weights.tolist(), strict=True
+            )
+        )

@@ -1,0 +1,43 @@
+"""The Python API for notebooks and scripts (docs/api.md). Import these names from `pilotfix`."""
+
+from pilotfix.api.jobs import (
+    channel_estimates,
+    fit_array,
+    fuse,
+    read_measurements,
+    read_results,
+    replay,
+    score,
+    simulate,
+)
+from pilotfix.api.tracker import Tracker
+from pilotfix.calibration.array_file import load_array
+from pilotfix.core.errors import PilotfixError
+from pilotfix.core.records import Block, ClockOffset, Event, Fix, Measurement, Pose, Residual
+from pilotfix.estimation.acquisition.channel import ChannelEstimate
+from pilotfix.estimation.paths.protocol import Link
+from pilotfix.session import load_session
+
+__all__ = [
+    "Block",
+    "ChannelEstimate",
+    "ClockOffset",
+    "Event",
+    "Fix",
+    "Link",
+    "Measurement",
+    "PilotfixError",
+    "Pose",
+    "Residual",
+    "Tracker",
+    "channel_estimates",
+    "fit_array",
+    "fuse",
+    "load_array",
+    "load_session",
+    "read_measurements",
+    "read_results",
+    "replay",
+    "score",
+    "simulate",
+]
