@@ -26,6 +26,7 @@ if TYPE_CHECKING:
         read_measurements,
         read_results,
         replay,
+        report,
         score,
         simulate,
     )
@@ -51,6 +52,7 @@ __all__ = [
     "read_measurements",
     "read_results",
     "replay",
+    "report",
     "score",
     "simulate",
 ]

@@ -7,7 +7,6 @@ from pilotfix.api.jobs import (
     read_measurements,
     read_results,
     replay,
-    score,
     simulate,
 )
 from pilotfix.api.tracker import Tracker
@@ -17,6 +16,7 @@ from pilotfix.core.records import Block, ClockOffset, Event, Fix, Measurement, P
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.paths.protocol import Link
 from pilotfix.session import load_session
+from pilotfix.testbed.offline.scoring import report, score
 
 __all__ = [
     "Block",
@@ -38,6 +38,7 @@ __all__ = [
     "read_measurements",
     "read_results",
     "replay",
+    "report",
     "score",
     "simulate",
 ]

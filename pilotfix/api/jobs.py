@@ -14,10 +14,9 @@ from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
-from pilotfix.evaluation import scoring
 from pilotfix.files import logs
 from pilotfix.files.columns import read_log
-from pilotfix.session import Session, load_session
+from pilotfix.session import Session
 from pilotfix.session.methods import Factory
 from pilotfix.testbed.methods import open_fusion
 from pilotfix.testbed.offline import replay as replaying
@@ -87,12 +86,6 @@ def fuse(
     """Fixes, node clock offsets and events, in order of time, from measurements in any order."""
     records = open_fusion(_using(session, fusion=filter)).process(_in_order(measurements))
     return [each for each in records if isinstance(each, Fix | ClockOffset | Event)]
-
-
-def score(result: str | Path, truth: str | Path, *, settle_s: float = 3.0) -> dict[str, Any]:
-    """The errors of a result folder against the truth.csv of a simulated recording."""
-    session = load_session(Path(truth).with_name("session.yaml"))
-    return scoring.score(Path(result), Path(truth), session, settle_s).figures()
 
 
 def read_measurements(path: str | Path) -> list[Measurement]:

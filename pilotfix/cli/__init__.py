@@ -10,11 +10,11 @@ from typing import Annotated
 import typer
 
 from pilotfix import __version__
-from pilotfix.cli import calibrate, fuse, live, radio, replay, simulate
+from pilotfix.cli import calibrate, fuse, live, radio, replay, score, simulate
 from pilotfix.core.errors import PilotfixError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for module in (simulate, replay, fuse, live, radio):
+for module in (simulate, replay, fuse, score, live, radio):
     app.add_typer(module.commands)
 app.add_typer(calibrate.commands, name="calibrate")
 

@@ -1,21 +1,42 @@
-"""How far a result folder's track and clocks are from the truth."""
+"""How far a result folder's track, clocks and poses are from the truth (docs/scoring.md)."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from pilotfix.core.arrays import Booleans, Floats
-from pilotfix.files.tables.table import Columns, Table
+from pilotfix.core.errors import PilotfixError
+from pilotfix.evaluation.alignment import Alignment, NoMatch, align
+from pilotfix.evaluation.result_files import (
+    host_lag_s,
+    pose_change,
+    read_by_name,
+    read_poses,
+    track_file,
+)
+from pilotfix.evaluation.trajectory import (
+    SAME_PILOT_S,
+    Trajectory,
+    interpolate,
+    nearest,
+    usual_step,
+)
+from pilotfix.evaluation.truth import Matching, read_truth
+from pilotfix.files import logs
 from pilotfix.session import Session
+from pilotfix.session.sections.site import SiteSettings
 
 PERCENTILES = (50, 67, 80, 90)
 SETTLE_S = 3.0  # left out of the figures at the start of each user's truth
 NODE_SETTLE_S = 1.0  # and after a node's offset is first known
 
-_SAME_PILOT_S = 5e-3  # a fix this near to a truth row's time belongs to it
+# A track's columns after time_s, x_m and y_m.
+_EXTRAS = ("z_m", "clock_offset_ns", "sigma_x_m", "sigma_y_m", "sigma_z_m", "sigma_clock_ns")
+_AS_IT_IS = Matching()
 
 
 @dataclass(frozen=True)
@@ -24,7 +45,7 @@ class Errors:
 
     time_s: Floats  # (rows,)
     settled: Booleans  # (rows,): counts toward the figures
-    error: Floats  # (rows, 2) in metres along x and y, or (rows, 1) in nanoseconds
+    error: Floats  # (rows, 2) in metres along x and y, or (rows, 1) in metres or ns
     sigma: Floats  # as `error`: what the estimate claimed, or NaN
 
     @property
@@ -38,10 +59,28 @@ class Score:
     """Errors by name, and figures pooled over everyone. A figure with no data is NaN."""
 
     positions: dict[str, Errors]
+    heights: dict[str, Errors]  # at the same times; NaN where z is not known
     user_clocks: dict[str, Errors]
-    node_clocks: dict[str, Errors]
-    coverage: float  # the share of the settled truth that has a fix
+    covered: dict[str, Booleans]  # which of the truth's settled rows have a fix
     settle_s: float
+    truth: dict[str, Trajectory]  # on the result's clock and in its frame
+    alignment: Alignment
+    node_clocks: dict[str, Errors] = field(default_factory=dict)
+    poses: dict[str, Floats] = field(default_factory=dict)  # errors, in the columns of POSE
+    source: Path = Path()  # of the truth
+
+    @property
+    def coverage(self) -> float:
+        return _mean(np.concatenate([[], *self.covered.values()]))
+
+    def of(self, user: str) -> "Score":
+        """As if there were no other user."""
+        parts = ("positions", "heights", "user_clocks", "covered")
+        own: dict[str, Any] = {
+            part: {user: every[user]} if user in (every := getattr(self, part)) else {}
+            for part in parts
+        }
+        return replace(self, **own)
 
     @property
     def position_errors_m(self) -> Floats:
@@ -50,19 +89,25 @@ class Score:
 
     def figures(self) -> dict[str, float]:
         distances = self.position_errors_m
-        ratios = np.concatenate(
-            [np.empty((0, 2)), *((e.error / e.sigma)[e.settled] for e in self.positions.values())]
-        )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            each = [(e.error / e.sigma)[e.settled] for e in self.positions.values()]
+        ratios = np.concatenate([np.empty((0, 2)), *each])
         ratios = ratios[np.isfinite(ratios).all(axis=1)]
+        heights = _settled_sizes(self.heights)
+        poses = np.reshape(list(self.poses.values()), (-1, 6))
         return {
             "coverage": self.coverage,
             "position_rmse_m": rms(distances),
             **{f"position_p{p}_m": percentile(distances, p) for p in PERCENTILES},
             "position_max_m": percentile(distances, 100),
+            "height_rmse_m": rms(heights[np.isfinite(heights)]),
+            "position_3d_rmse_m": rms(np.hypot(distances, heights)[np.isfinite(heights)]),
             "inside_3_sigma": _mean((abs(ratios) < 3).all(axis=1)),
             "error_over_sigma": rms(ratios),
             "user_clock_rmse_ns": rms(_settled_sizes(self.user_clocks)),
             "node_clock_rmse_ns": rms(_settled_sizes(self.node_clocks)),
+            "node_position_rmse_m": rms(np.linalg.norm(poses[:, :3], axis=1)),
+            "node_yaw_rmse_deg": rms(poses[:, 3]),
         }
 
 
@@ -74,106 +119,189 @@ def percentile(values: Floats, percent: float) -> float:
     return float(np.percentile(values, percent)) if values.size else math.nan
 
 
-def find_truth(folder: Path, session: Session) -> Path | None:
-    """truth.csv in the result folder, or else beside the session file."""
-    folders = [folder] if session.path is None else [folder, session.path.parent]
-    return next((path for f in folders if (path := f / "truth.csv").is_file()), None)
+def usable_score(
+    result: Path, truth: Path, session: Session | None, matching: Matching = _AS_IT_IS
+) -> Score:
+    """As `score`, but a short run counts from its start, and one with no figure is refused."""
+    found = score(result, truth, session, matching)
+    if not found.position_errors_m.size and matching.settle_s is None:
+        found = score(result, truth, session, replace(matching, settle_s=0))
+    if found.position_errors_m.size:
+        return found
+    tracks = read_tracks(track_file(result))
+    if not (users := [user for user in found.positions if user in tracks]):
+        cause = "no user of the truth was located."
+        raise PilotfixError(result, cause, "See its events.csv, and check the truth's users.")
+    spans = [
+        f"{time_s[0]:,.1f} to {time_s[-1]:,.1f} s"
+        for time_s in (found.truth[users[0]].time_s + found.alignment.lag_s, tracks[users[0]][:, 0])
+    ]
+    cause = f"no row belongs to a fix: it runs from {spans[0]}, and the track from {spans[1]}."
+    cure = "If its clock is another, add --align time or give --lag-s."
+    raise PilotfixError(
+        truth, cause, "Lower --settle-s." if found.positions[users[0]].time_s.size else cure
+    )
 
 
-def score(folder: Path, truth: Path, session: Session, settle_s: float = SETTLE_S) -> Score:
-    """Compare `folder`'s track.csv with `truth`, and clocks.csv with truth-clocks.csv beside it.
+def score(
+    result: Path, truth: Path, session: Session | None, matching: Matching = _AS_IT_IS
+) -> Score:
+    """Compare a result folder, or one track file, with `truth`.
 
-    Beacons are left out of the position figures, since their place is given.
+    truth-clocks.csv and truth-nodes.csv are used if they lie beside it. Beacons are left out of
+    the position figures, since their place is given.
     """
-    period_s = session.waveform.period_s if session.waveform else None
-    true = _read(truth, "user", ("x_m", "y_m"), ("clock_offset_ns",), complete=True)
-    extras = ("sigma_x_m", "sigma_y_m", "clock_offset_ns", "sigma_clock_ns")
-    track = _read(folder / "track.csv", "user", ("x_m", "y_m"), extras)
-    positions, user_clocks, covered = {}, {}, []
-    for user, known in true.items():
-        fixes = track.get(user, np.empty((0, 7)))
-        fixes = fixes[_covered(fixes[:, 0], known[:, 0]) & np.isfinite(fixes[:, 1:3]).all(axis=1)]
-        time_s, start_s = fixes[:, 0], known[0, 0] + settle_s - _SAME_PILOT_S
-        error = fixes[:, [1, 2, 5]] - _at(time_s, known)
-        if user not in session.users or session.users[user].position_m is None:
-            positions[user] = Errors(time_s, time_s > start_s, error[:, :2], fixes[:, 3:5])
-            wanted_s = known[known[:, 0] > start_s, 0]
-            covered.append(_has_fix(wanted_s, time_s, period_s))
-        if (timed := np.isfinite(error[:, 2])).any():
-            offset_ns = _wrapped(error[timed, 2:], period_s)
-            user_clocks[user] = Errors(
-                time_s[timed], time_s[timed] > start_s, offset_ns, fixes[timed, 6:]
-            )
-    start_s = min((known[0, 0] for known in true.values()), default=0.0) + settle_s - _SAME_PILOT_S
-    node_clocks = dict(_node_errors(folder, truth, start_s, period_s))
-    coverage = _mean(np.concatenate([[], *covered]))
-    return Score(positions, user_clocks, node_clocks, coverage, settle_s)
+    tracks, folder = read_tracks(track_file(result)), track_file(result).parent
+    settle_s = SETTLE_S if matching.settle_s is None else matching.settle_s
+    users = list(session.users if session else tracks)
+    site = session.site if session else SiteSettings()
+    true, notes = read_truth(truth, users, _beacons(session), site, matching)
+    alignment = _alignment(folder, truth, tracks, true, session, matching)
+    alignment = replace(alignment, notes=(*notes, *alignment.notes))
+    true = {user: alignment.apply(path) for user, path in true.items()}
+    if alignment.lag_s and tracks:
+        true = _during(true, tracks, settle_s)
+    if "time" in matching.align:  # a millisecond of lag is 20 ns of a crystal's drift
+        true = {u: replace(t, clock_offset_ns=t.clock_offset_ns * np.nan) for u, t in true.items()}
+    found = replace(compare(tracks, true, session, settle_s, alignment), source=truth)
+    if not alignment.lag_s:
+        start_s = min((path.time_s[0] for path in true.values()), default=0.0) + settle_s
+        clocks = _node_errors(folder, truth, start_s - SAME_PILOT_S, _period_s(session))
+        found = replace(found, node_clocks=dict(clocks))
+    if "frame" not in matching.align:
+        found = replace(found, poses=_pose_errors(folder, truth))
+    return found
+
+
+def read_tracks(path: Path) -> dict[str, Floats]:
+    """For each user, rows of time_s, x_m, y_m, z_m, the clock's offset, and the four sigmas."""
+    return read_by_name(path, "user", ("x_m", "y_m"), _EXTRAS)
+
+
+def compare(
+    tracks: dict[str, Floats],
+    true: dict[str, Trajectory],
+    session: Session | None,
+    settle_s: float,
+    alignment: Alignment,
+) -> Score:
+    """Score tracks against a truth that is already on their clock and in their frame."""
+    period_s, beacons = _period_s(session), _beacons(session)
+    positions, heights, user_clocks, covered = {}, {}, {}, {}
+    for user, path in true.items():
+        fixes = tracks.get(user, np.empty((0, 3 + len(_EXTRAS))))
+        known = np.column_stack([path.position_m, path.clock_offset_ns])
+        error = fixes[:, 1:5] - path.at(fixes[:, 0], known)
+        kept = np.isfinite(error[:, 0])
+        time_s, error, sigma = fixes[kept, 0], error[kept], fixes[kept, 5:]
+        start_s = path.time_s[0] + settle_s - SAME_PILOT_S
+        settled = time_s > start_s
+        if user not in beacons:
+            positions[user] = Errors(time_s, settled, error[:, :2], sigma[:, :2])
+            heights[user] = Errors(time_s, settled, error[:, 2:3], sigma[:, 2:3])
+            wanted = (path.time_s > start_s) & np.isfinite(path.position_m[:, 0])
+            covered[user] = _has_fix(path.time_s[wanted], fixes[:, 0], period_s)
+        if (timed := np.isfinite(error[:, 3])).any():
+            offset_ns = _wrapped(error[timed, 3:], period_s)
+            user_clocks[user] = Errors(time_s[timed], settled[timed], offset_ns, sigma[timed, 3:])
+    return Score(positions, heights, user_clocks, covered, settle_s, true, alignment)
+
+
+def _alignment(
+    folder: Path,
+    truth: Path,
+    tracks: dict[str, Floats],
+    true: dict[str, Trajectory],
+    session: Session | None,
+    matching: Matching,
+) -> Alignment:
+    given = Alignment(matching.lag_s or 0.0, lever_arm_m=np.array(matching.lever_arm_m, float))
+    shared = [user for user in true if user in tracks]
+
+    def overlaps(lag_s: float) -> bool:
+        ends = ((tracks[u][[0, -1], 0] + lag_s, true[u].time_s[[0, -1]]) for u in shared)
+        return any(a[0] <= b[1] + SAME_PILOT_S and b[0] <= a[1] + SAME_PILOT_S for a, b in ends)
+
+    if shared and matching.lag_s is None and "time" not in matching.align and not overlaps(0):
+        lag_s = host_lag_s(folder, session)
+        if lag_s is not None and overlaps(lag_s):
+            note = "The truth was matched by the time of day on the reference node's computer."
+            given = replace(given, lag_s=lag_s, notes=(note,))
+    moving = [user for user in shared if user not in _beacons(session)]
+    if not (matching.align and moving):
+        return given
+    pairs = []
+    for user in moving:
+        rows = tracks[user]
+        settled = rows[:, 0] >= min(rows[0, 0] + SETTLE_S, np.median(rows[:, 0]))
+        pairs.append((Trajectory(rows[:, 0], rows[:, 1:4], rows[:, 4]).rows(settled), true[user]))
+    try:
+        found = align(pairs, given, matching.align)
+    except NoMatch:
+        if "time" not in matching.align:
+            cause, cure = "this does not cover the track's time.", "Add time to --align."
+        else:
+            cause = "at no lag does this follow the track's motion."
+            more = "Check its unit and its user" if "frame" in matching.align else "Align frame too"
+            cure = f"{more}. If the user stands still, give --lag-s."
+        raise PilotfixError(truth, cause, cure) from None
+    return replace(found, notes=(*given.notes, *found.notes))
+
+
+def _during(
+    true: dict[str, Trajectory], tracks: dict[str, Floats], margin_s: float
+) -> dict[str, Trajectory]:
+    """Another instrument may have run for much longer, and that is no fault of the track."""
+    first_s = min(rows[0, 0] for rows in tracks.values())
+    last_s = max(rows[-1, 0] for rows in tracks.values())
+    cut = {}
+    for user, path in true.items():
+        start_s = first_s - path.step_s if path.time_s[0] < first_s - margin_s else -np.inf
+        stop_s = last_s + path.step_s if path.time_s[-1] > last_s + margin_s else np.inf
+        kept = (path.time_s >= start_s) & (path.time_s <= stop_s)
+        cut[user] = path.rows(kept) if kept.any() else path
+    return cut
 
 
 def _node_errors(
     folder: Path, truth: Path, start_s: float, period_s: float | None
 ) -> Iterator[tuple[str, Errors]]:
-    paths = folder / "clocks.csv", truth.with_name("truth-clocks.csv")
-    if not all(path.is_file() for path in paths):
+    if not (true := read_by_name(truth.with_name("truth-clocks.csv"), "node", ("offset_ns",))):
         return
-    true = _read(paths[1], "node", ("offset_ns",), complete=True)
-    for node, rows in _read(paths[0], "node", ("offset_ns",), ("sigma_ns",)).items():
+    clocks = read_by_name(folder / logs.CLOCKS.name, "node", ("offset_ns",), ("sigma_ns",))
+    for node, rows in clocks.items():
         # The reference node's offset is zero by definition, and would flatter the figure.
         if node in true and (rows[:, 1:] != 0).any():
             settled_s = max(start_s, rows[0, 0] + NODE_SETTLE_S)
-            rows = rows[_covered(rows[:, 0], true[node][:, 0])]
-            error = _wrapped(rows[:, 1:2] - _at(rows[:, 0], true[node]), period_s)
-            yield node, Errors(rows[:, 0], rows[:, 0] > settled_s, error, rows[:, 2:])
+            known_s, known = true[node][:, 0], true[node][:, 1:]
+            error = rows[:, 1:2] - interpolate(rows[:, 0], known_s, known, usual_step(known_s))
+            kept = np.isfinite(error[:, 0])
+            time_s, error = rows[kept, 0], _wrapped(error[kept], period_s)
+            yield node, Errors(time_s, time_s > settled_s, error, rows[kept, 2:])
 
 
-def _read(
-    path: Path, key: str, needed: Sequence[str], extra: Sequence[str] = (), complete: bool = False
-) -> dict[str, Floats]:
-    """For each name, rows of time_s and the other columns, in order of time."""
-    table = Table(path, ("time_s", key, *needed), extra, may_be_cut=not complete)
-    names = ("time_s", *needed, *extra)
-    parts: dict[str, list[Floats]] = {}
-    for chunk in table.chunks(names, [key]):
-        if complete:
-            table.require_finite(chunk, "time_s", *needed)
-        for name, rows in rows_by_name(chunk, key, names):
-            parts.setdefault(name, []).append(rows)
-    joined = {name: np.concatenate(blocks) for name, blocks in parts.items()}
-    return {name: rows[np.argsort(rows[:, 0], kind="stable")] for name, rows in joined.items()}
+def _pose_errors(folder: Path, truth: Path) -> dict[str, Floats]:
+    true = read_poses(truth.with_name("truth-nodes.csv"))
+    poses = read_poses(folder / logs.NODES.name) if true else {}
+    return {
+        node: pose_change(pose[0], true[node][0]) for node, pose in poses.items() if node in true
+    }
 
 
-def rows_by_name(chunk: Columns, key: str, names: Sequence[str]) -> Iterator[tuple[str, Floats]]:
-    """For each text in column `key`, its rows of these columns, shape (rows, names)."""
-    rows = np.column_stack([chunk[name] for name in names])
-    for name in np.unique(chunk[key]):
-        yield str(name), rows[chunk[key] == name]
+def _beacons(session: Session | None) -> list[str]:
+    return [name for name, user in session.users.items() if user.position_m] if session else []
 
 
-def _gaps(time_s: Floats, others_s: Floats) -> Floats:
-    """From each time to the nearest of the others, which are in order."""
-    edges = np.concatenate([[-np.inf], others_s, [np.inf]])
-    after = np.searchsorted(others_s, time_s) + 1
-    return np.asarray(np.minimum(time_s - edges[after - 1], edges[after] - time_s))
-
-
-def _usual_step(time_s: Floats) -> float:
-    return float(np.median(np.diff(time_s))) if len(time_s) > 1 else 0.0
-
-
-def _covered(time_s: Floats, truth_s: Floats) -> Booleans:
-    """Which times the truth speaks of: not beyond its ends, and not in a hole in it."""
-    within = (time_s > truth_s[0] - _SAME_PILOT_S) & (time_s < truth_s[-1] + _SAME_PILOT_S)
-    return np.asarray(within & (_gaps(time_s, truth_s) <= _usual_step(truth_s) + _SAME_PILOT_S))
+def _period_s(session: Session | None) -> float | None:
+    return session.waveform.period_s if session and session.waveform else None
 
 
 def _has_fix(truth_s: Floats, fixes_s: Floats, period_s: float | None) -> Booleans:
     """Which truth rows have a fix. The truth may be logged faster than pilots are sent."""
-    return _gaps(truth_s, fixes_s) <= 0.51 * (period_s or _usual_step(fixes_s)) + 1e-6
-
-
-def _at(time_s: Floats, known: Floats) -> Floats:
-    """The truth's columns after time_s, along straight lines between its rows."""
-    return np.column_stack([np.interp(time_s, known[:, 0], column) for column in known.T[1:]])
+    if not len(fixes_s):
+        return np.zeros(len(truth_s), bool)
+    away_s = abs(truth_s - fixes_s[nearest(truth_s, fixes_s)])
+    return np.asarray(away_s <= 0.51 * (period_s or usual_step(fixes_s)) + 1e-6)
 
 
 def _wrapped(offset_ns: Floats, period_s: float | None) -> Floats:

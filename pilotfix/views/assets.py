@@ -18,6 +18,7 @@ COLOURS = (
     "#6f7ff5",
     "#8796a8",
 )
+GREY = "#9aa5b4"  # for what is set aside
 CHART_SCRIPTS = ("bokeh.min.js", "bokeh-api.min.js", "charts.js", "map.js")
 
 

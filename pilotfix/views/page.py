@@ -1,17 +1,20 @@
 """A self-contained HTML page of figures, charts and tables. All text given to it stays text."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from html import escape
 from pathlib import Path
 from typing import Any
 
 from pilotfix.files.output import replacing
 from pilotfix.views.assets import CHART_SCRIPTS, COLOURS, asset, to_json
+from pilotfix.views.charts import Chart
 
 __all__ = ["COLOURS", "Page", "chart"]
 
 # The page can load nothing, so it looks the same offline and tells nobody that it was opened.
 _POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:"
+_SCRIPTS = (*CHART_SCRIPTS, "page/draw.js", "page/saving.js", "page/page.js")
 
 
 def chart(x_label: str, y_label: str, **options: Any) -> Any:
@@ -21,7 +24,7 @@ def chart(x_label: str, y_label: str, **options: Any) -> Any:
     usual: dict[str, Any] = {
         "height": 320,
         "sizing_mode": "stretch_width",
-        "tools": "pan,box_zoom,reset,save",
+        "tools": "pan,box_zoom,reset",
     }
     options = {**usual, **options}
     return figure(x_axis_label=x_label, y_axis_label=y_label, **options)
@@ -33,7 +36,28 @@ class Page:
     def __init__(self, title: str, subtitle: str = "") -> None:
         self._title, self._subtitle = title, subtitle
         self._parts: list[str] = []
-        self._drawings: list[dict[str, Any]] = []
+        self._drawings: list[Chart] = []
+        self._sections: list[str] = []
+
+    def section(self, heading: str) -> None:
+        """A heading for what follows, which the top of the page links to."""
+        place = f"section-{len(self._sections)}"
+        self._sections.append(f'<a href="#{place}">{escape(heading)}</a>')
+        self._parts.append(f'<h2 class="section wide" id="{place}">{escape(heading)}</h2>')
+
+    @contextmanager
+    def tab(self, name: str) -> Iterator[None]:
+        """Of tabs that follow each other one is shown at a time, and drawn only then."""
+        self._parts.append(f'<section class="tab wide" data-name="{escape(name)}">')
+        yield
+        self._parts.append("</section>")
+
+    def alert(self, heading: str, items: Iterable[tuple[str, str]]) -> None:
+        """What the reader must not miss: each item is a subject and what is wrong with it."""
+        lines = "".join(f"<p><b>{escape(who)}</b> {escape(text)}</p>" for who, text in items)
+        self._parts.append(
+            f'<div class="card alert wide" role="alert"><h2>{escape(heading)}</h2>{lines}</div>'
+        )
 
     def tiles(self, figures: Iterable[tuple[str, str]]) -> None:
         """A row of headline figures, each a label and its value."""
@@ -46,14 +70,14 @@ class Page:
         """Any Bokeh figure or layout of figures."""
         from bokeh.embed import json_item
 
-        self.drawing("bokeh", {"item": json_item(figure)}, heading, note, wide)
+        self.draw({"kind": "bokeh", "item": json_item(figure)}, heading, note, wide)
 
-    def drawing(
-        self, kind: str, data: dict[str, Any], heading: str, note: str = "", wide: bool = False
-    ) -> None:
-        """A chart that static/page.js draws from plain data, at no cost to this process."""
-        self._card(heading, note, f'<div id="drawing-{len(self._drawings)}"></div>', wide)
-        self._drawings.append({"kind": kind, **data})
+    def draw(self, chart: Chart | None, heading: str, note: str = "", wide: bool = False) -> None:
+        """One of views/charts.py, or a map. None adds nothing."""
+        if chart is not None:
+            place = f'<div class="drawing" id="drawing-{len(self._drawings)}"></div>'
+            self._card(heading, note, place, wide)
+            self._drawings.append(chart)
 
     def table(
         self,
@@ -64,7 +88,7 @@ class Page:
         wide: bool = True,
     ) -> None:
         def line(tag: str, cells: Sequence[object]) -> str:
-            return f"<tr>{''.join(f'<{tag}>{escape(str(cell))}</{tag}>' for cell in cells)}</tr>"
+            return f"<tr>{''.join(_cell(tag, str(cell)) for cell in cells)}</tr>"
 
         lines = line("th", header) + "".join(line("td", row) for row in rows)
         self._card(heading, note, f'<div class="scroll"><table>{lines}</table></div>', wide)
@@ -86,19 +110,24 @@ class Page:
 
     def save(self, path: Path) -> None:
         data = to_json(self._drawings).replace("<", "\\u003c")
-        scripts = "".join(
-            f"<script>{asset(name)}</script>\n" for name in (*CHART_SCRIPTS, "page.js")
-        )
+        scripts = "".join(f"<script>{asset(name)}</script>\n" for name in _SCRIPTS)
         html = (
             '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
             '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
             f'<title>{escape(self._title)}</title><link rel="icon" href="data:,">\n'
-            f"<style>{asset('base.css')}{asset('page.css')}</style></head><body>\n"
+            f"<style>{asset('base.css')}{asset('page/page.css')}</style></head><body>\n"
             f"<header><h1>{escape(self._title)}</h1><p>{escape(self._subtitle)}</p></header>\n"
+            f"<nav><div>{''.join(self._sections)}</div></nav>\n"
             f"<main>{''.join(self._parts)}</main>\n"
             f'<script type="application/json" id="drawings">{data}</script>\n'
             f"{scripts}</body></html>\n"
         )
         with replacing(path) as temporary:
             temporary.write_text(html, encoding="utf-8", errors="replace")
+
+
+def _cell(tag: str, text: str) -> str:
+    """Figures stay on one line, and sentences wrap."""
+    style = ' class="short"' if len(text) <= 32 else ""
+    return f"<{tag}{style}>{escape(text)}</{tag}>"

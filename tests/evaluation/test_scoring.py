@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from pilotfix.core.errors import PilotfixError
-from pilotfix.evaluation.scoring import find_truth, score
+from pilotfix.evaluation.scoring import score
+from pilotfix.evaluation.truth import find_truth
 from pilotfix.files.tables.table import write_table
 from pilotfix.session import load_session
 
@@ -40,8 +41,7 @@ def test_figures_equal_their_closed_forms_and_leave_out_the_start_and_beacons(sc
     errors = np.concatenate([np.full(30, 50.0), 0.01 * np.arange(100) + 0.005])
     figures = scored([(t, x, 2) for t, x in zip(TIMES, errors, strict=True)]).figures()
     rmse = math.sqrt(1 / 3 - 0.01**2 / 12)
-    assert math.isnan(figures.pop("node_clock_rmse_ns"))
-    assert figures == pytest.approx(
+    assert {key: v for key, v in figures.items() if not math.isnan(v)} == pytest.approx(
         {
             "coverage": 1,
             "position_rmse_m": rmse,

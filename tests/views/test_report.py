@@ -28,7 +28,8 @@ def test_a_report_with_truth_shows_the_errors_that_were_put_in(browser, tmp_path
         assert f"10.0 cm\n{label}" in text
     assert "0.25 ns\nuser clock RMSE" in text
     assert "0.25 ns\nnode clock RMSE" in text
-    assert re.search(r"R&D 2\s+100\s+25.0 dB\s+200,000.25 ± 0.20 ns", text)
+    assert re.search(r"R&D 2\s+100\s+25.0 dB", text)
+    assert re.search(r"R&D 2\s+node\s+200,000.25 ± 0.20 ns", text)
     assert f"pilotfix {__version__} replay" in text
     assert "Lost <img src=x onerror=alert(1)></script> samples." in text
     for index, heading in enumerate(["Map", "Position error", "Error distribution"]):
@@ -51,7 +52,7 @@ def test_a_run_that_found_nothing_says_so(browser, tmp_path):
 
 def test_a_bad_or_foreign_truth_is_explained_on_the_page(tmp_path):
     write_run(tmp_path)
-    for truth, message in [("time_s,user,x\n", "no column x_m"), ("1,rover,0,0", "no row belongs")]:
+    for truth, message in [("time_s,user,x\n", "no column y_m"), ("1,rover,0,0", "no row belongs")]:
         header = "" if truth.startswith("time") else "time_s,user,x_m,y_m\n"
         (tmp_path / "truth.csv").write_text(header + truth)
         assert message in body(write_report(tmp_path, SESSION))

@@ -1,127 +1,125 @@
-"""report.html: a result folder at a glance (docs/dashboard.md)."""
+"""report.html: what a result folder holds, and why it is as it is (docs/report.md)."""
 
+from collections import Counter
 from pathlib import Path
 
-import numpy as np
 import yaml
 
 from pilotfix import __version__
-from pilotfix.core.arrays import Floats
-from pilotfix.evaluation.scoring import PERCENTILES, Errors, Score, find_truth, percentile, rms
+from pilotfix.core.errors import PilotfixError
+from pilotfix.evaluation.result_files import has_rows
+from pilotfix.evaluation.scoring import Score, usable_score
+from pilotfix.evaluation.summary import amount, labelled, matching_lines
+from pilotfix.evaluation.truth import find_truth
 from pilotfix.files import logs
 from pilotfix.files.tables.table import Table
 from pilotfix.session import Session
 from pilotfix.views.page import Page
-from pilotfix.views.report.charts import Charts
-from pilotfix.views.report.results import Results, amount, horizontal_sigma
+from pilotfix.views.report.clocks import add_clocks
+from pilotfix.views.report.nodes import add_nodes
+from pilotfix.views.report.results import Results
+from pilotfix.views.report.track import add_track
 
 _MAX_EVENTS = 200
+_NO_TILE = ("position_max_m", "position_3d_rmse_m")
 
 
-def write_report(folder: Path, session: Session, truth: Path | None = None) -> Path:
-    """Write report.html from the folder's logs. The truth is by default `find_truth`'s."""
-    results = Results(folder, session, truth or find_truth(folder, session))
+def write_report(folder: Path, session: Session, score: Score | None = None) -> Path:
+    """Write report.html from the folder's logs. Without a score, `find_truth`'s is tried."""
+    truth_problem = ""
+    if score is None and (truth := find_truth(folder, session)):
+        try:
+            score = usable_score(folder, truth, session)
+        except PilotfixError as error:  # a bad truth file must not cost anyone their results
+            truth_problem = str(error)
+    results, events = Results(folder, session, score), _Events(folder / logs.EVENTS.name)
     made = {"version": __version__, "command": "", "created": ""} | results.provenance
     origin = f"pilotfix {made['version']} {made['command']} · {made['created']}".rstrip(" ·")
     page = Page(f"Results in {folder.resolve().name}", origin)
+    events.add_problems(page)
     page.tiles(_totals(results))
-    if results.score:
-        page.tiles(_figures(results.score))
-    if results.truth_problem:
-        page.text("The truth was not used", results.truth_problem)
-    Charts(page, results).add_all()
-    _add_table(page, "Users", [_user_row(results, user) for user in session.users])
-    _add_table(page, "Nodes", [_node_row(results, node) for node in session.nodes])
-    _add_events(page, results)
+    if score:
+        _add_score(page, results, score)
+    elif truth_problem and results.tracks:
+        page.text("The truth was not used", truth_problem)
+    add_track(page, results)
+    add_nodes(page, results)
+    add_clocks(page, results)
+    page.section("Record")
+    events.add_all(page, results.start_s)
     _add_provenance(page, results)
     page.save(folder / "report.html")
     return folder / "report.html"
 
 
 def _totals(results: Results) -> list[tuple[str, str]]:
+    links = [link for users in results.heard.values() for link in users.values()]
     return [
         ("tracked", f"{results.end_s - results.start_s:,.1f} s"),
         ("fixes", f"{sum(track.count for track in results.tracks.values()):,}"),
-        ("measurements", f"{sum(node.count for node in results.heard.values()):,}"),
+        ("measurements", f"{sum(link.count for link in links):,}"),
         ("users located", f"{len(results.tracks)} of {len(results.session.users)}"),
         ("nodes that heard a pilot", f"{len(results.heard)} of {len(results.session.nodes)}"),
     ]
 
 
-def _figures(score: Score) -> list[tuple[str, str]]:
-    figures = score.figures()
-    tiles = [
-        ("position RMSE", amount(figures["position_rmse_m"], "m")),
-        *((f"{p}th percentile", amount(figures[f"position_p{p}_m"], "m")) for p in PERCENTILES),
-        ("user clock RMSE", amount(figures["user_clock_rmse_ns"], "ns")),
-        ("node clock RMSE", amount(figures["node_clock_rmse_ns"], "ns")),
-        ("within 3σ", amount(100 * figures["inside_3_sigma"], "%")),
-        ("of the truth has a fix", amount(100 * figures["coverage"], "%")),
-    ]
-    return [(label, value) for label, value in tiles if value]
+def _add_score(page: Page, results: Results, score: Score) -> None:
+    texts = labelled(score.figures())
+    tiles = [tile for key, tile in texts.items() if key not in _NO_TILE]
+    if online := results.online_score:
+        tiles.insert(1, ("online RMSE", amount(online.figures()["position_rmse_m"], "m")))
+    mark = ", aligned" if score.alignment.estimated else ""
+    page.tiles((label + mark, text) for label, text in tiles if text)
+    if lines := matching_lines(score.alignment):
+        page.text(f"How {score.source.name} was matched", "\n".join(lines))
 
 
-def _user_row(results: Results, user: str) -> dict[str, str]:
-    track, score = results.tracks.get(user), results.score
-    return {
-        "user": user,
-        "fixes": f"{track.count if track else 0:,}",
-        "median σ": _median(horizontal_sigma(track), "m") if track else "",
-        "position RMSE": _rmse(score.positions.get(user), "m") if score else "",
-        "clock RMSE": _rmse(score.user_clocks.get(user), "ns") if score else "",
-    }
+class _Events:
+    """The first events of a log, and the last word on each problem however late it came."""
 
+    def __init__(self, path: Path) -> None:
+        self._first: list[tuple[float | None, str, str, str, str]] = []
+        self._problems: dict[tuple[str, str], str] = {}
+        self._repeats: Counter[tuple[str, str]] = Counter()
+        self._count = 0
+        for row in Table(path, ["source", "kind"], may_be_cut=True) if has_rows(path) else ():
+            severity, source, kind, text = map(row.raw, ("severity", "source", "kind", "text"))
+            self._count += 1
+            if self._count <= _MAX_EVENTS:
+                self._first.append((row.optional_number("time_s"), severity, source, kind, text))
+            if severity.strip().lower() == "problem":
+                self._problems[source, kind] = text
+                self._repeats[source, kind] += 1
 
-def _node_row(results: Results, node: str) -> dict[str, str]:
-    heard, clock, score = results.heard.get(node), results.clocks.get(node), results.score
-    offset = "reference" if node == results.site["reference"] and results.clocks else ""
-    if clock:
-        offset = f"{clock['offset_ns'][-1]:,.2f} ± {clock['sigma_ns'][-1]:.2f} ns"
-    belief = heard["los_probability"] if heard else np.empty(0)
-    in_sight = belief[np.isfinite(belief)] > 0.5
-    return {
-        "node": node,
-        "measurements": f"{heard.count if heard else 0:,}",
-        "median SNR": _median(heard["snr_db"], "dB") if heard else "",
-        "judged in sight": f"{100 * in_sight.mean():.0f} %" if in_sight.size else "",
-        "last clock offset": offset,
-        "skew": amount(clock["skew_ppm"][-1], "ppm") if clock else "",
-        "clock RMSE": _rmse(score.node_clocks.get(node), "ns") if score else "",
-    }
+    def add_problems(self, page: Page) -> None:
+        items = [
+            (key[0], text + (f" (Said {n:,} times.)" if (n := self._repeats[key]) > 1 else ""))
+            for key, text in self._problems.items()
+        ]
+        if items:
+            heading = f"{len(items)} problem{'s' * (len(items) > 1)} with the set-up"
+            page.alert(heading, items[:_MAX_EVENTS])
 
-
-def _median(values: Floats, unit: str) -> str:
-    return amount(percentile(values[np.isfinite(values)], 50), unit)
-
-
-def _rmse(errors: Errors | None, unit: str) -> str:
-    return amount(rms(errors.size[errors.settled]), unit) if errors else ""
-
-
-def _add_table(page: Page, heading: str, rows: list[dict[str, str]]) -> None:
-    """Without the columns that are empty in every row."""
-    header = [column for column in rows[0] if any(row[column] for row in rows)]
-    page.table(heading, header, ([row[column] for column in header] for row in rows))
-
-
-def _add_events(page: Page, results: Results) -> None:
-    path = results.folder / logs.EVENTS.name
-    if not path.is_file() or not path.stat().st_size:
-        return
-    rows, count = [], 0
-    for count, row in enumerate(Table(path, ["source", "kind"], may_be_cut=True), start=1):
-        if count <= _MAX_EVENTS:
-            time_s = row.optional_number("time_s")
-            when = "start" if time_s is None else f"{time_s - results.start_s:.1f} s"
-            rows.append([when, *map(row.raw, ("source", "kind", "text"))])
-    if rows:
-        note = f"The first {len(rows)} of {count:,} in {path.name}." if count > len(rows) else ""
-        page.table("Events", ["time", "source", "kind", "what happened"], rows, note)
+    def add_all(self, page: Page, start_s: float) -> None:
+        rows = [
+            ["start" if time_s is None else f"{time_s - start_s:z.1f} s", *texts]
+            for time_s, *texts in self._first
+        ]
+        if rows:
+            note = f"The first {len(rows)} of {self._count:,}." if self._count > len(rows) else ""
+            page.table(
+                "Events", ["time", "severity", "source", "kind", "what happened"], rows, note
+            )
 
 
 def _add_provenance(page: Page, results: Results) -> None:
-    if inputs := results.provenance.get("inputs"):
-        rows = [[file["path"], f"{file['bytes']:,}", file["modified"]] for file in inputs]
+    rows = [
+        [file["path"], f"{file['bytes']:,}", file["modified"]]
+        for file in results.provenance.get("inputs", ())
+    ]
+    if results.score:
+        rows.append([results.score.source.resolve(), "", "the truth"])
+    if rows:
         page.table("Inputs", ["file", "bytes", "modified"], rows)
     if settings := results.provenance.get("settings"):
         text = yaml.dump(settings, sort_keys=False, default_flow_style=None, allow_unicode=True)

@@ -1,12 +1,12 @@
 """Logs of any length, thinned to what a chart can show."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
-from pilotfix.evaluation.scoring import rows_by_name
+from pilotfix.evaluation.result_files import has_rows, rows_by_names
 from pilotfix.files.tables.table import Table
 
 _POINTS_PER_CHART = 24_000
@@ -40,13 +40,32 @@ class Series:
 
 def read_series(path: Path, key: str, names: Sequence[str], limit: int) -> dict[str, Series]:
     """time_s and these columns for each text in column `key`. A missing or empty file has none."""
-    found: dict[str, Series] = {}
-    if path.is_file() and path.stat().st_size:
-        columns = ["time_s", *names]
-        for chunk in Table(path, ["time_s", key], may_be_cut=True).chunks(columns, [key]):
-            for name, rows in rows_by_name(chunk, key, columns):
-                found.setdefault(name, Series(columns, limit)).add(rows)
+    return {name: each for (name,), each in _read(path, [key], names, limit).items()}
+
+
+def read_links(path: Path, names: Sequence[str], limit: int) -> dict[str, dict[str, Series]]:
+    """The same by node and then by user, so that thinning cannot pass over one user."""
+    found: dict[str, dict[str, Series]] = {}
+    for (node, user), series in _read(path, ["node", "user"], names, limit).items():
+        found.setdefault(node, {})[user] = series
     return found
+
+
+def _read(
+    path: Path, keys: Sequence[str], names: Sequence[str], limit: int
+) -> dict[tuple[str, ...], Series]:
+    found: dict[tuple[str, ...], Series] = {}
+    if has_rows(path):
+        columns = ["time_s", *names]
+        for chunk in Table(path, ["time_s", *keys], may_be_cut=True).chunks(columns, keys):
+            for name, rows in rows_by_names(chunk, keys, columns):
+                if len(rows := rows[np.isfinite(rows[:, 0])]):
+                    found.setdefault(name, Series(columns, limit)).add(rows)
+    return found
+
+
+def pooled(several: Iterable[Series], name: str) -> Floats:
+    return np.concatenate([np.empty(0), *(series[name] for series in several)])
 
 
 def peaks(sizes: Floats, limit: int) -> Integers:

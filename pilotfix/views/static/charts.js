@@ -53,6 +53,9 @@ function applyStyle(plot) {
       part.setv({ major_tick_out: 0, ...lettering("major_label_"), ...lettering("axis_label_") });
     } else if (part instanceof Bokeh.Grid && part.grid_line_color !== null) {
       part.grid_line_color = css("grid");
+    } else if (part instanceof Bokeh.ColorBar) {
+      part.setv({ background_fill_color: null, major_tick_line_color: null });
+      part.setv({ ...lettering("major_label_"), ...lettering("title_") });
     } else if (part instanceof Bokeh.Legend) {
       part.setv({ border_line_color: css("border"), ...lettering("label_", css("text")) });
     }
@@ -83,11 +86,11 @@ function legend(entries) {
 }
 
 /** A range that holds most of the values, so that a filter's first guesses do not flatten a chart. */
-function robustRange(values) {
+function robustRange(values, least = 0.05) {
   const sorted = Float64Array.from(values.filter(Number.isFinite)).sort();
   const [low, high] = [0.03, 0.97].map(
     (share) => sorted[Math.round(share * (sorted.length - 1))] ?? 0,
   );
-  const margin = 0.4 * (high - low) + 0.05;
+  const margin = 0.4 * (high - low) + least;
   return [low - margin, high + margin];
 }

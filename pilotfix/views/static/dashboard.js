@@ -32,6 +32,7 @@ class Dashboard {
 
   async open() {
     byId("title").textContent = this.site.title;
+    byId("map-problem").textContent = this.site.floor_plan?.problem ?? "";
     byId("nodes").append(...[...this.nodes.values()].map((node) => node.card.element));
     const fixed = () => ({ x_range: [-1, 1], y_range: [-1, 1], tools: "", toolbar_location: null });
     this.closeUp = newMap(this.site, this.layers, {
@@ -74,6 +75,7 @@ class Dashboard {
     if (state.run !== this.site.run) return location.reload();
     document.body.classList.remove("disconnected");
     this.remember(state);
+    this.showProblems(state);
     this.showNodes(state);
     this.showMap(state);
     this.showUsers(state);
@@ -96,14 +98,22 @@ class Dashboard {
       while (Math.abs(time - times[0]) > CLOCK_HISTORY_S)
         for (const values of [times, offsets]) values.shift();
     }
+    for (const { name, position, yaw } of state.poses) {
+      const node = this.nodes.get(name);
+      Object.assign(node, { position, yaw: node.yaw === null ? null : yaw });
+    }
     for (const picture of state.pictures) this.nodes.get(picture.node).card.picture = picture;
-    for (const [time, event] of state.events) {
-      const when = element("span", "muted", new Date(1e3 * time).toLocaleTimeString("en-GB"));
-      byId("events").prepend(
-        element("p", "", when, element("b", "", event.source), element("span", "", event.text)),
-      );
+    for (const entry of state.events) {
+      byId("events").prepend(describeEvent(entry));
       byId("events").children[200]?.remove();
     }
+  }
+
+  showProblems({ problems }) {
+    const told = JSON.stringify(problems);
+    if (told === this.problemsTold) return; // so that a cure can be selected and copied
+    this.problemsTold = told;
+    byId("problems").replaceChildren(...problems.map(describeEvent));
   }
 
   announce(text, grade) {
@@ -121,7 +131,10 @@ class Dashboard {
     const cards = [...this.nodes.values()].map((node) => node.card);
     const graded = (grade) => cards.filter((card) => card.verdict.grade === grade);
     const grade = ["trouble", "warning"].find((each) => graded(each).length);
-    if (grade)
+    const problems = state.problems.length;
+    if (problems && grade !== "trouble")
+      this.announce(`${problems} problem${problems === 1 ? "" : "s"} with the set-up`, "trouble");
+    else if (grade)
       this.announce(
         graded(grade)
           .map((card) => `${card.node.name} ${card.verdict.text}`)
@@ -140,10 +153,10 @@ class Dashboard {
     const marks = [...this.nodes.values()].map((node) => {
       const { grade } = node.card.verdict;
       if (grade === "trouble")
-        return nodeMark(node, { fill: css(grade), edge: css(grade), size: 22 });
+        return nodeMark(node, { fill: css(grade), edge: css(grade), size: 17 });
       return nodeMark(
         node,
-        grade === "good" ? { size: 15 } : { fill: css("card"), edge: css(grade || "muted") },
+        grade === "good" ? { size: 11 } : { fill: css("card"), edge: css(grade || "muted") },
       );
     });
     const shown = [...this.users.values()].flatMap((user) => {
@@ -243,6 +256,11 @@ class Dashboard {
       Math.min(-5, ...lines.map((line) => line.xs[0])),
     );
   }
+}
+
+function describeEvent([time, { source, text, severity }]) {
+  const when = element("span", "muted", new Date(1e3 * time).toLocaleTimeString("en-GB"));
+  return element("p", `event ${severity}`, when, element("b", "", source), element("span", "", text));
 }
 
 function describeFix(fix) {

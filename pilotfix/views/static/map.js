@@ -14,8 +14,9 @@ function ellipse(x, y, sigmaX, sigmaY, correlation) {
 /** What moves on a map. Several maps can show the same layers. */
 class Layers {
   static COLUMNS = {
-    nodes: ["x", "y", "name", "fill", "edge", "size"],
+    nodes: ["x", "y", "name", "fill", "edge", "size", "yaw", "from", "to"],
     tracks: ["xs", "ys", "colour"],
+    earlier: ["xs", "ys"],
     bearings: ["x0", "y0", "x1", "y1", "colour", "alpha", "dash"],
     ellipses: ["xs", "ys", "colour"],
     users: ["x", "y", "name", "colour"],
@@ -38,14 +39,21 @@ class Layers {
   }
 }
 
+/** A square, with a fan on the side that the array faces. */
 function nodeMark(node, changes = {}) {
   const [x, y] = node.position;
-  return { x, y, name: node.name, fill: node.colour, edge: css("text"), size: 13, ...changes };
+  const yaw = ((node.yaw ?? 0) * Math.PI) / 180;
+  const spread = node.yaw === null ? NaN : 0.42;
+  const look = { name: node.name, fill: node.colour, edge: css("text"), size: 10, ...changes };
+  return { x, y, yaw, from: yaw - spread, to: yaw + spread, ...look };
 }
 
-/** A map that fits the nodes and the tracks, unless `options` gives it ranges. */
-function newMap(site, layers, options = {}) {
-  const fitting = () => new Bokeh.DataRange1d({ range_padding: 0.16, default_span: 20 });
+/**
+ * A map that fits the nodes and the tracks, unless `options` gives it ranges. `underlay` may
+ * draw beneath the walls, and returns its renderer. Each layer's renderer has the layer's name.
+ */
+function newMap(site, layers, options = {}, underlay = null) {
+  const fitting = () => new Bokeh.DataRange1d({ range_padding: underlay ? 0.08 : 0.16, default_span: 20 });
   const labels = { x_axis_label: "x (m)", y_axis_label: "y (m)" };
   const map = newChart({
     x_range: fitting(),
@@ -69,6 +77,16 @@ function newMap(site, layers, options = {}) {
       ...style,
     });
   };
+  const fitted = underlay ? [underlay(map)] : [];
+  if (site.floor_plan?.url) {
+    const { url, centre, size } = site.floor_plan;
+    map.image_url({
+      url: field("url"),
+      ...{ x: centre[0], y: centre[1], w: size[0], h: size[1], anchor: "center" },
+      global_alpha: Number(css("plan-alpha")) * (underlay ? 0.5 : 1),
+      source: source({ url: [url] }),
+    });
+  }
   const rooms = outlines(site.rooms, { fill_color: null, line_width: 3 });
   outlines(site.buildings, { fill_color: css("building") });
   map.segment({
@@ -83,17 +101,28 @@ function newMap(site, layers, options = {}) {
     xs,
     ys,
     fill_color: colour,
-    fill_alpha: 0.16,
+    fill_alpha: 0.07,
     line_color: colour,
-    line_alpha: 0.7,
+    line_alpha: 0.55,
+    name: "ellipses",
     source: layers.source("ellipses"),
+  });
+  map.multi_line({
+    xs,
+    ys,
+    line_color: css("muted"),
+    line_alpha: 0.6,
+    line_width: 1,
+    name: "earlier",
+    source: layers.source("earlier"),
   });
   const tracks = map.multi_line({
     xs,
     ys,
     line_color: colour,
-    line_width: 2.5,
+    line_width: 2.2,
     line_join: "round",
+    name: "tracks",
     source: layers.source("tracks"),
   });
   map.multi_line({
@@ -102,12 +131,26 @@ function newMap(site, layers, options = {}) {
     line_color: css("text"),
     line_dash: { value: [4, 5] },
     line_width: 1,
+    name: "routes",
     source: layers.source("routes"),
+  });
+  map.wedge({
+    x,
+    y,
+    radius: { value: 30, units: "screen" },
+    start_angle: field("from"),
+    end_angle: field("to"),
+    fill_color: field("fill"),
+    fill_alpha: 0.35,
+    line_color: field("edge"),
+    line_alpha: 0.25,
+    source: layers.source("nodes"),
   });
   const nodes = map.scatter({
     x,
     y,
-    marker: "triangle",
+    marker: "square",
+    angle: field("yaw"),
     size: field("size"),
     fill_color: field("fill"),
     line_color: field("edge"),
@@ -141,6 +184,6 @@ function newMap(site, layers, options = {}) {
     source: layers.source("users"),
   });
   if (!options.x_range)
-    map.x_range.renderers = map.y_range.renderers = [rooms, tracks, nodes, users];
+    map.x_range.renderers = map.y_range.renderers = [...fitted, rooms, tracks, nodes, users];
   return map;
 }

@@ -101,7 +101,7 @@ def test_the_report_draws_offline_and_earlier_files_are_kept():
         browser.implicitly_wait(120)
         browser.get(Path("array.html").resolve().as_uri())
         body = browser.find_element("css selector", "body[data-drawn]")
-        assert body.get_attribute("data-drawn") == "6"
+        assert body.get_attribute("data-drawn") == "7"
         assert "<b>scan.csv" in body.text
         assert browser.get_log("browser") == []
 
