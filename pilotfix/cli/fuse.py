@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from pilotfix.cli.shared import Force, OutFolder, SessionFile, progress_bar
+from pilotfix.cli.shared import Force, OutFolder, SessionFile, Strict, progress_bar
 
 commands = typer.Typer()
 
@@ -16,7 +16,9 @@ Logs = Annotated[
 
 
 @commands.command()
-def fuse(session: SessionFile, logs: Logs, out: OutFolder, force: Force = False) -> None:
+def fuse(
+    session: SessionFile, logs: Logs, out: OutFolder, force: Force = False, strict: Strict = False
+) -> None:
     """Turn logged angles and arrival times into tracks and clock offsets."""
     from pilotfix.session import load_session
     from pilotfix.testbed.offline.fuse import fuse as fuse_logs
@@ -24,3 +26,5 @@ def fuse(session: SessionFile, logs: Logs, out: OutFolder, force: Force = False)
     with progress_bar("Fusing") as progress:
         summary = fuse_logs(load_session(session), logs, out, force, progress)
     print(summary)
+    if strict:
+        summary.refuse_problems()

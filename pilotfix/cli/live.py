@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from pilotfix.cli.shared import Force, OutFolder, SessionFile
+from pilotfix.cli.shared import Force, OutFolder, SessionFile, Strict
 
 commands = typer.Typer()
 
@@ -48,6 +48,7 @@ def run(
     record: Record = None,
     dashboard: DashboardPort = None,
     force: Force = False,
+    strict: Strict = False,
 ) -> None:
     """Run every node and the fusion host on this computer, until Ctrl-C."""
     from pilotfix.session import load_session
@@ -66,6 +67,8 @@ def run(
         failed = job.run_nodes(session, out, options, fusion_host)
     print(fusion_host.summary)
     job.check_run(session, fusion_host, failed)
+    if strict:
+        fusion_host.summary.refuse_problems()
 
 
 @commands.command()
@@ -103,6 +106,7 @@ def host(
     duration: WallTime = None,
     dashboard: DashboardPort = None,
     force: Force = False,
+    strict: Strict = False,
 ) -> None:
     """Run the fusion host: fuse what the nodes send and publish the fixes, until Ctrl-C."""
     from pilotfix.session import load_session
@@ -116,6 +120,8 @@ def host(
     print(fusion_host.summary)
     fusion_host.check_results()
     fusion_host.check_heard()
+    if strict:
+        fusion_host.summary.refuse_problems()
 
 
 @commands.command()

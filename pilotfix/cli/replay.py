@@ -2,13 +2,15 @@
 
 import typer
 
-from pilotfix.cli.shared import Force, OutFolder, SessionFile, progress_bar
+from pilotfix.cli.shared import Force, OutFolder, SessionFile, Strict, progress_bar
 
 commands = typer.Typer()
 
 
 @commands.command()
-def replay(session_file: SessionFile, out: OutFolder, force: Force = False) -> None:
+def replay(
+    session_file: SessionFile, out: OutFolder, force: Force = False, strict: Strict = False
+) -> None:
     """Turn recorded samples or channel estimates into tracks and clock offsets."""
     from pilotfix.session import load_session
     from pilotfix.testbed.offline import replay as job
@@ -17,3 +19,5 @@ def replay(session_file: SessionFile, out: OutFolder, force: Force = False) -> N
     with progress_bar("Replaying") as progress:
         summary = job.replay(session, out, force, progress=progress)
     print(summary)
+    if strict:
+        summary.refuse_problems()

@@ -10,6 +10,7 @@ import typer
 SessionFile = Annotated[Path, typer.Argument(metavar="SESSION", help="The session file.")]
 OutFolder = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where results go.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace earlier results.")]
+Strict = Annotated[bool, typer.Option("--strict", help="Fail if the set-up has a problem.")]
 
 
 @contextmanager

@@ -1,9 +1,12 @@
 """One node's signal chain, from samples to observations. Live and replay share it."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pilotfix.calibration.array_file import load_array
 from pilotfix.calibration.eadf import Eadf
@@ -11,9 +14,13 @@ from pilotfix.calibration.receiver.response import ReceiverResponse
 from pilotfix.core.arrays import Complexes
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Block, Event
+from pilotfix.diagnosis.channel_watch import ChannelWatch
+from pilotfix.diagnosis.missing_pilots import PilotHunt
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.acquisition.receiver import Receiver
 from pilotfix.estimation.paths.link import Observation
+from pilotfix.estimation.tones import ToneExciser
+from pilotfix.radio.conversion import as_received
 from pilotfix.radio.protocol import RadioInfo, duration_ns
 from pilotfix.session import Session
 from pilotfix.session.pilot_loading import load_pilots
@@ -22,6 +29,8 @@ from pilotfix.testbed.radios import check_ports
 from pilotfix.testbed.receiver_calibration import ReceiverCalibration
 
 BAD_SAMPLES = "bad-samples"
+_FIRST_HUNT_S = 5.0  # of a live radio's samples with no pilot; each later wait is four times longer
+_LARGEST = 1e15  # of a float sample, whose square must still be a float32
 _CARRIER_TOLERANCE = 0.02  # of the carrier at which the array was calibrated
 
 
@@ -79,7 +88,14 @@ class NodePipeline:
         check_ports(session, node, info, self.array.ports)
         self._pilots = pilots = load_pilots(session)
         self._receivers = build_receivers(session, info.ports)
-        self._links = {name: open_tracker(session, node, name, self.array) for name in pilots}
+        waveform = session.require_waveform()
+        channels = getattr(session.node(node).radio, "channels", None) or range(info.ports)
+        self._exciser = ToneExciser(node, waveform, pilots.values())
+        self._channels = ChannelWatch(node, self.array, waveform.sample_rate_hz, channels)
+        self._hunt: PilotHunt | None = PilotHunt(session, node, pilots)
+        self._hunted_s, self._next_hunt_s = 0.0, _FIRST_HUNT_S
+        self._blocks: deque[Block] = deque(maxlen=2)  # the latest, as they came
+        self._open_links()
         self._calibration = (
             ReceiverCalibration(session, node, info, self.array)
             if session.node(node).calibration
@@ -109,12 +125,25 @@ class NodePipeline:
             if isinstance(part, Event):
                 results.append(part)
             else:
-                results += self._observe({u: r.feed(part) for u, r in self._receivers.items()})
+                self._blocks.append(part)
+                clean, events = self._exciser.clean(part)
+                results += events
+                results += self._observe({u: r.feed(clean) for u, r in self._receivers.items()})
+                if self._hunt:
+                    results += self._go_on_hunting(self._hunt, clean)
         return results
 
     def flush(self) -> list[Observation | Event]:
         """What was waiting for samples that will not come."""
         return self._observe({user: r.flush() for user, r in self._receivers.items()})
+
+    def explain_silence(self) -> list[Event]:
+        """At the end: if no pilot was found, what would find one, or else what was tried."""
+        if self._hunt is None:
+            return []
+        loudest = self._hunt.loudest
+        faults = [] if loudest is None else self._channels.look_at_samples(loudest)
+        return [*faults, self._hunt.verdict()]
 
     def warm_up(self) -> None:
         """Compile every kernel, so that the first real pilot does not wait for that."""
@@ -138,15 +167,52 @@ class NodePipeline:
         arrivals.sort(key=lambda arrival: (arrival[0].epoch or 0, arrival[0].time_ps))
         results: list[Observation | Event] = []
         for estimate, user in arrivals:
+            self._hunt = None
             self._on_estimate(user, estimate)
+            if due := self._channels.is_due(user, estimate.time_ps):
+                results += self._channels.look_at_samples(self._samples_of(estimate), user)
             if self._calibration:
                 results += self._calibration.feed(user, estimate)
                 if (response := self._calibration.response_for(user)) is None:
                     continue
                 estimate = estimate.equalised(self._sampled(response, user))
-            if (seen := self._links[user].observe(estimate)) is not None:
-                results.append(seen)
+            if self._channels.usable is not self._ports:
+                self._open_links()
+            if (seen := self._links[user].observe(self._channels.mended(estimate))) is None:
+                continue
+            measurement = self._channels.widened(seen.measurement, estimate.grid.resolution_s)
+            if measurement is not seen.measurement:
+                seen = replace(seen, measurement=measurement)
+            results.append(seen)
+            if due:
+                results += self._channels.look_at_pilot(estimate, measurement)
         return results
+
+    def _open_links(self) -> None:
+        """Trackers for the array as it is: a port that is left out responds to nothing."""
+        self._ports, array = self._channels.usable, self.array
+        if not self._ports.all():
+            array = replace(
+                array, coefficients=array.coefficients * self._ports[:, None, None, None]
+            )
+        self._links = {u: open_tracker(self._session, self._node, u, array) for u in self._pilots}
+
+    def _samples_of(self, estimate: ChannelEstimate) -> NDArray[Any]:
+        """As much of the pilot as one of the latest blocks holds, as the converters gave it."""
+        first, stop = estimate.span or (0, 0)
+        return max((as_received(block, first, stop) for block in self._blocks), key=len)
+
+    def _go_on_hunting(self, hunt: PilotHunt, block: Block) -> list[Event]:
+        """A live radio's user cannot wait for the end to hear why nothing is found."""
+        hunt.keep(block)
+        self._hunted_s += len(block.samples) / self._info.sample_rate_hz
+        if not self._info.live or self._hunted_s < self._next_hunt_s or not hunt.heard_bursts:
+            return []
+        self._next_hunt_s = 4 * self._hunted_s
+        if (cause := hunt.cause()) is None:
+            return []
+        self._hunt = None
+        return [cause]
 
     def _sampled(self, response: ReceiverResponse, user: str) -> Complexes:
         """The response at this user's subcarriers, worked out once for each calibration."""
@@ -158,15 +224,16 @@ class NodePipeline:
     def _finite_parts(self, block: Block) -> Iterator[Block | Event]:
         """The block, with any stretch that holds NaN or infinity cut out as a gap."""
         samples = block.samples
-        if samples.dtype.kind != "f" or self._info.live or np.isfinite(samples).all():
+        if samples.dtype.kind != "f" or self._info.live or _is_moderate(samples):
             yield block
             return
-        bad = np.flatnonzero(~np.isfinite(samples).all(axis=(1, 2)))
+        bad = np.flatnonzero(~(abs(samples) < _LARGEST).all(axis=(1, 2)))
         first, stop = int(bad[0]), int(bad[-1]) + 1
         yield Event(
             self._node,
             BAD_SAMPLES,
             f"Samples {block.index + first} to {block.index + stop - 1} hold NaN or infinity.",
+            "problem",
         )
         if first > 0:
             yield replace(block, samples=samples[:first], ends_run=True)
@@ -177,3 +244,7 @@ class NodePipeline:
             yield replace(
                 block, samples=samples[stop:], index=block.index + stop, host_time_ns=host_time_ns
             )
+
+
+def _is_moderate(samples: NDArray[Any]) -> bool:
+    return not len(samples) or bool(samples.min() > -_LARGEST and samples.max() < _LARGEST)

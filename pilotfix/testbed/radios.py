@@ -1,36 +1,41 @@
 """From a node's `radio` section to an open Radio that fits the session."""
 
-from functools import partial
+from dataclasses import replace
 
 from pilotfix.core.errors import PilotfixError
-from pilotfix.radio.iio.receiver import IioReceiver
-from pilotfix.radio.live import LiveRadio
+from pilotfix.radio.conversion import ROUNDING_HZ, ConvertedRadio
+from pilotfix.radio.devices import open_device
 from pilotfix.radio.protocol import Radio, RadioInfo, same_frequency
 from pilotfix.radio.recordings.raw import open_raw
 from pilotfix.radio.recordings.recording import RecordingsInTurn
 from pilotfix.radio.recordings.sigmf_reader import open_sigmf, recordings_at
-from pilotfix.radio.soapy.receiver import SoapyReceiver
-from pilotfix.radio.tuning import Tuning
-from pilotfix.session import Session, Waveform
+from pilotfix.session import Session
+from pilotfix.session.pilot_loading import load_pilot
 from pilotfix.session.sections.radios import (
+    DeviceSettings,
     EstimatesSettings,
-    IioSettings,
     RawSettings,
+    Sampling,
     SigmfSettings,
     SimSettings,
-    SoapySettings,
 )
+
+_USUAL_BAND = 0.7  # of the waveform's rate, taken to be in use where no pilot says
 
 
 def open_radio(session: Session, node: str) -> Radio:
-    """Open the node's radio and check its rate and carrier. It streams from the first read."""
-    radio = _open(session, node)
+    """The node's radio, at the waveform's rate and carrier. It streams from the first read."""
+    settings = require_samples(session, node)
+    if isinstance(settings, SimSettings):
+        from pilotfix.sim.world.world import SimulatedRadio  # slow to import, and replay needs none
+
+        return SimulatedRadio(session, node)
+    radio = _open(session, settings)
     try:
-        _check_waveform(session, radio.info)
+        return _at_waveform(session, radio, settings)
     except PilotfixError:
         radio.close()
         raise
-    return radio
 
 
 def check_ports(session: Session, node: str, info: RadioInfo, array_ports: int) -> None:
@@ -46,7 +51,7 @@ def check_ports(session: Session, node: str, info: RadioInfo, array_ports: int) 
 
 def require_samples(
     session: Session, node: str
-) -> SigmfSettings | RawSettings | SimSettings | IioSettings | SoapySettings:
+) -> SigmfSettings | RawSettings | SimSettings | DeviceSettings:
     """The node's `radio` section, which must be of a kind that gives samples."""
     settings = session.node(node).radio
     if settings is None:
@@ -64,53 +69,55 @@ def require_samples(
     return settings
 
 
-def _open(session: Session, node: str) -> Radio:
-    settings, waveform = require_samples(session, node), session.require_waveform()
-    match settings:
-        case SigmfSettings():
-            paths = [each for path in settings.path for each in recordings_at(path)]
-            parts = [open_sigmf(path, settings.channels, waveform.sample_rate_hz) for path in paths]
-            return parts[0] if len(parts) == 1 else RecordingsInTurn(parts)
-        case RawSettings():
-            return open_raw(settings, waveform)
-        case SimSettings():
-            from pilotfix.sim.world.world import (
-                SimulatedRadio,  # slow to import, and replay needs none
+def _open(session: Session, settings: SigmfSettings | RawSettings | DeviceSettings) -> Radio:
+    waveform = session.require_waveform()
+    if isinstance(settings, SigmfSettings):
+        paths = [each for path in settings.path for each in recordings_at(path)]
+        parts = [open_sigmf(path, settings.channels, waveform.sample_rate_hz) for path in paths]
+        for part in parts:  # what the session says overrides the metadata
+            part.info = replace(
+                part.info,
+                sample_rate_hz=settings.sample_rate_hz or part.info.sample_rate_hz,
+                carrier_hz=settings.carrier_hz or part.info.carrier_hz,
             )
-
-            return SimulatedRadio(session, node)
-        case IioSettings():
-            connect_iio = partial(IioReceiver, settings, _tuning(settings, waveform))
-            return LiveRadio(connect_iio, settings, waveform.burst_samples)
-        case SoapySettings():
-            connect_soapy = partial(SoapyReceiver, settings, _tuning(settings, waveform))
-            return LiveRadio(connect_soapy, settings, waveform.burst_samples)
+        return parts[0] if len(parts) == 1 else RecordingsInTurn(parts)
+    if isinstance(settings, RawSettings):
+        return open_raw(settings, waveform)
+    return open_device(session, settings)
 
 
-def _tuning(settings: IioSettings | SoapySettings, waveform: Waveform) -> Tuning:
-    return Tuning(
-        transmit=False,
-        channels=settings.channels,
-        sample_rate_hz=waveform.sample_rate_hz,
-        carrier_hz=waveform.carrier_hz,
-        gain_db=settings.gain_db,
-        bandwidth_hz=settings.bandwidth_hz,
+def _at_waveform(session: Session, radio: Radio, settings: Sampling) -> Radio:
+    waveform, info = session.require_waveform(), radio.info
+    above_hz = (info.carrier_hz or waveform.carrier_hz) - waveform.carrier_hz
+    alike = max(abs(above_hz), abs(info.sample_rate_hz - waveform.sample_rate_hz)) <= ROUNDING_HZ
+    if isinstance(settings, DeviceSettings):  # it was asked for these, and came as near as it can
+        alike = same_frequency(info.sample_rate_hz, waveform.sample_rate_hz)
+        alike &= same_frequency(info.carrier_hz, waveform.carrier_hz)
+    if alike and not settings.swap_iq:
+        return radio
+    low_hz, high_hz = _band_hz(session)
+    if max(high_hz - above_hz, above_hz - low_hz) > info.sample_rate_hz / 2 and not alike:
+        raise PilotfixError(
+            session.place,
+            f"the pilots lie from {(waveform.carrier_hz + low_hz) / 1e6:.9g} to "
+            f"{(waveform.carrier_hz + high_hz) / 1e6:.9g} MHz, but {info.name} is tuned to "
+            f"{(waveform.carrier_hz + above_hz) / 1e6:.9g} MHz with a sample rate of "
+            f"{info.sample_rate_hz / 1e6:.9g} MS/s, which does not hold them.",
+            "Correct waveform.carrier_hz, or the radio's carrier_hz or sample_rate_hz.",
+        )
+    edge_hz = max(-low_hz, high_hz) + 1e-6 * session.receiver.max_offset_ppm * waveform.carrier_hz
+    return ConvertedRadio(
+        radio, waveform.sample_rate_hz, waveform.carrier_hz, edge_hz, settings.swap_iq
     )
 
 
-def _check_waveform(session: Session, info: RadioInfo) -> None:
+def _band_hz(session: Session) -> tuple[float, float]:
+    """The lowest and the highest pilot subcarrier, from the carrier."""
     waveform = session.require_waveform()
-    if not same_frequency(info.sample_rate_hz, waveform.sample_rate_hz):
-        raise PilotfixError(
-            session.place,
-            f"the waveform needs {waveform.sample_rate_hz / 1e6:.9g} MS/s but {info.name} has a "
-            f"sample rate of {info.sample_rate_hz / 1e6:.9g} MS/s.",
-            "Make waveform.fft_size times waveform.subcarrier_spacing_hz equal the sample rate.",
-        )
-    if info.carrier_hz is not None and not same_frequency(info.carrier_hz, waveform.carrier_hz):
-        raise PilotfixError(
-            session.place,
-            f"waveform.carrier_hz is {waveform.carrier_hz / 1e6:.9g} MHz but {info.name} is tuned "
-            f"to {info.carrier_hz / 1e6:.9g} MHz.",
-            "Correct the carrier, or use a radio or recording that is tuned to it.",
-        )
+    ends = [
+        end * waveform.subcarrier_spacing_hz
+        for name, user in session.users.items()
+        if user.pilot is not None
+        for end in load_pilot(session, name).subcarriers[[0, -1]].tolist()
+    ] or [side * _USUAL_BAND * waveform.sample_rate_hz for side in (-0.5, 0.5)]
+    return min(ends), max(ends)

@@ -30,6 +30,7 @@ from pilotfix.session.sections.calibration import CalibrationSettings
 _PATIENCE = 50  # pilots of other users before a silent reference is reported
 _OFFSET_STEP = 0.05  # subcarriers by which a carrier may move before its response follows
 _ECHO_SHARE = 0.05
+_PROBLEMS = ("not-calibrated", "echoes")
 _BEYOND_SECTOR = math.radians(5)
 
 
@@ -120,7 +121,10 @@ class ReceiverCalibration:
                 "so the phases may be several degrees off. Bring it nearer, or use a splitter."
             )
             notices, self._echo_share = [*notices, ("echoes", text)], 0.0
-        return [Event(self._node, kind, text) for kind, text in notices]
+        return [
+            Event(self._node, kind, text, "problem" if kind in _PROBLEMS else "note")
+            for kind, text in notices
+        ]
 
     def doubt(self) -> None:
         """The radio was tuned anew: give no response until the reference has been heard again."""
@@ -134,11 +138,11 @@ class ReceiverCalibration:
                 "Nothing checks the stored calibration, and most radios change phase at every "
                 "start. Name a beacon or a splitter in the node's calibration."
             )
-            return [Event(self._node, "calibration-unchecked", text)]
+            return [Event(self._node, "calibration-unchecked", text, "problem")]
         waiting = self._watch and (self.response is None or self._watch.in_doubt)
         if waiting and self._unchecked == _PATIENCE:
             text = f"No measurements until {self.reference} is heard. Switch it on."
-            return [Event(self._node, "not-calibrated", text)]
+            return [Event(self._node, "not-calibrated", text, "problem")]
         return []
 
     def _calibrate(self, channel: Complexes) -> ReceiverResponse:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from pilotfix import __version__
+from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Residual
 from pilotfix.files import logs
 from pilotfix.files.output import claim_outputs, replacing
@@ -35,6 +36,7 @@ class Summary:
     last_clocks: dict[str, ClockOffset] = field(default_factory=dict)
     last_poses: dict[str, Pose] = field(default_factory=dict)
     first_events: dict[str, Event] = field(default_factory=dict)  # by kind
+    problems: dict[tuple[str, str], Event] = field(default_factory=dict)  # latest by source, kind
 
     def __str__(self) -> str:
         lines = [
@@ -56,8 +58,22 @@ class Summary:
             f"  {event.source}: {event.text}"
             + (f" ({self.events[kind] - 1} more of this kind)" if self.events[kind] > 1 else "")
             for kind, event in self.first_events.items()
+            if event.severity != "problem"
         )
-        return "\n".join([*lines, f"Results are in {self.folder}."])
+        lines.append(f"Results are in {self.folder}.")
+        lines += _first_few(
+            f"Problem: {event.source}: {event.text}" for event in self.problems.values()
+        )
+        return "\n".join(lines)
+
+    def refuse_problems(self) -> None:
+        """What `--strict` does: raise if the user should change something."""
+        if self.problems:
+            raise PilotfixError(
+                self.folder / logs.EVENTS.name,
+                f"the set-up has {_count(len(self.problems), 'problem')}.",
+                "The results are written. Put it right, or leave out --strict.",
+            )
 
 
 def _count(number: int, one: str, many: str = "") -> str:
@@ -127,6 +143,8 @@ class ResultWriter:
         else:
             summary.events[record.kind] += 1
             summary.first_events.setdefault(record.kind, record)
+            if record.severity == "problem":
+                summary.problems[record.source, record.kind] = record
             self._events.write((self._time_ps, record))
 
     def flush(self) -> None:
@@ -192,7 +210,7 @@ def _write_provenance(folder: Path, session: Session, command: str, inputs: Iter
         "settings": as_content(session, folder, defaults=True),
     }
     with replacing(folder / PROVENANCE) as temporary:
-        temporary.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
+        temporary.write_text(json.dumps(content, indent=1, default=str) + "\n", encoding="utf-8")
 
 
 def _iso(seconds_since_1970: float) -> str:

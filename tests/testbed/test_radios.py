@@ -12,11 +12,11 @@ SIGMF = {"driver": "sigmf", "path": "a.sigmf-meta"}
 @pytest.mark.parametrize(
     ("rate", "carrier", "message"),
     [
-        (4e6, CARRIER, r"needs 3.84 MS/s but .*a.sigmf-meta has a sample rate of 4 MS/s"),
-        (RATE, 2.451e9, r"is 2450 MHz but .*a.sigmf-meta is tuned to 2451 MHz"),
+        (1e5, CARRIER, r"a.sigmf-meta is tuned to 2450 MHz with a sample rate of 0.1 MS/s"),
+        (RATE, 2.453e9, r"pilots lie from .* but .*a.sigmf-meta is tuned to 2453 MHz"),
     ],
 )
-def test_a_recording_of_another_waveform_is_refused(tmp_path, rate, carrier, message):
+def test_a_recording_that_cannot_hold_the_pilots_is_refused(tmp_path, rate, carrier, message):
     captures = [{"sample_start": 0, "frequency": carrier}]
     write_sigmf(tmp_path / "a", noise(9, 2), captures, sample_rate=rate)
     with pytest.raises(PilotfixError, match=message):

@@ -20,7 +20,7 @@ _OTHER_NAMES = {
 
 
 def open_raw(settings: RawSettings, waveform: Waveform) -> RecordingRadio:
-    """The files say nothing of themselves, so rate and carrier are taken to be the waveform's."""
+    """The files say nothing of themselves, so unless the session does they are as the waveform."""
     name = str(settings.files[0])
     sample_type = SampleType.parse(_OTHER_NAMES.get(settings.format, settings.format), name)
     start = settings.start_time
@@ -36,7 +36,8 @@ def open_raw(settings: RawSettings, waveform: Waveform) -> RecordingRadio:
     info = RadioInfo(
         name=name,
         ports=0,
-        sample_rate_hz=waveform.sample_rate_hz,
+        sample_rate_hz=settings.sample_rate_hz or waveform.sample_rate_hz,
+        carrier_hz=settings.carrier_hz,
         full_scale=sample_type.full_scale,
     )
     return RecordingRadio(info, streams, settings.channels)

@@ -17,6 +17,7 @@ from pilotfix.testbed.methods import open_fusion
 from pilotfix.testbed.offline.sources import Observer, Source, open_source
 from pilotfix.testbed.results import Record, ResultWriter, Summary, session_inputs
 
+_MOST_SHOWN = 3  # problems in an error message
 _STEPS_AHEAD = 16  # of each node, worked on while earlier ones are fused
 
 
@@ -64,20 +65,28 @@ def replay(
         streams = [measurements(source) for source in sources]
         for record in fusion.process(logged(heapq.merge(*streams, key=lambda m: m.order_ns))):
             write(record)
-        silent = [node for node in session.nodes if node not in results.summary.measurements]
-        for event in events + [Event(node, "no-pilot", "It heard no pilot.") for node in silent]:
+        for event in [*events, *_unexplained_silence(session, results.summary, events)]:
             write(event)
     if errors:
         error = errors[0]
         raise PilotfixError(error.place, error.cause, f"{error.cure} The rest is in {out}.")
     if not results.summary.measurements:
+        problems = list(results.summary.problems.values())
+        unheard = all(event.kind == "no-pilot" for event in problems)
         raise PilotfixError(
             session.place,
-            "no node found a pilot in its recording.",
-            "Check the users' pilots and the waveform against the transmitter; then try a larger "
-            "receiver.max_offset_ppm, or receiver.search_share: 1 for very weak signals.",
+            f"no node {'found a pilot in' if unheard else 'measured anything from'} its recording.",
+            " ".join(f"{event.source}: {event.text}" for event in problems[:_MOST_SHOWN]),
         )
     return results.summary
+
+
+def _unexplained_silence(session: Session, summary: Summary, said: list[Event]) -> Iterator[Event]:
+    explained = {event.source for event in (*said, *summary.problems.values())}
+    for node in session.nodes:
+        if node not in summary.measurements and node not in explained:
+            text = "It gave no measurement. Check its calibration's reference, or its estimates."
+            yield Event(node, "no-pilot", text, "problem")
 
 
 def _open_sources(
@@ -91,7 +100,7 @@ def _open_sources(
         except NoRecordings as error:
             if len(events) + 1 == len(session.nodes):
                 raise
-            events.append(Event(node, "no-recording", str(error)))
+            events.append(Event(node, "no-recording", str(error), "problem"))
     return sources, events
 
 
@@ -102,7 +111,7 @@ def _until_error(
         yield from source
     except PilotfixError as error:
         errors.append(error)
-        yield [Event("replay", "bad-input", str(error))]
+        yield [Event("replay", "bad-input", str(error), "problem")]
 
 
 def _ahead(

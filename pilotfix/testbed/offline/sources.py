@@ -11,7 +11,7 @@ from pilotfix.core.records import Event, Measurement
 from pilotfix.estimation.acquisition.estimate_file import EstimateFile
 from pilotfix.estimation.paths.link import Observation
 from pilotfix.session import Session
-from pilotfix.session.sections.radios import EstimatesSettings
+from pilotfix.session.sections.radios import DeviceSettings, EstimatesSettings
 from pilotfix.testbed.methods import open_tracker
 from pilotfix.testbed.pipeline import BAD_SAMPLES, NodePipeline, load_node_array
 from pilotfix.testbed.radios import open_radio
@@ -34,7 +34,7 @@ def open_source(session: Session, node: str, observe: Observer | None = None) ->
     settings = session.node(node).radio
     if isinstance(settings, EstimatesSettings):
         return _Estimates(session, node, settings.path)
-    if settings is not None and settings.driver in ("iio", "soapy"):
+    if isinstance(settings, DeviceSettings):
         raise PilotfixError(
             session.place,
             f"nodes.{node}.radio is a live radio, and replay reads only recordings.",
@@ -71,6 +71,7 @@ class _Samples:
             yield self._records(self._pipeline.flush())
             raise
         yield self._records(self._pipeline.flush())
+        yield [*self._pipeline.explain_silence()]
         if damage:
             raise PilotfixError(
                 info.name, damage.text, "They were skipped. Check what wrote this recording."

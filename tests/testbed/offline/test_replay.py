@@ -17,7 +17,7 @@ from pilotfix.testbed.offline.replay import replay
 from pilotfix.testbed.offline.simulate import simulate
 from pilotfix.testbed.pipeline import NodePipeline
 from pilotfix.testbed.radios import open_radio
-from tests.support import run_guide, run_pilotfix
+from tests.support import call_pilotfix, run_guide, run_pilotfix
 
 
 @pytest.fixture(scope="module")
@@ -137,6 +137,18 @@ def test_a_recording_that_does_not_fit_the_session_is_refused_before_any_output(
     with pytest.raises(PilotfixError, match=message):
         replay(load_session(copy / "session.yaml"), copy / "out")
     assert not (copy / "out").exists()
+
+
+def test_a_problem_is_the_last_line_and_fails_the_command_only_when_strict(copy):
+    samples = np.fromfile(copy / "an2.sigmf-data", "<i2").reshape(-1, 4, 2)
+    samples[:, 1] = 0
+    samples.tofile(copy / "an2.sigmf-data")
+    command = ["replay", copy / "session.yaml", "--out", copy / "out"]
+    assert call_pilotfix(*command).splitlines()[-1].startswith("Problem: an2: Port 1")
+    (copy / "out/track.csv").unlink()
+    with pytest.raises(PilotfixError, match="has 1 problem"):
+        call_pilotfix(*command, "--force", "--strict")
+    assert (copy / "out/track.csv").exists()
 
 
 def test_a_wrong_pilot_is_reported_as_none_found(short, tmp_path):

@@ -1,0 +1,237 @@
+"""A node's channels, checked while it works, and mended where that can be done."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pilotfix.calibration.eadf import Eadf
+from pilotfix.core.arrays import Booleans, Complexes, Floats
+from pilotfix.core.records import Event, Measurement
+from pilotfix.core.time import PS_PER_S
+from pilotfix.estimation.acquisition.channel import ChannelEstimate
+
+_EVERY_PS = PS_PER_S  # between looks while all is well
+_LONGER_THAN_A_FADE_PS = PS_PER_S
+_CLIPPED_SHARE = 0.005  # of I and Q values: the distortion is then some 30 dB down
+_PILE_UP = 3  # times as many values at a rail as next to it
+_DEAF = 0.01  # of the power that the array's model gives a port
+_FACING = 0.25  # of the strongest port's modelled power: a port below it may hear only echoes
+_SHIFTED_COPY = 0.8  # the coherence of a late port with the others, once it is moved
+_LATE_SAMPLES, _LATE_CELLS = 0.7, 0.3  # echoes alone move a port by less than both
+# Bounds on what a hard limiter does to a bearing and, in resolution cells, to a delay.
+_LIMITER_ANGLE, _LIMITER_CELLS = math.radians(8), 0.1
+
+
+def clipped_shares(samples: NDArray[Any]) -> Floats:
+    """The share of each port's I and Q values that sit at a rail, wherever the rail is.
+
+    Files seldom say how many of their bits the converter fills. Shape (ports,).
+    """
+    shares = np.zeros(samples.shape[1])
+    for port in range(len(shares)):
+        values = samples[:, port].ravel()
+        low, high = values.min(), values.max()
+        at_rail = (values == low) | (values == high)
+        if (count := np.count_nonzero(at_rail)) > max(_CLIPPED_SHARE * len(values), 8):
+            rest = values[~at_rail]
+            beside = len(rest) and np.count_nonzero((rest == rest.min()) | (rest == rest.max()))
+            shares[port] = count / len(values) * (0 < _PILE_UP * beside < count)
+    return shares
+
+
+@dataclass
+class _Suspicion:
+    """What has been wrong with a port at every look since some time."""
+
+    since_ps: int
+    late_samples: float | None  # None: it is deaf
+    lasting: bool = False
+
+
+class ChannelWatch:
+    """Finds ports that are dead, doubled, deaf, late or clipping. Each fault is told once."""
+
+    def __init__(self, node: str, array: Eadf, rate_hz: float, channels: Sequence[int]) -> None:
+        self._node, self._array, self._rate, self._channels = node, array, rate_hz, channels
+        self._useless = np.zeros(array.ports, bool)  # by their samples
+        self._was_sound = np.zeros(array.ports, bool)
+        self._suspicions: dict[int, _Suspicion] = {}
+        self._clipped: dict[str, float] = {}  # by user, at the worst port
+        self._looked_ps: dict[str, int] = {}
+        self._told: set[tuple[str, int]] = set()
+        self.usable: Booleans = np.ones(array.ports, bool)  # a new object whenever it changes
+        self._late_samples = np.zeros(array.ports)
+
+    def is_due(self, user: str, time_ps: int) -> bool:
+        """Whether to look at this pilot."""
+        last_ps = self._looked_ps.get(user)
+        unsure = any(
+            not each.lasting and abs(time_ps - each.since_ps) < 2 * _LONGER_THAN_A_FADE_PS
+            for each in self._suspicions.values()
+        )
+        every_ps = _EVERY_PS * max(len(self._looked_ps), 1)  # the users take turns
+        if due := unsure or last_ps is None or abs(time_ps - last_ps) >= every_ps:
+            self._looked_ps[user] = time_ps
+        return due
+
+    def look_at_samples(self, samples: NDArray[Any], user: str = "") -> list[Event]:
+        """Take a stretch (samples, ports, 2) as the converters gave it, with this user's pilot."""
+        if len(samples) < 64:
+            return []
+        events: list[Event] = []
+        few = samples[:: max(len(samples) // 256, 1)]
+        stuck = (few == few[0]).all(axis=(0, 2))
+        first_of: dict[bytes, int] = {}
+        for port in range(len(stuck)):
+            twin = first_of.setdefault(few[:, port].tobytes(), port)
+            # A source on a line's broadside gives equal ports too, but for their noise.
+            self._useless[port] = not stuck.all() and (stuck[port] or twin != port)
+            if stuck[port] and not stuck.all():
+                text = "is dead: its samples never change. It is left out. Enable and tune it."
+                events += self._tell("dead-channel", port, text)
+            elif self._useless[port]:
+                text = f"repeats port {twin} sample for sample. It is left out. Check the files."
+                events += self._tell("doubled-channel", port, text)
+        shares = clipped_shares(samples)
+        self._clipped[user], port = float(shares.max()), int(shares.argmax())
+        if shares[port] and not any(kind == "clipping" for kind, _ in self._told):
+            rail = np.abs(samples[:, port].astype(float)).max()
+            text = (
+                f"clips at ±{rail:g} in {shares[port]:.1%} of its values, and "
+                f"{np.count_nonzero(shares)} of {len(shares)} ports clip. Sigmas are widened. "
+                "Lower radio.gain_db, or the transmitter's power."
+            )
+            events += self._tell("clipping", port, text)
+        self._settle()
+        return events
+
+    def look_at_pilot(self, estimate: ChannelEstimate, measurement: Measurement) -> list[Event]:
+        """Take an estimate before it was `mended`, and the bearing that was made of it."""
+        if measurement.array_azimuth is None:
+            return []
+        values = estimate.values.astype(complex)
+        modelled = self._modelled_power(estimate, measurement)
+        facing = (modelled >= _FACING * modelled.max()) & ~self._useless
+        if facing.sum() < 2 or not modelled.any():
+            return []
+        power = np.mean(abs(values) ** 2, axis=1)
+        noise = min(estimate.noise, power[facing].min())
+        heard = np.where(facing, (power - noise) / np.maximum(modelled, 1e-300), 0.0)
+        typical = np.sort(heard[facing])[facing.sum() // 2]
+        if typical * modelled.max() < noise:
+            return []  # too weak to judge one port by
+        deaf = facing & (heard < _DEAF * typical)
+        late = self._lateness(values, estimate, facing & (heard > _FACING * typical))
+        events: list[Event] = []
+        for port in map(int, np.flatnonzero(deaf | np.isfinite(late))):
+            if deaf[port] or late[port]:
+                verdict = None if deaf[port] else float(late[port])
+                events += self._suspect(port, verdict, estimate.time_ps)
+            else:
+                self._was_sound[port] = True
+                self._suspicions.pop(port, None)
+        self._settle()
+        return events
+
+    def mended(self, estimate: ChannelEstimate) -> ChannelEstimate:
+        """With late ports moved into step, and zeros for those that are not `usable`."""
+        if self.usable.all() and not self._late_samples.any():
+            return estimate
+        grid = estimate.grid
+        turns = np.outer(self._late_samples * grid.spacing_hz / self._rate, grid.subcarriers)
+        factors = np.exp(1j * math.tau * turns) * self.usable[:, None]
+        values = (estimate.values * factors).astype(np.complex64)
+        profile = grid.profile(values)
+        delay_s = grid.peak_delay(profile, estimate.delay_s)
+        return replace(estimate, values=values, profile=profile, delay_s=delay_s)
+
+    def widened(self, measurement: Measurement, resolution_s: float) -> Measurement:
+        """With sigmas that allow for clipping, whose errors do not average out."""
+        if not (share := self._clipped.get(measurement.user)):
+            return measurement
+        angles = ("azimuth", "coelevation", "array_azimuth", "array_coelevation", "cone")
+        errors = {f"sigma_{name}": _LIMITER_ANGLE for name in angles}
+        errors["sigma_toa_s"] = _LIMITER_CELLS * resolution_s
+        sigmas: dict[str, Any] = {
+            name: math.hypot(sigma, share * error)
+            for name, error in errors.items()
+            if (sigma := getattr(measurement, name)) is not None
+        }
+        return replace(measurement, **sigmas)
+
+    def _modelled_power(self, estimate: ChannelEstimate, measurement: Measurement) -> Floats:
+        """What each port should hear from that bearing, at the polarization that fits best."""
+        coelevation = measurement.array_coelevation or math.pi / 2
+        response = self._array.response(measurement.array_azimuth or 0.0, coelevation)
+        if response.shape[1] > 1:
+            strongest = estimate.profile.taps[:, estimate.profile.tap]
+            response = response @ np.linalg.lstsq(response, strongest[:, None], rcond=0.1)[0]
+        power = abs(response[:, 0]) ** 2
+        return np.asarray(power / max(power.max(), 1e-300))
+
+    def _lateness(self, values: Complexes, estimate: ChannelEstimate, clear: Booleans) -> Floats:
+        """Samples by which each port follows most others: 0 if in step, NaN if unknown."""
+        late, grid, ports = np.full(len(values), np.nan), estimate.grid, np.flatnonzero(clear)
+        if len(ports) < 2:
+            return late
+        power = np.mean(abs(values[ports]) ** 2, axis=1)
+        signal = np.maximum(power - estimate.noise, 0.1 * power)
+        products = values[ports] * values[ports[power.argmax()]].conj()
+        scale = np.sqrt(signal * signal.max())
+        if (abs(products.mean(axis=1)) > 0.9 * scale).all():
+            late[ports] = 0  # the usual case, without a transform
+            return late
+        profiles = [grid.profile(row[None].astype(np.complex64)) for row in products]
+        lags = np.array([grid.peak_delay(each, 0.0) for each in profiles]) * self._rate
+        lags -= np.sort(lags)[(len(lags) - 1) // 2]
+        coherence = np.sqrt([each.height for each in profiles]) / values.shape[1] / scale
+        least = max(_LATE_SAMPLES, _LATE_CELLS * grid.resolution_s * self._rate)
+        late[ports] = np.where((abs(lags) > least) & (coherence > _SHIFTED_COPY), lags, 0.0)
+        return late
+
+    def _suspect(self, port: int, late: float | None, time_ps: int) -> list[Event]:
+        if late is not None and abs(late - round(late)) < 0.25:
+            late = round(late)  # a slip is a whole number of samples, and a cable any other
+        old = self._suspicions.get(port)
+        if old is None or not abs((old.late_samples or 0) - (late or 0)) < 0.5:
+            old = self._suspicions[port] = _Suspicion(time_ps, late)
+        old.lasting |= abs(time_ps - old.since_ps) >= _LONGER_THAN_A_FADE_PS
+        if not old.lasting:
+            return []
+        if old.late_samples is None:
+            text = (
+                "hears the pilot over 20 dB worse than the array file says. It is left out. "
+                "Check its antenna, cable and gain, and that it starts with the others."
+            )
+            return self._tell("deaf-channel", port, text)
+        text = (
+            f"is out of step: {abs(old.late_samples):.3g} sample(s) "
+            f"{'late' if old.late_samples > 0 else 'early'}. It is moved back. Start all channels "
+            "with one timed command, and use cables of one length."
+        )
+        return self._tell("late-channel", port, text)
+
+    def _settle(self) -> None:
+        """Act on what has lasted, and at once on a port that has never been sound."""
+        usable, late = ~self._useless, np.zeros(len(self.usable))
+        for port, each in self._suspicions.items():
+            if each.lasting or not self._was_sound[port]:
+                usable[port] &= each.late_samples is not None
+                late[port] = each.late_samples or 0.0
+        self._late_samples = late
+        if (usable != self.usable).any():
+            self.usable = usable
+
+    def _tell(self, kind: str, port: int, text: str) -> list[Event]:
+        if (kind, port) in self._told:
+            return []
+        self._told.add((kind, port))
+        return [
+            Event(
+                self._node, kind, f"Port {port} (channel {self._channels[port]}) {text}", "problem"
+            )
+        ]
