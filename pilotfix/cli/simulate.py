@@ -1,4 +1,4 @@
-"""`pilotfix demo`, `init`, `simulate` and `evaluate`."""
+"""`pilotfix demo`, `init`, `plan`, `simulate` and `evaluate`."""
 
 import sys
 from pathlib import Path
@@ -54,6 +54,34 @@ def init(
     from pilotfix.testbed.offline.simulate import init
 
     print(f"Wrote {init(template, folder, force).path}. Its first lines say what to do next.")
+
+
+@commands.command()
+def plan(
+    session: SessionFile,
+    out: OutFolder,
+    user: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Whose pilot.", show_default="the first but a beacon"),
+    ] = None,
+    height_m: Annotated[
+        float | None, typer.Option(help="The height of the maps.", show_default="the user's")
+    ] = None,
+    step_m: Annotated[
+        float | None, typer.Option(help="A cell's width.", show_default="for up to 3000 cells")
+    ] = None,
+    force: Force = False,
+) -> None:
+    """Map the nodes in sight and the bound on position, and find where a further node helps."""
+    from pilotfix.session import load_session
+    from pilotfix.testbed.offline.plan.job import plan
+
+    loaded = load_session(session)
+    with progress_bar("Planning") as progress:
+        found = plan(
+            loaded, out, force, user=user, height_m=height_m, step_m=step_m, progress=progress
+        )
+    print(found)
 
 
 @commands.command()

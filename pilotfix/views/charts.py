@@ -55,7 +55,7 @@ def xy_chart(
     y_label: str,
     curves: Iterable[Curve],
     *,
-    log: Literal["", "y", "xy"] = "",
+    log: Literal["", "x", "y", "xy"] = "",
     y_range: Sequence[float] | Literal["robust"] | None = None,
     marks: Sequence[tuple[float, float, str]] = (),
 ) -> Chart | None:

@@ -87,6 +87,17 @@ def encloses(outline: Outline, points: Floats) -> Booleans:
 
 def obstacle_at(scene: SceneSettings, points: Floats) -> tuple[int, str] | None:
     """The first of (n, 3) points that is not in open air, and where it is instead."""
+    faults = _obstacles(scene, points)
+    return min(((int(at.argmax()), where) for at, where in faults if at.any()), default=None)
+
+
+def in_open_air(scene: SceneSettings, points: Floats) -> Booleans:
+    """Which of (n, 3) points a user or a node can be at."""
+    taken = [at for at, _ in _obstacles(scene, points)]
+    return np.asarray(~np.any([np.zeros(len(points), bool), *taken], axis=0))
+
+
+def _obstacles(scene: SceneSettings, points: Floats) -> list[tuple[Booleans, str]]:
     height = points[:, 2]
     faults = [
         (encloses(building, points[:, :2]) & (height < building.height_m), "inside a building")
@@ -97,7 +108,7 @@ def obstacle_at(scene: SceneSettings, points: Floats) -> tuple[int, str] | None:
         faults.append((~inside, "outside the room"))
     if scene.ground != "none" and scene.file is None:
         faults.append((height <= 0, "not above the ground"))
-    return min(((int(at.argmax()), where) for at, where in faults if at.any()), default=None)
+    return faults
 
 
 @inner

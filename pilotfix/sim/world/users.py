@@ -22,7 +22,7 @@ from pilotfix.sim.world.poses import drawn
 from pilotfix.sim.world.routes import Route
 
 _SPEEDS_KM_H = {"vehicle": 50.0, "pedestrian": 4.5, "static": 4.5}
-_HEIGHT_M = 1.5  # if neither the user nor a waypoint gives one
+USUAL_HEIGHT_M = 1.5  # if neither the user nor a waypoint gives one
 _JITTER = 0.2  # of the idle time between pilots, for users whose clock is per-pilot
 
 
@@ -88,7 +88,7 @@ def _route(session: Session, simulation: SimulationSettings, name: str, seed: in
             cure = "Give waypoints_m, or set simulation.scene to madrid."
             raise PilotfixError(session.place, f"{key}.crossings needs Madrid's streets.", cure)
         plan = random_drive(generator(seed, "route"), settings.crossings).tolist()
-    height = _HEIGHT_M if user.height_m is None else user.height_m
+    height = USUAL_HEIGHT_M if user.height_m is None else user.height_m
     waypoints = np.array([(*point, height)[:3] for point in plan])
     speed = settings.speed_km_h or _SPEEDS_KM_H[user.motion]
     speeds = speed / 3.6, settings.turn_speed_km_h / 3.6

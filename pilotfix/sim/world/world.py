@@ -7,79 +7,42 @@ the same world, and adding a node or a user changes nothing else.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
-from typing import TypeVar
 
 import numpy as np
 
-from pilotfix.core.errors import PilotfixError, suggest
-from pilotfix.core.geometry import array_to_world
+from pilotfix.core.errors import PilotfixError
 from pilotfix.session import Session
-from pilotfix.session.fields import Section
 from pilotfix.session.sections.simulation import (
-    ArraySettings,
     BlockageSettings,
-    FrontEndSettings,
-    SimulatedNode,
 )
-from pilotfix.sim.hardware.equipment import (
-    build_array,
-    build_clock,
-    build_front_end,
-    build_synthesiser,
-)
-from pilotfix.sim.hardware.interference import interference_gain
-from pilotfix.sim.hardware.radio import Gap, PathRadio, sending_times
-from pilotfix.sim.hardware.rendering import Link, Listener
+from pilotfix.sim.hardware.radio import PathRadio, sending_times
+from pilotfix.sim.hardware.rendering import Link
 from pilotfix.sim.hardware.transmitter import Sending
 from pilotfix.sim.paths import NO_PATHS, Kind, Paths
-from pilotfix.sim.seeds import derive_seed, generator
-from pilotfix.sim.tracing import Engine
-from pilotfix.sim.tracing.saved import SavedPaths
-from pilotfix.sim.tracing.sionna import SionnaEngine
-from pilotfix.sim.tracing.tracer import Tracer
 from pilotfix.sim.tracing.walls import obstacle_at
-from pilotfix.sim.world.clocks import Clock
-from pilotfix.sim.world.poses import true_pose
+from pilotfix.sim.world.site import Site
 from pilotfix.sim.world.users import build_traveller
-
-Settings = TypeVar("Settings", bound=Section)
 
 _STANDING_S = 10.0  # how long a simulation lasts if no route ends
 _PILOTS_AT_ONCE = 64  # traced in one call
-_HOST_ERROR_S = 1e-3  # the standard deviation of a host's time of day
 _STEPPING_IN_S = 0.2  # how long a walker takes to cross a direct path's first Fresnel zone
 
 
-class World:
+class World(Site):
     """Users, nodes and the paths between them. This is the ground truth."""
 
     def __init__(self, session: Session) -> None:
         if session.simulation is None:
             cure = "Describe the scene and the users' routes; `pilotfix init madrid DIR` shows how."
             raise PilotfixError(session.place, "simulation is missing.", cure)
-        self.session, self.settings = session, session.simulation
-        self.waveform = session.require_waveform()
-        self._check_names()
+        super().__init__(session, session.simulation)
         self.users = {name: build_traveller(session, self.settings, name) for name in session.users}
-        self.poses = {
-            name: true_pose(node, self._own(name), self.settings.survey_error, self._seed(name))
-            for name, node in session.nodes.items()
-        }
         self._check_places()
         self._period_s = min(user.transmitter.period for user in self.users.values())
         stops = [user.transmitter.active_s[1] for user in self.users.values()]
         last_s = max((stop for stop in stops if stop < math.inf), default=None)
         usual_s = _STANDING_S if last_s is None else max(last_s - self._period_s / 2, 0.0)
         self.duration_s = self.settings.duration_s or usual_s
-
-    @cached_property
-    def engine(self) -> Engine:
-        tracing, carrier_hz = self.settings.tracing, self.waveform.carrier_hz
-        if tracing.saved_paths:
-            return SavedPaths(tracing.saved_paths, carrier_hz)
-        kind = SionnaEngine if tracing.engine == "sionna" else Tracer
-        return kind(self.settings.scene, tracing, carrier_hz, self.settings.seed)
 
     def sendings(self, user: str) -> list[Sending]:
         """Every pilot that a user sends."""
@@ -107,47 +70,6 @@ class World:
         transmitter = replace(traveller.transmitter, level=10 ** (level_db / 20))
         return Link(transmitter, self._channel(user, node))
 
-    def listener(self, node: str) -> Listener:
-        self.session.node(node)  # a wrong name gets the usual message
-        orientation = self.poses[node].orientation_deg
-        array, crowd = build_array(self.array(node)), self.settings.interference
-        seed, rate_hz = self._seed(node), self.waveform.sample_rate_hz
-        interference_mw = None
-        if crowd.per_km2:
-            gain = interference_gain(
-                array,
-                array_to_world(orientation),
-                crowd.per_km2,
-                self.waveform.carrier_hz,
-                generator(seed, "interferers"),
-            )
-            interference_mw = gain * 10 ** (crowd.power_dbm / 10) * rate_hz / crowd.bandwidth_hz
-        front_end = build_front_end(
-            self.front_end(node), array.ports, rate_hz, interference_mw, seed
-        )
-        host_error_s = generator(seed, "host").normal(0, _HOST_ERROR_S)
-        clock, synthesiser = self.clock(node), build_synthesiser(self.front_end(node), seed)
-        return Listener(array, orientation, clock, front_end, 0, host_error_s, seed, synthesiser)
-
-    def clock(self, node: str) -> Clock:
-        kind = self.settings.clocks or self.session.fusion.clocks
-        return build_clock(kind, self._own(node).clock, self._seed(node))
-
-    def array(self, node: str) -> ArraySettings:
-        return _overlaid(self.settings.array, self._own(node).array)
-
-    def front_end(self, node: str) -> FrontEndSettings:
-        return _overlaid(self.settings.front_end, self._own(node).front_end)
-
-    def gaps(self, node: str) -> list[Gap]:
-        return [Gap(gap.start_s, gap.length_s, gap.known_size) for gap in self.front_end(node).gaps]
-
-    def _own(self, node: str) -> SimulatedNode:
-        return self.settings.nodes.get(node, SimulatedNode())
-
-    def _seed(self, node: str) -> int:
-        return derive_seed(self.settings.seed, "node", node)
-
     def _channel(self, user: str, node: str) -> Callable[[float], Paths]:
         transmitter, traced = self.users[user].transmitter, dict[float, Paths]()
         end_s = sending_times(self._period_s, self.duration_s)[1]
@@ -162,14 +84,6 @@ class World:
             return traced[time_s]
 
         return paths_at
-
-    def _check_names(self) -> None:
-        for group in ("users", "nodes"):
-            known = getattr(self.session, group)
-            for name in getattr(self.settings, group):
-                if name not in known:
-                    cause = f"simulation.{group}.{name} is not among the session's {group}."
-                    raise PilotfixError(self.session.place, cause, suggest(name, known))
 
     def _check_places(self) -> None:
         places = {f"user {name}": user.route.outline() for name, user in self.users.items()}
@@ -199,12 +113,6 @@ def _behind(blockage: BlockageSettings, paths: Paths, time_s: float) -> Paths:
         field=paths.field * np.where(direct, gain, 1)[:, None],
         kind=np.where(direct & (gain < 0.5), Kind.TRANSMITTED, paths.kind),
     )
-
-
-def _overlaid(common: Settings, own: Settings | None) -> Settings:
-    if own is None:
-        return common
-    return common.model_copy(update={key: getattr(own, key) for key in own.model_fields_set})
 
 
 class SimulatedRadio(PathRadio):

@@ -11,6 +11,9 @@ function ellipse(x, y, sigmaX, sigmaY, correlation) {
   };
 }
 
+/** For text that must be read on any colour. */
+const onPaper = () => ({ background_fill_color: css("card"), background_fill_alpha: 0.7, padding: 1 });
+
 /** What moves on a map. Several maps can show the same layers. */
 class Layers {
   static COLUMNS = {
@@ -172,6 +175,7 @@ function newMap(site, layers, options = {}, underlay = null) {
     x_offset: 9,
     y_offset: -5,
     ...lettering("", field("edge")),
+    ...(underlay && onPaper()),
     source: layers.source("nodes"),
   });
   map.text({

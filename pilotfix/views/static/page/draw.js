@@ -46,7 +46,7 @@ function drawMarks(plot, marks, style) {
   const shared = { x: field("x"), y: field("y"), source: source(columns(rows, "x", "y", "text")) };
   const label = { text: field("text"), x_offset: 9, y_offset: 13, ...lettering("", css("text")) };
   plot.scatter({ ...shared, ...style });
-  plot.text({ ...shared, ...label });
+  plot.text({ ...shared, ...label, ...onPaper() });
 }
 
 const curveTable = ({ x_label, y_label, curves }) => [
@@ -63,7 +63,8 @@ function extent(centres) {
 function palette({ colours, steps, limits }) {
   const count = steps ? Math.min(256, Math.round(limits[1] - limits[0])) : 256;
   const stops = colours.length ? colours : Bokeh.Palettes.Viridis.Viridis11;
-  return Bokeh.Palettes.interp_palette(stops, count);
+  const smooth = Bokeh.Palettes.interp_palette(stops, 256);
+  return Array.from({ length: count }, (_, n) => smooth[Math.round((255 * n) / (count - 1 || 1))]);
 }
 
 /** A heat map with its colour bar. Returns the renderer. */
@@ -173,7 +174,8 @@ const DRAW = {
     if (rows.length) {
       plot.yaxes[0].ticker = new Bokeh.FixedTicker({ ticks: heat.y });
       plot.yaxes[0].major_label_overrides = new Map(rows.entries());
-      plot.hspan({ y: heat.y.map((y) => y + 0.5), line_color: css("card"), line_width: 3 });
+      const between = source({ y: heat.y.map((y) => y + 0.5) });
+      plot.hspan(field("y"), { source: between, line_color: css("card"), line_width: 3 });
     }
     return {
       plot,
@@ -226,7 +228,14 @@ const DRAW = {
       ),
       ...(heat ? heatRows(heat).map((row) => ["", "cell", ...row]) : []),
     ];
-    return { plot, entries, height: "min(540px, 100cqw)", table, problem: site.floor_plan?.problem };
+    const span = (axis, n) => {
+      const corners = [...nodes, ...tracks, heat ?? {}].flatMap((each) => each[axis] ?? []);
+      const all = [...corners, ...site.rooms.flat().map((corner) => corner[n])];
+      return all.reduce((a, b) => Math.max(a, b ?? a)) - all.reduce((a, b) => Math.min(a, b ?? a));
+    };
+    const shape = Math.min(1.3, span("y", 1) / span("x", 0) || 1);
+    const height = `clamp(240px, (100cqw - ${heat ? 120 : 60}px) * ${shape} + 50px, 560px)`;
+    return { plot, entries, height, table, problem: site.floor_plan?.problem };
   },
 
   /** A figure that Bokeh made in Python. Its table has whatever columns its sources have. */

@@ -21,7 +21,11 @@ async function drawChart(place) {
 async function drawVisible() {
   delete document.body.dataset.drawn;
   for (const place of document.querySelectorAll(".drawing"))
-    if (!place.hasChildNodes() && !place.closest("[hidden]")) await drawChart(place);
+    if (!place.hasChildNodes() && !place.closest("[hidden]"))
+      await drawChart(place).catch((error) => {
+        place.replaceChildren(element("p", "note problem", `This could not be drawn: ${error}`));
+        reportError(error);
+      });
   document.body.dataset.drawn = document.querySelectorAll(".save").length;
 }
 

@@ -1,0 +1,1 @@
+"""`pilotfix plan`: what a site's nodes can achieve, before anything is mounted."""
