@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -71,7 +71,7 @@ class Tracker:
         to_carrier = np.exp(1j * math.tau * self._importer.grid.centre_hz * delays_s)
         weights = self._scale * tracked.weights * to_carrier[:, None]
         return tuple(
-            WeightedPath(*astuple(path), delay_s=delay_s, weights=tuple(row))
+            WeightedPath(**asdict(path), delay_s=delay_s, weights=tuple(row))
             for path, delay_s, row in zip(
                 self._latest.paths, delays_s.tolist(), weights.tolist(), strict=True
             )

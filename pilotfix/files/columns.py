@@ -26,5 +26,6 @@ def read_log(path: Path, log: Log[Any]) -> NDArray[np.void]:
             else:
                 values.append(math.nan if (number := row.optional_number(name)) is None else number)
     kinds = dict.fromkeys(_NAMES, str) | dict.fromkeys(_LONG_TEXTS, object)
-    arrays = [np.array(values, kinds.get(name, float)) for name, values in cells.items()]
-    return np.asarray(np.rec.fromarrays(arrays, names=columns))
+    arrays = {name: np.array(values, kinds.get(name, float)) for name, values in cells.items()}
+    layout = [(name, array.dtype) for name, array in arrays.items()]
+    return np.asarray(np.rec.fromarrays(list(arrays.values()), layout))

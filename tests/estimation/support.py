@@ -1,5 +1,6 @@
 """Arrays, channels and links whose truth is known."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -64,5 +65,11 @@ def channel(name, paths, subcarriers=SPARSE):
     )
 
 
-def estimate(values, pilot=0, subcarriers=SPARSE):
-    return EstimateImporter(subcarriers, SPACING, len(values), "test").wrap(values, pilot * 10**11)
+def estimate(values, pilot=0, subcarriers=SPARSE, **fields):
+    importer = _importer(tuple(subcarriers.tolist()), len(values))
+    return replace(importer.wrap(values, pilot * 10**11), **fields)
+
+
+@cache
+def _importer(subcarriers, ports):
+    return EstimateImporter(subcarriers, SPACING, ports, "test")

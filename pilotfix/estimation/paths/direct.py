@@ -7,7 +7,7 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import inner_allocating, kernel
-from pilotfix.estimation.paths.tracking.tracker import PathSet
+from pilotfix.estimation.paths.tracking.path_set import PathSet
 
 _WEAKEST_DB = -10.0  # a path this far below its neighbours is as likely an artefact as direct
 _HIDDEN_PATHS = 0.03  # scales the bias from paths too close to be told apart

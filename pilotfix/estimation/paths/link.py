@@ -11,13 +11,13 @@ from pilotfix.core.geometry import array_to_world, direction_angles, spherical_b
 from pilotfix.core.records import Measurement, TrackedPath
 from pilotfix.core.time import PS_PER_S, wrap_ps
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
-from pilotfix.estimation.paths.bearing import array_bearing
-from pilotfix.estimation.paths.direct import choose
+from pilotfix.estimation.paths.bearings.bearing import array_bearing
+from pilotfix.estimation.paths.bearings.rivals import RivalSearch
+from pilotfix.estimation.paths.bearings.view import array_view
+from pilotfix.estimation.paths.choice import DirectPathFinder
 from pilotfix.estimation.paths.phase import CarrierPhase
-from pilotfix.estimation.paths.rivals import RivalSearch
 from pilotfix.estimation.paths.sight import SightJudge
-from pilotfix.estimation.paths.tracking.tracker import PathSet, PathTracker
-from pilotfix.estimation.paths.view import array_view
+from pilotfix.estimation.paths.tracking.path_set import PathSet
 from pilotfix.session import Session
 
 _USEFUL_SIGMA = math.radians(15)  # beyond this an angle's error is not even roughly Gaussian
@@ -56,7 +56,7 @@ class LinkEstimator:
         drop_m = None if height is None else session.nodes[node].position_m[2] - height
         below = None if drop_m is None else bool(drop_m * self._to_world[2, 2] >= 0)
         self._view = array_view(array, below)
-        self._tracker = PathTracker(array, session.tracker, self._view.sector)
+        self._tracker = DirectPathFinder(array, session.tracker, self._view.sector, self._to_world)
         self._judge = None if session.tracker.method == "article" else SightJudge(drop_m)
         # A cone holds its own mirror images.
         sector = self._view.sector if self._view.axis else array.sector
@@ -67,8 +67,7 @@ class LinkEstimator:
         return self.observe(estimate).measurement
 
     def observe(self, estimate: ChannelEstimate) -> Observation:
-        tracked = self._tracker.update(estimate)
-        direct = choose(tracked, estimate.grid.resolution_s, self._to_world)
+        tracked, direct = self._tracker.update(estimate)
         delay, own_azimuth, own_coelevation = tracked.parameters[direct.path].tolist()
         sigma_azimuth = math.hypot(direct.sigma_azimuth, self._view.cone_error(own_azimuth))
         azimuth_known = self._view.knows_azimuth(own_azimuth) and sigma_azimuth < _USEFUL_SIGMA
@@ -81,9 +80,7 @@ class LinkEstimator:
         time_ps = estimate.time_ps + round(delay * PS_PER_S)
         toa_ps = wrap_ps(time_ps, self._period_ps) if self._period_ps else time_ps
         bearing = array_bearing(self._view, own_azimuth, own_coelevation, direct.errors)
-        rivals = self._rivals.find(
-            tracked.alone(direct.path), own_azimuth, own_coelevation, direct.disturbance
-        )
+        rivals = self._rivals.find(tracked, direct)
         from_delay = math.tau * estimate.grid.centre_hz * direct.sigma_delay_s
         sigma_phase = min(math.sqrt(direct.disturbance / 2 + from_delay**2), math.pi)
         phase = self._phase.measure(estimate, tracked.beamformed(direct.path), delay, sigma_phase)

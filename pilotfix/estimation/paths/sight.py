@@ -6,7 +6,7 @@ The evidence is weak: a wall's image of the user looks like a user. The host has
 import math
 
 from pilotfix.estimation.paths.direct import DirectPath
-from pilotfix.estimation.paths.tracking.tracker import PathSet
+from pilotfix.estimation.paths.tracking.path_set import PathSet
 
 # Log odds, set by hand and checked on simulated streets.
 _PRIOR = 2.0

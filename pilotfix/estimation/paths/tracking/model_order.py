@@ -20,7 +20,6 @@ _MERGE_COHERENCE = 0.85
 _BIRTHS_PER_PILOT = 2
 _PASSES = 6
 _CLUTTERED = 10.0  # times the noise
-_MERGE_EVERY, _LEAP_EVERY = 3, 5  # pilots
 
 
 class Outcome(NamedTuple):
@@ -58,8 +57,8 @@ class PathSearch:
         others = update.fit.cost - 1.2 * self.estimate.noise * self.values.size
         return Outcome(tracks, update, max(others / ports, self.noise), None)
 
-    def many_paths(self, tracks: ekf.Tracks | None, most: int, pilot: int) -> Outcome:
-        """As many paths as the data ask for, up to `most`. `pilot` counts the calls."""
+    def many_paths(self, tracks: ekf.Tracks | None, most: int, leap: bool, merge: bool) -> Outcome:
+        """As many paths as the data ask for, up to `most`. The flags allow the costly trials."""
         current = self._pruned(self._refine(tracks or self._strongest()), most)
         for _ in range(_BIRTHS_PER_PILOT if tracks else most):
             if (grown := self._grown(current, most)) is None:
@@ -67,9 +66,9 @@ class PathSearch:
             current = self._pruned(grown, most)
             if current.tracks.states[-1, 0] != grown.tracks.states[-1, 0]:
                 break  # the new path was the one to go
-        if pilot % _LEAP_EVERY == 0:
+        if leap:
             current = self._leapt(current, most)
-        if tracks is None or pilot % _MERGE_EVERY == 0:
+        if tracks is None or merge:
             current = self._merged(current)
         current = self._steadied(current)
         return Outcome(current.tracks, current.update, current.clutter, current.residual)

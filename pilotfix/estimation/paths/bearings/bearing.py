@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pilotfix.core.arrays import Floats
 from pilotfix.core.geometry import wrap_angle
-from pilotfix.estimation.paths.view import View
+from pilotfix.estimation.paths.bearings.view import View
 
 
 class Bearing(NamedTuple):

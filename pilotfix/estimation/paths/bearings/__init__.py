@@ -1,0 +1,1 @@
+"""What an array can tell about direction: bearings, cones and their rivals."""

@@ -1,0 +1,77 @@
+"""Whether a link's echoes are resolved one by one, or taken as reverberation.
+
+See docs/theory.md, "Reverberation".
+"""
+
+import math
+
+from pilotfix.calibration.eadf import Eadf, Sector
+from pilotfix.core.arrays import Floats
+from pilotfix.estimation.acquisition.channel import ChannelEstimate, seconds_between
+from pilotfix.estimation.paths.dense.onset import suits
+from pilotfix.estimation.paths.dense.tracker import DenseTracker
+from pilotfix.estimation.paths.direct import DirectPath, choose
+from pilotfix.estimation.paths.tracking.path_set import PathSet
+from pilotfix.estimation.paths.tracking.tracker import PathTracker
+from pilotfix.session.sections.estimation import TrackerSettings
+
+_MEMORY_S = 1.0
+_RETRY_S = (0.2, 2.0)  # in reverberation the resolved paths get another chance, ever more rarely
+_EXPLAINED = 4.0  # times the noise: a fit that leaves no more has found the paths that there are
+_SHARP = 0.01  # resolution cells: no onset is better than a delay with this sigma
+_ENTER, _LEAVE = math.log(2.0), math.log(1.2)  # the resolved delay's sigma over the onset's
+
+
+class DirectPathFinder:
+    """Resolves the paths where it can, and else follows the onset if that gives a sharper delay."""
+
+    def __init__(
+        self, array: Eadf, settings: TrackerSettings, sector: Sector, to_world: Floats
+    ) -> None:
+        self._resolved = PathTracker(array, settings, sector)
+        self.model_error = self._resolved.model_error
+        self._to_world = to_world
+        self._dense: DenseTracker | None = None
+        self._dense_for_s: float | None = None  # since the paths were last resolved; None if now
+        self._last_resolved: ChannelEstimate | None = None
+        self._last_dense: ChannelEstimate | None = None
+        self._advantage = self._looks = 0.0  # sums that forget
+
+    def update(self, estimate: ChannelEstimate) -> tuple[PathSet, DirectPath]:
+        interval_s = seconds_between(self._last_resolved, estimate)
+        stay_s = self._dense_for_s
+        if stay_s is not None and interval_s < min(_RETRY_S[0] + stay_s / 2, _RETRY_S[1]):
+            return self._densely(estimate)
+        self._last_resolved = estimate
+        tracked = self._resolved.update(estimate)
+        resolved = tracked, choose(tracked, estimate.grid.resolution_s, self._to_world)
+        if self._resolved.max_paths == 1:
+            return resolved
+        kept = math.exp(-interval_s / _MEMORY_S)
+        self._advantage, self._looks = kept * self._advantage, kept * self._looks + 1
+        dense = None
+        if _is_unresolved(estimate, *resolved):
+            dense = self._densely(estimate)
+            self._advantage += math.log(resolved[1].sigma_delay_s / dense[1].sigma_delay_s)
+        if not self._advantage > self._looks * (_ENTER if stay_s is None else _LEAVE):
+            self._dense_for_s = None
+            return resolved
+        self._dense_for_s = 0.0 if stay_s is None or dense is None else stay_s + interval_s
+        return dense or self._densely(estimate)
+
+    def _densely(self, estimate: ChannelEstimate) -> tuple[PathSet, DirectPath]:
+        if self._dense is None or self._dense.grid is not estimate.grid:
+            self._dense, self._last_dense = DenseTracker(estimate, self.model_error), None
+        interval_s, self._last_dense = seconds_between(self._last_dense, estimate), estimate
+        tracked = self._dense.update(estimate, self._resolved.array, interval_s)
+        return tracked, choose(tracked, estimate.grid.resolution_s, self._to_world)
+
+
+def _is_unresolved(estimate: ChannelEstimate, tracked: PathSet, direct: DirectPath) -> bool:
+    """The fit leaves more than noise, or has so many paths at one delay that it fits anything."""
+    resolution_s, delays = estimate.grid.resolution_s, tracked.parameters[:, 0].tolist()
+    if not direct.sigma_delay_s > _SHARP * resolution_s:
+        return False
+    together = sum(abs(delay - delays[direct.path]) < resolution_s for delay in delays)
+    crowded = together > 1 and 2 * together >= len(estimate.values)
+    return (tracked.clutter > _EXPLAINED or crowded) and suits(estimate.grid)

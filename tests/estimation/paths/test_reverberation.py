@@ -1,0 +1,91 @@
+"""Four ports in a room: far more echoes than can be resolved, just behind the direct path."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from pilotfix.core.geometry import SPEED_OF_LIGHT, spherical_basis
+from pilotfix.estimation.paths import choice
+from pilotfix.estimation.paths.link import LinkEstimator
+from tests.estimation.support import SPACING, channel, eadf, estimate, model, noise, session
+
+BAND = np.arange(-83, 158)  # 18 MHz, and not centred on the carrier
+DELAY_NS, AZIMUTH = 431.7, 24.0
+PILOTS = 20
+
+
+def reverberation(rng, name="line", echoes=80):
+    """As strong as the direct path, from all round, and decaying in 20 ns."""
+    responses = model(name).response(rng.uniform(-np.pi, np.pi, echoes), np.pi / 2)[..., 0]
+    delays_s = 1e-9 * (DELAY_NS + 2 + rng.exponential(20, echoes))
+    tones = np.exp(-2j * np.pi * np.outer(delays_s, BAND * SPACING))
+    values = (responses.T * noise(rng, echoes)) @ tones
+    return values * np.linalg.norm(direct(name)) / np.linalg.norm(values)
+
+
+def direct(name="line"):
+    return channel(name, [(DELAY_NS, AZIMUTH, 90, 1.0)], BAND)
+
+
+def walk(seed, echo_at=lambda pilot: 0.7, pilots=PILOTS, name="line"):
+    """The echoes fade anew at each pilot, as a walker's do within a tenth of a second."""
+    rng, link = np.random.default_rng(seed), LinkEstimator(session(), "an0", "car", eadf(name))
+    for pilot in range(pilots):
+        values = direct(name) + echo_at(pilot) * reverberation(rng, name)
+        values += 0.05 * noise(rng, *values.shape)
+        yield link.observe(estimate(values, pilot, BAND, arc=0))
+
+
+def errors_and_sigmas(observations):
+    """Of range in metres, cone and phase. Shape (2, pilots, 3)."""
+    rows, toward = [], spherical_basis(np.radians(AZIMUTH), np.pi / 2)[0]
+    for found in (each.measurement for each in observations):
+        seen = spherical_basis(found.array_azimuth, found.array_coelevation)[0]
+        cone = np.diff(np.arccos(np.array([toward, seen]) @ found.array_axis)).item()
+        late_m = (found.toa_ps / 1e3 - DELAY_NS) * 1e-9 * SPEED_OF_LIGHT
+        sigmas = found.sigma_toa_s * SPEED_OF_LIGHT, found.sigma_cone or np.inf, found.sigma_phase
+        rows.append([(late_m, cone, found.phase), sigmas])
+    return np.array(rows).swapaxes(0, 1)
+
+
+@cache
+def rooms():
+    return np.concatenate([errors_and_sigmas(walk(seed)) for seed in range(12)], axis=1)
+
+
+def test_range_cone_and_phase_have_honest_sigmas():
+    errors, sigmas = rooms()
+    normalised = abs(errors / sigmas)
+    assert np.all(np.mean(normalised < 3, axis=0) > 0.96)
+    spread = np.median(normalised, axis=0) / 0.6745
+    assert np.all((spread > 0.5) & (spread < 1.4)), spread
+
+
+def test_the_onset_is_better_than_the_resolved_paths(monkeypatch):
+    dense = np.sqrt(np.mean(rooms()[0] ** 2, axis=0))
+    monkeypatch.setattr(choice, "suits", lambda grid: False)
+    errors = np.concatenate([errors_and_sigmas(walk(seed))[0] for seed in range(4)])
+    gain = np.sqrt(np.mean(errors**2, axis=0)) / dense
+    assert np.all(gain > [2, 1.3, 1.3]), gain
+
+
+def test_a_user_who_walks_out_of_the_room_is_resolved_again():
+    errors, sigmas = errors_and_sigmas(walk(0, lambda pilot: 0.7 * (pilot < 10), 45))
+    assert np.median(sigmas[:10, 0]) > 0.1
+    assert abs(errors[-5:, 0]).max() < 0.06
+    assert sigmas[-5:, 0].max() < 0.03
+
+
+@pytest.mark.parametrize("ripple", [0.0, 0.3])
+def test_the_onset_needs_no_array_model_and_no_flat_band(ripple):
+    rng, link = np.random.default_rng(1), LinkEstimator(session(), "an0", "car", eadf("line"))
+    response = np.tile(1 - ripple * (BAND / 158) ** 2 + 0j, (4, 1))
+    unknown = np.exp(2j * np.pi * np.array([[0], [0], [0.4], [0.4]]))  # a second chip
+    late_ns = []
+    for pilot in range(60):
+        values = unknown * response * (direct() + 0.7 * reverberation(rng))
+        found = estimate(values + 0.05 * noise(rng, *values.shape), pilot, BAND)
+        late_ns.append(link.update(found.equalised(response)).toa_ps / 1e3 - DELAY_NS)
+    assert abs(np.mean(late_ns)) < 0.7
+    assert np.std(late_ns) < 1.5
