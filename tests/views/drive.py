@@ -80,6 +80,15 @@ def wait_for(browser, script, timeout_s=90):
     return value
 
 
+def shown(browser, path):
+    """The page's text, once every chart is drawn with no error and no request."""
+    browser.get(path.as_uri())
+    wait_for(browser, "document.body.dataset.drawn")
+    assert browser.get_log("browser") == []
+    assert browser.execute_script("return performance.getEntriesByType('resource')") == []
+    return browser.execute_script("return document.body.innerText")
+
+
 def status(node, state="running", **more):
     """A node that hears the rover at +90°, and an echo at −90° that comes 100 ns later."""
     power = np.full((DELAYS, AZIMUTHS), 1e-4)

@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 import pytest
 
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.records import Fix
+from pilotfix.core.records import Event, Fix
 from pilotfix.core.status import Drops
 from pilotfix.views.dashboard.server import Dashboard
 from pilotfix.views.dashboard.state import DashboardState
@@ -68,6 +68,18 @@ def test_the_page_shows_a_run_and_makes_a_silent_node_obvious(browser, dashboard
     assert browser.get_log("browser") == []
     loaded = browser.execute_script("return performance.getEntriesByType('resource')")
     assert all(entry["name"].startswith(dashboard.url) for entry in loaded)
+
+
+def test_a_problem_stays_on_top_however_many_notes_follow(browser, dashboard):
+    dashboard.offer(Event("an1", "survey", "Set its <yaw> to 94°.", "problem"))
+    for number in range(300):
+        dashboard.offer(Event("an0", "gap", f"Gap {number}."))
+    for node in PLACES:
+        dashboard.offer(status(node))
+    browser.get(dashboard.url)
+    assert wait_for(browser, text_of("#problems")).endswith("an1\nSet its <yaw> to 94°.")
+    wait_for(browser, f"{text_of('#health')} == '1 problem with the set-up'")
+    assert browser.get_log("browser") == []
 
 
 def test_a_track_keeps_growing_on_an_open_page(browser, dashboard):

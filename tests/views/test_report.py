@@ -5,16 +5,7 @@ import sys
 from pilotfix import __version__
 from pilotfix.views.page import Page, chart
 from pilotfix.views.report.report import write_report
-from tests.views.drive import SESSION, painted_share, wait_for, write_run
-
-
-def shown(browser, path):
-    """The page's text, once every chart is drawn with no error and no request."""
-    browser.get(path.as_uri())
-    wait_for(browser, "document.body.dataset.drawn")
-    assert browser.get_log("browser") == []
-    assert browser.execute_script("return performance.getEntriesByType('resource')") == []
-    return browser.execute_script("return document.body.innerText")
+from tests.views.drive import SESSION, painted_share, shown, write_run
 
 
 def body(path):
