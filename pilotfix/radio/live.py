@@ -16,6 +16,7 @@ from pilotfix.session.sections.radios import Reception
 
 # An emulator in lockstep runs on a time of its own, which it tells under this name.
 LOCKSTEP_TIME = "pilotfix_lockstep_ns"
+CALIBRATING = "calibrating"  # the kind of event of a radio that pauses by design
 
 _TUNING_S = 0.05  # for synthesisers and gains to settle
 _STREAM_SETTLING_S = 0.01  # dropped at each start, which may hold an earlier stream's leftovers

@@ -119,6 +119,22 @@ class SoapySettings(SoapyDevice, Reception):
     gain_db: float
 
 
+class KrakenSettings(Sampling):
+    """A KrakenSDR, through Heimdall."""
+
+    driver: Literal["kraken"]
+    host: str = Field(pattern=r"^[A-Za-z0-9._:-]{1,253}$")  # the computer that runs Heimdall
+    port: int = Field(default=5000, ge=1, le=65535)  # of its samples
+    control_port: int = Field(default=5001, ge=1, le=65535)
+    channels: Channels = (0, 1, 2, 3, 4)
+    gain_db: float
+    daq_buffer_size: int = Field(default=262144, ge=256, le=1 << 22)  # as in Heimdall's settings
+
+    @property
+    def address(self) -> str:
+        return f"{self.host}:{self.port}"
+
+
 class IioTransmitterSettings(IioDevice):
     channel: int = Field(default=0, ge=0)
 
@@ -140,7 +156,7 @@ class EstimatesSettings(Section):
     path: FilePath
 
 
-DeviceSettings = IioSettings | SoapySettings  # of the radios that are hardware
+DeviceSettings = IioSettings | SoapySettings | KrakenSettings  # of the radios that are hardware
 RadioSettings = Annotated[
     SigmfSettings | RawSettings | DeviceSettings | SimSettings | EstimatesSettings,
     Field(discriminator="driver"),

@@ -34,14 +34,18 @@ class Air:
             return self._reached_s
         return time.monotonic() - self._started_s
 
+    @property
+    def started(self) -> bool:
+        return self._started_s is not None
+
     def host_time_ns(self, time_s: float) -> int:
-        """The time of day that stands in for the host's in lockstep."""
+        """The time of day. In lockstep it stands in for the host's."""
         return self._origin_ns + round(time_s * NS_PER_S)
 
     def start(self) -> None:
         with self._changed:
             if self._started_s is None:
-                self._started_s = time.monotonic()
+                self._origin_ns, self._started_s = time.time_ns(), time.monotonic()
 
     def move(self, reader: object, time_s: float | None) -> None:
         """Note how far a radio has read, or with None that it has stopped."""

@@ -2,15 +2,11 @@
 
 import errno
 import socket
-import socketserver
-import threading
-from contextlib import suppress
-from typing import Self
 from xml.etree.ElementTree import tostring
 
-from pilotfix.core.errors import PilotfixError
 from pilotfix.sim.emulator.attributes import Address, refusal
 from pilotfix.sim.emulator.board import EmulatedBoard
+from pilotfix.sim.emulator.server import LoopbackServer
 
 _MAX_LINE_BYTES, _MAX_VALUE_BYTES = 1024, 65536
 
@@ -34,59 +30,29 @@ _GRAMMAR = "".join(
 )
 
 
-class IiodServer(socketserver.ThreadingTCPServer):
+class IiodServer(LoopbackServer):
     """Serves one board on loopback from its own threads, until closed. Port 0 takes a free one."""
-
-    allow_reuse_address = daemon_threads = True
 
     def __init__(self, board: EmulatedBoard, port: int = 0) -> None:
         self.board = board
-        self.connections: set[socket.socket] = set()
-        try:
-            super().__init__(("127.0.0.1", port), _Connection)
-        except OSError as error:
-            raise PilotfixError(
-                f"127.0.0.1:{port}",
-                f"the emulator cannot listen here: {error.strerror}.",
-                "Stop the emulator that is running, or choose another port.",
-            ) from None
-        self.port = self.socket.getsockname()[1]
+        super().__init__(port, lambda link: _Connection(board, link).handle())
         self.uri = f"ip:127.0.0.1:{self.port}"
-        threading.Thread(target=self.serve_forever, args=(0.1,), daemon=True).start()
-
-    def close(self) -> None:
-        """Cuts every connection, as pulling the cable would."""
-        self.shutdown()
-        self.server_close()
-        for connection in list(self.connections):
-            with suppress(OSError):
-                connection.shutdown(socket.SHUT_RDWR)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
 
-class _Connection(socketserver.StreamRequestHandler):
+class _Connection:
     """libiio opens one for control and one for each buffer."""
 
-    server: IiodServer
-    disable_nagle_algorithm = True  # or each small read takes 40 ms
+    def __init__(self, board: EmulatedBoard, link: socket.socket) -> None:
+        self._board, self._send, self._incoming = board, link.sendall, link.makefile("rb")
+        self._buffer: tuple[str, str, int] | None = None  # its device, mask and size in bytes
 
     def handle(self) -> None:
-        self._board = self.server.board
-        self._buffer: tuple[str, str, int] | None = None  # its device, mask and size in bytes
-        self.server.connections.add(self.connection)
         try:
-            while (line := self.rfile.readline(_MAX_LINE_BYTES)) and line.strip() != b"EXIT":
+            while (line := self._incoming.readline(_MAX_LINE_BYTES)) and line.strip() != b"EXIT":
                 if words := line.decode(errors="replace").split():
                     self._serve(words)
-        except ConnectionError:
-            pass
         finally:  # a client that dies leaves nothing streaming
-            self.server.connections.discard(self.connection)
+            self._incoming.close()
             self._close_buffer()
 
     def _serve(self, words: list[str]) -> None:
@@ -99,12 +65,12 @@ class _Connection(socketserver.StreamRequestHandler):
                     reply = self._answer(words)
             except (ValueError, LookupError):  # no number, or no such device
                 raise refusal() from None
-            self.wfile.write(f"{reply}\n".encode())
+            self._send(f"{reply}\n".encode())
         except ConnectionError:
             raise
         except OSError as error:
             code = errno.ETIMEDOUT if isinstance(error, TimeoutError) else error.errno or errno.EIO
-            self.wfile.write(b"%d\n" % -code)
+            self._send(b"%d\n" % -code)
 
     def _answer(self, words: list[str]) -> str | int:
         board = self._board
@@ -128,7 +94,7 @@ class _Connection(socketserver.StreamRequestHandler):
                 name = board.devices[device]
                 self._buffer = name, mask, board.open(name, int(samples), int(mask, 16))
             case ["WRITEBUF", _, size] if self._buffer and int(size) <= self._buffer[2]:
-                self.wfile.write(b"0\n")
+                self._send(b"0\n")
                 board.send(self._buffer[0], self._take(int(size), self._buffer[2]))
                 return size
             case ["CLOSE", _]:
@@ -143,7 +109,7 @@ class _Connection(socketserver.StreamRequestHandler):
         return Address(self._board.devices[device], kind.lower(), channel, name)
 
     def _take(self, size: int, limit: int) -> bytes:
-        content = self.rfile.read(size) if 0 <= size <= limit else b""
+        content = self._incoming.read(size) if 0 <= size <= limit else b""
         if len(content) != size:  # the next command cannot be found
             raise ConnectionAbortedError
         return content
@@ -153,10 +119,10 @@ class _Connection(socketserver.StreamRequestHandler):
             raise refusal()
         device, mask, _ = self._buffer
         samples = self._board.receive(device, size)
-        self.wfile.write(f"{samples.nbytes}\n{mask}\n".encode())
-        self.wfile.write(samples.data.cast("B"))
+        self._send(f"{samples.nbytes}\n{mask}\n".encode())
+        self._send(samples.data.cast("B"))
         if samples.nbytes < size:
-            self.wfile.write(b"0\n")
+            self._send(b"0\n")
 
     def _close_buffer(self) -> None:
         if self._buffer is not None:

@@ -1,0 +1,1 @@
+"""A KrakenSDR, through the TCP interface of its firmware, Heimdall."""
