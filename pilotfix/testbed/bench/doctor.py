@@ -1,14 +1,16 @@
 """A check before a measurement: what each channel of a node's radio hears."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Block, Event
 from pilotfix.diagnosis.channel_health import Levels, PilotHealth, clearest, diagnose
+from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.radio.protocol import Radio, RadioInfo
 from pilotfix.session import Session
+from pilotfix.session.pilot_loading import load_pilots
 from pilotfix.testbed.pipeline import build_receivers, load_node_array
 from pilotfix.testbed.radios import check_ports, open_radio
 
@@ -71,30 +73,30 @@ def examine(session: Session, node: str, duration_s: float | None = None) -> Exa
             max(_PERIODS * waveform.period_s, _LEAST_S) if waveform.period_s else _UNTIMED_S
         )
     with closing(open_radio(session, node)) as radio:
-        info, receivers = radio.info, build_receivers(session, radio.info.ports)
+        info = radio.info
+        load_pilots(session)  # a mistake in them is told before the wait
         blocks, events, heard_s = _listen(radio, duration_s)
     if not blocks:
         cause = events[-1].text if events else "It holds no samples."
         raise PilotfixError(info.name, f"nothing was received. {cause}", "Check the radio.")
 
-    health = {}
-    for user, receiver in receivers.items():
-        estimates = [e for block in blocks for e in receiver.feed(block)]
-        if estimates := estimates + receiver.flush():
-            health[user] = PilotHealth.of(estimates, waveform)
-
+    found = find_pilots(session, blocks)
+    health = {user: PilotHealth.of(estimates, waveform) for user, estimates in found.items()}
     levels = Levels.of(blocks, info.full_scale)
     channels = getattr(session.node(node).radio, "channels", None) or range(info.ports)
     problems = diagnose(levels, health, channels)
-    problems += dict.fromkeys(event.text for event in events if event.kind in _FAULTS)
-    notes = list(dict.fromkeys(event.text for event in events if event.kind in ("time", "link")))
+    problems += dict.fromkeys(
+        event.text for event in events if event.kind in _FAULTS or event.severity == "problem"
+    )
+    notes = [event.text for event in events if event.kind in ("time", "link")]
+    notes = [note for note in dict.fromkeys(notes) if note not in problems]
     if not health:
         problems.append(
             "No pilot was found. Start a transmitter, and check its carrier, its pilot and "
             "receiver.max_offset_ppm."
         )
     else:
-        notes += [f"{user} was not heard." for user in receivers if user not in health]
+        notes += [f"{user} was not heard." for user in session.users if user not in health]
     if (array := session.node(node).array) is None or not array.exists():
         notes.append("There is no array file yet: `pilotfix calibrate` makes one.")
     else:
@@ -103,6 +105,15 @@ def examine(session: Session, node: str, duration_s: float | None = None) -> Exa
         except PilotfixError as error:
             problems.append(f"{error.cause} {error.cure}")
     return Examination(info, heard_s, blocks[-1].time_source, levels, health, problems, notes)
+
+
+def find_pilots(session: Session, blocks: Sequence[Block]) -> dict[str, list[ChannelEstimate]]:
+    """Of the users that were heard."""
+    found = {
+        user: [estimate for block in blocks for estimate in receiver.feed(block)] + receiver.flush()
+        for user, receiver in build_receivers(session, blocks[0].samples.shape[1]).items()
+    }
+    return {user: estimates for user, estimates in found.items() if estimates}
 
 
 def _listen(radio: Radio, duration_s: float) -> tuple[list[Block], list[Event], float]:
