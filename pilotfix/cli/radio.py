@@ -74,7 +74,7 @@ def emulate(
     duration: Duration = math.inf,
     force: Force = False,
 ) -> None:
-    """Serve the simulated nodes as IIO boards on loopback, and write a session that uses them."""
+    """Serve the simulated nodes as radios on loopback, and write a session that uses them."""
     from pilotfix.session import load_session
     from pilotfix.sim.emulator import Air
     from pilotfix.testbed.bench.emulate import Emulation
@@ -82,8 +82,8 @@ def emulate(
     with Emulation(load_session(session), Air(lockstep), port, random_phases) as emulation:
         copy = emulation.write_session(out, force)
         with _stop_requests() as stop:
-            for node, radio in emulation.radios.items():
-                print(f"{node}: {radio['board']} at {radio['uri']}")
+            for node in emulation.radios:
+                print(f"{node}: {emulation.describe(node)}")
             print(f"Ready; Ctrl-C stops. Next: pilotfix run {copy} --out DIR", flush=True)
             until = time.monotonic() + duration
             while not stop and time.monotonic() < until:
@@ -102,7 +102,7 @@ def doctor(
         float | None, typer.Option(metavar="S", min=0, help="Listen this long, not six periods.")
     ] = None,
 ) -> None:
-    """Check the radio libraries, and each channel's level, clipping, coherence and pilot SNR."""
+    """Check the radio libraries, and each channel's level and pilot, and the nodes' phases."""
     from pilotfix.radio.libraries import check_libraries
 
     libraries = check_libraries()
@@ -113,8 +113,9 @@ def doctor(
 
     from pilotfix.session import load_session
     from pilotfix.testbed.bench.doctor import examine
+    from pilotfix.testbed.bench.phase_check import compare_phases
 
-    loaded, sound = load_session(session), True
+    loaded, sound, hearing = load_session(session), True, []
     for name in node or loaded.nodes:
         try:
             found = examine(loaded, name, duration)
@@ -124,4 +125,7 @@ def doctor(
         else:
             print(f"\n{name}: {found}")
             sound &= not found.problems
+            hearing += [name] * bool(found.pilots)
+    if len(hearing) > 1:
+        print(f"\n{compare_phases(loaded, hearing, duration)}")
     raise typer.Exit(not sound)

@@ -50,3 +50,4 @@ class NodeStatus:
     latency_s: float | None = None  # from the latest pilot's arrival on the air to its fusion
     calibration_age_s: float | None = None  # None: the receiver is not calibrated
     users: tuple[UserStatus, ...] = ()
+    lockstep: bool = False  # its radio is emulated, on a time of its own, so there is no latency

@@ -40,6 +40,10 @@ def write_truth(world: World, folder: Path) -> None:
         if number in (0, len(pilots) - 1) or clock.drifts or reference.drifts
     )
     write_table(folder / TRUTH_FILES[1], ("time_s", "node", "offset_ns"), node_rows)
+    write_poses(world, folder)
+
+
+def write_poses(world: World, folder: Path) -> None:
     pose_rows = (
         (node, *(f"{value:.4f}" for value in (*pose.position_m, *pose.orientation_deg)))
         for node, pose in world.poses.items()

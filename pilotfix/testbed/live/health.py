@@ -12,6 +12,7 @@ from pilotfix.core.records import Block, Event
 from pilotfix.core.status import Drops, NodeState, NodeStatus, UserStatus
 from pilotfix.estimation.paths.link import Observation
 from pilotfix.estimation.paths.picture import angle_delay_picture
+from pilotfix.radio.live import CALIBRATING
 from pilotfix.session import Session
 from pilotfix.testbed.pipeline import NodePipeline
 
@@ -26,7 +27,7 @@ class Health:
     def __init__(self, session: Session, node: str) -> None:
         waveform = session.require_waveform()
         self.state: NodeState = "starting"
-        self.gaps = 0
+        self.gaps, self.lockstep = 0, False
         self._node, self._users = node, list(session.users)
         self._lock_s = _LOCK_PERIODS * (waveform.period_s or 1.0)
         self._turns = itertools.cycle(self._users)
@@ -43,7 +44,7 @@ class Health:
     def note_event(self, event: Event) -> None:
         """For an event from the radio."""
         self.gaps += event.kind == "gap"
-        if event.kind == "stall":
+        if event.kind in ("stall", CALIBRATING):
             self.state = "stalled"
 
     def note_block(self, block: Block, air_s: float) -> None:
@@ -70,6 +71,7 @@ class Health:
             drops=drops,
             calibration_age_s=self._pipeline.calibration_age_s if self._pipeline else None,
             users=tuple(self._user(user, user == pictured) for user in self._users),
+            lockstep=self.lockstep,
         )
 
     def _user(self, user: str, pictured: bool) -> UserStatus:

@@ -129,6 +129,11 @@ class Host:
     def summary(self) -> Summary:
         return self._results.summary
 
+    def progress_s(self, node: str) -> float | None:
+        """The time up to which a node has measured, or None before its first samples."""
+        progress_ns = self._merge.peers[node].progress_ns
+        return None if progress_ns is None else progress_ns / NS_PER_S
+
     def node_ended(self, node: str, trouble: str | None) -> None:
         """Stop waiting for a node whose process is known to have ended."""
         self._merge.peers[node].gone = True
@@ -190,9 +195,10 @@ class Host:
         for measurement in measurements:
             # Fusing what the log will hold makes `fuse` on that log give the same track.
             self._emit([*feed(as_logged(measurement)), measurement])
-            if self._live[measurement.node] and measurement.host_time_ns is not None:
-                latency_s = (time.time_ns() - measurement.host_time_ns) / NS_PER_S
-                self._merge.peers[measurement.node].latency_s = latency_s
+            peer = self._merge.peers[measurement.node]
+            timed = self._live[peer.name] and not peer.reported.lockstep
+            if timed and measurement.host_time_ns is not None:
+                peer.latency_s = (time.time_ns() - measurement.host_time_ns) / NS_PER_S
         if hurry and self._merge.horizon_ns is not None:
             self._emit(self._fusion.advance(self._merge.horizon_ns))
 

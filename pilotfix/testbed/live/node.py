@@ -77,6 +77,7 @@ class LiveNode:
             pipeline.warm_up()
             gc.freeze()  # a collection that walked all of Numba would hold up the reader
             self._health.note_ready(pipeline, radio.info.full_scale)
+            self._health.lockstep = self._live and not radio.info.live
             # Until here there is nothing to finish, and a signal may end the process outright.
             signals.enter_context(self.stop.on_signals())
             self._open_files(radio.info, stack)

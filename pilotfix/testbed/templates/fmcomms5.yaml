@@ -9,26 +9,25 @@
 waveform:
   carrier_hz: 2.45 GHz  # you must be allowed to send here
   subcarrier_spacing_hz: 15 kHz
-  fft_size: 256  # 3.84 MS/s: Ethernet carries little more on four channels
-  cyclic_prefix: 18
+  fft_size: 128  # 1.92 MS/s: libiio carries little more on four channels
+  cyclic_prefix: 9
   symbols: 4
-  period_s: 0.1
+  period_s: 20 ms  # carrier phase follows a walker at up to about 35 ms on this carrier
 
 receiver: {max_offset_ppm: 50}  # the search for pilots takes time in proportion to this
 
 users:
   walker:
-    pilot: {kind: contiguous, count: 180}
+    pilot: {kind: contiguous, count: 90}
     height_m: 1.2
     motion: pedestrian
     radio: {driver: iio, board: pluto, uri: "ip:192.168.2.1"}
   beacon:
-    pilot: {kind: contiguous, count: 180}
+    pilot: {kind: contiguous, count: 90}
     position_m: [10, 8, 2]
     radio: {driver: iio, board: pluto, uri: "ip:192.168.3.1"}
 
 # The two chips start at a new phase each time, so each node calibrates itself on the beacon.
-# For a band wider than the link carries, add snapshot_s to each radio: see docs/radios.md.
 nodes:
   an0:
     position_m: [0, 0, 2]
@@ -61,4 +60,4 @@ simulation:
       power_dbm: -20
       route: {waypoints_m: [[6, 5], [14, 5], [14, 12], [6, 12]], loop: true}
       clock: {skew_ppm: 14}
-    beacon: {power_dbm: -20, clock: {offset_s: 30 ms, skew_ppm: -9}}
+    beacon: {power_dbm: -20, clock: {offset_s: 7 ms, skew_ppm: -9}}

@@ -11,8 +11,8 @@ waveform:
   subcarrier_spacing_hz: 15 kHz
   fft_size: 128  # 1.92 MS/s: USB carries little more on two channels
   cyclic_prefix: 9
-  symbols: 8
-  period_s: 0.1
+  symbols: 4
+  period_s: 20 ms  # carrier phase follows a walker at up to about 35 ms on this carrier
 
 receiver: {max_offset_ppm: 50}  # the search for pilots takes time in proportion to this
 
@@ -61,4 +61,4 @@ simulation:
       power_dbm: -20
       route: {waypoints_m: [[6, 5], [14, 5], [14, 12], [6, 12]], loop: true}
       clock: {skew_ppm: 14}
-    beacon: {power_dbm: -20, clock: {offset_s: 30 ms, skew_ppm: -9}}
+    beacon: {power_dbm: -20, clock: {offset_s: 7 ms, skew_ppm: -9}}

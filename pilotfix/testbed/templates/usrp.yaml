@@ -12,7 +12,7 @@ waveform:
   fft_size: 2048  # 30.72 MS/s: four channels need 10-gigabit Ethernet
   cyclic_prefix: 144
   symbols: 2
-  period_s: 0.1
+  period_s: 20 ms  # carrier phase follows a walker at up to about 35 ms on this carrier
 
 receiver: {max_offset_ppm: 50}  # the search for pilots takes time in proportion to this
 
@@ -77,7 +77,7 @@ fusion: {clocks: phase-locked, reference: an0}
 
 # Only `emulate` and `simulate` read this.
 simulation:
-  duration_s: 20
+  duration_s: 10
   scene: open
   array: {shape: circle, columns: 4, spacing_wavelengths: 0.42, coupling_db: -20, gain_error_db: 1, phase_error_deg: 20}
   front_end: {full_scale_dbm: -50}
@@ -86,4 +86,4 @@ simulation:
       power_dbm: -20
       route: {waypoints_m: [[6, 5], [14, 5], [14, 12], [6, 12]], loop: true}
       clock: {skew_ppm: 14}
-    beacon: {power_dbm: -20, clock: {offset_s: 30 ms, skew_ppm: -9}}
+    beacon: {power_dbm: -20, clock: {offset_s: 7 ms, skew_ppm: -9}}

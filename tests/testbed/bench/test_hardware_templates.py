@@ -50,7 +50,7 @@ def test_the_fmcomms5_rehearsal_serves_doctor_run_and_plain_pyadi(tmp_path):
             emulator.send_signal(signal.SIGINT)
     assert (emulator.returncode, doctor.returncode) == (0, 0), doctor.stdout
     assert re.search(r"walker: \d+ fixes", run.stdout), run.stderr
-    assert re.search(r"walker: \d pilots.*beacon: \d pilots", doctor.stdout, re.DOTALL)
+    assert re.search(r"walker: \d+ pilots.*beacon: \d+ pilots", doctor.stdout, re.DOTALL)
     assert [channel.std() > 0 for channel in names["channels"]] == [True] * 4
 
 
