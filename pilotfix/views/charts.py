@@ -58,8 +58,12 @@ def xy_chart(
     log: Literal["", "x", "y", "xy"] = "",
     y_range: Sequence[float] | Literal["robust"] | None = None,
     marks: Sequence[tuple[float, float, str]] = (),
+    rows: Sequence[str] = (),
 ) -> Chart | None:
-    """None if there is nothing to show. A robust range leaves a few wild values outside."""
+    """None if there is nothing to show. A robust range leaves a few wild values outside.
+
+    `rows` names the rows, from the top, if y only counts them from zero.
+    """
     shown = [
         each
         | {
@@ -70,7 +74,7 @@ def xy_chart(
         if np.isfinite(each["y"]).any()
     ]
     labels = {"x_label": x_label, "y_label": y_label}
-    options = {"log": log, "y_range": y_range, "marks": marks}
+    options = {"log": log, "y_range": y_range, "marks": marks, "rows": rows}
     return {"kind": "xy", "curves": shown, **labels, **options} if shown else None
 
 

@@ -4,30 +4,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from html import escape
 from pathlib import Path
-from typing import Any
 
 from pilotfix.files.output import replacing
-from pilotfix.views.assets import CHART_SCRIPTS, COLOURS, asset, to_json
+from pilotfix.views.assets import CHART_SCRIPTS, asset, to_json
 from pilotfix.views.charts import Chart
-
-__all__ = ["COLOURS", "Page", "chart"]
 
 # The page can load nothing, so it looks the same offline and tells nobody that it was opened.
 _POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:"
 _SCRIPTS = (*CHART_SCRIPTS, "page/draw.js", "page/saving.js", "page/page.js")
-
-
-def chart(x_label: str, y_label: str, **options: Any) -> Any:
-    """An empty Bokeh figure for `Page.plot`, which gives it the page's style."""
-    from bokeh.plotting import figure
-
-    usual: dict[str, Any] = {
-        "height": 320,
-        "sizing_mode": "stretch_width",
-        "tools": "pan,box_zoom,reset",
-    }
-    options = {**usual, **options}
-    return figure(x_axis_label=x_label, y_axis_label=y_label, **options)
 
 
 class Page:
@@ -65,12 +49,6 @@ class Page:
             f"<div><b>{escape(v)}</b><span>{escape(label)}</span></div>" for label, v in figures
         )
         self._parts.append(f'<section class="tiles wide">{"".join(tiles)}</section>')
-
-    def plot(self, figure: Any, heading: str, note: str = "", wide: bool = False) -> None:
-        """Any Bokeh figure or layout of figures."""
-        from bokeh.embed import json_item
-
-        self.draw({"kind": "bokeh", "item": json_item(figure)}, heading, note, wide)
 
     def draw(self, chart: Chart | None, heading: str, note: str = "", wide: bool = False) -> None:
         """One of views/charts.py, or a map. None adds nothing."""

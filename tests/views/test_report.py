@@ -3,7 +3,8 @@ import subprocess
 import sys
 
 from pilotfix import __version__
-from pilotfix.views.page import Page, chart
+from pilotfix.views.charts import curve, xy_chart
+from pilotfix.views.page import Page
 from pilotfix.views.report.report import write_report
 from tests.views.drive import SESSION, painted_share, shown, write_run
 
@@ -71,14 +72,13 @@ def test_writing_a_report_imports_neither_bokeh_nor_numba():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
-def test_a_page_draws_bokeh_figures_and_keeps_text_as_text(browser, tmp_path):
+def test_a_page_keeps_text_as_text(browser, tmp_path):
     markup = "</script><h1>&amp;"
-    page, figure = Page(markup, markup), chart("x", "y")
-    figure.line([0, 1], [0, 1], color="#ff00ff", line_width=9, legend_label=markup)
-    page.plot(figure, markup, markup)
+    page, line = Page(markup, markup), curve(markup, "#ff00ff", [0, 1], [0, 1])
+    page.draw(xy_chart("x", "y", [line], rows=[markup, "$$x$$"]), markup, markup)
     page.tiles([(markup, markup)])
     page.table(markup, [markup], [[markup]])
     page.text(markup, markup)
     page.save(tmp_path / "page.html")
     assert shown(browser, tmp_path / "page.html").count(markup) == 11
-    assert painted_share(browser, "#drawing-0", "#ff00ff") > 0.01
+    assert painted_share(browser, "#drawing-0", "#ff00ff") > 1e-3

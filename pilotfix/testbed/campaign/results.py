@@ -13,7 +13,9 @@ from pilotfix.files.tables.table import write_table
 from pilotfix.testbed.campaign.fusing import Samples, errors_name
 from pilotfix.testbed.campaign.plan import Campaign
 from pilotfix.testbed.campaign.running import trial_folder
-from pilotfix.views.page import COLOURS, Page, chart
+from pilotfix.views.assets import GREY, colour
+from pilotfix.views.charts import Chart, curve, xy_chart
+from pilotfix.views.page import Page
 
 RESULTS, ROUTES, REPORT = "results.csv", "routes.csv", "report.html"
 
@@ -94,11 +96,11 @@ def write_results(title: str, results: list[Result], out: Path) -> None:
     write_table(out / ROUTES, [*keys, "route", *names], by_route)
 
     page = Page(f"Campaign: {title}", f"Simulated, from IQ, over {len(results[0].routes)} routes")
-    note = "The bar is the RMSE over all routes, and each dot is one route's."
-    page.plot(_bars(results, "position_m", "Position RMSE (m)"), "Position", note, wide=True)
-    page.plot(_bars(results, "user_clock_ns", "User clock RMSE (ns)"), "Clock", note, wide=True)
+    note = "For each combination: over all routes, and of each route."
+    page.draw(_by_route(results, "position_m", "RMSE (m)"), "Position", note, wide=True)
+    page.draw(_by_route(results, "user_clock_ns", "RMSE (ns)"), "User clock", note, wide=True)
     note = "Click a name to hide its curve."
-    page.plot(_distributions(results), "Position errors", note, wide=True)
+    page.draw(_distributions(results), "Position errors", note, wide=True)
     page.table("Figures", [*keys, "routes", *names], rows)
     page.save(out / REPORT)
 
@@ -113,32 +115,23 @@ def _cells(result: Result) -> list[str]:
     return ["" if math.isnan(value) else f"{value:.4g}" for value in result.figures().values()]
 
 
-def _bars(results: list[Result], key: str, label: str) -> object:
-    shown = {each.name: each for each in results if rms(each.values(key)) > 0}
-    dots = [(name, rms(s[key])) for name, each in shown.items() for s in each.routes.values()]
-    dots = [(name, size) for name, size in dots if size > 0]
-    floor = min((size for _, size in dots), default=1.0) / 2
-    height = 90 + 20 * len(shown)
-    plot = chart(label, "", y_range=list(shown)[::-1], x_axis_type="log", height=height)
-    sizes = [rms(each.values(key)) for each in shown.values()]
-    plot.hbar(list(shown), 0.6, sizes, floor, color=COLOURS[0], alpha=0.35)
-    plot.scatter([size for _, size in dots], [name for name, _ in dots], color=COLOURS[0], size=5)
-    return plot
+def _by_route(results: list[Result], key: str, label: str) -> Chart | None:
+    shown, dots = [each for each in results if rms(each.values(key)) > 0], []
+    for row, each in enumerate(shown):
+        sizes = [size for samples in each.routes.values() if (size := rms(samples[key])) > 0]
+        dots.append(curve("one route", GREY, sizes, [row] * len(sizes), "dots"))
+        dots.append(curve("all routes", colour(0), [rms(each.values(key))], [row], "marked"))
+    return xy_chart(label, "", dots, log="x", rows=[each.name for each in shown])
 
 
-def _distributions(results: list[Result]) -> object:
-    from bokeh.models.annotations.legends import Legend
-
-    height = max(360, 60 + 23 * len(results))
-    plot = chart("Position error (m)", "Share of fixes", x_axis_type="log", height=height)
-    shares, items = np.linspace(0.01, 1, 100), []
-    for number, each in enumerate(results):
-        if len(errors := each.values("position_m")):
-            dash = ("solid", "dashed", "dotted", "dotdash")[number // len(COLOURS) % 4]
-            style = {"color": COLOURS[number % len(COLOURS)], "line_dash": dash, "line_width": 2}
-            items.append((each.name, [plot.line(np.quantile(errors, shares), shares, **style)]))
-    plot.add_layout(Legend(items=items, click_policy="hide"), "right")
-    return plot
+def _distributions(results: list[Result]) -> Chart | None:
+    shares = np.linspace(1, 100, 100)
+    curves = [
+        curve(each.name, colour(number), np.percentile(errors, shares), shares)
+        for number, each in enumerate(results)
+        if len(errors := each.values("position_m"))
+    ]
+    return xy_chart("error (m)", "fixes (%)", curves, log="x")
 
 
 def overview(results: list[Result]) -> str:

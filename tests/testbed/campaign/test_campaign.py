@@ -7,11 +7,12 @@ import pytest
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.sim.world.labels import Labels
+from pilotfix.sim.world.truth import read_poses
 from pilotfix.testbed.campaign.article import article_campaign
 from pilotfix.testbed.campaign.article_page import check_page, fill_page, tables
 from pilotfix.testbed.campaign.evaluate import evaluate
 from pilotfix.testbed.campaign.plan import Selection, load_campaign
-from pilotfix.testbed.campaign.running import run_trials
+from pilotfix.testbed.campaign.running import run_trials, trial_folder
 from pilotfix.testbed.campaign.selection import chosen
 from tests.support import missing
 
@@ -66,6 +67,22 @@ def test_a_short_slice_of_the_articles_campaign(tmp_path):
     assert set(re.findall(r"<!-- table: (\S+) -->", text)) == set(made)
     assert all(table in text for table in made.values())
     assert text.endswith(PAGE.read_text(encoding="utf-8").rpartition("<!-- end -->")[2])
+
+
+def test_each_route_draws_its_own_survey_errors_and_they_reach_the_bearings(tmp_path):
+    vary = "{simulation.survey_error.orientation_deg: [0, [2, 0, 0]], simulation.duration_s: [0.5]}"
+    plan = campaign(tmp_path, vary, routes=3)
+    exact, surveyed = evaluate(plan, tmp_path / "out", workers=1)
+    assert exact.figures()["azimuth_rmse_deg"] < 0.5
+    turns = []
+    for trial in plan.trials[1::2]:
+        poses = read_poses(trial_folder(tmp_path / "out", trial))
+        turns.append([poses["a"].orientation_deg[0] - 45, poses["b"].orientation_deg[0] - 135])
+        errors = (
+            surveyed.routes[trial.route]["azimuth_deg"] - exact.routes[trial.route]["azimuth_deg"]
+        )
+        assert np.mean(errors) == pytest.approx(-np.mean(turns[-1]), abs=0.2)
+    assert len(np.unique(turns)) == 6
 
 
 def test_a_stopped_campaign_does_only_what_is_left(finished, tmp_path):

@@ -2,6 +2,9 @@
 // `entries` of its legend, its `height`, and a function for the `table` of what it shows.
 "use strict";
 
+/** Bokeh would take a name between dollar signs for TeX. */
+const plainText = (text) => new (Bokeh.require("models/text").PlainText)({ text });
+
 const inNameOrder = (a, b) => a.name.localeCompare(b.name, "en", { numeric: true });
 
 /** Lifts the pen where the data has a hole, so that a silence is not drawn as a line. */
@@ -49,10 +52,23 @@ function drawMarks(plot, marks, style) {
   plot.text({ ...shared, ...label, ...onPaper() });
 }
 
-const curveTable = ({ x_label, y_label, curves }) => [
-  ["name", "drawn as", x_label, y_label],
-  ...curves.flatMap(({ name, style, x, y }) => x.map((at, n) => [name, style, at, y[n]])),
+const curveTable = ({ x_label, y_label, curves, rows = [] }) => [
+  ["name", "drawn as", x_label, y_label || "row"],
+  ...curves.flatMap(({ name, style, x, y }) =>
+    x.map((at, n) => [name, style, at, rows[y[n]] ?? y[n]]),
+  ),
 ];
+
+/** Each name stands above its row, because beside it a phone has no room. */
+function nameRows(plot, rows) {
+  plot.y_range = new Bokeh.Range1d({ start: rows.length - 0.6, end: -0.8 });
+  plot.yaxes[0].visible = false;
+  plot.ygrids[0].setv({ ticker: new Bokeh.FixedTicker({ ticks: [...rows.keys()] }) });
+  for (const [y, text] of rows.entries()) {
+    const place = { x: 4, x_units: "screen", y, y_offset: 5 };
+    plot.add_layout(new Bokeh.Label({ text: plainText(text), ...place, ...lettering("", css("text")) }));
+  }
+}
 
 /** The first cell's lower edge, and the width of all the cells. */
 function extent(centres) {
@@ -135,7 +151,9 @@ const DRAW = {
     const renderers = plot.renderers.filter((each) => each.name);
     plot.add_tools(new Bokeh.HoverTool({ tooltips, renderers }));
     drawMarks(plot, data.marks, { size: 7, color: css("text") });
-    return { plot, entries, height: "270px", table: () => curveTable(data) };
+    if (data.rows.length) nameRows(plot, data.rows);
+    const height = data.rows.length ? `${70 + 34 * data.rows.length}px` : "270px";
+    return { plot, entries, height, table: () => curveTable(data) };
   },
 
   polar(data) {
@@ -173,7 +191,7 @@ const DRAW = {
     drawHeat(plot, heat);
     if (rows.length) {
       plot.yaxes[0].ticker = new Bokeh.FixedTicker({ ticks: heat.y });
-      plot.yaxes[0].major_label_overrides = new Map(rows.entries());
+      plot.yaxes[0].major_label_overrides = new Map(rows.map((name, n) => [n, plainText(name)]));
       const between = source({ y: heat.y.map((y) => y + 0.5) });
       plot.hspan(field("y"), { source: between, line_color: css("card"), line_width: 3 });
     }
@@ -236,26 +254,5 @@ const DRAW = {
     const shape = Math.min(1.3, span("y", 1) / span("x", 0) || 1);
     const height = `clamp(240px, (100cqw - ${heat ? 120 : 60}px) * ${shape} + 50px, 560px)`;
     return { plot, entries, height, table, problem: site.floor_plan?.problem };
-  },
-
-  /** A figure that Bokeh made in Python. Its table has whatever columns its sources have. */
-  bokeh({ item }) {
-    const made = Bokeh.Document.from_json(item.doc);
-    const all = (kind) => [...made.all_models].filter((model) => model instanceof kind);
-    all(Bokeh.Plot).forEach(applyStyle);
-    const table = () => {
-      const renderers = all(Bokeh.GlyphRenderer);
-      const keys = [...new Set(renderers.flatMap((each) => each.data_source.columns()))];
-      const label = (renderer) =>
-        all(Bokeh.LegendItem).find((each) => each.renderers.includes(renderer))?.label.value;
-      const rows = renderers.flatMap((renderer) => {
-        const { data_source: data, glyph } = renderer;
-        const cells = (n) => keys.map((key) => data.get_column(key)?.[n]);
-        const row = (_, n) => [label(renderer), glyph.type.toLowerCase(), ...cells(n)];
-        return Array.from({ length: data.get_length() ?? 0 }, row);
-      });
-      return [["name", "drawn as", ...keys], ...rows];
-    };
-    return { plot: made, table };
   },
 };

@@ -5,15 +5,12 @@ const DRAWINGS = JSON.parse(document.getElementById("drawings").textContent);
 
 async function drawChart(place) {
   const data = DRAWINGS[place.id.replace("drawing-", "")];
-  const { plot, entries = [], height = "", table, problem } = DRAW[data.kind](data);
+  const { plot, entries = [], height, table, problem } = DRAW[data.kind](data);
   const frame = element("div", "");
   frame.style.height = height;
   place.append(frame, entries.length > 1 ? legend(entries) : "");
   if (problem) place.prepend(element("p", "note problem", problem));
-  const view =
-    plot instanceof Bokeh.Document
-      ? (await Bokeh.embed.add_document_standalone(plot, frame)).roots[0]
-      : await Bokeh.Plotting.show(plot, frame);
+  const view = await Bokeh.Plotting.show(plot, frame);
   const heading = place.parentElement.querySelector("h2");
   heading.before(saveButtons(view, heading.textContent, entries, table));
 }
