@@ -18,9 +18,9 @@ from pilotfix.files.text import open_text, quoted
 MAX_GPX_BYTES = 50 * 2**20
 MAX_TUM_BYTES = 2**30
 
-_SECONDS = {"_s": 1.0, "_seconds": 1.0, "_ms": 1e-3, "_us": 1e-6, "_μs": 1e-6, "_ns": 1e-9, "": 0.0}
+_SECONDS = {"_s": 1.0, "_seconds": 1.0, "_ms": 1e-3, "_us": 1e-6, "_μs": 1e-6, "_ns": 1e-9, "": 1.0}
 _TIMES = {
-    stem + ending: unit  # 0: the column does not say
+    stem + ending: unit
     for stem in ("time", "timestamp", "unix_time", "t", "time_utc", "utc", "datetime", "date_time")
     for ending, unit in _SECONDS.items()
 }
@@ -97,7 +97,9 @@ def _read_table(path: Path) -> TruthRows:
         time_s = _dated_times(table, time, notes)
     else:
         table.require_finite(columns, time)
-        time_s = columns[time] * (_TIMES[time] or _unit_of_time(columns[time]))
+        time_s = columns[time] * (
+            unit if (unit := _TIMES[time]) < 1 else _unit_of_time(columns[time])
+        )
     if not geodetic and not places[0].endswith(("_m", "_cm", "_mm")):
         notes.append("The truth's columns name no unit, and are taken as metres.")
     attitude = about_z(np.radians(columns["yaw_deg"])) if "yaw_deg" in extras else None
@@ -180,7 +182,7 @@ def _read_gpx(path: Path) -> TruthRows:
 
     with open_text(path, "GPX") as file:
         _check_size(path, MAX_GPX_BYTES)
-        text = file.read()
+        text = re.sub(r"\A\s*<\?xml[^>]*>", "", file.read())  # its encoding no longer holds
     try:
         tracks = gpxpy.parse(text).tracks
     except (GPXException, ValueError) as error:

@@ -41,14 +41,16 @@ def spreadsheet(path):
 FORMS = {
     "iso.csv": lambda path: write_truth(path, iso(timezone(timedelta(hours=2))), PLACES, "txyz"),
     "millimetres.csv": lambda path: write_truth(
-        path, 1e9 * UNIX, 1e3 * PLACES, ["timestamp", "x_mm", "y_mm", "z_mm"]
+        path, 1e9 * UNIX, 1e3 * PLACES, ["time_s", "x_mm", "y_mm", "z_mm"]
     ),
     "spreadsheet.csv": spreadsheet,
     "latitudes.csv": lambda path: write_truth(
         path, iso(), geodetic(), ["UTC", "Lat", "Lon", "Alt"]
     ),
     "tum.txt": lambda path: np.savetxt(path, np.c_[UNIX, PLACES, [[0, 0, 0, 1]] * 400], header="a"),
-    "walk.GPX": lambda path: path.write_text(gpx(slice(None))),
+    "walk.GPX": lambda path: path.write_text(
+        '<?xml version="1.0" encoding="UTF-16"?>' + gpx(slice(None)), encoding="utf-16"
+    ),
 }
 
 
