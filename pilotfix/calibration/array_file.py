@@ -7,23 +7,26 @@ from pathlib import Path
 import numpy as np
 
 from pilotfix.calibration.archives import read_versioned, write_versioned
-from pilotfix.calibration.eadf import Eadf, Sector
+from pilotfix.calibration.eadf import Band, Eadf, Sector
 from pilotfix.calibration.scans.scan import MAX_PORTS
 from pilotfix.core.errors import PilotfixError
 
 _VERSION = 1
+_BAND = {"band_offsets_hz": float, "band_log_gains": complex, "band_slope": complex}
 _CURE = "Make the array file with `pilotfix calibrate fit` or `pilotfix calibrate model`."
 
 
 def save_array(array: Eadf, path: str | Path) -> None:
     """Write an array file, replacing any that is there."""
-    arrays = {
+    arrays: dict[str, object] = {
         "coefficients": array.coefficients,
         "polarizations": array.polarizations,
         "sector_rad": astuple(array.sector),
         "carrier_hz": array.carrier_hz or math.nan,
         "model_error": array.model_error,
     }
+    if band := array.band:
+        arrays |= dict(zip(_BAND, (band.offsets_hz, band.log_gains, band.slope), strict=True))
     write_versioned(Path(path), "array", _VERSION, arrays)
 
 
@@ -38,6 +41,9 @@ def load_array(path: str | Path) -> Eadf:
             Sector(*map(float, arrays["sector_rad"].reshape(4))),
             carrier_hz if carrier_hz > 0 else None,
             float(arrays["model_error"]),
+            Band(*(arrays[name].astype(kind, casting="safe") for name, kind in _BAND.items()))
+            if arrays.keys() & _BAND
+            else None,
         )
         if _is_sound(array):
             return array
@@ -60,4 +66,18 @@ def _is_sound(array: Eadf) -> bool:
         and 0 <= sector.azimuth_span <= math.tau
         and 0 <= sector.coelevation_min <= sector.coelevation_max <= math.pi
         and 0 <= array.model_error <= 1
+        and (array.band is None or _is_sound_band(array.band, array))
+    )
+
+
+def _is_sound_band(band: Band, array: Eadf) -> bool:
+    (count,) = band.offsets_hz.shape
+    return bool(
+        count > 1
+        and band.log_gains.shape == (array.ports, count)
+        and band.slope.shape == array.coefficients.shape
+        and np.isfinite(band.offsets_hz).all()
+        and (np.diff(band.offsets_hz) > 0).all()
+        and (abs(band.log_gains) < 1e3).all()
+        and np.isfinite(band.slope).all()
     )

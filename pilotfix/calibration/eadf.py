@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 from pilotfix.core.arrays import Booleans, Complexes, Floats
 from pilotfix.core.geometry import wrap_angle
 
+_FAINT = 0.01  # of the ports' mean power
+
 
 @dataclass(frozen=True)
 class Sector:
@@ -53,6 +55,25 @@ class Sector:
 
 
 @dataclass(frozen=True, eq=False)
+class Band:
+    """At f from the carrier, port p's coefficients are g_p(f) (coefficients + f slope).
+
+    Beyond the offsets that were scanned, the response keeps its edge's value.
+    """
+
+    offsets_hz: Floats  # (frequencies,), rising
+    log_gains: Complexes  # (ports, frequencies): ln g, with its phase unwrapped
+    slope: Complexes  # per hertz, shaped as the coefficients
+
+    def gains(self, offsets_hz: Floats) -> Complexes:
+        """g at these offsets (n,), shape (ports, n)."""
+        return np.exp([np.interp(offsets_hz, self.offsets_hz, row) for row in self.log_gains])
+
+    def held(self, offsets_hz: Floats) -> Floats:
+        return np.asarray(np.clip(offsets_hz, self.offsets_hz[0], self.offsets_hz[-1]))
+
+
+@dataclass(frozen=True, eq=False)
 class Eadf:
     """response[port, pol] = Σ coefficients[port, pol, m, n] exp(j m θ) exp(j n φ).
 
@@ -64,6 +85,7 @@ class Eadf:
     sector: Sector = field(default_factory=Sector)
     carrier_hz: float | None = None
     model_error: float = 0.0  # expected RMS error of the response, over the response's RMS
+    band: Band | None = None  # if it was scanned at several frequencies
 
     @property
     def ports(self) -> int:
@@ -88,7 +110,51 @@ class Eadf:
         """The same array for sources known to be at this co-elevation."""
         along_theta = _harmonics([coelevation], self.coefficients.shape[2], 0)
         sector = replace(self.sector, coelevation_min=coelevation, coelevation_max=coelevation)
-        return replace(self, coefficients=along_theta @ self.coefficients, sector=sector)
+        coefficients = along_theta @ self.coefficients
+        return replace(self, coefficients=coefficients, sector=sector, band=None)
+
+    def at(self, carrier_hz: float) -> "Eadf":
+        """The same array around another carrier, as far as its band tells."""
+        if not self.band or not self.carrier_hz:
+            return self
+        band, moved_hz = self.band, self.band.held(np.array([carrier_hz - self.carrier_hz]))
+        gains = band.gains(moved_hz)
+        scale = gains[..., None, None]
+        return replace(
+            self,
+            coefficients=scale * (self.coefficients + moved_hz * band.slope),
+            carrier_hz=self.carrier_hz + moved_hz.item(),
+            band=Band(
+                band.offsets_hz - moved_hz, band.log_gains - np.log(gains), scale * band.slope
+            ),
+        )
+
+    def change(
+        self, azimuth: float, coelevation: float, weights: Complexes, offsets_hz: Floats
+    ) -> Complexes:
+        """One source's signal at these offsets (n,) over that at the carrier, shape (ports, n).
+
+        `weights` (polarizations,) is its field. A port that hardly hears it is left nearly flat.
+        """
+        if not self.band:
+            return np.ones((self.ports, len(offsets_hz)), complex)
+        signal = self.response(azimuth, coelevation) @ weights
+        slope = Eadf(self.band.slope).response(azimuth, coelevation) @ weights
+        power = abs(signal) ** 2
+        rates = slope * signal.conj() / (power + _FAINT * power.mean() + 1e-300)
+        return self.band.gains(offsets_hz) * (1 + np.outer(rates, self.band.held(offsets_hz)))
+
+    def mean_change(self, offsets_hz: Floats) -> float:
+        """The RMS change over these offsets and the sector, as a share of the response."""
+        if not self.band:
+            return 0.0
+        directions = self.sector.spread(50)
+        slope, response = Eadf(self.band.slope).response(*directions), self.response(*directions)
+        rate = np.linalg.norm(slope) / np.linalg.norm(response)
+        squares = (
+            abs(self.band.gains(offsets_hz) - 1) ** 2 + (rate * self.band.held(offsets_hz)) ** 2
+        )
+        return math.sqrt(squares.mean())
 
 
 def _harmonics(angles: ArrayLike, count: int, derivative: int) -> Complexes:

@@ -43,7 +43,7 @@ def load_node_array(session: Session, node: str) -> Eadf:
             f"nodes.{node}.array is missing.",
             "Name the file that `pilotfix calibrate fit` or `pilotfix calibrate model` made.",
         )
-    array = load_array(path)
+    array = load_array(path).at(carrier_hz)
     if array.carrier_hz and abs(carrier_hz / array.carrier_hz - 1) > _CARRIER_TOLERANCE:
         raise PilotfixError(
             session.place,

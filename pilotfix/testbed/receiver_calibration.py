@@ -16,7 +16,7 @@ from pilotfix.calibration.receiver.response import (
 )
 from pilotfix.calibration.receiver.watch import ChainWatch
 from pilotfix.calibration.scans.scan import POLARIZATIONS
-from pilotfix.core.arrays import Complexes
+from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.core.geometry import array_to_world, direction_angles, spherical_basis, wrap_angle
 from pilotfix.core.records import Event
@@ -64,10 +64,11 @@ class ReceiverCalibration:
                     suggest(reference, session.users),
                 )
             self._subcarriers = load_pilot(session, reference).subcarriers
-            self._steering = np.ones(info.ports, complex)
+            self._steering: Complexes = np.ones((info.ports, 1), complex)
             if settings.beacon:
                 assert array is not None
-                self._steering = _beacon_response(session, node, array, settings)
+                offsets_hz = self._subcarriers.astype(float) * self._spacing_hz
+                self._steering = _beacon_response(session, node, array, settings, offsets_hz)
             self._watch = ChainWatch(self._subcarriers, settings.pilots, self._calibrate)
         self._offsets_hz: dict[str, float] = {}  # of each user's carrier from the node's
         self._calibrated_at_hz = 0.0  # the reference's offset, at which the watch sees the chains
@@ -149,7 +150,7 @@ class ReceiverCalibration:
         self._calibrated_at_hz = self._offsets_hz.get(str(self.reference), 0.0)
         subcarriers = self._subcarriers
         stored = self._stored and shifted(self._stored, self._calibrated_at_hz)
-        channel = channel / self._steering[:, None] / (stored.at(subcarriers) if stored else 1)
+        channel = channel / self._steering / (stored.at(subcarriers) if stored else 1)
         flat, delays = chains.port_delays(channel, subcarriers)
         flat /= np.sqrt(np.mean(abs(flat.mean(1)) ** 2))
         gains, delays_s = flat.mean(1), delays / self._spacing_hz
@@ -171,9 +172,9 @@ class ReceiverCalibration:
 
 
 def _beacon_response(
-    session: Session, node: str, array: Eadf, settings: CalibrationSettings
+    session: Session, node: str, array: Eadf, settings: CalibrationSettings, offsets_hz: Floats
 ) -> Complexes:
-    """What the array alone makes of the beacon, shape (ports,)."""
+    """What the array alone makes of the beacon, shape (ports, offsets from the carrier)."""
     site, beacon = session.node(node), str(settings.beacon)
     where = f"the calibration beacon of {node}"
     position = session.user(beacon).position_m
@@ -202,4 +203,6 @@ def _beacon_response(
             f"{where} is in a null of port {deaf[0]}, so it cannot calibrate that chain.",
             "Move the beacon, check its polarization, or use a splitter.",
         )
-    return np.asarray(response)
+    weights = np.linalg.lstsq(array.response(*nearest), response)[0].astype(complex)
+    change = array.change(float(nearest[0]), float(nearest[1]), weights, offsets_hz)
+    return np.asarray(response[:, None] * change)

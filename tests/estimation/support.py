@@ -17,6 +17,8 @@ MODELS = {
     "cylinder": arrays.cylinder,
     "circle": lambda: arrays.circle(6, element="dipole"),
     "line": lambda: arrays.line(4, element="patch"),
+    "wide": lambda: arrays.circle(4, spacing=0.6, element="dipole"),
+    "tiny": lambda: arrays.circle(4, spacing=0.12, element="dipole"),
     "planar": lambda: arrays.planar(2, 2, element="patch"),
 }
 

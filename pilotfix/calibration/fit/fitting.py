@@ -47,7 +47,7 @@ def fit(scan: Scan, tolerance: float = TOLERANCE) -> Fit:
     can_free_gains = np.isfinite(scan.values).sum(1).mean() >= 1.5
     if can_free_gains and gains.has_random_phases(scan):
         return _refit(scan, _fit_smoothed(scan, tolerance), tolerance, free_gains=True)
-    locked = _fit_as_given(scan.averaged(), tolerance)
+    locked = fit_as_given(scan.averaged(), tolerance)
     if gains.cleaned(locked.scan, locked.held_out, free_gains=False).trust.min() < 0.2:
         locked = _refit(scan, locked, tolerance, free_gains=False)
     along, across = gains.split_error(locked.scan, locked.held_out)
@@ -61,7 +61,7 @@ def fit(scan: Scan, tolerance: float = TOLERANCE) -> Fit:
 
 
 def _fit_smoothed(scan: Scan, tolerance: float) -> Fit:
-    return _fit_as_given(gains.smooth_phases(scan).averaged(), tolerance)
+    return fit_as_given(gains.smooth_phases(scan).averaged(), tolerance)
 
 
 def _misfit(scan: Scan, result: Fit) -> float:
@@ -78,13 +78,13 @@ def _refit(scan: Scan, best: Fit, tolerance: float, free_gains: bool) -> Fit:
         # Held-out values alone would overshoot, and fitted ones follow a bad row too closely.
         model = (best.held_out + best.fitted)[which] / 2
         better = gains.cleaned(scan, model, free_gains).averaged()
-        before, best = best, _fit_as_given(better, tolerance, best.modes if number else None)
+        before, best = best, fit_as_given(better, tolerance, best.modes if number else None)
         if _misfit(scan, best) > 0.99 * _misfit(scan, before):
             break
     return replace(best, gains_removed=free_gains)
 
 
-def _fit_as_given(scan: Scan, tolerance: float, like: Choice | None = None) -> Fit:
+def fit_as_given(scan: Scan, tolerance: float, like: Choice | None = None) -> Fit:
     """Fit a scan that has no repeats, taking its gains and phases as they are."""
     best = choose_modes(scan, tolerance, like)
     basis, design, posterior = best.regression.basis, best.regression.design, best.trimmed

@@ -63,7 +63,11 @@ def judge_check(checked: Check, array: Eadf, surveyed: Survey) -> Verdict:
 def _array_figures(array: Eadf, surveyed: Survey) -> Figures:
     sector = array.sector
     start = math.degrees(sector.azimuth_start)
-    return {
+    band: Figures = {}
+    if array.band and array.carrier_hz:
+        low, high = (array.carrier_hz + array.band.offsets_hz[[0, -1]]).tolist()
+        band = {"band_from_hz": low, "band_to_hz": high}
+    return band | {
         "ports": array.ports,
         "polarizations": list(array.polarizations),
         "carrier_hz": array.carrier_hz,

@@ -155,9 +155,7 @@ def port_indices(labels: ArrayLike, place: object) -> Integers:
     return indices
 
 
-def join_scans(scans: Sequence[Scan]) -> Scan:
-    """The rows of several scans of one array."""
-    carriers = [scan.carrier_hz for scan in scans if scan.carrier_hz]
+def require_same_ports(scans: Sequence[Scan]) -> None:
     for scan in scans:
         if scan.ports != scans[0].ports:
             raise PilotfixError(
@@ -165,6 +163,13 @@ def join_scans(scans: Sequence[Scan]) -> Scan:
                 f"this has {scan.ports} ports but {scans[0].place} has {scans[0].ports}.",
                 "Give scans of one array.",
             )
+
+
+def join_scans(scans: Sequence[Scan]) -> Scan:
+    """The rows of several scans of one array at one frequency."""
+    require_same_ports(scans)
+    carriers = [scan.carrier_hz for scan in scans if scan.carrier_hz]
+    for scan in scans:
         if scan.carrier_hz and not np.isclose(scan.carrier_hz, carriers[0], rtol=1e-4):
             raise PilotfixError(
                 scan.place,

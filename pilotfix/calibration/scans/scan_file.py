@@ -3,7 +3,7 @@
 import difflib
 import re
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -50,6 +50,17 @@ class ScanRows:
     values: Complexes  # (rows, 1), or (rows, ports) of a wide table
     is_numbered: bool  # it says which port a value is of
     frequency_hz: float | None
+    frequencies_hz: Floats | None = None  # (rows,), if the table has the column
+
+    def at(self, frequency_hz: float | None) -> "ScanRows":
+        """The rows at the frequency that the user means."""
+        if self.frequencies_hz is None:
+            return replace(self, frequency_hz=frequency_hz)
+        frequency_hz = choose_frequency(self.frequencies_hz, frequency_hz, self.path)
+        kept = self.frequencies_hz == frequency_hz
+        ports = None if self.ports is None else self.ports[kept]
+        rows = self.directions[kept], ports, self.values[kept]
+        return ScanRows(self.path, *rows, self.is_numbered, frequency_hz)
 
     def scan(self) -> Scan:
         place = str(self.path)
@@ -64,11 +75,16 @@ class ScanRows:
 
 def read_scan(path: str | Path, frequency_hz: float | None = None) -> Scan:
     """Read a scan, at `frequency_hz` if it has several."""
-    rows = read_rows(Path(path), frequency_hz, {}, {})
+    return read_numbered(Path(path)).at(frequency_hz).scan()
+
+
+def read_numbered(path: Path) -> ScanRows:
+    """A scan's rows at all of its frequencies."""
+    rows = _read_table(path, {}, {})
     if not rows.is_numbered:
         cure = "Add it. Or, if each port has a file, join them with `pilotfix calibrate import`."
         raise PilotfixError(path, "there is no column port.", cure)
-    return rows.scan()
+    return rows
 
 
 def read_rows(
@@ -78,6 +94,10 @@ def read_rows(
 
     `known` gives the coordinates that are the same in every row, and have no column.
     """
+    return _read_table(path, headers, known).at(frequency_hz)
+
+
+def _read_table(path: Path, headers: Mapping[str, str], known: Mapping[str, float]) -> ScanRows:
     name = {column: column_name(headers.get(column, column)) for column in (*COLUMNS, *headers)}
     required = [name[c] for c in dict.fromkeys(["azimuth_deg", *headers]) if c not in known]
     table = Table(path, required, [n for n in name.values() if n not in required])
@@ -93,11 +113,10 @@ def read_rows(
     _refuse_unclear_columns(table, name, known)
     columns = table.read_columns([*numbers, *parts.values()], [name["polarization"]])
 
+    frequencies_hz = None
     if np.isfinite(columns.arrays.get(name["frequency_hz"], np.nan)).any():
         table.require_finite(columns, name["frequency_hz"])
-        frequency_hz = choose_frequency(columns[name["frequency_hz"]], frequency_hz, path)
-        kept = columns[name["frequency_hz"]] == frequency_hz
-        columns = Columns(columns.lines[kept], {n: a[kept] for n, a in columns.arrays.items()})
+        frequencies_hz = columns[name["frequency_hz"]]
     table.require_finite(columns, *(n for n in numbers if n != name["frequency_hz"]))
     given = {column: columns[name[column]] for column in present}
     given["polarization"] = _polarizations(table, columns, name["polarization"])
@@ -105,7 +124,8 @@ def read_rows(
     labels = sorted({port for port, _ in parts})
     port_indices(labels, path)
     values = np.stack([_values(columns, parts, port) for port in labels], axis=1)
-    return ScanRows(path, directions(given), given.get("port"), values, is_numbered, frequency_hz)
+    ports = given.get("port")
+    return ScanRows(path, directions(given), ports, values, is_numbered, None, frequencies_hz)
 
 
 def directions(coordinates: Mapping[str, Floats]) -> Floats:

@@ -1,7 +1,7 @@
 """From one user's channel estimates at one node to Measurements."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,12 +15,14 @@ from pilotfix.estimation.paths.bearings.bearing import array_bearing
 from pilotfix.estimation.paths.bearings.rivals import RivalSearch
 from pilotfix.estimation.paths.bearings.view import array_view
 from pilotfix.estimation.paths.choice import DirectPathFinder
+from pilotfix.estimation.paths.flattening import Flattener
 from pilotfix.estimation.paths.phase import CarrierPhase
 from pilotfix.estimation.paths.sight import SightJudge
 from pilotfix.estimation.paths.tracking.path_set import PathSet
 from pilotfix.session import Session
 
 _USEFUL_SIGMA = math.radians(15)  # beyond this an angle's error is not even roughly Gaussian
+_LEVEL = math.cos(math.radians(3))
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -58,16 +60,22 @@ class LinkEstimator:
         self._view = array_view(array, below)
         self._tracker = DirectPathFinder(array, session.tracker, self._view.sector, self._to_world)
         self._judge = None if session.tracker.method == "article" else SightJudge(drop_m)
-        # A cone holds its own mirror images.
+        # A cone holds its own mirror images, and a known height settles up or down.
         sector = self._view.sector if self._view.axis else array.sector
+        if self._view.flat and below is not None and abs(self._to_world[2, 2]) > _LEVEL:
+            top, bottom = self._view.sector.coelevation_min, self._view.sector.coelevation_max
+            sector = replace(sector, coelevation_min=top, coelevation_max=bottom)
         self._rivals = RivalSearch(array, sector, self._tracker.model_error)
+        self._flattener = Flattener(array, self._tracker.model_error)
         self._phase = CarrierPhase()
 
     def update(self, estimate: ChannelEstimate) -> Measurement:
         return self.observe(estimate).measurement
 
     def observe(self, estimate: ChannelEstimate) -> Observation:
+        estimate = self._flattener.flattened(estimate)
         tracked, direct = self._tracker.update(estimate)
+        self._flattener.aim(estimate, tracked, direct.path)
         delay, own_azimuth, own_coelevation = tracked.parameters[direct.path].tolist()
         sigma_azimuth = math.hypot(direct.sigma_azimuth, self._view.cone_error(own_azimuth))
         azimuth_known = self._view.knows_azimuth(own_azimuth) and sigma_azimuth < _USEFUL_SIGMA

@@ -9,12 +9,13 @@ import numpy as np
 from pilotfix.calibration.array_file import load_array, save_array
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.calibration.fit import quality
+from pilotfix.calibration.fit.band import across_band
 from pilotfix.calibration.fit.checking import check, model_rows
 from pilotfix.calibration.fit.fitting import TOLERANCE, fit
 from pilotfix.calibration.fit.gains import row_gains
 from pilotfix.calibration.fit.verdict import Verdict
-from pilotfix.calibration.scans.scan import join_scans
 from pilotfix.calibration.scans.scan_file import read_scan
+from pilotfix.calibration.scans.sweeps import read_sweep
 from pilotfix.core.errors import PilotfixError
 from pilotfix.files.output import claim_outputs
 from pilotfix.files.workbooks import split_sheet
@@ -29,9 +30,10 @@ def fit_array(
     force: bool = False,
 ) -> Verdict:
     """Fit scans. Writes the array file, and its report beside it."""
-    scan = join_scans([read_scan(path, frequency_hz) for path in scans])
+    scan, others = read_sweep(scans, frequency_hz)
     claim_new_files([out, report_path(out)], scans, force)
     result = fit(scan, tolerance)
+    result = replace(result, array=across_band(result, others))
     save_array(result.array, out)
     surveyed = quality.survey(result.array)
     verdict = quality.judge_fit(result, surveyed)

@@ -1,0 +1,46 @@
+"""Takes the array's change across the band out of an estimate (docs/theory.md, "The array model").
+
+The trackers need one response for all subcarriers. This makes that exact for the direct path.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pilotfix.calibration.eadf import Eadf
+from pilotfix.core.arrays import Complex64s
+from pilotfix.estimation.acquisition.channel import ChannelEstimate, seconds_between
+from pilotfix.estimation.paths.tracking.path_set import PathSet
+
+_STEADY_S = 0.095  # a bearing changes too little in this time to alter so small a correction
+
+
+class Flattener:
+    """Divides by the change toward where the direct path last was."""
+
+    def __init__(self, array: Eadf, model_error: float) -> None:
+        self._array, self._model_error = array, model_error
+        self._matters: bool | None = None if array.band else False
+        self._factors: Complex64s | None = None  # (ports, subcarriers)
+        self._aimed: ChannelEstimate | None = None
+
+    def flattened(self, estimate: ChannelEstimate) -> ChannelEstimate:
+        grid, band = estimate.grid, self._array.band
+        if self._matters is None and band:
+            offsets_hz = grid.subcarriers.astype(float) * grid.spacing_hz
+            self._matters = self._array.mean_change(offsets_hz) > 2 * self._model_error
+            self._factors = (1 / band.gains(offsets_hz)).astype(np.complex64)
+        if not self._matters or self._factors is None:
+            return estimate
+        values = estimate.values * self._factors
+        profile = grid.profile(values)
+        delay_s = grid.peak_delay(profile, estimate.delay_s)
+        return replace(estimate, values=values, profile=profile, delay_s=delay_s)
+
+    def aim(self, estimate: ChannelEstimate, tracked: PathSet, path: int) -> None:
+        if self._matters and seconds_between(self._aimed, estimate) > _STEADY_S:
+            self._aimed, grid = estimate, estimate.grid
+            _, azimuth, coelevation = tracked.parameters[path].tolist()
+            offsets_hz = grid.subcarriers.astype(float) * grid.spacing_hz
+            change = self._array.change(azimuth, coelevation, tracked.weights[path], offsets_hz)
+            self._factors = (1 / change).astype(np.complex64)
