@@ -46,7 +46,7 @@ def test_a_flat_array_offers_the_other_side_of_the_horizon_only_if_the_height_is
 
 
 def test_a_vague_bearing_is_passed_on_with_a_sigma_that_covers_it():
-    found = measured("tiny", 40, 135, 60, level=4.0)
+    found = measured("tiny", 40, 135, 60, level=4.8)
     vague = [each for each in found if each.azimuth is None]
     assert len(vague) > 20
     errors = np.array([wrap_angle(each.array_azimuth - np.radians(40)) for each in vague])
