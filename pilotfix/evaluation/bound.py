@@ -51,10 +51,9 @@ class Band:
         step_m = 0.2 / max(np.ptp(waves), 1e-9)  # lines between such points are true to 0.1%
         table_m = np.arange(0, excess_m.max(initial=0) + 2 * step_m, step_m)
         turned = np.exp(-1j * np.outer(table_m, waves)) * self.shares
-        return (
-            np.interp(excess_m, table_m, turned.sum(axis=1)),
-            np.interp(excess_m, table_m, turned @ (1j * waves)),
-        )
+        sums = turned.sum(axis=1), turned @ (1j * waves)
+        same, sloped = (np.asarray(np.interp(excess_m, table_m, each), complex) for each in sums)
+        return same, sloped
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +89,8 @@ class Links:
             self._received(toward + _STEP * axis, _vectors(direct))
             for axis in (along_theta, along_phi)
         ]
-        slopes = (np.concatenate([b @ g for b, g in moved], axis=2) - steering @ gains) / _STEP
-        slopes = _beyond(steering, slopes) * (heard / direct.length_m)[:, None, None]
+        changes: Complexes = np.concatenate([b @ g - steering @ gains for b, g in moved], axis=2)
+        slopes = _beyond(steering, changes) / _STEP * (heard / direct.length_m)[:, None, None]
         self._slopes = _without_the_negligible(slopes)  # (n, ports, 2)
 
         self._fisher = np.zeros_like(self._axes)
@@ -160,7 +159,7 @@ def horizontal_bound(information: Floats, height_known: bool) -> Floats:
     relative = np.linalg.inv(kept / size[..., None, None] + _ROUNDING * np.eye(len(unknowns)))
     variance = relative[..., 0, 0] + relative[..., 1, 1]
     fixed = (variance > 0) & (variance < 1e-3 / _ROUNDING)
-    return np.sqrt(np.where(fixed, variance, np.nan) / size)
+    return np.asarray(np.sqrt(np.where(fixed, variance, np.nan) / size))
 
 
 def _vectors(waves: Waves) -> Complexes:

@@ -19,5 +19,5 @@ def rmse(errors: Errors | None, unit: str) -> str:
 
 def add_table(page: Page, heading: str, rows: list[dict[str, str]], note: str = "") -> None:
     """Without the columns that are empty in every row."""
-    header = [column for column in rows[0] if any(row[column] for row in rows)]
-    page.table(heading, header, ([row[column] for column in header] for row in rows), note)
+    header = [column for column in rows[0] if any(row.get(column) for row in rows)]
+    page.table(heading, header, ([row.get(column, "") for column in header] for row in rows), note)

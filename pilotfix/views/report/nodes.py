@@ -173,7 +173,7 @@ def _add_residuals(page: Page, results: Results, node: str) -> None:
     def along(what: str, link: Series) -> Floats:
         if what == "time":
             return link["time_s"] - results.start_s
-        return (link["bearing_deg"] - facing_deg + 180) % 360 - 180
+        return (link["bearing_deg"] - float(facing_deg) + 180) % 360 - 180
 
     for column, (name, unit) in _KINDS.items():
         for what, (x_label, note) in _AGAINST.items():

@@ -23,7 +23,9 @@ _BREAK_STEPS = 10  # a line is broken where this many rows are missing
 def add_track(page: Page, results: Results) -> None:
     page.section("Track")
     note = "A track ends in a dot, and a fan shows which way an array faces."
-    page.draw(_map(results), "Map", note if results.tracks else "No user was located.", wide=True)
+    page.draw(
+        track_map(results), "Map", note if results.tracks else "No user was located.", wide=True
+    )
     if score := results.score:
         note = "Horizontal. Shading shows the 3σ that was claimed."
         page.draw(_errors(results, score), "Position error", note)
@@ -43,7 +45,7 @@ def _moving(results: Results, tracks: dict[str, Series]) -> dict[str, Series]:
     return {user: track for user, track in tracks.items() if user not in results.beacons}
 
 
-def _map(results: Results) -> Chart:
+def track_map(results: Results) -> Chart:
     def path(user: str, time_s: Floats, x: Floats, y: Floats) -> dict[str, Any]:
         breaks = 1 + np.flatnonzero(np.diff(time_s) > _BREAK_STEPS * usual_step(time_s))
         x, y = (np.insert(values.round(4), breaks, np.nan) for values in (x, y))

@@ -23,7 +23,8 @@ def planned_area(site: Site) -> Floats:
     elif room:
         points = np.array(room.outline_m)
     else:
-        places = [each.position_m for each in (*session.nodes.values(), *session.users.values())]
+        places = [user.position_m for user in session.users.values()]
+        places += [node.position_m for node in session.nodes.values()]
         routes = [user.route.waypoints_m for user in site.settings.users.values() if user.route]
         points = np.array([point[:2] for group in (places, *routes) for point in group if point])
         margin_m = max(_MARGIN * np.ptp(points, axis=0).max(), _LEAST_MARGIN_M)

@@ -40,7 +40,7 @@ class Hearing:
         pilot = load_pilot(site.session, user)
         powers = abs(pilot.values) ** 2
         spacing_hz = site.waveform.subcarrier_spacing_hz
-        self.band = Band(pilot.subcarriers * spacing_hz, powers / powers.sum())
+        self.band = Band(pilot.subcarriers.astype(float) * spacing_hz, powers / powers.sum())
 
     def uses_file(self, node: str) -> bool:
         """Whether the node's array file is the better word on its array than the simulation."""
@@ -56,7 +56,8 @@ class Hearing:
         level = 10 ** ((self.sender.power_dbm - site.front_end(node).full_scale_dbm) / 20)
         amplitude = level * math.sqrt(waveform.fft_size * waveform.symbols)
         rounding = 1 / (6 * front_end.full_scale**2)  # a twelfth of a step squared, in I and in Q
-        noise = (front_end.noise**2 + rounding) * np.eye(listener.array.ports)
+        noise: Complexes = np.eye(listener.array.ports, dtype=complex)
+        noise *= front_end.noise**2 + rounding
         if front_end.interference is not None:
             noise = noise + front_end.interference
         if self.uses_file(node):

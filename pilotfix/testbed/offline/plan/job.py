@@ -103,7 +103,7 @@ def plan(
 
 def _site(session: Session) -> Site:
     """With the nodes where the session has them, and an engine that can trace any place."""
-    settings = session.simulation or SimulationSettings(scene={"built_in": "free-space"})
+    settings = session.simulation or SimulationSettings.model_validate({"scene": "free-space"})
     engine = "sionna" if settings.scene.file else settings.tracing.engine
     tracing = settings.tracing.model_copy(update={"saved_paths": None, "engine": engine})
     for name, node in session.nodes.items():
