@@ -3,22 +3,25 @@
 import math
 import traceback
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, get_args
 
 import msgspec
 import numpy as np
 
+from pilotfix.calibration.array_file import load_array
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.core.records import Measurement
+from pilotfix.diagnosis.supervision import Supervised
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.paths.link import LinkEstimator, Observation
 from pilotfix.estimation.paths.protocol import Link, LinkTracker
 from pilotfix.files.text import quoted
-from pilotfix.fusion.engine import Fusion, Method, Output
+from pilotfix.fusion.engine import Fusion, Method, Output, built_in
 from pilotfix.session import Session
 from pilotfix.session.methods import FILTERS, TRACKERS, method_name
 
@@ -35,16 +38,33 @@ def open_tracker(
 
 
 def open_fusion(session: Session) -> Fusion:
-    return Fusion(session, None if _is_built_in(session, "fusion") else _PluggedFilter(session))
+    """The default method is supervised. The article's and a user's own are left as they are."""
+    if not _is_built_in(session, "fusion"):
+        return Fusion(session, _PluggedFilter(session))
+    method = built_in(session)
+    return Fusion(
+        session, supervised(method, session) if session.fusion.method == "robust" else method
+    )
+
+
+def supervised(method: Method, session: Session, as_it_goes: bool = True) -> Supervised:
+    return Supervised(method, session, partial(array_if_any, session), as_it_goes)
+
+
+def array_if_any(session: Session, node: str) -> Eadf | None:
+    """Fusion needs no array files, and its computer may not have them."""
+    with suppress(PilotfixError, OSError):
+        return load_array(path) if (path := session.nodes[node].array) else None
+    return None
 
 
 def _is_built_in(session: Session, section: Literal["tracker", "fusion"]) -> bool:
     settings = getattr(session, section)
-    built_in = settings.method in (TRACKERS if section == "tracker" else FILTERS).built_in
-    if built_in and getattr(settings, "options", None):
+    known = settings.method in (TRACKERS if section == "tracker" else FILTERS).built_in
+    if known and getattr(settings, "options", None):
         cause = f"{section}.options is for plug-ins, but {settings.method} is built in."
         raise PilotfixError(session.place, cause, f"Remove it, or change {section}.method.")
-    return built_in
+    return known
 
 
 class _PlugIn:

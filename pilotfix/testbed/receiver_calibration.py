@@ -14,11 +14,11 @@ from pilotfix.calibration.receiver.response import (
     refuse_stale,
     shifted,
 )
+from pilotfix.calibration.receiver.sources import steering
 from pilotfix.calibration.receiver.watch import ChainWatch
-from pilotfix.calibration.scans.scan import POLARIZATIONS
 from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.errors import PilotfixError, suggest
-from pilotfix.core.geometry import array_to_world, direction_angles, spherical_basis, wrap_angle
+from pilotfix.core.geometry import array_to_world, direction_angles, wrap_angle
 from pilotfix.core.records import Event
 from pilotfix.core.time import NS_PER_S
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
@@ -122,6 +122,9 @@ class ReceiverCalibration:
                 "so the phases may be several degrees off. Bring it nearer, or use a splitter."
             )
             notices, self._echo_share = [*notices, ("echoes", text)], 0.0
+        if self._settings.beacon:
+            proviso = " This rests on the survey until the fusion has checked it against the users."
+            notices = [(kind, text + proviso * (kind == "calibrated")) for kind, text in notices]
         return [
             Event(self._node, kind, text, "problem" if kind in _PROBLEMS else "note")
             for kind, text in notices
@@ -183,8 +186,6 @@ def _beacon_response(
             session.place, f"{where} is not surveyed.", f"Give users.{beacon} a position_m."
         )
     offset, to_world = np.subtract(position, site.position_m), array_to_world(site.orientation_deg)
-    axis = 1 + POLARIZATIONS.index(settings.polarization)
-    field = spherical_basis(*direction_angles(offset))[axis] @ to_world
     azimuth, coelevation = direction_angles(offset @ to_world)
     nearest = array.sector.nearest(azimuth, coelevation)
     if max(abs(wrap_angle(nearest[0] - azimuth)), abs(nearest[1] - coelevation)) > _BEYOND_SECTOR:
@@ -194,8 +195,7 @@ def _beacon_response(
             f"{math.degrees(coelevation):.0f}° of the array, which its array file does not cover.",
             "Move the beacon, or check the node's orientation_deg.",
         )
-    axes = dict(zip(POLARIZATIONS, spherical_basis(azimuth, coelevation)[1:], strict=True))
-    response = array.response(*nearest) @ [axes[name] @ field for name in array.polarizations]
+    response = steering(array, offset, to_world, settings.polarization)
     typical = np.sqrt(np.mean(abs(array.response(*array.sector.spread(200))) ** 2))
     if (deaf := np.flatnonzero(abs(response) < typical * max(3 * array.model_error, 0.02))).size:
         raise PilotfixError(

@@ -1,0 +1,153 @@
+"""Mistakes between an array's ports and a node's name: cables, chains' phases and files."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import combinations, permutations
+from typing import Literal
+
+import numpy as np
+
+from pilotfix.calibration.receiver.sources import chain_gains, subspaces
+from pilotfix.core.arrays import Complexes
+from pilotfix.core.geometry import array_to_world
+from pilotfix.core.records import Event
+from pilotfix.diagnosis.causes.cause import FREE_NUMBER, MISTAKE, WHOLE, Cause, listed
+from pilotfix.diagnosis.inquiry.setup import Setup
+from pilotfix.diagnosis.inquiry.trial import MIRROR, Bench, Fit
+
+_TRIED_ORDERS = 3
+_MOST_FREE = 4  # many ports' phases are told by as many more values
+_NOTABLE_DEG, _HARMFUL_DEG = 10.0, 25.0  # indoors, the users' own echoes can give the first
+
+
+def of_ports(bench: Bench, base: Fit, suspects: list[str]) -> Iterator[Cause | None]:
+    """A node that is no suspect is tried only if its ports alone speak for the change."""
+    setup = base.setup
+    regained: dict[str, list[Complexes]] = {}
+    for name in (name for name in bench.evidence.nodes if bench.beams(setup, name)):
+        before, suspected = bench.port_cost(setup, name), name in suspects
+        if (enough := before + MISTAKE if suspected else 0.75 * before - MISTAKE) <= 0:
+            continue
+        rewired = [setup.with_node(name, wiring=o) for o in _orders(bench, setup, name, suspected)]
+        costs = np.array([bench.port_cost(each, name) for each in rewired])
+        for k in costs.argsort()[:_TRIED_ORDERS]:
+            order = rewired[k].nodes[name].wiring or ()
+            moved = min(sum(port != source for port, source in enumerate(order)), _MOST_FREE)
+            if costs[k] < enough:
+                describe = partial(_rewired, bench, name)
+                yield Cause(name, "wiring", MISTAKE + moved, [rewired[k]], describe)
+        gains = _first_gains(bench, base, name)
+        if min(bench.port_cost(setup.with_node(name, gains=g), name) for g in gains) < enough:
+            regained[name] = gains
+        yield None
+    groups = [[name] for name in regained] + [list(regained)] * (len(regained) > 1)
+    for group in groups:
+        starts, free = [setup] * len(regained[group[0]]), 0
+        for name in group:
+            pairs = zip(starts, regained[name], strict=True)
+            starts = [start.with_node(name, gains=gains) for start, gains in pairs]
+            free += min(len(regained[name][0]) - 1, _MOST_FREE)
+        yield Cause(
+            group[0] if len(group) == 1 else WHOLE,
+            "port-phases",
+            MISTAKE + FREE_NUMBER * free * 2 / 3,
+            starts,
+            partial(_regained, bench, group),
+            partial(_better_gains, bench, group),
+        )
+
+
+def of_recordings(bench: Bench, setup: Setup, suspects: list[str]) -> Iterator[Cause]:
+    for one, other in combinations(bench.evidence.nodes, 2):
+        if one in suspects or other in suspects:
+            changed = setup.with_node(one, recording=setup.nodes[other].recording)
+            changed = changed.with_node(other, recording=setup.nodes[one].recording)
+            text = (
+                f"{one} has the recording or the radio of {other}, and {other} that of {one}. "
+                f"Exchange nodes.{one}.radio and nodes.{other}.radio."
+            )
+            yield Cause(one, "exchanged", MISTAKE, [changed], partial(lambda text, fit: text, text))
+
+
+def _orders(bench: Bench, setup: Setup, name: str, suspected: bool) -> list[tuple[int, ...]]:
+    """Every other order of a few ports. Of many: two exchanged, or all reversed or counted on."""
+    values, beams = bench.port_values(setup, name), bench.beams(setup, name)
+    plain = tuple(range(ports := values.shape[1]))
+    if ports <= 4 or beams is None:
+        return list(permutations(plain))[1:]
+    pairs = [(a, b) for a, b in combinations(plain, 2) if ports <= 32 or b - a <= 2]
+    swaps = [tuple({a: b, b: a}.get(port, port) for port in plain) for a, b in pairs]
+    # Two of many ports hardly move the bearing, so they can be judged where it is.
+    misfits = beams.misfits_in_place(values, values[:, swaps]).sum(axis=0)
+    orders = [swaps[k] for k in misfits.argsort()[: 2 * _TRIED_ORDERS]]
+    orders += [
+        plain[::-1],
+        (*(port ^ 1 for port in plain[: ports // 2 * 2]), *plain[ports // 2 * 2 :]),
+    ]
+    return orders + [plain[k:] + plain[:k] for k in range(1, ports * suspected)]
+
+
+def gains_at(bench: Bench, fit: Fit, name: str, beacons_only: bool = False) -> Complexes:
+    """The chains' gains, if the pilots were sent from where this fit has them."""
+    setup, n = fit.setup.with_node(name, gains=None), bench.evidence.nodes.index(name)
+    node, beams = setup.nodes[name], bench.beams(setup, name)
+    assert beams is not None
+    toward = fit.geometry.places_m - node.position_m
+    directions = toward @ array_to_world(node.orientation_deg.tolist())
+    spans = subspaces(beams.array, directions * (MIRROR if node.mirrored else 1))
+    weights = fit.links.weights[:, n] * (bench.evidence.is_beacon if beacons_only else 1)
+    return chain_gains(bench.port_values(setup, name), spans, weights)
+
+
+def _first_gains(bench: Bench, base: Fit, name: str) -> list[Complexes]:
+    """By the other nodes' places, by the beacons, and by the ports alone for a pair of chips."""
+    gains = [gains_at(bench, base, name)]
+    if bench.evidence.beacons:
+        gains.append(gains_at(bench, base, name, beacons_only=True))
+    ports = len(gains[0])
+    chips = np.exp(1j * np.outer(np.radians(np.arange(0, 360, 30)), np.arange(ports) >= ports / 2))
+    blind = min(chips, key=lambda g: bench.port_cost(base.setup.with_node(name, gains=g), name))
+    return [*gains, blind]
+
+
+def _better_gains(bench: Bench, names: list[str], fit: Fit) -> Iterator[Setup]:
+    setup = fit.setup
+    for name in names:
+        setup = setup.with_node(name, gains=gains_at(bench, fit, name))
+    yield setup
+
+
+def judge_calibrations(bench: Bench, fit: Fit) -> Iterator[Event]:
+    """For a set-up that fits: how far each beacon's calibration is from what the users give."""
+    for name in bench.evidence.nodes:
+        if bench.calibration_beacon(name) and bench.beams(fit.setup, name):
+            phases = np.angle(gains_at(bench, fit, name), deg=True)
+            off_deg = abs(phases - np.median(phases)).max()
+            text = f"The beacon's calibration and the users' pilots differ by {off_deg:.0f}°" + (
+                ", so it is good."
+                if off_deg < _NOTABLE_DEG
+                else ", through echoes. Use a splitter, or the file that `pilotfix refine` writes."
+            )
+            severity: Literal["problem", "note"] = "problem" if off_deg > _HARMFUL_DEG else "note"
+            yield Event(name, "calibration-checked", text, severity)
+
+
+def _rewired(bench: Bench, name: str, fit: Fit) -> str:
+    order = fit.setup.nodes[name].wiring or ()
+    channels = getattr(bench.session.nodes[name].radio, "channels", None) or range(len(order))
+    moved = [str(port) for port, source in enumerate(order) if port != source]
+    return (
+        f"The cables of ports {', '.join(moved[:-1])} and {moved[-1]} are swapped. "
+        f"Set nodes.{name}.radio.channels to {[channels[source] for source in order]}."
+    )
+
+
+def _regained(bench: Bench, names: list[str], fit: Fit) -> str:
+    gains = {name: fit.setup.nodes[name].gains for name in names}
+    phases = {name: np.angle(each, deg=True) for name, each in gains.items() if each is not None}
+    names = [name for name in names if abs(phases[name]).max() > _NOTABLE_DEG] or names
+    found = ", ".join(f"{listed(phases[name], 0)}° at {name}" for name in names)
+    cure = "Calibrate the receivers: name a splitter or a beacon in nodes.NAME.calibration"
+    if all(bench.calibration_beacon(name) for name in names):
+        cure = "The beacon's echoes have gone into the calibration. Move it, or use a splitter"
+    return f"The ports' phases are off by {found}. {cure}, or let `pilotfix refine` learn them."

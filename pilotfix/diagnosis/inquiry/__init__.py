@@ -1,0 +1,1 @@
+"""From data that contradict the session to the change that explains them."""

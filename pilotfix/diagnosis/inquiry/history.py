@@ -1,0 +1,55 @@
+"""The latest pilots, as the nodes heard them."""
+
+import bisect
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pilotfix.core.records import Fix, Measurement
+from pilotfix.core.time import NS_PER_S
+
+WINDOW_S = 30.0
+_MOST_PILOTS = 10_000
+
+
+@dataclass(slots=True, eq=False)
+class Heard:
+    """One pilot."""
+
+    time_s: float  # since the first, by the computers' clocks
+    user: str
+    by_node: dict[str, Measurement]
+    fix: Fix | None
+
+
+class History:
+    def __init__(self) -> None:
+        self.time_s = 0.0
+        self._pilots: deque[Heard] = deque(maxlen=_MOST_PILOTS)
+        self._start_ns: int | None = None
+
+    def add(self, measurements: Sequence[Measurement], fix: Fix | None) -> None:
+        first = measurements[0]
+        if self._start_ns is None:
+            self._start_ns = first.order_ns
+        time_s = (first.order_ns - self._start_ns) / NS_PER_S
+        if time_s < self.time_s - WINDOW_S:  # the computers' clocks were set back
+            self._start_ns -= round((self.time_s - time_s) * NS_PER_S)
+            time_s = self.time_s
+            self._pilots.clear()
+        self.time_s = max(self.time_s, time_s)
+        self._pilots.append(Heard(time_s, first.user, {m.node: m for m in measurements}, fix))
+        while self._pilots[0].time_s < time_s - WINDOW_S:
+            self._pilots.popleft()
+
+    def by_user(self) -> dict[str, list[Heard]]:
+        """Each user's pilots, in order of time."""
+        users: dict[str, list[Heard]] = {}
+        for pilot in self._pilots:
+            users.setdefault(pilot.user, []).append(pilot)
+        return users
+
+
+def index_at(pilots: Sequence[Heard], time_s: float) -> int:
+    """That of the first pilot at or after this time."""
+    return bisect.bisect_left(pilots, time_s, key=lambda pilot: pilot.time_s)

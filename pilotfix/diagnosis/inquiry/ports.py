@@ -1,0 +1,60 @@
+"""What the ports of an array heard, read again under another wiring or other gains."""
+
+import math
+
+import numpy as np
+
+from pilotfix.calibration.eadf import Eadf
+from pilotfix.calibration.receiver.sources import subspaces, unexplained
+from pilotfix.core.arrays import Complexes, Floats
+from pilotfix.core.geometry import direction_angles, spherical_basis
+
+_COARSEST = math.radians(6)
+_USUAL_MISFIT = 0.02  # of the power: the grid's step, the array file's error and faint echoes
+_MOST_FREEDOM = 3  # an echo spoils all ports at once, so many ports are not many witnesses
+_PAST_HORIZON = math.radians(6)
+
+
+class Beams:
+    """The best single direction for each pilot, and what it leaves unexplained."""
+
+    def __init__(self, array: Eadf, below: bool) -> None:
+        """`below`: the side of the users, which a flat array cannot tell."""
+        self.array, sector = array, array.sector
+        self._step = max(min(math.tau / (3 * array.coefficients.shape[-1]), _COARSEST), 0.03)
+        low, high = math.pi / 2 - _PAST_HORIZON, math.pi * 5 / 6
+        span = np.arange(low, high, 2 * self._step)
+        azimuths = sector.azimuth_start + np.arange(0, sector.azimuth_span + 1e-9, self._step)
+        angles = sector.nearest(azimuths[:, None], span if below else math.pi - span)
+        self._directions = spherical_basis(angles[0], np.unique(angles[1]))[0].reshape(-1, 3)
+        spans = subspaces(array, self._directions).conj().astype(np.complex64)
+        self._columns = [each for each in np.moveaxis(spans, (2, 1), (0, 1)) if each.any()]
+        self._freedom = min(array.ports - len(self._columns) - 1, _MOST_FREEDOM)
+
+    def misfits(self, values: Complexes) -> Floats:
+        """For `values` (..., ports), the share of the power that no direction explains."""
+        return np.asarray(1 - self._explained(values).max(axis=-1))
+
+    def costs(self, values: Complexes) -> Floats:
+        """Negative log likelihoods, for echoes of unknown strength."""
+        heard = values.any(axis=-1)
+        return np.asarray(self._freedom * np.log1p(self.misfits(values) / _USUAL_MISFIT) * heard)
+
+    def bearings(self, values: Complexes) -> Floats:
+        """Unit vectors (pilots, 3), found on the grid and then between its points."""
+        best = self._directions[self._explained(values).argmax(axis=-1)]
+        around, down = np.meshgrid(np.arange(-3, 4) * self._step / 5, np.arange(-1, 2) * self._step)
+        azimuth, coelevation = (angles[:, None] for angles in direction_angles(best))
+        near = self.array.sector.nearest(azimuth + around.ravel(), coelevation + down.ravel() / 2)
+        directions = spherical_basis(*near)[0]
+        nearest = unexplained(values[:, None], subspaces(self.array, directions)).argmin(axis=1)
+        return np.asarray(directions[np.arange(len(values)), nearest])
+
+    def misfits_in_place(self, values: Complexes, changed: Complexes) -> Floats:
+        """Of `changed` (pilots, changes, ports), at the directions that suit `values` best."""
+        best = self._directions[self._explained(values).argmax(axis=-1)]
+        return unexplained(changed, subspaces(self.array, best)[:, None])
+
+    def _explained(self, values: Complexes) -> Floats:
+        unit = values / (np.linalg.norm(values, axis=-1, keepdims=True) + 1e-300)
+        return np.asarray(sum(abs(unit.astype(np.complex64) @ c) ** 2 for c in self._columns))

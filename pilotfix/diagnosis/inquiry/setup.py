@@ -1,0 +1,76 @@
+"""The set-up as a model to be changed: what the session says, and what it takes for granted."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from pilotfix.core.arrays import Complexes, Floats
+from pilotfix.session import Session
+
+# The estimator learns errors of this size by itself, so they need no cause.
+_SLACK_M, _SLACK_DEG = 0.2, 2.0
+ANYWHERE_M, ANY_YAW_DEG = 1e3, 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class NodeSetup:
+    position_m: Floats
+    sigma_m: Floats
+    orientation_deg: Floats
+    sigma_yaw_deg: float
+    recording: str  # the node under whose name its measurements come
+    mirrored: bool = False  # its azimuths run the other way
+    wiring: tuple[int, ...] | None = None  # for each port, the one under which its signal comes
+    gains: Complexes | None = None  # of the chains, beyond any calibration
+    lead_s: float = 0.0  # whole periods by which its computer files a pilot later than the others
+    hidden: tuple[str, ...] = ()  # beacons that it does not see directly
+
+
+@dataclass(frozen=True, eq=False)
+class UserSetup:
+    position_m: Floats
+    sigma_m: Floats  # ANYWHERE_M along the axes on which it moves
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    nodes: dict[str, NodeSetup]
+    users: dict[str, UserSetup]
+    tied: bool = True  # clocks that the session calls synchronized have no offsets
+
+    @classmethod
+    def of(cls, session: Session) -> Self:
+        nodes = {
+            name: NodeSetup(
+                np.array(node.position_m),
+                np.hypot(node.sigma_position_m, _SLACK_M),
+                np.array(node.orientation_deg),
+                math.hypot(node.sigma_orientation_deg[0], _SLACK_DEG),
+                name,
+            )
+            for name, node in session.nodes.items()
+        }
+        middle_m, users = np.mean([node.position_m for node in nodes.values()], axis=0), {}
+        for name, user in session.users.items():
+            place_m, sigma_m = middle_m.copy(), np.full(3, ANYWHERE_M)
+            if user.position_m:
+                place_m, sigma_m = np.array(user.position_m), np.hypot(user.sigma_position_m, 0.01)
+            elif user.height_m is not None:
+                place_m[2], sigma_m[2] = user.height_m, _SLACK_M
+            users[name] = UserSetup(place_m, sigma_m)
+        return cls(nodes, users)
+
+    def with_node(self, name: str, **changes: Any) -> Self:
+        return replace(self, nodes=self.nodes | {name: replace(self.nodes[name], **changes)})
+
+    def with_user(self, name: str, **changes: Any) -> Self:
+        return replace(self, users=self.users | {name: replace(self.users[name], **changes)})
+
+    def with_yaw(self, name: str, yaw_deg: float, **changes: Any) -> Self:
+        angles = np.array([yaw_deg, *self.nodes[name].orientation_deg[1:]])
+        return self.with_node(name, orientation_deg=angles, **changes)
+
+    def yaw_deg(self, name: str) -> float:
+        return float(self.nodes[name].orientation_deg[0])
