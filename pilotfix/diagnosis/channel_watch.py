@@ -32,14 +32,13 @@ def clipped_shares(samples: NDArray[Any]) -> Floats:
     Files seldom say how many of their bits the converter fills. Shape (ports,).
     """
     shares = np.zeros(samples.shape[1])
-    for port in range(len(shares)):
-        values = samples[:, port].ravel()
-        low, high = values.min(), values.max()
-        at_rail = (values == low) | (values == high)
-        if (count := np.count_nonzero(at_rail)) > max(_CLIPPED_SHARE * len(values), 8):
-            rest = values[~at_rail]
-            beside = len(rest) and np.count_nonzero((rest == rest.min()) | (rest == rest.max()))
-            shares[port] = count / len(values) * (0 < _PILE_UP * beside < count)
+    rows = samples.transpose(1, 2, 0).reshape(len(shares), -1)
+    at_rail = (rows == rows.min(axis=1)[:, None]) | (rows == rows.max(axis=1)[:, None])
+    counts = np.array([np.count_nonzero(row) for row in at_rail])
+    for port in np.flatnonzero(counts > max(_CLIPPED_SHARE * rows.shape[1], 8)):
+        rest = rows[port, ~at_rail[port]]
+        beside = len(rest) and np.count_nonzero((rest == rest.min()) | (rest == rest.max()))
+        shares[port] = counts[port] / rows.shape[1] * (0 < _PILE_UP * beside < counts[port])
     return shares
 
 
@@ -64,7 +63,7 @@ class ChannelWatch:
         self._looked_ps: dict[str, int] = {}
         self._told: set[tuple[str, int]] = set()
         self.usable: Booleans = np.ones(array.ports, bool)  # a new object whenever it changes
-        self._late_samples = np.zeros(array.ports)
+        self._late_samples, self._is_whole = np.zeros(array.ports), True
 
     def is_due(self, user: str, time_ps: int) -> bool:
         """Whether to look at this pilot."""
@@ -139,7 +138,7 @@ class ChannelWatch:
 
     def mended(self, estimate: ChannelEstimate) -> ChannelEstimate:
         """With late ports moved into step, and zeros for those that are not `usable`."""
-        if self.usable.all() and not self._late_samples.any():
+        if self._is_whole:
             return estimate
         grid = estimate.grid
         turns = np.outer(self._late_samples * grid.spacing_hz / self._rate, grid.subcarriers)
@@ -222,7 +221,7 @@ class ChannelWatch:
             if each.lasting or not self._was_sound[port]:
                 usable[port] &= each.late_samples is not None
                 late[port] = each.late_samples or 0.0
-        self._late_samples = late
+        self._late_samples, self._is_whole = late, bool(usable.all() and not late.any())
         if (usable != self.usable).any():
             self.usable = usable
 

@@ -36,7 +36,7 @@ class DelayGrid:
         self.step_s = self.ambiguity_s / self.size
         self.resolution_s = self.ambiguity_s / (int(self.slots[-1]) + 1)
         turns = np.exp(2j * np.pi * self.slots / self.size)
-        self._last_turn = complex(turns[-1])
+        self.last_turn = complex(turns[-1])
         self.taper_energy = float(np.sum(np.abs((turns - 1) * (turns - turns[-1])) ** 2))
 
     def profile(self, values: Complex64s) -> DelayProfile:
@@ -54,14 +54,7 @@ class DelayGrid:
 
     def noise(self, profile: DelayProfile) -> float:
         """The noise variance of one port on one subcarrier, from the taps that hold no path."""
-        return _floor(profile.taps, self._last_turn) / (len(profile.taps) * self.taper_energy)
-
-    def tapered(self, taps: Complex64s) -> Floats:
-        """The power of a run of taps (ports, n) under the taper of `_floor`, but for the ends."""
-        turn = self._last_turn
-        return np.asarray(
-            (np.abs(taps[:, 2:] - (1 + turn) * taps[:, 1:-1] + turn * taps[:, :-2]) ** 2).sum(0)
-        )
+        return _floor(profile.taps, self.last_turn) / (len(profile.taps) * self.taper_energy)
 
 
 @inner

@@ -3,18 +3,21 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.fft
+from numpy.typing import NDArray
 
 from pilotfix.core.arrays import Complex64s
 from pilotfix.core.oscillation import oscillation
 from pilotfix.core.pilots.allocations import Pilot
 from pilotfix.core.records import Block, Event
+from pilotfix.estimation.acquisition.samples import as_complex
 from pilotfix.session import Waveform
 
 _SURVEY_S = 0.25  # of air time between two looks at the spectrum
-_MOST_TONES = 6
+_MOST_TONES, _SURVEYED_PORTS = 6, 4
 _SHORTEST = 256  # samples: a notch in fewer would take too much of a pilot with it
 _PROMINENCE = 20.0  # of a tone's line over the lines around it
 _NEIGHBOURS, _RANK = 8, 4  # a pilot's lines are never alone: so many a side, of which this highest
@@ -51,10 +54,10 @@ class ToneExciser:
             or abs(block.index - last[1]) > _SURVEY_S * self._rate
         ):
             self._surveyed = block.epoch, block.index
-            events = self._survey(_by_port(replace(block, samples=block.samples[: self._piece])))
+            events = self._survey(_by_port(block.samples[: self._piece, :_SURVEYED_PORTS]))
         if not self._cycles:
             return block, []
-        signal = _by_port(block)
+        signal = _by_port(block.samples)
         for piece in np.array_split(signal, max(count // self._piece, 1), axis=1):
             self._cycles = [_subtract(piece, cycles) for cycles in self._cycles]
         samples = signal.T.copy().view(np.float32).reshape(count, -1, 2)
@@ -85,7 +88,7 @@ class ToneExciser:
         count = signal.shape[1]
         size = scipy.fft.next_fast_len(count)
         window = 1 - oscillation(1 / count, count).real
-        spectra = scipy.fft.fft(signal[:4] * window, size, overwrite_x=True)
+        spectra = scipy.fft.fft(signal * window, size, overwrite_x=True)
         power = (spectra.real.astype(float) ** 2 + spectra.imag.astype(float) ** 2).sum(axis=0)
         peak = int(power.argmax())
         line = 1.5 * power[peak]  # Hann's window spreads a line over 1.5 bins
@@ -103,10 +106,9 @@ class ToneExciser:
         return float(((peak + between) / size + 0.5) % 1 - 0.5)
 
 
-def _by_port(block: Block) -> Complex64s:
+def _by_port(samples: NDArray[Any]) -> Complex64s:
     """A copy of the samples, shape (ports, samples)."""
-    rows = np.array(block.samples.transpose(1, 0, 2), np.float32, order="C")
-    return rows.view(np.complex64)[..., 0]
+    return as_complex(samples).T.copy()
 
 
 def _power(signal: Complex64s) -> float:

@@ -18,7 +18,7 @@ from pilotfix.diagnosis.channel_watch import ChannelWatch
 from pilotfix.diagnosis.missing_pilots import PilotHunt
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.acquisition.receiver import Receiver
-from pilotfix.estimation.paths.link import Observation
+from pilotfix.estimation.paths.link import LinkEstimator, Observation
 from pilotfix.estimation.tones import ToneExciser
 from pilotfix.radio.conversion import as_received
 from pilotfix.radio.protocol import RadioInfo, duration_ns
@@ -145,8 +145,8 @@ class NodePipeline:
         faults = [] if loudest is None else self._channels.look_at_samples(loudest)
         return [*faults, self._hunt.verdict()]
 
-    def warm_up(self) -> None:
-        """Compile every kernel, so that the first real pilot does not wait for that."""
+    def warm_up(self, every: bool = True) -> None:
+        """Compile the kernels, so that no real pilot waits for that; or only the usual ones."""
         waveform = self._session.require_waveform()
         pilot = next(iter(self._pilots.values())).samples(waveform)
         sector = self.array.sector
@@ -159,8 +159,13 @@ class NodePipeline:
             signal[start : start + len(pilot)] += np.stack([burst.real, burst.imag], axis=-1)
         spare = NodePipeline(self._session, self._node, self._info)
         spare._calibration = None  # it would hold back pilots until it heard its beacon
-        for epoch, dtype in enumerate([np.int16, np.float32]):
-            spare.feed(Block(signal.astype(dtype), 0, epoch, host_time_ns=epoch, ends_run=True))
+        for epoch, dtype in enumerate([np.int16, np.float32][: 1 + every]):
+            block = Block(signal.astype(dtype), 0, epoch, host_time_ns=epoch, ends_run=True)
+            for seen in spare.feed(block):
+                if every and isinstance(seen, Observation):
+                    link = spare._links[seen.measurement.user]
+                    if isinstance(link, LinkEstimator):
+                        link.warm_up(seen.estimate)
 
     def _observe(self, found: dict[str, list[ChannelEstimate]]) -> list[Observation | Event]:
         arrivals = [(estimate, user) for user, estimates in found.items() for estimate in estimates]

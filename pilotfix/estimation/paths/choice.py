@@ -18,6 +18,7 @@ from pilotfix.session.sections.estimation import TrackerSettings
 _MEMORY_S = 1.0
 _RETRY_S = (0.2, 2.0)  # in reverberation the resolved paths get another chance, ever more rarely
 _EXPLAINED = 4.0  # times the noise: a fit that leaves no more has found the paths that there are
+_FAINT = 3e-4  # of the strongest path's power: what is left below this bends no path
 _SHARP = 0.01  # resolution cells: no onset is better than a delay with this sigma
 _ENTER, _LEAVE = math.log(2.0), math.log(1.2)  # the resolved delay's sigma over the onset's
 
@@ -59,6 +60,12 @@ class DirectPathFinder:
         self._dense_for_s = 0.0 if stay_s is None or dense is None else stay_s + interval_s
         return dense or self._densely(estimate)
 
+    def warm_up(self, estimate: ChannelEstimate) -> None:
+        """Compile what only some later pilot may need."""
+        self._resolved.array.best_source(estimate.values[:, 0].astype(complex))
+        if self._resolved.max_paths > 1 and suits(estimate.grid):
+            self._densely(estimate)
+
     def _densely(self, estimate: ChannelEstimate) -> tuple[PathSet, DirectPath]:
         if self._dense is None or self._dense.grid is not estimate.grid:
             self._dense, self._last_dense = DenseTracker(estimate, self.model_error), None
@@ -74,4 +81,5 @@ def _is_unresolved(estimate: ChannelEstimate, tracked: PathSet, direct: DirectPa
         return False
     together = sum(abs(delay - delays[direct.path]) < resolution_s for delay in delays)
     crowded = together > 1 and 2 * together >= len(estimate.values)
-    return (tracked.clutter > _EXPLAINED or crowded) and suits(estimate.grid)
+    cluttered = tracked.clutter > max(_EXPLAINED, _FAINT * tracked.power.max())
+    return (cluttered or crowded) and suits(estimate.grid)

@@ -72,6 +72,9 @@ class LinkEstimator:
     def update(self, estimate: ChannelEstimate) -> Measurement:
         return self.observe(estimate).measurement
 
+    def warm_up(self, estimate: ChannelEstimate) -> None:
+        self._tracker.warm_up(estimate)
+
     def observe(self, estimate: ChannelEstimate) -> Observation:
         estimate = self._flattener.flattened(estimate)
         tracked, direct = self._tracker.update(estimate)
@@ -91,9 +94,8 @@ class LinkEstimator:
         rivals = self._rivals.find(tracked, direct)
         from_delay = math.tau * estimate.grid.centre_hz * direct.sigma_delay_s
         sigma_phase = min(math.sqrt(direct.disturbance / 2 + from_delay**2), math.pi)
-        phase = self._phase.measure(estimate, tracked.beamformed(direct.path), delay, sigma_phase)
-        ports = tracked.port_values(direct.path)
-        ports /= math.sqrt(np.vdot(ports, ports).real) + 1e-300
+        beams, port_values = tracked.heard(direct.path)
+        phase = self._phase.measure(estimate, beams, delay, sigma_phase)
         measurement = Measurement(
             time_ps=time_ps,
             node=self._node,
@@ -122,6 +124,6 @@ class LinkEstimator:
             phase=phase.value if phase else None,
             sigma_phase=phase.sigma if phase else None,
             arc=phase.arc if phase else None,
-            port_values=tuple(ports.view(np.float64).tolist()),
+            port_values=port_values,
         )
         return Observation(measurement, estimate, tracked, direct.path, self._to_world)

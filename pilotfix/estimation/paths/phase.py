@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotfix.core.arrays import Complexes
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 
 _TURNED = 0.5  # of the power: with less in the reference polarisation, a new one is taken
@@ -27,12 +26,12 @@ class CarrierPhase:
     def __init__(self) -> None:
         self._arc = 0
         self._last: ChannelEstimate | None = None
-        self._polarization: Complexes | None = None
+        self._polarization: list[complex] | None = None
 
     def measure(
-        self, estimate: ChannelEstimate, weights: Complexes, delay_s: float, sigma: float
+        self, estimate: ChannelEstimate, weights: list[complex], delay_s: float, sigma: float
     ) -> Phase | None:
-        """`weights`, shape (polarizations,), hold at the centre of the pilot's band."""
+        """`weights`, one for each polarisation, hold at the centre of the pilot's band."""
         if estimate.arc is None or estimate.ambiguous:
             return None
         if self._last is not None and not _is_continuous(self._last, estimate):
@@ -43,19 +42,20 @@ class CarrierPhase:
         value = cmath.phase(self._combined(weights) * cmath.exp(1j * math.tau * turn_hz * delay_s))
         return Phase(value, sigma, self._arc)
 
-    def _combined(self, weights: Complexes) -> complex:
+    def _combined(self, weights: list[complex]) -> complex:
         """The field along one polarisation, which is kept for as long as it holds the power.
 
         A reference that followed every pilot would add its own random walk to the phase.
         """
         if len(weights) == 1:
-            return complex(weights[0])
-        size = math.sqrt(np.vdot(weights, weights).real) + 1e-300
+            return weights[0]
+        size = math.hypot(*map(abs, weights)) + 1e-300
         if self._polarization is None:
-            self._polarization = weights / size
-        field = complex(np.vdot(self._polarization, weights))
+            self._polarization = [weight / size for weight in weights]
+        field = sum(p.conjugate() * w for p, w in zip(self._polarization, weights, strict=True))
         if abs(field) ** 2 < _TURNED * size**2:
-            self._polarization = weights * (cmath.exp(-1j * cmath.phase(field)) / size)
+            turn = cmath.exp(-1j * cmath.phase(field)) / size
+            self._polarization = [weight * turn for weight in weights]
         return field
 
 

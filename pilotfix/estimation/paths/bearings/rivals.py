@@ -33,6 +33,10 @@ class RivalSearch:
             ekf.limits_of(sector),
             np.eye(array.ports, dtype=np.complex128),
         )
+        # Each direction's response to the polarisation that the array hears best from there.
+        sizes = np.linalg.norm(self._grid.responses, axis=2)
+        best = sizes.argmax(axis=0), np.arange(sizes.shape[1])
+        self._heard_best = self._grid.responses[best] / (sizes[best][:, None] + 1e-30)
         self._lobes: dict[tuple[int, int], Floats] = {}
 
     def find(self, tracked: PathSet, direct: DirectPath) -> tuple[Vector, ...]:
@@ -62,14 +66,13 @@ class RivalSearch:
 
     def _other_lobes(self, azimuth: float, coelevation: float) -> Floats:
         """The peaks of the ambiguity function but its own, shape (lobes, 2)."""
-        response = self._array.response(azimuth, coelevation)
-        heard_best = np.linalg.svd(response, full_matrices=False)[0][:, 0]
-        match = self._plain.beamformer.energies(heard_best.astype(np.complex64))
+        east, north, sine = math.cos(azimuth), math.sin(azimuth), math.sin(coelevation)
+        cosines = self._toward @ (sine * east, sine * north, math.cos(coelevation))
+        match = self._plain.beamformer.energies(self._heard_best[cosines.argmax()])
         alike = np.flatnonzero(match > _ALIKE)
         toward, match, near = self._toward[alike], match[alike], math.cos(1.5 * self._grid.step)
         beaten = ((toward @ toward.T > near) & (match > match[:, None])).any(axis=1)
-        own = toward @ spherical_basis(azimuth, coelevation)[0] > near
-        peaks = np.flatnonzero(~beaten & ~own)
+        peaks = np.flatnonzero(~beaten & (cosines[alike] <= near))
         return self._grid.directions[alike[peaks[np.argsort(-match[peaks])][: 2 * _MOST]]]
 
 

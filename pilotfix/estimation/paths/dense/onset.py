@@ -1,28 +1,26 @@
-"""When the channel begins: a direct path, and reverberation that follows it (docs/theory.md).
+"""When the channel begins: a direct path, and reverberation behind it.
 
 On each port the channel is Gaussian. Its power against delay is a spike at the onset, then an
-exponential tail, all on a flat floor. Delays here are in resolution cells.
+exponential tail, all on a flat floor. See docs/theory.md, "Reverberation", equation (6).
 """
 
-import itertools
+import cmath
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats
+from pilotfix.core.compiled import inner, kernel
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.delay import DelayGrid
+from pilotfix.estimation.paths.dense.profiles import ORDER, REACH, STEP, profiles
 
-_ORDER = 10  # polynomials in frequency, which hold the three cells on either side of a delay
+# In resolution cells.
 _TAP_REACH = 7.0
-_SHIFTS = np.arange(-1.4, 1.4, 0.0125)  # the onsets that are tried
-# The tail's time constant; and the floor's and the spike's power over the tail's.
-_DECAYS = 0.04 * 2.0 ** np.arange(7)
-_FLOORS = 10.0 ** np.arange(-5, 0)
-_SPIKES = 0.1 * 5.0 ** np.arange(4)
-_EARLIEST, _EDGE = 12.0, 0.03  # the first tap with this share of the strongest's power
-_EDGE_LEAD = 0.7  # that tap is 0.2 to 1.2 cells ahead of its path
+_EARLIEST = 12.0  # before the strongest path
+_EDGE_LEAD = 0.7  # the leading edge is 0.2 to 1.2 cells ahead of its path
+_EDGE = 0.03  # it is the first tap with this share of the strongest's power
 _LOOKS = 4  # few echoes come just after the onset, so further ports see only the same ones
 _LESSON_S, _MEMORY_S = 0.1, 0.5  # how often and for how long the profile's shape is learnt
 
@@ -38,114 +36,172 @@ class Onset(NamedTuple):
 
 def suits(grid: DelayGrid) -> bool:
     """A band with holes has side lobes that would pass for an earlier path."""
-    return len(grid.slots) >= max(0.8 * (grid.slots[-1] + 1), 4 * _ORDER)
+    return len(grid.slots) >= max(0.8 * (int(grid.slots[-1]) + 1), 4 * ORDER)
 
 
 class OnsetFinder:
     """Finds the onset by maximum likelihood, and learns the shape of the room's profile."""
 
     def __init__(self, grid: DelayGrid) -> None:
-        self._grid = grid
-        self._cells_per_tap = grid.step_s / grid.resolution_s
-        reach = math.ceil(_TAP_REACH / self._cells_per_tap)
-        self._window = np.arange(-reach, reach + 1)
-        self._early = np.arange(-min(round(_EARLIEST / self._cells_per_tap), grid.size // 4), 2)
-        self._frequency = (grid.slots - grid.slots[-1] / 2) / (grid.slots[-1] + 1)
-        self._basis, self._nodes = _quadrature(self._frequency)
-        self._precisions, self._filters, self._variances = _profiles(self._frequency, self._basis)
-        apart = np.subtract.outer(self._nodes, self._nodes).ravel()
-        self._turns = np.exp(1j * math.tau * np.outer(_SHIFTS, apart)).view(np.float64)
-        self._scores = np.zeros(len(self._precisions))
+        self._grid, self._profiles = grid, profiles(tuple(grid.slots.tolist()))
+        taps_per_cell = grid.resolution_s / grid.step_s
+        self._reach = math.ceil(_TAP_REACH * taps_per_cell)
+        self._earliest = min(round(_EARLIEST * taps_per_cell), grid.size // 4)
+        self._lead = round(_EDGE_LEAD * taps_per_cell)
+        self._scores = np.zeros(len(self._profiles.filters))
         self._shape, self._unlearnt_s = 0, math.inf
         self._gain: Floats | None = None
         self._projection = self._from_taps(None)
 
     def find(self, estimate: ChannelEstimate, whitening: Complex64s, interval_s: float) -> Onset:
         """`interval_s` is the time since the last call."""
-        grid = self._grid
+        grid, known = self._grid, self._profiles
         if estimate.gain is not self._gain:
             if not np.array_equal(estimate.gain, self._gain):  # type: ignore[arg-type]
                 self._projection = self._from_taps(estimate.gain)
             self._gain = estimate.gain
-        tap = self._leading_edge(estimate)
-        taps = estimate.profile.taps.take(tap + self._window, axis=1, mode="wrap")
-        values = (whitening @ taps) @ self._projection  # (ports, order)
-        gram = (values.T @ values.conj()).ravel()
+        tap, values, gram = _around_edge(
+            estimate.profile.taps,
+            round(estimate.delay_s / grid.step_s),
+            (self._earliest, self._lead),
+            grid.last_turn,
+            8 * grid.taper_energy * estimate.noise * len(whitening),
+            whitening,
+            self._projection,
+        )
         self._unlearnt_s += interval_s
         if self._unlearnt_s > 0.99 * _LESSON_S:
             self._learn(gram)
-        misfits = self._misfits(gram, self._precisions[self._shape])
-        spike, best = divmod(int(misfits.argmin()), len(_SHIFTS))
-        least = misfits.item(spike, best)
-        odds = least / misfits.min(axis=0)
-        # With the scale unknown, the likelihood is a power of the misfit.
-        near = np.flatnonzero(odds > 0.5)
-        chances, shifts = odds[near] ** (_ORDER * min(len(values), _LOOKS)), _SHIFTS[near]
-        total = chances.sum()
-        shift = float(chances @ shifts / total)
-        variance = chances @ (shifts - shift) ** 2 / total + (_SHIFTS[1] - _SHIFTS[0]) ** 2 / 12
-        weights = self._filters[self._shape] * np.exp(1j * math.tau * shift * self._nodes)
+        shape = self._shape
         # The taps' phase is that at the band's lower edge.
-        to_centre = np.exp(-1j * math.pi * grid.slots[-1] * tap / grid.size)
+        to_centre = cmath.exp(-1j * math.pi * grid.slots.item(-1) * tap / grid.size)
+        shift, sigma, snapshot, spike, least = _likeliest(
+            values,
+            gram,
+            known.precisions[shape],
+            known.turns,
+            known.between,
+            known.filters[shape],
+            known.frequencies,
+            to_centre,
+        )
         return Onset(
             tap * grid.step_s + shift * grid.resolution_s,
-            math.sqrt(variance) * grid.resolution_s,
-            values @ weights * to_centre,
-            least / values.size * self._variances.item(self._shape, spike),
+            sigma * grid.resolution_s,
+            snapshot,
+            least / values.size * known.variances.item(shape, spike),
         )
 
-    def _leading_edge(self, estimate: ChannelEstimate) -> int:
-        """A tap within a cell of the onset, on the alias that the estimate means."""
-        peak = round(estimate.delay_s / self._grid.step_s)
-        power = self._grid.tapered(estimate.profile.taps.take(peak + self._early, 1, mode="wrap"))
-        noise = self._grid.taper_energy * estimate.noise * len(estimate.values)
-        loud = power >= min(max(_EDGE * power[-1], 8 * noise), power[-1])
-        return peak + self._early.item(loud.argmax() + 1) + round(_EDGE_LEAD / self._cells_per_tap)
-
-    def _misfits(self, gram: Complexes, precisions: Complexes) -> Floats:
-        """Σ yᴴ C⁻¹ y over the ports, shape (profiles, shifts)."""
-        return np.asarray((precisions * gram.conj()).view(np.float64) @ self._turns.T)
-
     def _learn(self, gram: Complexes) -> None:
-        misfits = self._misfits(gram, self._precisions.reshape(-1, len(gram)))
+        known = self._profiles
+        pairs = (known.precisions * gram).view(np.float64).reshape(-1, len(known.turns))
+        misfits = (pairs @ known.turns @ known.between).reshape(len(self._scores), -1)
         self._scores *= math.exp(-self._unlearnt_s / _MEMORY_S)
-        self._scores += np.log(misfits.reshape(len(self._scores), -1).min(axis=1) + 1e-300)
+        self._scores += np.log(np.maximum(misfits.min(axis=1), 1e-300))
         self._shape, self._unlearnt_s = int(self._scores.argmin()), 0.0
 
     def _from_taps(self, gain: Floats | None) -> Complexes:
         """The matrix (taps, order) that does to the taps what the basis does to the channel."""
-        taps = np.exp(1j * math.tau * np.outer(self._grid.slots, self._window) / self._grid.size)
-        wanted = self._basis if gain is None else self._basis / gain[:, None]
-        gram = taps.conj().T @ taps + 1e-9 * len(taps) * np.eye(len(self._window))
-        return np.asarray(np.linalg.solve(gram, taps.conj().T @ wanted))
+        window, basis = np.arange(-self._reach, self._reach + 1), self._profiles.basis
+        taps = np.exp(1j * math.tau * np.outer(self._grid.slots, window) / self._grid.size)
+        wanted = basis if gain is None else basis / gain[:, None]
+        gram = taps.conj().T @ taps + 1e-9 * len(taps) * np.eye(len(window))
+        return np.ascontiguousarray(np.linalg.solve(gram, taps.conj().T @ wanted), complex)
 
 
-def _quadrature(frequency: Floats) -> tuple[Floats, Floats]:
-    """Polynomials (subcarriers, order), each about one node of the band's Gaussian quadrature.
+@inner
+def _tapered_power(taps: Complex64s, tap: int, last_turn: complex) -> float:
+    """Under the taper of the noise estimate, whose side lobes cannot pass for a path."""
+    power, mask = 0.0, taps.shape[1] - 1
+    for port in range(len(taps)):
+        value = taps[port, (tap + 1) & mask] - (1 + last_turn) * taps[port, tap & mask]
+        value += last_turn * taps[port, (tap - 1) & mask]
+        power += value.real**2 + value.imag**2
+    return power
 
-    On these a small change of delay only turns each coordinate, by its node's frequency.
+
+@kernel
+def _around_edge(
+    taps: Complex64s,
+    peak: int,
+    search: tuple[int, int],
+    last_turn: complex,
+    floor: float,
+    whitening: Complex64s,
+    projection: Complexes,
+) -> tuple[int, Complexes, Complexes]:
+    """A tap within a cell of the onset; the channel y there (ports, order); and Σ yᵢ* yⱼ (pairs,).
+
+    `search` is how many taps before the peak the edge may be, and how many the onset follows it.
     """
-    polynomials = np.linalg.qr(np.polynomial.legendre.legvander(2 * frequency, _ORDER - 1))[0]
-    nodes, rotation = np.linalg.eigh((polynomials.T * frequency) @ polynomials)
-    return polynomials @ rotation / math.sqrt(len(frequency)), nodes
+    ports, top = len(taps), _tapered_power(taps, peak, last_turn)
+    tap = peak - search[0] + 1
+    while tap < peak and _tapered_power(taps, tap, last_turn) < max(_EDGE * top, floor):
+        tap += 1
+    tap += search[1]
+    values = np.zeros((ports, ORDER), np.complex128)
+    for n in range(len(projection)):
+        at = (tap + n - len(projection) // 2) & (taps.shape[1] - 1)
+        for port in range(ports):
+            white = 0j
+            for other in range(ports):
+                white += whitening[port, other] * taps[other, at]
+            for i in range(ORDER):
+                values[port, i] += white * projection[n, i]
+    gram, pair = np.zeros(ORDER * (ORDER + 1) // 2, np.complex128), 0
+    for i in range(ORDER):
+        for j in range(i, ORDER):
+            for port in range(ports):
+                gram[pair] += values[port, i].conjugate() * values[port, j]
+            pair += 1
+    return tap, values, gram
 
 
-def _profiles(frequency: Floats, basis: Floats) -> tuple[Complexes, Complexes, Floats]:
-    """For each shape: C⁻¹ with each spike, the filter, and its output's variance with each spike.
-
-    Each C is scaled to a determinant of one, so that the misfit alone ranks the profiles.
-    """
-    edges = np.r_[0, np.geomspace(0.002, 20, 120)]
-    echoes = np.exp(-1j * math.pi * np.outer(edges[:-1] + edges[1:], frequency)) @ basis
-    direct = basis.sum(axis=0)
-    precisions, filters, variances = [], [], []
-    for decay, floor in itertools.product(_DECAYS, _FLOORS):
-        rest = (echoes.T * -np.diff(np.exp(-edges / decay))) @ echoes.conj()
-        rest += floor * np.eye(_ORDER)
-        covariances = rest + _SPIKES[:, None, None] * np.outer(direct, direct)
-        scales = np.exp(np.linalg.slogdet(covariances)[1] / _ORDER)
-        precisions.append(np.linalg.inv(covariances).reshape(len(scales), -1) * scales[:, None])
-        whitened = np.linalg.solve(rest, direct).conj()
-        filters.append(whitened / (whitened @ direct))
-        variances.append(1 / (scales * (whitened @ direct).real))
-    return np.array(precisions), np.array(filters), np.array(variances)
+@kernel
+def _likeliest(
+    values: Complexes,
+    gram: Complexes,
+    precisions: Complexes,
+    turns: Floats,
+    between: Floats,
+    weights: Complexes,
+    frequencies: Floats,
+    factor: complex,
+) -> tuple[float, float, Complexes, int, float]:
+    """The onset's mean and sigma in cells, the filter's output, the best spike and its misfit."""
+    pairs = np.empty((len(precisions), len(turns)))
+    for spike in range(len(pairs)):
+        for pair in range(len(gram)):
+            term = precisions[spike, pair] * gram[pair]
+            pairs[spike, 2 * pair], pairs[spike, 2 * pair + 1] = term.real, term.imag
+    misfits = np.dot(np.dot(pairs, turns), between)  # Σ yᴴ C⁻¹ y, shape (spikes, onsets)
+    least, best = math.inf, 0
+    for spike in range(len(misfits)):
+        for n in range(misfits.shape[1]):
+            if misfits[spike, n] < least:
+                least, best = misfits[spike, n], spike
+            misfits[0, n] = min(misfits[0, n], misfits[spike, n])
+    # With the scale unknown, the likelihood is a power of the misfit.
+    least, looks = max(least, 1e-300), float(ORDER * min(len(values), _LOOKS))
+    total, first, second = 1e-300, 0.0, 0.0
+    for n in range(misfits.shape[1]):
+        if misfits[0, n] < 2 * least:
+            chance, shift = (least / max(misfits[0, n], least)) ** looks, n * STEP - REACH
+            total, first, second = (
+                total + chance,
+                first + chance * shift,
+                second + chance * shift**2,
+            )
+    shift = first / total
+    snapshot = np.zeros(len(values), np.complex128)
+    for i in range(ORDER):
+        weight = factor * weights[i] * cmath.exp(1j * math.tau * shift * frequencies[i])
+        for port in range(len(values)):
+            snapshot[port] += weight * values[port, i]
+    return (
+        shift,
+        math.sqrt(max(second / total - shift**2, 0.0) + STEP**2 / 12),
+        snapshot,
+        best,
+        least,
+    )

@@ -59,7 +59,8 @@ class Beamformer:
 
     def energies(self, vector: Complex64s) -> Floats:
         """What each direction of the grid holds of a vector (ports,)."""
-        return np.asarray((np.abs(self._bases @ vector.conj()) ** 2).sum(axis=0))
+        outputs = self._bases.reshape(-1, len(vector)) @ vector.conj()
+        return np.asarray((outputs.real**2 + outputs.imag**2).reshape(len(self._bases), -1).sum(0))
 
 
 @kernel

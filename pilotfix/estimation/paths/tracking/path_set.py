@@ -1,10 +1,13 @@
 """What a tracker makes of one channel estimate."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers
+from pilotfix.core.compiled import kernel
+from pilotfix.core.matrices import inner_product
 
 
 class PathSet(NamedTuple):
@@ -26,20 +29,35 @@ class PathSet(NamedTuple):
     beams: Complexes  # (paths × polarizations, ports): the array's response toward each
     unwhitening: Complex64s  # (ports, ports), to multiply rows by
 
-    def port_values(self, path: int) -> Complexes:
-        """The channel at a path's delay, shape (ports,)."""
-        return np.asarray(self.seen[path] @ self.unwhitening)
+    def heard(self, path: int) -> tuple[list[complex], tuple[float, ...]]:
+        """The channel at a path's delay: through a plain beam for each polarisation; and by port,
+        as real and imaginary parts of norm one.
+
+        Unlike the path's weights, the beam stays calm when the fit splits one path into two.
+        """
+        pols = self.weights.shape[1]
+        values = _heard(self.seen, self.beams, self.unwhitening, path, pols)
+        return values[:pols].tolist(), tuple(values[pols:].view(np.float64).tolist())
 
     def alone(self, path: int) -> Complexes:
-        """As `port_values`, but without the other paths."""
+        """The channel at a path's delay without the other paths, shape (ports,)."""
         overlaps = self.overlaps[path, : len(self.power)].copy()
         overlaps[path] = 0
         return np.asarray((self.seen[path] - overlaps @ self.signatures) @ self.unwhitening)
 
-    def beamformed(self, path: int) -> Complexes:
-        """A plain beam's output at a path's delay, shape (polarizations,).
 
-        Unlike the path's weights it stays calm when the fit splits one path into two.
-        """
-        pols = self.weights.shape[1]
-        return np.asarray(self.beams[path * pols : (path + 1) * pols].conj() @ self.seen[path])
+@kernel
+def _heard(
+    seen: Complexes, beams: Complexes, unwhitening: Complex64s, path: int, pols: int
+) -> Complexes:
+    values = np.zeros(pols + len(unwhitening), np.complex128)
+    for pol in range(pols):
+        values[pol] = inner_product(beams[path * pols + pol], seen[path])
+    ports = values[pols:]
+    for white in range(len(ports)):
+        for port in range(len(ports)):
+            ports[port] += seen[path, white] * unwhitening[white, port]
+    scale = 1 / (math.sqrt(inner_product(ports, ports).real) + 1e-300)
+    for port in range(len(ports)):
+        ports[port] *= scale
+    return values
