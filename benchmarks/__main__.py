@@ -4,7 +4,17 @@ import os
 import subprocess
 import sys
 
-NAMES = ("estimation", "replay", "fusion", "tracing", "calibration", "radio", "live", "fast_pilots")
+NAMES = (
+    "estimation",
+    "replay",
+    "release",
+    "fusion",
+    "tracing",
+    "calibration",
+    "radio",
+    "live",
+    "fast_pilots",
+)
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 failed = []

@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 from unittest import mock
 
@@ -17,8 +18,14 @@ import numpy as np
 from benchmarks.yardstick import fft_seconds, show
 from pilotfix.core.pilots.allocations import seeded_pilot
 from pilotfix.core.records import Block
+from pilotfix.diagnosis.channel_watch import ChannelWatch
+from pilotfix.estimation.acquisition import burst
+from pilotfix.estimation.acquisition.channel import ChannelEstimator
 from pilotfix.estimation.acquisition.receiver import Receiver
-from pilotfix.estimation.paths.tracking import ekf, model_order
+from pilotfix.estimation.delay import DelayGrid
+from pilotfix.estimation.paths.dense.tracker import DenseTracker
+from pilotfix.estimation.paths.tracking import ekf
+from pilotfix.estimation.tones import ToneExciser
 from pilotfix.session import Session, Waveform, load_session
 from pilotfix.session.sections.estimation import ReceiverSettings, TrackerSettings
 from pilotfix.session.sections.pilots import SeededPilot
@@ -33,6 +40,23 @@ from pilotfix.testbed.offline.simulate import init
 from pilotfix.testbed.pipeline import NodePipeline
 from pilotfix.testbed.radios import open_radio
 
+PARTS = {
+    "the symbol's FFT": [(ChannelEstimator, "spectra")],
+    "conversion, division by the pilot, noise level": [
+        (burst, "mixed_down"),
+        (ChannelEstimator, "least_squares"),
+        (DelayGrid, "noise"),
+    ],
+    "delay profiles": [(DelayGrid, "profile")],
+    "the EKF's kernels": [(ekf, "predict"), (ekf, "update"), (ekf, "correct")],
+    "onset and bearing in reverberation": [(DenseTracker, "update")],
+    "checks of tones and channels, a few a second": [
+        (ToneExciser, "clean"),
+        (ChannelWatch, "look_at_samples"),
+        (ChannelWatch, "look_at_pilot"),
+    ],
+}
+
 
 def timed(function: Callable, times: list[float]) -> Callable:
     def wrapper(*arguments):
@@ -44,32 +68,56 @@ def timed(function: Callable, times: list[float]) -> Callable:
     return wrapper
 
 
-def locked_pilots(session: Session, method: str) -> tuple[float, float]:
-    """The mean time from int16 samples to a Measurement, and that in the EKF's kernels, in F."""
+def locked_pilots(session: Session, method: str, rounds: int = 5) -> dict[str, float]:
+    """The mean time from int16 samples to a Measurement, whole and by `PARTS`, in F.
+
+    Each pilot counts with its best round, so that other load on the machine cancels.
+    """
     session = session.model_copy(update={"tracker": TrackerSettings(method=method)})
-    originals, in_filter = (ekf.predict, ekf.update, ekf.correct), []
-    ekf.predict, ekf.update, ekf.correct = (timed(each, in_filter) for each in originals)
+    spent: dict[str, list[float]] = {part: [] for part in ("whole", *PARTS)}
     costs, f = [], np.inf
-    for node in session.nodes:
-        radio = open_radio(session, node)
-        blocks = [item for item in iter(radio.read, None) if isinstance(item, Block)]
-        rounds = []
-        for _ in range(7):
-            f = min(f, fft_seconds(1))
-            pipeline, rows, streak = NodePipeline(session, node, radio.info), [], 0
-            for block in blocks:
-                in_filter.clear()
-                start = time.perf_counter()
-                found = pipeline.feed(block)
-                elapsed = time.perf_counter() - start
-                streak = streak + 1 if found else 0
-                if streak > 1:
-                    rows.append((elapsed, sum(in_filter)))
-            rounds.append(rows)
-        costs += list(np.min(rounds, axis=0))
-    ekf.predict, ekf.update, ekf.correct = originals
-    whole, kernels = np.mean(costs, axis=0) / f
-    return whole, kernels
+    with ExitStack() as stack:
+        for part, places in PARTS.items():
+            for owner, name in places:
+                wrapper = timed(getattr(owner, name), spent[part])
+                stack.enter_context(mock.patch.object(owner, name, wrapper))
+        for node in session.nodes:
+            radio = open_radio(session, node)
+            blocks = [item for item in iter(radio.read, None) if isinstance(item, Block)]
+            tables = []
+            for _ in range(rounds):
+                f = min(f, fft_seconds(1))
+                feed = timed(NodePipeline(session, node, radio.info).feed, spent["whole"])
+                rows, streak = [], 0
+                for block in blocks:
+                    streak = streak + 1 if feed(block) else 0
+                    if streak > 1:
+                        rows.append([sum(times) for times in spent.values()])
+                    for times in spent.values():
+                        times.clear()
+                tables.append(rows)
+            costs += list(np.min(tables, axis=0))
+    return dict(zip(spent, np.mean(costs, axis=0) / f, strict=True))
+
+
+def show_locked(work: str, session: Session, method: str, target: float) -> None:
+    parts = locked_pilots(session, method)
+    show(f"Locked pilot, {work}", whole := parts.pop("whole"), "F", target)
+    for part, cost in (parts | {"all else": whole - sum(parts.values())}).items():
+        show(f"  {part}", cost, "F")
+
+
+def room(folder: Path) -> Session:
+    """The indoor template with 600 subcarriers, 50 times a second."""
+    changes = {
+        "waveform.subcarrier_spacing_hz": 30e3,
+        "waveform.fft_size": 1024,
+        "waveform.cyclic_prefix": 72,
+        "users.walker.pilot.count": 600,
+        "simulation.duration_s": 10,
+    }
+    init("indoor", folder)
+    return load_session(folder / "session.yaml", changes)
 
 
 def first_lock(snr_db: float) -> tuple[float, float]:
@@ -93,16 +141,13 @@ def first_lock(snr_db: float) -> tuple[float, float]:
 
 def main(session_file: Path | None = None) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        session = load_session(session_file) if session_file else init("madrid", Path(folder))
-        with mock.patch.object(model_order, "_PASSES", 1):
-            kernels = locked_pilots(session, "article")[1]
-        show("DoA/ToA EKF update, one path, one pass as in the article", kernels, "F", 0.7)
-        whole, kernels = locked_pilots(session, "article")
-        show("  iterated, as pilotfix runs it", kernels, "F", 0.7)
-        show("Locked pilot, one path", whole, "F", 3)
-        whole, kernels = locked_pilots(session, "multipath")
-        show("Locked pilot, default multipath", whole, "F", 12)
-        show("  of which the EKF", kernels, "F")
+        if session_file:
+            session, name, target = load_session(session_file), "street", 8
+        else:
+            session, name, target = init("madrid", Path(folder, "madrid")), "Madrid", 11
+        show_locked(f"one path, {name}", session, "article", 2.2)
+        show_locked(f"multipath, {name}", session, "multipath", target)
+        show_locked("4 ports in a room", room(Path(folder, "room")), "multipath", 4)
     show("F", fft_seconds() * 1e6, "µs")
     first_lock(20)  # compiles
     for snr_db in (20, -5):

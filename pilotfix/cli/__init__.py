@@ -3,6 +3,7 @@
 Commands import what they need when they run, so that `--help` loads neither NumPy nor Numba.
 """
 
+import gc
 import os
 import sys
 from typing import Annotated
@@ -38,6 +39,8 @@ def main() -> None:
     # The matrices are small, and BLAS threads would only fight the node processes.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    # Imports and Numba make a million lasting objects, which the usual pace would search too often.
+    gc.set_threshold(20_000)
     try:
         app(prog_name="pilotfix")
     except PilotfixError as error:
@@ -46,3 +49,5 @@ def main() -> None:
         if error.filename is None:
             raise
         sys.exit(f"error: {error.filename}: {error.strerror}. Check the path and the free space.")
+    finally:
+        gc.freeze()  # spares the searches at exit

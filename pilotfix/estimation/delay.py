@@ -57,6 +57,11 @@ class DelayGrid:
         return _floor(profile.taps, self.last_turn) / (len(profile.taps) * self.taper_energy)
 
 
+def tap_powers(taps: Complex64s) -> Floats:
+    """Of values (ports, n), summed over the ports."""
+    return _survey(taps)[0]
+
+
 @inner
 def interpolated_peak(power: Floats) -> tuple[int, float, float]:
     """A circular sequence's largest index, and the place and height of the peak around it."""

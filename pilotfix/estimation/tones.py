@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pilotfix.core.oscillation import oscillation
 from pilotfix.core.pilots.allocations import Pilot
 from pilotfix.core.records import Block, Event
 from pilotfix.estimation.acquisition.samples import as_complex
+from pilotfix.estimation.delay import tap_powers
 from pilotfix.session import Waveform
 
 _SURVEY_S = 0.25  # of air time between two looks at the spectrum
@@ -65,7 +67,8 @@ class ToneExciser:
 
     def _survey(self, signal: Complex64s) -> list[Event]:
         self._cycles, powers = [], []
-        signal -= signal.mean(axis=1, keepdims=True)  # the receivers deal with DC
+        count = signal.shape[1]
+        signal -= signal @ np.full((count, 1), 1 / count, np.complex64)  # receivers deal with DC
         while len(self._cycles) < _MOST_TONES and (cycles := self._strongest(signal)) is not None:
             before = _power(signal)
             for _ in range(2):
@@ -87,9 +90,8 @@ class ToneExciser:
         """The frequency of the highest line, in cycles per sample, if it is a harmful tone."""
         count = signal.shape[1]
         size = scipy.fft.next_fast_len(count)
-        window = 1 - oscillation(1 / count, count).real
-        spectra = scipy.fft.fft(signal * window, size, overwrite_x=True)
-        power = (spectra.real.astype(float) ** 2 + spectra.imag.astype(float) ** 2).sum(axis=0)
+        spectra = scipy.fft.fft(signal * _hann(count), size, overwrite_x=True)
+        power = tap_powers(spectra)
         peak = int(power.argmax())
         line = 1.5 * power[peak]  # Hann's window spreads a line over 1.5 bins
         if not _LEAST_SHARE * power.sum() < line < math.inf:
@@ -104,6 +106,11 @@ class ToneExciser:
         before, top, after = np.log(power[(peak + np.arange(-1, 2)) % size] + 1e-12 * line)
         between = (after - before) / (2 * (2 * top - before - after) + 1e-12)
         return float(((peak + between) / size + 0.5) % 1 - 0.5)
+
+
+@lru_cache(maxsize=8)
+def _hann(count: int) -> Complex64s:
+    return np.asarray(1 - oscillation(1 / count, count).real, np.complex64)
 
 
 def _by_port(samples: NDArray[Any]) -> Complex64s:

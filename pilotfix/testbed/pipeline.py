@@ -13,6 +13,7 @@ from pilotfix.calibration.eadf import Eadf
 from pilotfix.calibration.receiver.response import ReceiverResponse
 from pilotfix.core.arrays import Complexes
 from pilotfix.core.errors import PilotfixError
+from pilotfix.core.pilots.allocations import Pilot
 from pilotfix.core.records import Block, Event
 from pilotfix.diagnosis.channel_watch import ChannelWatch
 from pilotfix.diagnosis.missing_pilots import PilotHunt
@@ -54,9 +55,11 @@ def load_node_array(session: Session, node: str) -> Eadf:
     return array
 
 
-def build_receivers(session: Session, ports: int) -> dict[str, Receiver]:
+def build_receivers(
+    session: Session, ports: int, pilots: dict[str, Pilot] | None = None
+) -> dict[str, Receiver]:
     """A receiver for each user."""
-    pilots = load_pilots(session)
+    pilots = pilots or load_pilots(session)
     return {
         name: Receiver(
             session.require_waveform(),
@@ -87,7 +90,7 @@ class NodePipeline:
         self.array = load_node_array(session, node)
         check_ports(session, node, info, self.array.ports)
         self._pilots = pilots = load_pilots(session)
-        self._receivers = build_receivers(session, info.ports)
+        self._receivers = build_receivers(session, info.ports, pilots)
         waveform = session.require_waveform()
         channels = getattr(session.node(node).radio, "channels", None) or range(info.ports)
         self._exciser = ToneExciser(node, waveform, pilots.values())

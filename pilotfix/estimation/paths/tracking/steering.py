@@ -1,6 +1,6 @@
 """The two factors of a column of the article's B: across the ports, and across the subcarriers.
 
-Both are laid out for real matrix products, which BLAS does far faster at these small sizes.
+Both are laid out for real matrix products, which are far faster at these small sizes.
 """
 
 import cmath
@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers
 from pilotfix.core.compiled import inner, inner_allocating
+
+Singles = NDArray[np.float32]
 
 _FINE = 16  # a slot's phasor is a coarse one times one of this many fine ones
 
@@ -30,25 +32,50 @@ def array_parts(series: Complex64s, paths: Floats) -> Complexes:
     """The response and its derivatives by azimuth and co-elevation: (paths, 3, pols, ports)."""
     columns, rows, pols, ports = series.shape
     count, width = len(paths), 2 * pols * ports
-    around, down = np.empty((2 * count, columns), np.float32), np.empty((2, rows), np.float32)
+    flat = series.reshape(columns, -1).view(np.float32)
+    harmonics = np.zeros((2, max(columns, rows) + 3), np.float32)
+    cuts, sums = np.empty((2, rows * width), np.float32), np.empty((2, width), np.float32)
+    parts = np.empty((count, 3, width))
     for path in range(count):
-        _harmonics(paths[path, 1], around[2 * path], around[2 * path + 1])
-    cuts = np.dot(around, series.reshape(columns, -1).view(np.float32))
-    parts, sums = np.empty((count, 3, width)), np.empty((2, 2, width), np.float32)
-    for path in range(count):
-        _harmonics(paths[path, 2], down[0], down[1])
-        for order in range(2):
-            np.dot(down, cuts[2 * path + order].reshape(rows, width), sums[order])
+        _harmonics(paths[path, 1], columns, harmonics)
+        _two_sums(harmonics, flat, cuts)
+        _harmonics(paths[path, 2], rows, harmonics)
+        _two_sums(harmonics, cuts[0].reshape(rows, width), sums)
         for n in range(width):
-            parts[path, 0, n], parts[path, 1, n] = sums[0, 0, n], sums[1, 0, n]
-            parts[path, 2, n] = sums[0, 1, n]
+            parts[path, 0, n], parts[path, 2, n] = sums[0, n], sums[1, n]
+        _two_sums(harmonics, cuts[1].reshape(rows, width), sums)
+        for n in range(width):
+            parts[path, 1, n] = sums[0, n]
     return parts.view(np.complex128).reshape(count, 3, pols, ports)
 
 
 @inner
-def _harmonics(angle: float, values: NDArray[np.float32], slopes: NDArray[np.float32]) -> None:
+def _two_sums(weights: Singles, rows: Singles, sums: Singles) -> None:
+    """sums = weights @ rows, for weights (2, rows + 3) that end in zeros.
+
+    BLAS would spend three times as long on copying the rows. Four at a time keep the sums from
+    being the bottleneck.
+    """
+    first, second, last = sums[0], sums[1], len(rows) - 1
+    for n in range(len(first)):
+        first[n] = second[n] = 0
+    for m in range(0, len(rows), 4):
+        a, b, c, d = rows[m], rows[min(m + 1, last)], rows[min(m + 2, last)], rows[min(m + 3, last)]
+        u0, u1, u2, u3 = weights[0, m], weights[0, m + 1], weights[0, m + 2], weights[0, m + 3]
+        v0, v1, v2, v3 = weights[1, m], weights[1, m + 1], weights[1, m + 2], weights[1, m + 3]
+        for n in range(len(first)):
+            w, x, y, z = a[n], b[n], c[n], d[n]
+            first[n] += (u0 * w + u1 * x) + (u2 * y + u3 * z)
+            second[n] += (v0 * w + v1 * x) + (v2 * y + v3 * z)
+
+
+@inner
+def _harmonics(angle: float, count: int, rows: Singles) -> None:
     """Fill in cos + sin of each multiple of the angle, negative ones first, and its derivative."""
-    middle, step, phasor = len(values) // 2, cmath.exp(1j * angle), 1 + 0j
+    values, slopes = rows[0], rows[1]
+    for mode in range(count, len(values)):
+        values[mode] = slopes[mode] = 0
+    middle, step, phasor = count // 2, cmath.exp(1j * angle), 1 + 0j
     for mode in range(middle + 1):
         plus, minus = phasor.real + phasor.imag, phasor.real - phasor.imag
         values[middle + mode], slopes[middle + mode] = plus, mode * minus
