@@ -17,6 +17,7 @@ from pilotfix.estimation.acquisition.channel import ChannelEstimate
 _EVERY_PS = PS_PER_S  # between looks while all is well
 _LONGER_THAN_A_FADE_PS = PS_PER_S
 _CLIPPED_SHARE = 0.005  # of I and Q values: the distortion is then some 30 dB down
+_RUINED_SHARE = 0.3  # the distortion then rivals the direct path of a weak link
 _PILE_UP = 3  # times as many values at a rail as next to it
 _DEAF = 0.01  # of the power that the array's model gives a port
 _FACING = 0.25  # of the strongest port's modelled power: a port below it may hear only echoes
@@ -101,7 +102,8 @@ class ChannelWatch:
             rail = np.abs(samples[:, port].astype(float)).max()
             text = (
                 f"clips at ±{rail:g} in {shares[port]:.1%} of its values, and "
-                f"{np.count_nonzero(shares)} of {len(shares)} ports clip. Sigmas are widened. "
+                f"{np.count_nonzero(shares)} of {len(shares)} ports clip. Sigmas are widened, and "
+                f"over {_RUINED_SHARE:.0%} nothing is measured. "
                 "Lower radio.gain_db, or the transmitter's power."
             )
             events += self._tell("clipping", port, text)
@@ -148,10 +150,12 @@ class ChannelWatch:
         delay_s = grid.peak_delay(profile, estimate.delay_s)
         return replace(estimate, values=values, profile=profile, delay_s=delay_s)
 
-    def widened(self, measurement: Measurement, resolution_s: float) -> Measurement:
-        """With sigmas that allow for clipping, whose errors do not average out."""
+    def widened(self, measurement: Measurement, resolution_s: float) -> Measurement | None:
+        """With sigmas that allow for clipping, whose errors do not average out. None if too bad."""
         if not (share := self._clipped.get(measurement.user)):
             return measurement
+        if share > _RUINED_SHARE:
+            return None
         angles = ("azimuth", "coelevation", "array_azimuth", "array_coelevation", "cone")
         errors = {f"sigma_{name}": _LIMITER_ANGLE for name in angles}
         errors["sigma_toa_s"] = _LIMITER_CELLS * resolution_s

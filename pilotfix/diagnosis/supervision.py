@@ -3,25 +3,21 @@
 See docs/troubleshooting.md. All is scheduled by the data's time, so a replay repeats exactly.
 """
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache
 from itertools import islice
 
-import numpy as np
-
 from pilotfix.calibration.eadf import Eadf
-from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
 from pilotfix.diagnosis.causes import cabling, survey, timing
 from pilotfix.diagnosis.causes.cause import WHOLE
 from pilotfix.diagnosis.inquiry.evidence import Evidence
 from pilotfix.diagnosis.inquiry.history import WINDOW_S, History
-from pilotfix.diagnosis.inquiry.ports import Beams
+from pilotfix.diagnosis.inquiry.ports import BeamsByNode
 from pilotfix.diagnosis.inquiry.setup import Setup
 from pilotfix.diagnosis.inquiry.trial import Bench, Fit
 from pilotfix.diagnosis.verdict import Verdict, search
+from pilotfix.diagnosis.widening import Widening
 from pilotfix.fusion.engine import Method, Output
 from pilotfix.session import Session
 
@@ -29,11 +25,10 @@ _FIRST_S = 1.5  # each later inquiry waits as long again, up to half the window
 _FITS_PER_S = 50.0  # about half a core, and only while the data misfit
 _REFRESH_S = 1.0  # of the widening
 _PATIENCE_S = 20.0  # for data that tell one cause from another
-_SYMPTOMS = ("clock-jump", "frequency-offset", "unobservable")  # of a cause that has been named
-_IN_DEGREES = (
-    "The nodes stand within centimetres of each other, so position_m seems to hold latitude and "
-    "longitude. No fixes are given. Use latitude_deg, longitude_deg and height_m for those."
-)
+_MOST_DOUBTS = 3
+# The filter's problems that may only be symptoms. They wait for the next verdict.
+_SYMPTOMS = ("survey", "clock-jump")
+_WIDENED = Event(WHOLE, "widened", "The data do not fit the session, so sigmas are widened.")
 
 
 class Supervised:
@@ -46,156 +41,133 @@ class Supervised:
         array_of: Callable[[str], Eadf | None],
         as_it_goes: bool = True,
     ) -> None:
-        """Unless `as_it_goes`, there is one inquiry, at the end."""
-        self._method, self._session, self._array_of = method, session, array_of
-        self._history, self._beams = History(), cache(self._make_beams)
-        self._beams_of_file: dict[object, Beams | None] = {}
-        self._in_degrees = survey.is_in_degrees(session)
-        self._locked = session.fusion.clocks != "free-running"
-        self._events = [Event(WHOLE, "position", _IN_DEGREES, "problem")] * self._in_degrees
+        """Unless `as_it_goes`, there is one inquiry at the end, into all pilots."""
+        self._method, self._session, self._as_it_goes = method, session, as_it_goes
+        self._history, self._company = History(forgets=as_it_goes), timing.Company()
+        self._beams = BeamsByNode(session, array_of)
+        self._refusal = survey.in_degrees(session)
+        self._events = [self._refusal] if self._refusal else []
         self._said: dict[tuple[str, str], str] = {}
-        self._held: list[Event] = []  # the filter's findings on the survey, which may be symptoms
-        self._company = timing.Company()
-        self._verdict: Verdict | None = None
-        self._search: Iterator[None] | None = None
-        self._doubts: list[Setup] = []
-        self._contradicted = self._explained = False
-        self._widening_m = 0.0
-        self._as_it_goes, self._due_s = as_it_goes, _FIRST_S
-        self._worked_s = self._refreshed_s = 0.0
+        self._held: list[Event] = []
+        self._unlocked = False  # the clocks drift, against the session's word
+        self._explained = False  # a cause has been named, so symptoms are only notes
+        self._inquiry: tuple[Verdict, Iterator[None]] | None = None
+        self._widening: Widening | None = None
+        self._due_s, self._worked_s, self._widened_s = _FIRST_S, 0.0, 0.0
+
+    @property
+    def doubted(self) -> Setup | None:
+        """The likeliest set-up, while the fixes are in doubt."""
+        return self._widening.setups[0] if self._widening else None
 
     def update(self, measurements: Sequence[Measurement]) -> list[Output]:
-        if self._in_degrees:
+        if self._refusal:
             return self._checked([])
-        records = list(self._method.update(measurements))
-        self._history.add(measurements, next((r for r in records if isinstance(r, Fix)), None))
-        self._company.note(measurements)
+        records = self._hold_symptoms(list(self._method.update(measurements)))
+        self.note(measurements, next((each for each in records if isinstance(each, Fix)), None))
         time_s = self._history.time_s
-        if self._as_it_goes and self._search is None and time_s >= self._due_s:
-            self._begin()
-        if self._search is not None and (fits := int((time_s - self._worked_s) * _FITS_PER_S)):
-            self._worked_s = time_s
-            self._work(min(fits, int(_FITS_PER_S)))
-        if self._is_in_doubt and time_s >= self._refreshed_s + _REFRESH_S:
-            self._refresh()
+        if self._as_it_goes and self._inquiry is None and time_s >= self._due_s:
+            self._inquiry = self._begin()
+        if self._inquiry and (fits := int(min(time_s - self._worked_s, 1) * _FITS_PER_S)):
+            self._worked_s, (verdict, steps) = time_s, self._inquiry
+            if len(list(islice(steps, fits))) < fits:
+                self._end(verdict, last=False)
+            elif self._widening is None:
+                self._widen(verdict.bench, verdict.doubts)
+        if self._widening and time_s >= self._widened_s + _REFRESH_S:
+            bench, old = self._bench(), self._widening
+            self._widen(bench, [bench.fit(setup) for setup in old.setups], old.unexplained)
         return self._checked(records)
 
     def finish(self) -> list[Output]:
-        records = self._checked(list(getattr(self._method, "finish", list)()))
-        if self._history.time_s > 0:
-            self._begin()
-            self._work(None)
-        self._events += self._company.strangers()
-        return records + self._checked([]) + self._release()
+        return self.conclude(list(getattr(self._method, "finish", list)()))
 
-    @property
-    def _is_in_doubt(self) -> bool:
-        return bool(self._doubts) or self._contradicted
+    def note(self, measurements: Sequence[Measurement], fix: Fix | None) -> None:
+        """Take a pilot as evidence."""
+        self._history.add(measurements, fix)
+        self._company.note(measurements)
+
+    def conclude(self, records: list[Output]) -> list[Output]:
+        """The last inquiry, and these records as it leaves them."""
+        if self._refusal:
+            return self._checked([])
+        records = self._hold_symptoms(records)
+        if self._history.time_s > 0:
+            verdict, steps = self._begin()
+            list(steps)
+            self._end(verdict, last=True)
+        self._events += [*self._company.strangers(), *self._held]
+        self._held = []
+        return self._checked(records)
 
     def _bench(self) -> Bench:
-        return Bench(Evidence(self._session, self._history.by_user(), self._locked), self._beams)
+        locked = self._session.fusion.clocks != "free-running" and not self._unlocked
+        return Bench(Evidence(self._session, self._history.by_user(), locked), self._beams.of)
 
-    def _begin(self) -> None:
+    def _begin(self) -> tuple[Verdict, Iterator[None]]:
         session, pilots, time_s = self._session, self._history.by_user(), self._history.time_s
         self._due_s, self._worked_s = time_s + min(time_s, WINDOW_S / 2), time_s
-        if self._locked and (event := timing.free_clocks(session, pilots)):
-            self._locked, self._explained = False, True
+        if not self._unlocked and (event := timing.free_clocks(session, pilots)):
+            self._unlocked = self._explained = True
             self._say(event)
         gaps_s = timing.host_gaps_s(session, pilots)
         for node, gap_s in gaps_s.items():
             self._say(timing.host_event(node, gap_s, exact=False))
         bench = self._bench()
-        self._verdict = Verdict(bench, bench.fit(bench.stated))
-        self._search = search(self._verdict, gaps_s, {event.source for event in self._held})
-        if not self._locked and session.fusion.clocks != "free-running":
-            self._doubt([self._verdict.stated])
+        verdict = Verdict(bench, bench.fit(bench.stated))
+        if self._unlocked and self._widening is None:
+            self._widen(bench, [verdict.stated])
+        accused = {event.source for event in self._held if event.kind == "survey"}
+        return verdict, search(verdict, gaps_s, accused)
 
-    def _work(self, fits: int | None) -> None:
-        """Go on with the search for so many fits, or to its end if the input has ended."""
-        verdict, steps = self._verdict, self._search
-        assert verdict is not None and steps is not None
-        if len(list(islice(steps, fits))) == fits:
-            if not self._is_in_doubt:
-                self._doubt(verdict.doubts)
-            return
-        self._search, self._contradicted, self._doubts = None, verdict.is_contradicted, []
-        unlocked = self._locked != (self._session.fusion.clocks != "free-running")
-        self._doubt(verdict.doubts or [verdict.best] * (unlocked or self._contradicted))
-        if (
-            fits is None
-            or verdict.is_clear
-            or verdict.is_sound
-            or self._history.time_s > _PATIENCE_S
-        ):
-            events = verdict.events()
-            self._explained |= any(event.severity == "problem" for event in events)
-            for event in events:
-                self._say(
-                    event,
-                    again=event.severity == "problem"
-                    and (fits is None or event.kind == "computer-clock"),
-                )
-            self._events += self._release()
-        if verdict.is_sound and (fits is None or self._history.time_s > _PATIENCE_S / 2):
+    def _end(self, verdict: Verdict, last: bool) -> None:
+        time_s, unexplained = self._history.time_s, verdict.is_contradicted
+        self._inquiry = self._widening = None
+        doubts = verdict.doubts or [verdict.best] * (self._unlocked or unexplained)
+        self._widen(verdict.bench, doubts, unexplained)
+        self._widened_s -= _REFRESH_S  # its evidence is as old as the search was long
+        ripe = last or verdict.is_clear or time_s > _PATIENCE_S
+        for event in verdict.events() if ripe else ():
+            is_problem = event.severity == "problem"
+            self._explained |= is_problem
+            self._say(event, again=is_problem and (last or event.kind == "computer-clock"))
+        if verdict.is_sound and (last or time_s > _PATIENCE_S):
             for event in cabling.judge_calibrations(verdict.bench, verdict.stated):
                 self._say(event)
+        if ripe or not doubts:
+            notes = [replace(event, severity="note") for event in self._held]
+            self._events += notes if self._explained else self._held
+            self._held = []
 
-    def _doubt(self, fits: list[Fit]) -> None:
-        assert self._verdict is not None
+    def _widen(self, bench: Bench, fits: list[Fit], unexplained: bool = False) -> None:
         if fits:
-            self._doubts = [fit.setup for fit in fits]
-            self._widen(self._verdict.bench, fits)
-            text = "The data do not fit the session, so the fixes' sigmas are widened."
-            self._say(Event(WHOLE, "widened", text))
+            self._widening = Widening(bench.evidence, fits[:_MOST_DOUBTS], unexplained)
+            self._widened_s = self._history.time_s
+            self._say(_WIDENED)
 
-    def _refresh(self) -> None:
-        bench = self._bench()
-        self._widen(bench, [bench.fit(setup) for setup in self._doubts[:3]])
-
-    def _widen(self, bench: Bench, fits: list[Fit]) -> None:
-        """To how far the fixes have been from where these set-ups put the same pilots."""
-        self._refreshed_s, moving = self._history.time_s, ~bench.evidence.is_beacon
-        widths_m = [0.0]
-        for fit in fits:
-            apart_m = (fit.geometry.places_m - bench.evidence.fixes_m)[moving]
-            apart_m = apart_m[np.isfinite(apart_m).all(axis=1)]
-            # The noise of single pilots is not shared by neighbours, but a mistake's effect is.
-            if (shared := np.sum(apart_m[1:] * apart_m[:-1], axis=1)).size:
-                widths_m.append(math.sqrt(max(np.quantile(shared, 0.75), shared.mean(), 0.0)))
-        if self._contradicted:  # no set-up says where the users are
-            nodes_m = [self._session.nodes[name].position_m for name in bench.evidence.nodes]
-            widths_m.append(float(np.ptp(nodes_m, axis=0).max() / 2))
-        self._widening_m = max(widths_m)
+    def _hold_symptoms(self, records: list[Output]) -> list[Output]:
+        held = [each for each in records if isinstance(each, Event) and each.kind in _SYMPTOMS]
+        if not held:
+            return records
+        self._held += held
+        if not self._explained:
+            self._due_s = min(self._due_s, self._worked_s + _FIRST_S)
+        return [each for each in records if not isinstance(each, Event) or each not in held]
 
     def _checked(self, records: list[Output]) -> list[Output]:
+        events, self._events, widening = self._events, [], self._widening
+        if widening is None:
+            return [*records, *events]
+        mistimed = any(kind in ("computer-clock", "clock-kind") for _, kind in self._said)
         checked: list[Output] = []
         for record in records:
-            if isinstance(record, Event) and record.kind == "survey":
-                self._held.append(record)
-                self._due_s = min(self._due_s, self._worked_s + _FIRST_S)
-            elif isinstance(record, Event) and self._explained and record.kind in _SYMPTOMS:
-                checked.append(replace(record, severity="note"))
-            elif self._is_in_doubt and isinstance(record, Fix | ClockOffset):
-                checked += self._widened(record)
-            else:
+            if isinstance(record, Fix):
+                checked.append(widening.fix(record, recent=self._as_it_goes))
+            elif not isinstance(record, ClockOffset):
                 checked.append(record)
-        events, self._events = self._events, []
+            elif not mistimed:
+                checked.append(widening.offset(record))
         return [*checked, *events]
-
-    def _widened(self, record: Fix | ClockOffset) -> list[Output]:
-        more_m, more_s = self._widening_m, self._widening_m / SPEED_OF_LIGHT
-        mistimed = any(kind in ("computer-clock", "clock-kind") for _, kind in self._said)
-        if isinstance(record, ClockOffset):
-            return [] if mistimed else [replace(record, sigma_s=math.hypot(record.sigma_s, more_s))]
-        user, (x, y, z) = self._session.users[record.user], record.sigma_m
-        if record.sigma_clock_s is not None:
-            record = replace(record, sigma_clock_s=math.hypot(record.sigma_clock_s, more_s))
-        if user.position_m or not more_m:
-            return [record]
-        wide_x, wide_y, wide_z = (math.hypot(sigma, more_m) for sigma in (x, y, z))
-        sigma_m = wide_x, wide_y, wide_z if user.height_m is None else z
-        correlation = record.correlation_xy * x * y / (wide_x * wide_y)
-        return [replace(record, sigma_m=sigma_m, correlation_xy=correlation)]
 
     def _say(self, event: Event, again: bool = False) -> None:
         """Once, unless its figures are to be brought up to date."""
@@ -203,19 +175,3 @@ class Supervised:
         if said is None or (again and said != event.text):
             self._said[key] = event.text
             self._events.append(event)
-
-    def _release(self) -> list[Event]:
-        held, self._held = self._held, []
-        return [replace(event, severity="note") if self._explained else event for event in held]
-
-    def _make_beams(self, node: str) -> Beams | None:
-        session, site = self._session, self._session.nodes[node]
-        heights_m = [
-            u.position_m[2] if u.position_m else u.height_m for u in session.users.values()
-        ]
-        lower = np.median([0.0 if h is None else h for h in heights_m]) <= site.position_m[2]
-        key = site.array, bool(lower) == (abs(site.orientation_deg[2]) < 90)
-        if key not in self._beams_of_file:
-            array = self._array_of(node)
-            self._beams_of_file[key] = Beams(array, key[1]) if array else None
-        return self._beams_of_file[key]

@@ -189,6 +189,8 @@ class NodePipeline:
             if (seen := self._links[user].observe(self._channels.mended(estimate))) is None:
                 continue
             measurement = self._channels.widened(seen.measurement, estimate.grid.resolution_s)
+            if measurement is None:
+                continue
             if measurement is not seen.measurement:
                 seen = replace(seen, measurement=measurement)
             results.append(seen)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.calibration.receiver import chains
+from pilotfix.calibration.receiver.echoes import direct_path
 from pilotfix.calibration.receiver.response import (
     ReceiverResponse,
     Tuning,
@@ -69,6 +70,12 @@ class ReceiverCalibration:
                 assert array is not None
                 offsets_hz = self._subcarriers.astype(float) * self._spacing_hz
                 self._steering = _beacon_response(session, node, array, settings, offsets_hz)
+            if self._stored and self._stored.trims is not None:
+                self._steering = self._steering / self._stored.trims[:, None]
+                if (
+                    self._stored.shapes.shape[1] == 1
+                ):  # it knows nothing that the reference does not
+                    self._stored = None
             self._watch = ChainWatch(self._subcarriers, settings.pilots, self._calibrate)
         self._offsets_hz: dict[str, float] = {}  # of each user's carrier from the node's
         self._calibrated_at_hz = 0.0  # the reference's offset, at which the watch sees the chains
@@ -162,6 +169,8 @@ class ReceiverCalibration:
             # Neighbouring subcarriers share an echo but not their noise.
             ripple = flat - gains[:, None]
             self._echo_share = float(abs(np.mean(ripple[:, 1:] * ripple[:, :-1].conj())))
+            gains, more = direct_path(flat, subcarriers)
+            delays_s = (delays + more - np.median(delays + more)) / self._spacing_hz
         if stored:
             return replace(stored.changed(gains, delays_s), measured_ns=self._now_ns)
         return ReceiverResponse(

@@ -123,7 +123,7 @@ def test_a_beacon_calibration_is_judged_by_the_walk(yard):
     changes = two_nodes(yard, {f"nodes.{n}.calibration.beacon": "beacon" for n in ("an0", "an1")})
     heard = {node: yard.measure(node, None, changes)[0] for node in ("an0", "an1")}
     events = last_word(yard.session(changes), heard)
-    assert [(e.source, e.text.endswith("so it is good.")) for e in events] == [
+    assert [(e.source, e.text.endswith("so the two agree.")) for e in events] == [
         ("an0", True),
         ("an1", True),
     ]

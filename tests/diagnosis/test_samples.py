@@ -58,10 +58,13 @@ def test_a_faulty_port_is_named_and_the_bearings_survive(yard, sound, port, chan
     assert gaps(measurements, sound)[0] < 3
 
 
-def test_clipping_far_below_the_words_range_is_named_and_widens_the_sigmas(yard, sound):
-    measurements, events = yard.measure("an1", lambda s, n: 60 * s, blocks=BLOCKS)
+def test_clipping_far_below_the_words_range_widens_the_sigmas_or_stops_the_node(yard, sound):
+    level = np.median([block.samples.std() for block in yard.recording("an1")[1][:BLOCKS]])
+    measurements, events = yard.measure("an1", lambda s, n: 1200 / level * s, blocks=BLOCKS)
     assert [event.kind for event in problems(events)] == ["clipping"]
-    assert measurements[-1].sigma_array_azimuth > 2 * sound[-1].sigma_array_azimuth
+    assert measurements[-2].sigma_array_azimuth > 1.5 * sound[-2].sigma_array_azimuth
+    measurements, events = yard.measure("an1", lambda s, n: 2e4 / level * s, blocks=BLOCKS)
+    assert not measurements and [event.kind for event in problems(events)] == ["clipping"]
 
 
 @pytest.mark.parametrize("tone_hz", [1_234_567, -7_020_000])

@@ -39,6 +39,7 @@ class ReceiverResponse:
     spacing_hz: float  # between the subcarriers that `at` is asked for
     tuning: Tuning
     measured_ns: int | None = None  # host time since 1970
+    trims: Complexes | None = None  # (ports,): gains that a calibration on the reference misses
 
     @property
     def ports(self) -> int:
@@ -90,8 +91,16 @@ def load_response(path: str | Path) -> ReceiverResponse:
                 float(arrays["gain_db"]) if "gain_db" in arrays else None,
             ),
             int(arrays["measured_ns"]) if "measured_ns" in arrays else None,
+            np.asarray(arrays["trims"], complex).reshape(len(delays_s))
+            if "trims" in arrays
+            else None,
         )
-        if low < high and np.isfinite(centre := response.at([0])).all() and centre.all():
+        trims = 1 if response.trims is None else response.trims
+        if (
+            low < high
+            and np.isfinite(centre := response.at([0])[:, 0] * trims).all()
+            and centre.all()
+        ):
             return response
     except (KeyError, ValueError, TypeError, IndexError):
         pass

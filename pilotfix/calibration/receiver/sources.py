@@ -8,7 +8,7 @@ from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.geometry import direction_angles, spherical_basis
 
 _FAINT = 0.03  # of the power: a polarization that the array hears less of is not a free unknown
-_ROUNDS = 20
+_ROUNDS, _STRETCHES = 20, 5
 
 
 def steering(array: Eadf, offset_m: Floats, to_world: Floats, polarization: str) -> Complexes:
@@ -59,3 +59,17 @@ def chain_gains(values: Complexes, spans: Complexes, weights: Floats) -> Complex
         misfits = unexplained(values / gains, spans)
         trust = weights / (misfits + np.median(misfits) + 1e-6)
     return gains
+
+
+def gains_with_sigmas(
+    values: Complexes, spans: Complexes, weights: Floats
+) -> tuple[Complexes, Floats]:
+    """`chain_gains` of a walk, and the sigma of each one's phase about their mean.
+
+    Neighbouring pilots share their echoes, so the sigmas come from how whole stretches differ.
+    """
+    gains = chain_gains(values, spans, weights)
+    stretches = np.array_split(np.arange(len(values)), _STRETCHES)
+    turns = np.angle([chain_gains(values[k] / gains, spans[k], weights[k]) for k in stretches])
+    turns -= turns.mean(axis=1, keepdims=True)
+    return gains, np.sqrt((turns**2).mean(axis=0) / (_STRETCHES - 1))

@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 from functools import partial
 from itertools import combinations, permutations
-from typing import Literal
 
 import numpy as np
 
-from pilotfix.calibration.receiver.sources import chain_gains, subspaces
-from pilotfix.core.arrays import Complexes
+from pilotfix.calibration.receiver.sources import chain_gains, gains_with_sigmas, subspaces
+from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.geometry import array_to_world
 from pilotfix.core.records import Event
 from pilotfix.diagnosis.causes.cause import FREE_NUMBER, MISTAKE, WHOLE, Cause, listed
@@ -17,7 +16,8 @@ from pilotfix.diagnosis.inquiry.trial import MIRROR, Bench, Fit
 
 _TRIED_ORDERS = 3
 _MOST_FREE = 4  # many ports' phases are told by as many more values
-_NOTABLE_DEG, _HARMFUL_DEG = 10.0, 25.0  # indoors, the users' own echoes can give the first
+_NOTABLE_DEG = 10.0
+_GOOD_DEG = 3.0  # of a port's phase: about what an array file is good to
 
 
 def of_ports(bench: Bench, base: Fit, suspects: list[str]) -> Iterator[Cause | None]:
@@ -90,13 +90,16 @@ def _orders(bench: Bench, setup: Setup, name: str, suspected: bool) -> list[tupl
 def gains_at(bench: Bench, fit: Fit, name: str, beacons_only: bool = False) -> Complexes:
     """The chains' gains, if the pilots were sent from where this fit has them."""
     setup, n = fit.setup.with_node(name, gains=None), bench.evidence.nodes.index(name)
-    node, beams = setup.nodes[name], bench.beams(setup, name)
-    assert beams is not None
-    toward = fit.geometry.places_m - node.position_m
-    directions = toward @ array_to_world(node.orientation_deg.tolist())
-    spans = subspaces(beams.array, directions * (MIRROR if node.mirrored else 1))
+    spans = _spans(bench, setup, name, fit.geometry.places_m)
     weights = fit.links.weights[:, n] * (bench.evidence.is_beacon if beacons_only else 1)
     return chain_gains(bench.port_values(setup, name), spans, weights)
+
+
+def _spans(bench: Bench, setup: Setup, name: str, places_m: Floats) -> Complexes:
+    node, beams = setup.nodes[name], bench.beams(setup, name)
+    assert beams is not None
+    directions = (places_m - node.position_m) @ array_to_world(node.orientation_deg.tolist())
+    return subspaces(beams.array, directions * (MIRROR if node.mirrored else 1))
 
 
 def _first_gains(bench: Bench, base: Fit, name: str) -> list[Complexes]:
@@ -119,17 +122,24 @@ def _better_gains(bench: Bench, names: list[str], fit: Fit) -> Iterator[Setup]:
 
 def judge_calibrations(bench: Bench, fit: Fit) -> Iterator[Event]:
     """For a set-up that fits: how far each beacon's calibration is from what the users give."""
-    for name in bench.evidence.nodes:
-        if bench.calibration_beacon(name) and bench.beams(fit.setup, name):
-            phases = np.angle(gains_at(bench, fit, name), deg=True)
-            off_deg = abs(phases - np.median(phases)).max()
-            text = f"The beacon's calibration and the users' pilots differ by {off_deg:.0f}°" + (
-                ", so it is good."
-                if off_deg < _NOTABLE_DEG
-                else ", through echoes. Use a splitter, or the file that `pilotfix refine` writes."
-            )
-            severity: Literal["problem", "note"] = "problem" if off_deg > _HARMFUL_DEG else "note"
-            yield Event(name, "calibration-checked", text, severity)
+    evidence, setup = bench.evidence, fit.setup
+    places_m = np.where(np.isnan(evidence.fixes_m), fit.geometry.places_m, evidence.fixes_m)
+    for n, name in enumerate(evidence.nodes):
+        rows = (fit.links.weights[:, n] > 0) & ~evidence.is_beacon
+        if not (bench.calibration_beacon(name) and bench.beams(setup, name)) or rows.sum() < 10:
+            continue
+        values, spans = bench.port_values(setup, name), _spans(bench, setup, name, places_m)
+        gains, sigmas = gains_with_sigmas(values[rows], spans[rows], fit.links.weights[rows, n])
+        off_deg, sigma_deg = np.degrees([abs(np.angle(gains / gains.sum())).max(), sigmas.max()])
+        text = (
+            f"The beacon's calibration is {off_deg:.1f}° ± {sigma_deg:.1f}° from the users' pilots"
+        )
+        if off_deg < max(_GOOD_DEG, 3 * sigma_deg):
+            yield Event(name, "calibration-checked", f"{text}, so the two agree.")
+        else:
+            cure = "Move the beacon, or use a splitter or the file that `pilotfix refine` writes."
+            text += f": its echoes, or an error of the survey, have gone into it. {cure}"
+            yield Event(name, "calibration-checked", text, "problem")
 
 
 def _rewired(bench: Bench, name: str, fit: Fit) -> str:

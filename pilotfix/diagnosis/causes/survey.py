@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from pilotfix.core.arrays import Floats
+from pilotfix.core.records import Event
 from pilotfix.diagnosis.causes.cause import FREE_NUMBER, MISTAKE, WHOLE, Cause, listed
 from pilotfix.diagnosis.inquiry.setup import ANY_YAW_DEG, ANYWHERE_M, Setup
 from pilotfix.diagnosis.inquiry.trial import Bench, Fit
@@ -37,12 +38,18 @@ _PLACES: dict[str, Callable[[Floats], Floats]] = {
 }
 
 
-def is_in_degrees(session: Session) -> bool:
+def in_degrees(session: Session) -> Event | None:
     """Whether the positions can only be latitudes and longitudes: no two are a hand apart."""
     things: list[Node | User] = [*session.nodes.values(), *session.users.values()]
     places = np.array([each.position_m[:2] for each in things if each.position_m])
     spread = np.ptp(places, axis=0).max()
-    return bool(0 < spread < _CITY_DEG and abs(places).max() <= 180 and abs(places).max() > 1)
+    if not (0 < spread < _CITY_DEG and 1 < abs(places).max() <= 180):
+        return None
+    text = (
+        "The nodes stand within centimetres of each other, so position_m seems to hold latitude "
+        "and longitude. No fixes are given. Use latitude_deg, longitude_deg and height_m for those."
+    )
+    return Event(WHOLE, "position", text, "problem")
 
 
 def conventions(bench: Bench, setup: Setup) -> Iterator[Cause]:

@@ -23,9 +23,9 @@ class Heard:
 
 
 class History:
-    def __init__(self) -> None:
-        self.time_s = 0.0
-        self._pilots: deque[Heard] = deque(maxlen=_MOST_PILOTS)
+    def __init__(self, forgets: bool = True) -> None:
+        self.time_s, self._forgets = 0.0, forgets
+        self._pilots: deque[Heard] = deque(maxlen=_MOST_PILOTS if forgets else None)
         self._start_ns: int | None = None
 
     def add(self, measurements: Sequence[Measurement], fix: Fix | None) -> None:
@@ -39,7 +39,7 @@ class History:
             self._pilots.clear()
         self.time_s = max(self.time_s, time_s)
         self._pilots.append(Heard(time_s, first.user, {m.node: m for m in measurements}, fix))
-        while self._pilots[0].time_s < time_s - WINDOW_S:
+        while self._forgets and self._pilots[0].time_s < time_s - WINDOW_S:
             self._pilots.popleft()
 
     def by_user(self) -> dict[str, list[Heard]]:

@@ -1,6 +1,8 @@
 """What the ports of an array heard, read again under another wiring or other gains."""
 
 import math
+from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from pilotfix.calibration.eadf import Eadf
 from pilotfix.calibration.receiver.sources import subspaces, unexplained
 from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.geometry import direction_angles, spherical_basis
+from pilotfix.session import Session
 
 _COARSEST = math.radians(6)
 _USUAL_MISFIT = 0.02  # of the power: the grid's step, the array file's error and faint echoes
@@ -58,3 +61,22 @@ class Beams:
     def _explained(self, values: Complexes) -> Floats:
         unit = values / (np.linalg.norm(values, axis=-1, keepdims=True) + 1e-300)
         return np.asarray(sum(abs(unit.astype(np.complex64) @ c) ** 2 for c in self._columns))
+
+
+class BeamsByNode:
+    """Made when first asked for, and shared by the nodes that have one array file."""
+
+    def __init__(self, session: Session, array_of: Callable[[str], Eadf | None]) -> None:
+        self._session, self._array_of = session, array_of
+        users = session.users.values()
+        heights_m = [u.position_m[2] if u.position_m else u.height_m or 0.0 for u in users]
+        self._height_m = float(np.median(heights_m))
+        self._made: dict[tuple[Path | None, bool], Beams | None] = {}
+
+    def of(self, name: str) -> Beams | None:
+        node = self._session.nodes[name]
+        below = (self._height_m <= node.position_m[2]) == (abs(node.orientation_deg[2]) < 90)
+        if (node.array, below) not in self._made:
+            array = self._array_of(name)
+            self._made[node.array, below] = Beams(array, below) if array else None
+        return self._made[node.array, below]
