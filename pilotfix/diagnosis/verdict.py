@@ -6,18 +6,26 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pilotfix.core.arrays import Floats
 from pilotfix.core.records import Event
 from pilotfix.diagnosis.causes import cabling, survey, timing
 from pilotfix.diagnosis.causes.cause import WHOLE, Cause
 from pilotfix.diagnosis.inquiry.evidence import AZIMUTH, POLAR, RANGE
-from pilotfix.diagnosis.inquiry.trial import Bench, Fit
+from pilotfix.diagnosis.inquiry.trial import FAR_OFF, Bench, Fit
 
 # In log odds: what a cause must win by, and within what others explain the data equally.
-_PROOF, _TIE = 3.0, 3.0
+_PROOF, _TIE = 3.0, 4.0
 _MIMICRY = 0.3  # of the misfit that is left: where echoes are strong, they can pass for a mistake
 _MOST_CAUSES, _MOST_SUSPECTS, _MOST_RIVALS, _IMPROVEMENTS = 3, 3, 2, 5
 _SUSPECT_PLACES = 2.5  # at which a node misses, before anything is tried
+_SUSPECT_LOSS = 1.5  # of a link on average: twice what its sigmas allow
 _ENOUGH_PLACES = 6.0  # to say that a node never fits
+_MEASURES = (
+    ("bearings miss by", "°"),
+    ("co-elevations miss by", "°"),
+    ("arrivals miss by", " m"),
+    ("the power that fits no bearing is", "%"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,11 +139,17 @@ def _causes(
     """None stands for work that has led to no cause."""
     bench, base, setup = verdict.bench, verdict.best, verdict.best.setup
     nodes = bench.evidence.nodes
-    accused = accused | set(survey.askew(bench, setup))
-    blame = base.missed() + [1e3 * (name in accused or name in host_gaps_s) for name in nodes]
+    accused = {*accused, *host_gaps_s, *survey.askew(bench, setup)}
+    weights = base.links.weights
+    losses = (weights * np.minimum(base.geometry.losses.sum(axis=-1), FAR_OFF)).sum(axis=0)
+    blame = np.maximum(
+        base.missed() / _SUSPECT_PLACES,
+        losses / (_SUSPECT_LOSS * np.maximum(weights.sum(axis=0), _ENOUGH_PLACES)),
+    )
+    blame += [1e3 * (name in accused) for name in nodes]
     # Among few nodes, the one that misses need not be the one that is wrong.
     suspects = [nodes[n] for n in np.argsort(-blame)[:_MOST_SUSPECTS]]
-    if blame.max() < _SUSPECT_PLACES and blame.sum() < max(0.1 * bench.evidence.weight, 1.5):
+    if blame.max() < 1:
         yield from cabling.of_ports(bench, base, [])
         if not verdict.open:
             return
@@ -151,6 +165,7 @@ def _causes(
         yield from survey.of_node(bench, setup, name)
         yield from timing.of_computer(bench, setup, name, host_gaps_s.get(name, 0.0))
     yield from cabling.of_recordings(bench, setup, suspects)
+    yield from survey.of_heights(bench, setup)
     for name in bench.evidence.beacons:
         yield from survey.of_beacon(bench, setup, name, suspects)
 
@@ -176,26 +191,23 @@ def _equals(trials: Iterable[Trial]) -> list[Trial]:
 
 
 def _misses(bench: Bench, before: Fit, after: Fit | None = None) -> str:
-    """The evidence in words: how far the data are from one set-up, and from a better one."""
+    """The evidence in words, each figure at the node that a better set-up helps most."""
 
-    def sizes(fit: Fit) -> list[float]:
+    def sizes(fit: Fit) -> list[Floats]:
         misses, weights = abs(fit.geometry.misses), fit.links.weights
         cones = np.isinf(fit.links.sigmas[..., AZIMUTH])
         angles = np.degrees(np.where(cones, misses[..., POLAR], misses[..., AZIMUTH]))
-        worst = [
-            (each * weights).sum(0) / (weights.sum(0) + 1e-9)
-            for each in (angles, misses[..., RANGE])
-        ]
-        return [float(each.max()) for each in (*worst, 100 * bench.port_misfits(fit))]
+        shares = weights / (weights.sum(axis=0) + 1e-9)
+        kinds = angles, np.degrees(misses[..., POLAR]) * ~cones, misses[..., RANGE]
+        means = [(each * shares).sum(axis=0) for each in kinds]
+        return [*means, 100 * bench.port_misfits(fit)]
 
-    forms = (
-        "bearings miss by {:.1f}°",
-        "arrivals miss by {:.1f} m",
-        "{:.0f}% of the power fits no bearing",
-    )
-    units, parts = ("{:.1f}°", "{:.1f} m", "{:.0f}%"), []
-    new_sizes = sizes(after) if after else [0.0] * 3
-    for form, unit, old, new in zip(forms, units, sizes(before), new_sizes, strict=True):
-        if old > 1.3 * new + 0.05:
-            parts.append(form.format(old) + (f" (with it {unit.format(new)})" if after else ""))
+    olds, parts = sizes(before), []
+    news = sizes(after) if after else [0 * each for each in olds]
+    for (words, unit), old, new in zip(_MEASURES, olds, news, strict=True):
+        n = (old - new).argmax()
+        if old[n] > 2 * new[n] + 0.1:
+            parts.append(
+                f"{words} {old[n]:.1f}{unit}" + f" ({new[n]:.1f}{unit} with it)" * bool(after)
+            )
     return ", ".join(parts) or "the data fit worse"

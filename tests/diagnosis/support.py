@@ -51,7 +51,7 @@ def content(array, duration_s, seed):
                 "gain_error_db": 0.5,
                 "phase_error_deg": 120,
             },
-            "front_end": {"full_scale_dbm": -55},
+            "front_end": {"full_scale_dbm": -47},
             "users": {
                 "walker": {
                     "route": {"waypoints_m": ROUTE, "loop": True},

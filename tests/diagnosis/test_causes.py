@@ -1,6 +1,7 @@
 """Each mistake is made to the simulated yard, and must be named with its corrected value."""
 
 import json
+import math
 import re
 from dataclasses import replace
 
@@ -9,6 +10,10 @@ import pytest
 
 from pilotfix.calibration.array_file import load_array, save_array
 from pilotfix.core.records import ClockOffset, Fix
+from pilotfix.diagnosis.inquiry.evidence import Evidence
+from pilotfix.diagnosis.inquiry.history import History
+from pilotfix.diagnosis.inquiry.ports import BeamsByNode
+from pilotfix.diagnosis.inquiry.trial import Bench
 from pilotfix.fusion.engine import Fusion
 from pilotfix.testbed.methods import open_fusion, supervised
 from tests.diagnosis.support import POSES, problems
@@ -96,6 +101,11 @@ def test_one_position(yard, heard, key, typed, true):
     session = yard.session({f"{key}.position_m": typed})
     text = only_problem(session, heard, key.split(".")[1], "position")
     assert listed_after("give", text)[:2] == pytest.approx(true[:2], abs=1)
+
+
+def test_a_users_height(yard, heard):
+    text = only_problem(yard.session({"users.walker.height_m": 13}), heard, "walker", "height")
+    assert float(re.search(r"about (\S+) m", text)[1]) == pytest.approx(1.3, abs=1.5)
 
 
 def test_a_mirrored_scan(yard, tmp_path):
@@ -205,3 +215,36 @@ def test_latitudes_as_metres_give_no_fixes(yard, heard):
     changes = each_node("position_m", typed) | {"users.beacon.position_m": typed([-6, 7, 2])}
     (event,) = fused(yard.session(changes), heard)
     assert event.severity == "problem" and "latitude_deg" in event.text
+
+
+ODD_NUMBERS = [None, 0.0, -1.0, 1e300, math.nan, math.inf]
+ODD = {
+    "array_azimuth": ODD_NUMBERS,
+    "array_coelevation": ODD_NUMBERS,
+    "sigma_array_azimuth": ODD_NUMBERS,
+    "sigma_toa_s": ODD_NUMBERS,
+    "los_probability": ODD_NUMBERS,
+    "sigma_cone": [0.1],
+    "array_axis": [(0.0, 0.0, 0.0), (0.0, 1.0, 0.0), (math.nan, 1.0, 0.0)],
+    "port_values": [(), (0.0,) * 8, (1.0, 0.0), (1.0,) * 3, (math.inf,) * 8, (1e300,) * 8],
+    "rivals": [((math.nan, 0.0, 1.0),), ((1.0, 1.0, math.inf),) * 5],
+    "toa_ps": [None, 0, 2**62],
+    "time_ps": [0, 2**70],
+    "epoch": [None, 7],
+}
+ODDITIES = [(field, value) for field, values in ODD.items() for value in values]
+
+
+@pytest.mark.parametrize("clocks", ["free-running", "synchronized"])
+@pytest.mark.filterwarnings("error")
+def test_odd_measurements_leave_the_fit_finite(yard, heard, clocks):
+    session, rng = yard.session({"fusion.clocks": clocks}), np.random.default_rng(0)
+    beams = BeamsByNode(session, lambda node: yard.array)
+    pilots = list(zip(*heard.values(), strict=True))
+    for field, value in ODDITIES:
+        history, share = History(), rng.choice([0.2, 1.0])
+        for pilot in pilots[: rng.choice([1, 2, 30])]:
+            odd = [replace(m, **{field: value}) if rng.random() < share else m for m in pilot]
+            history.add(odd[: rng.choice([1, 3, 3])], None)
+        bench = Bench(Evidence(session, history.by_user(), clocks != "free-running"), beams.of)
+        assert math.isfinite(bench.fit(bench.stated).cost), (field, value)

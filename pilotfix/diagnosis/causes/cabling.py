@@ -17,7 +17,7 @@ from pilotfix.diagnosis.inquiry.trial import MIRROR, Bench, Fit
 _TRIED_ORDERS = 3
 _MOST_FREE = 4  # many ports' phases are told by as many more values
 _NOTABLE_DEG = 10.0
-_GOOD_DEG = 3.0  # of a port's phase: about what an array file is good to
+_GOOD_DEG = 5.0  # of a port's phase: what an array file and a careful survey are good to
 
 
 def of_ports(bench: Bench, base: Fit, suspects: list[str]) -> Iterator[Cause | None]:

@@ -169,6 +169,22 @@ def _yaws_by_ports(bench: Bench, setup: Setup, name: str) -> list[tuple[float, f
     return [(setup.yaw_deg(name) + steps_deg[k], costs[k]) for k in costs.argsort()]
 
 
+def of_heights(bench: Bench, setup: Setup) -> Iterator[Cause]:
+    users = np.array([row.user for row in bench.evidence.rows])
+
+    def describe(name: str, fit: Fit) -> str:
+        height_m = np.median(fit.geometry.places_m[users == name, 2])
+        return (
+            f"It is at a height of about {height_m:.1f} m. Correct or remove users.{name}.height_m."
+        )
+
+    for name in list(dict.fromkeys(users[~bench.evidence.is_beacon].tolist()))[:_SHOWN]:
+        if setup.users[name].sigma_m[2] < ANYWHERE_M:
+            starts = [setup.with_user(name, sigma_m=_ANYWHERE)]
+            # Each pilot gets a height of its own, which is worth more than one number.
+            yield Cause(name, "height", MISTAKE + 3 * FREE_NUMBER, starts, partial(describe, name))
+
+
 def of_beacon(bench: Bench, setup: Setup, name: str, suspects: list[str]) -> Iterator[Cause]:
     def moved(fit: Fit) -> str:
         place_m = fit.setup.users[name].position_m

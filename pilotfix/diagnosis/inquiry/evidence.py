@@ -26,6 +26,7 @@ _VAGUEST = np.array([math.radians(20), math.radians(20), 10.0])
 _SAME_PLACE = np.array([0.05, 0.05, 0.05, 0.7])  # in a bearing's components, and in metres
 # Echoes change slowly along a walk, so more places than these prove little more.
 _MOST_PLACES, _PLACES_PER_S = 12.0, 2.0
+_HUGE = 1e13  # no figure of a sound log is, and a damaged one must not end the run
 _BEACON_PLACES = 3.0
 _BEACON_GAP_S = 1.0  # over which a free clock keeps to a line
 
@@ -101,7 +102,7 @@ class Evidence:
         angles, axes = np.ones((count, _BEARINGS, 2)), np.tile([0.0, 0.0, 1.0], (count, 1))
         sigmas, in_world = np.full((count, 3), np.nan), np.zeros(count, bool)
         heard = {k: m for k, row in enumerate(self.rows) if (m := self._heard(row, node, lead_s))}
-        values = {k: each.port_values for k, each in heard.items() if each.port_values}
+        values = {k: each.port_values for k, each in heard.items() if len(each.port_values) > 3}
         for k, each in heard.items():
             weights[k] = 1.0 if each.los_probability is None else each.los_probability
             in_world[k], angles[k], sigmas[k, :RANGE] = _angles(each)
@@ -110,14 +111,16 @@ class Evidence:
             if each.toa_ps is not None:
                 arrivals_m[k] = self._arrival_m(self.rows[k], each, lead_s, heard[max(heard)])
                 sigmas[k, RANGE] = (each.sigma_toa_s or 0.0) * SPEED_OF_LIGHT
-        bearings = spherical_basis(*np.moveaxis(np.nan_to_num(angles), -1, 0))[0]
+        broken = ~(abs(angles) < _HUGE).all(axis=(1, 2)) | ~(abs(axes).sum(axis=1) > 0.5)
+        angles[broken], axes[broken], sigmas[broken, :RANGE] = 1.0, (0, 0, 1), np.nan
+        bearings = spherical_basis(*np.moveaxis(angles, -1, 0))[0]
         bearings[in_world] = bearings[in_world] @ to_world
-        sigmas[np.isnan(arrivals_m), RANGE] = np.nan
+        arrivals_m[~(abs(arrivals_m) < _HUGE)] = sigmas[~(abs(arrivals_m) < _HUGE), RANGE] = np.nan
         sigmas = np.minimum(np.hypot(sigmas, _FLOOR), _VAGUEST)
         ports = None
-        if len(sizes := set(map(len, values.values()))) == 1:
-            ports = np.zeros((count, sizes.pop() // 2), complex)
-            ports[list(values)] = np.nan_to_num(list(values.values())).view(complex)
+        if len(sizes := set(map(len, values.values()))) == 1 and min(sizes) % 2 == 0:
+            ports, parts = np.zeros((count, min(sizes) // 2), complex), np.array([*values.values()])
+            ports[list(values)] = np.where(abs(parts) < _HUGE, parts, 0.0).view(complex)
         weights = np.nan_to_num(weights).clip(0, 1)
         return Links(
             weights, bearings, axes, arrivals_m, np.nan_to_num(sigmas, nan=np.inf), [ports]

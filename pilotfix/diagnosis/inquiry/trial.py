@@ -17,7 +17,7 @@ from pilotfix.diagnosis.inquiry.setup import ANY_YAW_DEG, ANYWHERE_M, Setup
 MIRROR = np.array([1.0, -1.0, 1.0])
 
 _LEFT_OUT = 2.5  # the cost of a link that a set-up does not use: more than one that fits
-_FAR_OFF = np.log1p(4.0**2)
+FAR_OFF = np.log1p(4.0**2)  # the cost of a miss by four sigmas
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Fit:
     def missing(self) -> Floats:
         """The weight of each link that is four sigmas off, else 0. Shape (pilots, nodes)."""
         counts = np.isinf(self.links.sigmas[..., :1]) | (np.arange(3) != POLAR)  # no co-elevation
-        far = ((self.geometry.losses > _FAR_OFF) & counts).any(axis=-1)
+        far = ((self.geometry.losses > FAR_OFF) & counts).any(axis=-1)
         return np.asarray(self.links.weights * far)
 
     def missed(self) -> Floats:
