@@ -1,7 +1,7 @@
 """A node's channels, checked while it works, and mended where that can be done."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -41,6 +41,21 @@ def clipped_shares(samples: NDArray[Any]) -> Floats:
         beside = len(rest) and np.count_nonzero((rest == rest.min()) | (rest == rest.max()))
         shares[port] = counts[port] / rows.shape[1] * (0 < _PILE_UP * beside < counts[port])
     return shares
+
+
+def useless_ports(samples: NDArray[Any]) -> Iterator[tuple[int, str, str, str]]:
+    """Those that are dead or doubled, each with an event's kind, the fault and its cure."""
+    few = samples[:: max(len(samples) // 256, 1)]
+    stuck = (few == few[0]).all(axis=(0, 2))
+    first_of: dict[bytes, int] = {}
+    for port in range(0 if stuck.all() else len(stuck)):
+        # A source on a line's broadside gives equal ports too, but for their noise.
+        twin = first_of.setdefault(few[:, port].tobytes(), port)
+        if stuck[port]:
+            yield port, "dead-channel", "is dead: its samples never change", "Enable and tune it."
+        elif twin != port:
+            fault = f"repeats port {twin} sample for sample"
+            yield port, "doubled-channel", fault, "Check the files."
 
 
 @dataclass
@@ -83,19 +98,10 @@ class ChannelWatch:
         if len(samples) < 64:
             return []
         events: list[Event] = []
-        few = samples[:: max(len(samples) // 256, 1)]
-        stuck = (few == few[0]).all(axis=(0, 2))
-        first_of: dict[bytes, int] = {}
-        for port in range(len(stuck)):
-            twin = first_of.setdefault(few[:, port].tobytes(), port)
-            # A source on a line's broadside gives equal ports too, but for their noise.
-            self._useless[port] = not stuck.all() and (stuck[port] or twin != port)
-            if stuck[port] and not stuck.all():
-                text = "is dead: its samples never change. It is left out. Enable and tune it."
-                events += self._tell("dead-channel", port, text)
-            elif self._useless[port]:
-                text = f"repeats port {twin} sample for sample. It is left out. Check the files."
-                events += self._tell("doubled-channel", port, text)
+        self._useless[:] = False
+        for port, kind, fault, cure in useless_ports(samples):
+            self._useless[port] = True
+            events += self._tell(kind, port, f"{fault}. It is left out. {cure}")
         shares = clipped_shares(samples)
         self._clipped[user], port = float(shares.max()), int(shares.argmax())
         if shares[port] and not any(kind == "clipping" for kind, _ in self._told):

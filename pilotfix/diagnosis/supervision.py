@@ -110,6 +110,8 @@ class Supervised:
         if not self._unlocked and (event := timing.free_clocks(session, pilots)):
             self._unlocked = self._explained = True
             self._say(event)
+        for event in timing.periods(session, pilots):
+            self._say(event)
         gaps_s = timing.host_gaps_s(session, pilots)
         for node, gap_s in gaps_s.items():
             self._say(timing.host_event(node, gap_s, exact=False))

@@ -164,6 +164,22 @@ def test_a_computers_clock(yard, heard, ahead_s, words):
     assert re.search(words, event.text)
 
 
+def test_the_pilots_of_a_beacon_and_a_user_exchanged(yard, heard):
+    other = {"walker": "beacon", "beacon": "walker"}
+    exchanged = {node: [replace(m, user=other[m.user]) for m in heard[node]] for node in POSES}
+    text = only_problem(yard.session(), exchanged, "beacon", "position")
+    assert "Exchange users.beacon.pilot and users.walker.pilot" in text
+
+
+def test_a_period_that_the_users_do_not_keep(yard, heard):
+    events = problems(last_word(yard.session({"waveform.period_s": 0.08}), heard))
+    assert {event.source: event.kind for event in events} == {
+        "walker": "period",
+        "beacon": "period",
+    }
+    assert float(re.search(r"(\S+) s apart", events[0].text)[1]) == pytest.approx(0.1, rel=1e-4)
+
+
 def test_two_mistakes_at_once(yard, heard):
     rewired = yard.measure("an1", lambda s, n: s[:, [0, 1, 3, 2]], blocks=BLOCKS)[0]
     session = yard.session({"nodes.an2.orientation_deg": [100, 0, 0]})

@@ -9,10 +9,14 @@ import scipy.signal
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pilotfix.core.errors import PilotfixError
 from pilotfix.core.geometry import wrap_angle
 from pilotfix.core.records import Block, Event
+from pilotfix.radio.recordings.sigmf_writer import SigmfWriter
+from pilotfix.session.sections.calibration import CalibrationSettings
+from pilotfix.testbed.bench.calibrate import calibrate_receiver
 from pilotfix.testbed.pipeline import NodePipeline
-from tests.diagnosis.support import RATE, problems
+from tests.diagnosis.support import RATE, problems, spoilt
 
 BLOCKS = 30  # 1.5 s
 
@@ -95,6 +99,28 @@ def test_a_node_that_finds_no_pilot_says_what_would(yard, spoil, advice):
     measurements, events = yard.measure("an1", spoil, blocks=4)
     assert not measurements
     assert re.search(advice, problems(events)[-1].text)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (at_port(2, lambda s: 0), "port 2 is dead"),
+        (lambda s, n: (100 * s.view(float)).clip(-1000, 1000).view(complex), r"port \d clips"),
+        (lambda s, n: 1j * s.conj(), "I and Q exchanged"),
+    ],
+)
+def test_a_calibration_refuses_bad_samples_with_their_cause(yard, tmp_path, spoil, message):
+    info, blocks = yard.recording("an1")
+    with SigmfWriter(tmp_path / "an1.sigmf-meta", info) as writer:
+        for block in blocks[:BLOCKS]:
+            writer.write(spoilt(block, spoil))
+    radio = {"driver": "sigmf", "path": str(tmp_path / "an1.sigmf-meta")}
+    session, settings = (
+        yard.session({"nodes.an1.radio": radio}),
+        CalibrationSettings(beacon="beacon"),
+    )
+    with pytest.raises(PilotfixError, match=message):
+        calibrate_receiver(session, "an1", settings, tmp_path / "receiver.npz")
 
 
 HOSTILE = {

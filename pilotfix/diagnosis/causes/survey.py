@@ -187,9 +187,17 @@ def of_heights(bench: Bench, setup: Setup) -> Iterator[Cause]:
 
 def of_beacon(bench: Bench, setup: Setup, name: str, suspects: list[str]) -> Iterator[Cause]:
     def moved(fit: Fit) -> str:
-        place_m = fit.setup.users[name].position_m
+        place_m, surveyed_m = fit.setup.users[name].position_m, setup.users[name].position_m
+        users = np.array([row.user for row in bench.evidence.rows])
+        apart_m = np.linalg.norm(fit.geometry.places_m - surveyed_m, axis=1)
+        for other in sorted(set(users[~bench.evidence.is_beacon].tolist())):
+            if np.quantile(apart_m[users == other], 0.8) < math.dist(place_m, surveyed_m) / 3:
+                return (
+                    f"It is not at its surveyed place, but {other} is. "
+                    f"Exchange users.{name}.pilot and users.{other}.pilot."
+                )
         return (
-            f"It stands {math.dist(place_m, setup.users[name].position_m):.1f} m from where it was "
+            f"It stands {math.dist(place_m, surveyed_m):.1f} m from where it was "
             f"surveyed. Check users.{name}.position_m: the data give {listed(place_m, 2)}."
         )
 

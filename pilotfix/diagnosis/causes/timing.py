@@ -20,6 +20,7 @@ NTP_CURE = "Synchronise the computers with NTP, or correct core:datetime or star
 
 _NTP_S = 0.01  # computers that are synchronised agree at least this well
 _LOOKS = 30  # pilots of a user
+_MOST_SKEW = 500e-6  # between any two crystals
 _DETOUR_M = 100.0  # by which echoes can change a difference of arrivals
 _STEADY = 0.8  # the share of its steps that a drift takes in one direction
 
@@ -150,6 +151,33 @@ def free_clocks(session: Session, pilots: dict[str, list[Heard]]) -> Event | Non
         "Set fusion.clocks to free-running, or check that every radio takes the shared reference."
     )
     return Event(WHOLE, "clock-kind", text, "problem")
+
+
+def periods(session: Session, pilots: dict[str, list[Heard]]) -> Iterator[Event]:
+    """The periodic users whose pilots do not come once a period."""
+    period_ps = session.waveform and session.waveform.period_ps
+    for user, every in pilots.items() if period_ps else ():
+        steps_ps = [
+            new.time_ps - old.time_ps
+            for before, after in pairwise(every[-_LOOKS:])
+            for node, new in after.by_node.items()
+            if (old := before.by_node.get(node))
+            and old.epoch == new.epoch
+            and new.epoch is not None
+        ]
+        if len(steps_ps) < _LOOKS / 3 or session.users[user].clock != "periodic":
+            continue
+        counts = np.divide(steps_ps, period_ps or 1)
+        found = f"Its pilots are found {np.median(steps_ps) / PS_PER_S:.6g} s apart"
+        if np.median(abs(counts - counts.round()) - _MOST_SKEW * counts) > 0:
+            cure = f"Correct waveform.period_s, or set users.{user}.clock to per-pilot."
+            yield Event(user, "period", f"{found}, which fits no whole periods. {cure}", "problem")
+        elif np.median(counts) > 2.5:
+            cure = (
+                "Unless the recording leaves them out, check waveform.period_s, or try "
+                "receiver.search_share: 1 for weak pilots."
+            )
+            yield Event(user, "few-pilots", f"{found}, so most are missed. {cure}")
 
 
 def _some(pilots: list[Heard]) -> list[Heard]:

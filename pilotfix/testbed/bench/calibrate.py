@@ -8,9 +8,11 @@ from pilotfix.calibration.receiver.response import ReceiverResponse, save_respon
 from pilotfix.calibration.scans.positioners import Positioner
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Event
+from pilotfix.diagnosis.missing_pilots import PilotHunt
 from pilotfix.files.output import claim_outputs
 from pilotfix.radio.protocol import Radio
 from pilotfix.session import Session
+from pilotfix.session.pilot_loading import load_pilot
 from pilotfix.session.sections.calibration import CalibrationSettings
 from pilotfix.session.sections.radios import SimSettings
 from pilotfix.sim.hardware.chamber import Chamber
@@ -70,7 +72,9 @@ def calibrate_receiver(
         if array:
             check_ports(session, node, radio.info, array.ports)
         calibration = ReceiverCalibration(session, node, radio.info, array, settings)
-        for user, estimate in Listening(session, radio, [reference]).pilots(reference):
+        listening = Listening(session, radio, [reference])
+        listening.hunt = PilotHunt(session, node, {reference: load_pilot(session, reference)})
+        for user, estimate in listening.pilots(reference):
             events = calibration.feed(user, estimate)
             if calibration.response:
                 save_response(calibration.response, out)
@@ -80,5 +84,7 @@ def calibrate_receiver(
     raise PilotfixError(
         radio.info.name,
         f"fewer than {settings.pilots} pilots of {reference} were heard.",
-        "Check the source with `pilotfix doctor`.",
+        listening.hunt.verdict().text
+        if listening.hunt
+        else "Check the source with `pilotfix doctor`.",
     )

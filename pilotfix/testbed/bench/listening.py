@@ -2,18 +2,25 @@
 
 import time
 from collections.abc import Collection, Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Block, Event
+from pilotfix.diagnosis.channel_watch import clipped_shares, useless_ports
+from pilotfix.diagnosis.missing_pilots import PilotHunt
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
+from pilotfix.radio.conversion import as_received
 from pilotfix.radio.protocol import Radio
 from pilotfix.session import Session
 from pilotfix.testbed.pipeline import build_receivers
 
 _SILENCE_S, _SILENT_PERIODS = 1.0, 10  # of air time: whichever is longer
 _STALLS = 10
+_FEWEST_SAMPLES = 64
+_LESS_GAIN = "Lower radio.gain_db, or the source's power."
 
 
 class Listening:
@@ -21,6 +28,7 @@ class Listening:
 
     def __init__(self, session: Session, radio: Radio, users: Collection[str]) -> None:
         self.restarts = 0  # how often the radio was tuned anew, which may change its phases
+        self.hunt: PilotHunt | None = None  # if one is set, it is fed until a pilot is found
         self._radio = radio
         receivers = build_receivers(session, radio.info.ports)
         self._receivers = {user: receivers[user] for user in users}
@@ -41,8 +49,12 @@ class Listening:
             if air_s > heard_s + self._silence_s:
                 return
             self._refuse_clipping(block)
+            if self.hunt:
+                self.hunt.keep(block)
             for user, receiver in self._receivers.items():
                 for estimate in receiver.feed(block):
+                    self._refuse_bad_ports(as_received(block, *(estimate.span or (0, 0))))
+                    self.hunt = None
                     heard_s = air_s if user == of else heard_s
                     yield user, estimate
 
@@ -63,12 +75,19 @@ class Listening:
             last, stalls = item, 0
             yield item, samples / self._radio.info.sample_rate_hz
 
+    def _refuse_bad_ports(self, samples: NDArray[Any]) -> None:
+        """Of one pilot. A calibration that took them in would spoil every later run."""
+        if len(samples) < _FEWEST_SAMPLES:
+            return
+        for port, _, fault, cure in useless_ports(samples):
+            raise PilotfixError(self._radio.info.name, f"port {port} {fault}.", cure)
+        if (shares := clipped_shares(samples)).any():
+            raise PilotfixError(self._radio.info.name, f"port {shares.argmax()} clips.", _LESS_GAIN)
+
     def _refuse_clipping(self, block: Block) -> None:
         info, samples = self._radio.info, block.samples
         peak = max(float(samples.max()), -float(samples.min()))
         # Floats beyond full scale are in a scale of their own.
         if abs(peak / info.full_scale - 1) <= 0.001:
             port = np.abs(samples.astype(np.float32)).max(axis=(0, 2)).argmax()
-            raise PilotfixError(
-                info.name, f"port {port} clips.", "Lower radio.gain_db, or the source's power."
-            )
+            raise PilotfixError(info.name, f"port {port} clips.", _LESS_GAIN)

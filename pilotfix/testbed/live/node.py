@@ -168,6 +168,7 @@ class LiveNode:
             self._report(pipeline.flush())
             raise
         self._report(pipeline.flush())
+        self._report(pipeline.explain_silence())
 
     def _report(self, results: Iterable[Observation | Event]) -> bool:
         """Send and log the pipeline's results. True if there was a pilot among them."""

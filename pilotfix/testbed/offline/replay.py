@@ -87,6 +87,11 @@ def _unexplained_silence(session: Session, summary: Summary, said: list[Event]) 
         if node not in summary.measurements and node not in explained:
             text = "It gave no measurement. Check its calibration's reference, or its estimates."
             yield Event(node, "no-pilot", text, "problem")
+    splitters = {node.calibration.splitter for node in session.nodes.values() if node.calibration}
+    for user in session.users if summary.fixes else ():
+        if user not in summary.fixes and user not in splitters:
+            text = f"No node heard it, though others were. Check users.{user}.pilot and its sender."
+            yield Event(user, "no-pilot", text, "problem")
 
 
 def _open_sources(
