@@ -15,6 +15,8 @@ from pilotfix.estimation.paths.tracking.path_set import PathSet
 from pilotfix.estimation.paths.tracking.tracker import PathTracker
 from pilotfix.session.sections.estimation import TrackerSettings
 
+Found = tuple[PathSet, DirectPath]
+
 _MEMORY_S = 1.0
 _RETRY_S = (0.2, 2.0)  # in reverberation the resolved paths get another chance, ever more rarely
 _EXPLAINED = 4.0  # times the noise: a fit that leaves no more has found the paths that there are
@@ -38,7 +40,7 @@ class DirectPathFinder:
         self._last_dense: ChannelEstimate | None = None
         self._advantage = self._looks = 0.0  # sums that forget
 
-    def update(self, estimate: ChannelEstimate) -> tuple[PathSet, DirectPath]:
+    def update(self, estimate: ChannelEstimate) -> Found:
         interval_s = seconds_between(self._last_resolved, estimate)
         stay_s = self._dense_for_s
         if stay_s is not None and interval_s < min(_RETRY_S[0] + stay_s / 2, _RETRY_S[1]):
@@ -53,7 +55,7 @@ class DirectPathFinder:
         dense = None
         if _is_unresolved(estimate, *resolved):
             dense = self._densely(estimate)
-            self._advantage += math.log(resolved[1].sigma_delay_s / dense[1].sigma_delay_s)
+            self._advantage += _advantage(resolved, dense)
         if not self._advantage > self._looks * (_ENTER if stay_s is None else _LEAVE):
             self._dense_for_s = None
             return resolved
@@ -66,12 +68,24 @@ class DirectPathFinder:
         if self._resolved.max_paths > 1 and suits(estimate.grid):
             self._densely(estimate)
 
-    def _densely(self, estimate: ChannelEstimate) -> tuple[PathSet, DirectPath]:
+    def _densely(self, estimate: ChannelEstimate) -> Found:
         if self._dense is None or self._dense.grid is not estimate.grid:
             self._dense, self._last_dense = DenseTracker(estimate, self.model_error), None
         interval_s, self._last_dense = seconds_between(self._last_dense, estimate), estimate
         tracked = self._dense.update(estimate, self._resolved.array, interval_s)
         return tracked, choose(tracked, estimate.grid.resolution_s, self._to_world)
+
+
+def _advantage(resolved: Found, dense: Found) -> float:
+    """The logarithm of the resolved delay's sigma over the onset's.
+
+    Where the two contradict each other the onset is doubted, for it leans on more of the band.
+    """
+    (one, sigma_s), (other, sharper_s) = (
+        (tracked.parameters.item(direct.path, 0), direct.sigma_delay_s)
+        for tracked, direct in (resolved, dense)
+    )
+    return math.log(sigma_s / math.hypot(sharper_s, max(abs(one - other) - 2 * sigma_s, 0.0)))
 
 
 def _is_unresolved(estimate: ChannelEstimate, tracked: PathSet, direct: DirectPath) -> bool:

@@ -89,3 +89,21 @@ def test_the_onset_needs_no_array_model_and_no_flat_band(ripple):
         late_ns.append(link.update(found.equalised(response)).toa_ps / 1e3 - DELAY_NS)
     assert abs(np.mean(late_ns)) < 0.7
     assert np.std(late_ns) < 1.5
+
+
+def behind_filters(edge_db, seed, pilots):
+    """With a raised cosine on the outer half of the band, which nobody has calibrated."""
+    rng, link = np.random.default_rng(seed), LinkEstimator(session(), "an0", "car", eadf("line"))
+    outer = np.clip(2 * abs(np.linspace(-1, 1, len(BAND))) - 1, 0, 1)
+    gain = 1 - (1 - 10 ** (-edge_db / 20)) * (1 - np.cos(np.pi / 2 * outer))
+    for pilot in range(pilots):
+        values = gain * (direct() + 0.7 * reverberation(rng))
+        yield link.observe(estimate(values + 0.05 * noise(rng, *values.shape), pilot, BAND, arc=0))
+
+
+@pytest.mark.parametrize("edge_db", [3, 9])
+def test_the_ringing_of_a_radios_filter_is_not_taken_for_an_earlier_path(edge_db):
+    runs = [errors_and_sigmas(behind_filters(edge_db, seed, 25)) for seed in range(4)]
+    errors, sigmas = np.concatenate(runs, axis=1)
+    assert abs(np.median(errors[:, 0])) < 1.5  # a tenth of a resolution cell
+    assert np.all(np.mean(abs(errors) < 3 * sigmas, axis=0) > 0.85)

@@ -19,10 +19,12 @@ from pilotfix.estimation.paths.dense.profiles import ORDER, REACH, STEP, profile
 # In resolution cells.
 _TAP_REACH = 7.0
 _EARLIEST = 12.0  # before the strongest path
+_FILTER_ERROR = 0.025  # what it does to the onset that a filter is known only roughly
 _EDGE_LEAD = 0.7  # the leading edge is 0.2 to 1.2 cells ahead of its path
 _EDGE = 0.03  # it is the first tap with this share of the strongest's power
 _LOOKS = 4  # few echoes come just after the onset, so further ports see only the same ones
-_LESSON_S, _MEMORY_S = 0.1, 0.5  # how often and for how long the profile's shape is learnt
+_LESSON_S, _MEMORY_S = 0.2, 0.7  # how often and for how long the profile's shape is learnt
+_FILTER_LESSONS = 8  # the filter is learnt at so many first lessons, and then at one in so many
 
 
 class Onset(NamedTuple):
@@ -48,8 +50,10 @@ class OnsetFinder:
         self._reach = math.ceil(_TAP_REACH * taps_per_cell)
         self._earliest = min(round(_EARLIEST * taps_per_cell), grid.size // 4)
         self._lead = round(_EDGE_LEAD * taps_per_cell)
-        self._scores = np.zeros(len(self._profiles.filters))
-        self._shape, self._unlearnt_s = 0, math.inf
+        filters, shapes = self._profiles.weights.shape[:2]
+        self._filter_scores, self._scores = np.zeros(filters), np.zeros(shapes)
+        self._filter = self._shape = 0
+        self._unlearnt_s, self._lessons = math.inf, 0
         self._gain: Floats | None = None
         self._projection = self._from_taps(None)
 
@@ -72,7 +76,7 @@ class OnsetFinder:
         self._unlearnt_s += interval_s
         if self._unlearnt_s > 0.99 * _LESSON_S:
             self._learn(gram)
-        shape = self._shape
+        shape = self._filter, self._shape
         # The taps' phase is that at the band's lower edge.
         to_centre = cmath.exp(-1j * math.pi * grid.slots.item(-1) * tap / grid.size)
         shift, sigma, snapshot, spike, least = _likeliest(
@@ -81,24 +85,36 @@ class OnsetFinder:
             known.precisions[shape],
             known.turns,
             known.between,
-            known.filters[shape],
+            known.weights[shape],
             known.frequencies,
             to_centre,
         )
         return Onset(
             tap * grid.step_s + shift * grid.resolution_s,
-            sigma * grid.resolution_s,
+            math.hypot(sigma, _FILTER_ERROR * (self._filter > 0)) * grid.resolution_s,
             snapshot,
-            least / values.size * known.variances.item(shape, spike),
+            least / values.size * known.variances.item(*shape, spike),
         )
 
     def _learn(self, gram: Complexes) -> None:
-        known = self._profiles
-        pairs = (known.precisions * gram).view(np.float64).reshape(-1, len(known.turns))
-        misfits = (pairs @ known.turns @ known.between).reshape(len(self._scores), -1)
+        """The room's shape changes as the user moves. The radios' filters stay as they are."""
+        self._lessons += 1
+        if self._lessons <= _FILTER_LESSONS or self._lessons % _FILTER_LESSONS == 0:
+            every = [self._log_misfits(gram, n).min() for n in range(len(self._filter_scores))]
+            self._filter_scores += every
+            if (best := int(self._filter_scores.argmin())) != self._filter:
+                self._filter, self._unlearnt_s = best, math.inf
         self._scores *= math.exp(-self._unlearnt_s / _MEMORY_S)
-        self._scores += np.log(np.maximum(misfits.min(axis=1), 1e-300))
+        self._scores += self._log_misfits(gram, self._filter)
         self._shape, self._unlearnt_s = int(self._scores.argmin()), 0.0
+
+    def _log_misfits(self, gram: Complexes, filter_index: int) -> Floats:
+        """Of each shape, at its best spike and onset."""
+        known = self._profiles
+        precisions = known.precisions[filter_index]
+        pairs = (precisions * gram).view(np.float64).reshape(-1, len(known.turns))
+        misfits = (pairs @ known.turns @ known.between).reshape(len(precisions), -1)
+        return np.asarray(np.log(np.maximum(misfits.min(axis=1), 1e-300)))
 
     def _from_taps(self, gain: Floats | None) -> Complexes:
         """The matrix (taps, order) that does to the taps what the basis does to the channel."""

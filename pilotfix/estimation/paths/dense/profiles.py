@@ -3,7 +3,6 @@
 Delays are in resolution cells, and frequencies in bandwidths from the middle of the band.
 """
 
-import itertools
 import math
 from functools import lru_cache
 from typing import NamedTuple
@@ -20,6 +19,8 @@ _KNOTS = 28  # the misfit turns at most once a cell, so this many onsets fix it 
 _DECAYS = 0.04 * 2.0 ** np.arange(7)
 _FLOORS = 10.0 ** np.arange(-5, 0)
 _SPIKES = 0.1 * 5.0 ** np.arange(4)
+# What the radios' filters take off the band's edges. Their ringing looks like an earlier path.
+_EDGES_DB = (0.0, 0.5, 1.2, 2.5, 5.0, 10.0)
 
 
 class Profiles(NamedTuple):
@@ -27,9 +28,9 @@ class Profiles(NamedTuple):
 
     basis: Floats  # (subcarriers, order): a change of delay only turns each of these coordinates
     frequencies: Floats  # (order,): at which it does
-    precisions: Complexes  # (shapes, spikes, pairs): C⁻¹ scaled to a determinant of one
-    filters: Complexes  # (shapes, order): passes the onset and rejects the rest
-    variances: Floats  # (shapes, spikes): of that filter's output
+    precisions: Complexes  # (filters, shapes, spikes, pairs): C⁻¹ scaled to a determinant of one
+    weights: Complexes  # (filters, shapes, order): they pass the onset and reject the rest
+    variances: Floats  # (filters, shapes, spikes): of their output
     turns: Floats  # (2 pairs, knots): sums the pairs' real and imaginary parts at each knot
     between: Floats  # (knots, onsets): interpolates
 
@@ -41,24 +42,40 @@ def profiles(slots: tuple[int, ...]) -> Profiles:
     basis, nodes = _quadrature(frequency)
     edges = np.r_[0, np.geomspace(0.002, 20, 120)]
     echoes = np.exp(-1j * math.pi * np.outer(edges[:-1] + edges[1:], frequency)) @ basis
-    direct, (rows, columns) = basis.sum(axis=0), np.triu_indices(ORDER)
-    precisions, filters, variances = [], [], []
-    for decay, floor in itertools.product(_DECAYS, _FLOORS):
-        rest = (echoes.T * -np.diff(np.exp(-edges / decay))) @ echoes.conj()
-        rest += floor * np.eye(ORDER)
-        covariances = rest + _SPIKES[:, None, None] * np.outer(direct, direct)
+    tails = [(echoes.T * -np.diff(np.exp(-edges / decay))) @ echoes.conj() for decay in _DECAYS]
+    floors = _FLOORS[:, None, None] * np.eye(ORDER)
+    rows, columns = np.triu_indices(ORDER)
+    precisions, weights, variances = [], [], []
+    for edge_db in _EDGES_DB:
+        gain, spread = _radio_filter(2 * nodes, edge_db)
+        direct = basis.sum(axis=0) * gain
+        spike = np.outer(direct, direct)
+        rests = np.array([tail * np.outer(gain, gain) * (1 + spread) + floors for tail in tails])
+        rests = rests.reshape(-1, ORDER, ORDER)
+        covariances = rests[:, None] + _SPIKES[:, None, None] * spike * (1 + spread)
         scales = np.exp(np.linalg.slogdet(covariances)[1] / ORDER)
-        precisions.append(np.linalg.inv(covariances)[:, rows, columns] * scales[:, None])
-        whitened = np.linalg.solve(rest, direct).conj()
-        filters.append(whitened / (whitened @ direct))
-        variances.append(1 / (scales * (whitened @ direct).real))
+        precisions.append(np.linalg.inv(covariances)[..., rows, columns] * scales[..., None])
+        whitened = np.linalg.solve(rests + spike * spread, direct).conj()
+        passed = (whitened @ direct).real[:, None]
+        weights.append(whitened / passed)
+        variances.append(1 / (scales * passed))
     knots = chebyshev.chebpts1(_KNOTS)
     turns = np.exp(1j * math.tau * REACH * np.outer(knots, nodes[rows] - nodes[columns]))
     turns *= np.where(rows == columns, 1, 2)
     onsets = np.arange(-1, 1, STEP / REACH)
     at_knots, at_onsets = (chebyshev.chebvander(x, _KNOTS - 1).T for x in (knots, onsets))
-    tables = basis, nodes, precisions, filters, variances, turns.view(np.float64).T
+    tables = basis, nodes, precisions, weights, variances, turns.view(np.float64).T
     return Profiles(*map(np.ascontiguousarray, (*tables, np.linalg.solve(at_knots, at_onsets))))
+
+
+def _radio_filter(place: Floats, edge_db: float) -> tuple[Floats, Floats]:
+    """A filter's gain at these places from −1 to 1 in the band, and the covariance of its error.
+
+    Only its size is learnt. Its shape in level and phase is known to about a third of that.
+    """
+    nepers = edge_db * math.log(10) / 20
+    errors = nepers / 3 * np.array([place**2 / 2, place**8, place**3 / 4, place**5])
+    return np.exp(-nepers * (0.3 * place**2 + 0.7 * place**8)), errors.T @ errors
 
 
 def _quadrature(frequency: Floats) -> tuple[Floats, Floats]:
