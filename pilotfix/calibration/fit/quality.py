@@ -63,14 +63,15 @@ def judge_check(checked: Check, array: Eadf, surveyed: Survey) -> Verdict:
 def _array_figures(array: Eadf, surveyed: Survey) -> Figures:
     sector = array.sector
     start = math.degrees(sector.azimuth_start)
-    band: Figures = {}
+    low = high = None
     if array.band and array.carrier_hz:
         low, high = (array.carrier_hz + array.band.offsets_hz[[0, -1]]).tolist()
-        band = {"band_from_hz": low, "band_to_hz": high}
-    return band | {
+    return {
         "ports": array.ports,
         "polarizations": list(array.polarizations),
         "carrier_hz": array.carrier_hz,
+        "band_from_hz": low,
+        "band_to_hz": high,
         "azimuth_modes": array.coefficients.shape[3],
         "coelevation_modes": array.coefficients.shape[2],
         "azimuth_from_deg": round(start, 6),

@@ -43,7 +43,7 @@ class Verdict:
             ("Modes", f"{f['azimuth_modes']} in azimuth, {f['coelevation_modes']} in co-elevation"),
             ("Bound", f"{', '.join(bounds)} (median, at {BOUND_SNR_DB:.0f} dB SNR)"),
         ]
-        if "band_from_hz" in f:
+        if f["band_from_hz"]:
             band = f"{f['band_from_hz'] / 1e6:g} to {f['band_to_hz'] / 1e6:g} MHz"
             lines.append(("Band", band))
         lines += [(label, _share(f[key])) for key, label in _SHARES if key in f]

@@ -1,4 +1,4 @@
-"""The least-squares channel estimate, and the record that carries it to the tracker."""
+"""The least-squares channel estimate (docs/theory.md, equation 2), and its record."""
 
 import cmath
 import math
@@ -10,7 +10,6 @@ import scipy.fft
 from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers
 from pilotfix.core.compiled import kernel
 from pilotfix.core.pilots.allocations import Pilot
-from pilotfix.core.time import NS_PER_S, PS_PER_S
 from pilotfix.estimation.delay import DelayGrid, DelayProfile
 from pilotfix.session import Waveform
 
@@ -71,19 +70,6 @@ class ChannelEstimate:
             gain=gain / np.sqrt(np.mean(gain**2)),
             response=response,
         )
-
-
-def seconds_between(earlier: ChannelEstimate | None, later: ChannelEstimate) -> float:
-    """Infinite if there is no telling, or if time ran backward."""
-    if earlier is None:
-        return math.inf
-    if earlier.epoch == later.epoch:
-        seconds = (later.time_ps - earlier.time_ps) / PS_PER_S
-    elif earlier.host_time_ns is None or later.host_time_ns is None:
-        return math.inf
-    else:
-        seconds = (later.host_time_ns - earlier.host_time_ns) / NS_PER_S
-    return seconds if seconds >= 0 else math.inf
 
 
 class ChannelEstimator:

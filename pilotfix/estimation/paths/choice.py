@@ -7,12 +7,13 @@ import math
 
 from pilotfix.calibration.eadf import Eadf, Sector
 from pilotfix.core.arrays import Floats
-from pilotfix.estimation.acquisition.channel import ChannelEstimate, seconds_between
+from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.paths.dense.onset import suits
 from pilotfix.estimation.paths.dense.tracker import DenseTracker
 from pilotfix.estimation.paths.direct import DirectPath, choose
 from pilotfix.estimation.paths.tracking.path_set import PathSet
 from pilotfix.estimation.paths.tracking.tracker import PathTracker
+from pilotfix.estimation.timer import Stopwatch
 from pilotfix.session.sections.estimation import TrackerSettings
 
 Found = tuple[PathSet, DirectPath]
@@ -36,16 +37,15 @@ class DirectPathFinder:
         self._to_world = to_world
         self._dense: DenseTracker | None = None
         self._dense_for_s: float | None = None  # since the paths were last resolved; None if now
-        self._last_resolved: ChannelEstimate | None = None
-        self._last_dense: ChannelEstimate | None = None
+        self._since_resolved, self._since_dense = Stopwatch(), Stopwatch()
         self._advantage = self._looks = 0.0  # sums that forget
 
     def update(self, estimate: ChannelEstimate) -> Found:
-        interval_s = seconds_between(self._last_resolved, estimate)
+        interval_s = self._since_resolved.read(estimate)
         stay_s = self._dense_for_s
         if stay_s is not None and interval_s < min(_RETRY_S[0] + stay_s / 2, _RETRY_S[1]):
             return self._densely(estimate)
-        self._last_resolved = estimate
+        self._since_resolved.lap(estimate)
         tracked = self._resolved.update(estimate)
         resolved = tracked, choose(tracked, estimate.grid.resolution_s, self._to_world)
         if self._resolved.max_paths == 1:
@@ -70,8 +70,8 @@ class DirectPathFinder:
 
     def _densely(self, estimate: ChannelEstimate) -> Found:
         if self._dense is None or self._dense.grid is not estimate.grid:
-            self._dense, self._last_dense = DenseTracker(estimate, self.model_error), None
-        interval_s, self._last_dense = seconds_between(self._last_dense, estimate), estimate
+            self._dense, self._since_dense = DenseTracker(estimate, self.model_error), Stopwatch()
+        interval_s = self._since_dense.lap(estimate)
         tracked = self._dense.update(estimate, self._resolved.array, interval_s)
         return tracked, choose(tracked, estimate.grid.resolution_s, self._to_world)
 

@@ -1,4 +1,4 @@
-"""Takes the array's change across the band out of an estimate (docs/theory.md, "The array model").
+"""Takes the array's change across the band out of an estimate (docs/theory.md).
 
 The trackers need one response for all subcarriers. This makes that exact for the direct path.
 """
@@ -9,8 +9,9 @@ import numpy as np
 
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.arrays import Complex64s
-from pilotfix.estimation.acquisition.channel import ChannelEstimate, seconds_between
+from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.paths.tracking.path_set import PathSet
+from pilotfix.estimation.timer import Stopwatch
 
 _STEADY_S = 0.095  # a bearing changes too little in this time to alter so small a correction
 
@@ -22,7 +23,7 @@ class Flattener:
         self._array, self._model_error = array, model_error
         self._matters: bool | None = None if array.band else False
         self._factors: Complex64s | None = None  # (ports, subcarriers)
-        self._aimed: ChannelEstimate | None = None
+        self._since_aimed = Stopwatch()
 
     def flattened(self, estimate: ChannelEstimate) -> ChannelEstimate:
         grid, band = estimate.grid, self._array.band
@@ -38,8 +39,9 @@ class Flattener:
         return replace(estimate, values=values, profile=profile, delay_s=delay_s)
 
     def aim(self, estimate: ChannelEstimate, tracked: PathSet, path: int) -> None:
-        if self._matters and seconds_between(self._aimed, estimate) > _STEADY_S:
-            self._aimed, grid = estimate, estimate.grid
+        if self._matters and self._since_aimed.read(estimate) > _STEADY_S:
+            self._since_aimed.lap(estimate)
+            grid = estimate.grid
             _, azimuth, coelevation = tracked.parameters[path].tolist()
             offsets_hz = grid.subcarriers.astype(float) * grid.spacing_hz
             change = self._array.change(azimuth, coelevation, tracked.weights[path], offsets_hz)

@@ -7,7 +7,7 @@ import numpy as np
 from pilotfix.calibration.eadf import Eadf, Sector
 from pilotfix.core.arrays import Complex64s, Complexes, Floats
 from pilotfix.core.compiled import kernel
-from pilotfix.estimation.acquisition.channel import ChannelEstimate, seconds_between
+from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.delay import interpolated_peak
 from pilotfix.estimation.paths.tracking import ekf
 from pilotfix.estimation.paths.tracking.beamformer import DirectionGrid
@@ -17,7 +17,7 @@ from pilotfix.estimation.paths.tracking.model_order import Outcome, PathSearch
 from pilotfix.estimation.paths.tracking.path_set import PathSet
 from pilotfix.estimation.paths.tracking.steering import hartley_series
 from pilotfix.estimation.paths.tracking.whitened import WhitenedArray
-from pilotfix.estimation.timer import Timer
+from pilotfix.estimation.timer import Stopwatch, Timer
 from pilotfix.session.sections.estimation import TrackerSettings
 
 _FORGET_AFTER_S = 1.0
@@ -44,7 +44,7 @@ class PathTracker:
         self._interference = Interference(array.ports)
         self._limits = ekf.limits_of(sector)
         self.array = self._whitened(np.eye(array.ports, dtype=np.complex128))
-        self._previous: ChannelEstimate | None = None
+        self._since_update = Stopwatch()
         self._tracks: ekf.Tracks | None = None
         self._signatures = np.zeros((0, array.ports), np.complex64)  # before whitening
         self._noise_share = 1.0  # of the estimate's own figure, which side lobes raise
@@ -52,7 +52,7 @@ class PathTracker:
         self._leaps, self._merges, self._lessons = map(Timer, (_LEAP_S, _MERGE_S, _LESSON_S))
 
     def update(self, estimate: ChannelEstimate) -> PathSet:
-        interval_s, self._previous = seconds_between(self._previous, estimate), estimate
+        interval_s = self._since_update.lap(estimate)
         if self._pilots == 0 and self.max_paths > 1:
             self._fit(estimate, None, 0.0)  # only its residual shows the interference
         return self._fit(estimate, self._predicted(estimate, interval_s), interval_s)
