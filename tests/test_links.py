@@ -1,6 +1,7 @@
 """Links between the pages lead to a file, and to a heading in it."""
 
 import re
+import tomllib
 
 import pytest
 
@@ -35,3 +36,26 @@ def test_the_code_names_only_pages_that_exist():
     code = "".join(path.read_text("utf-8") for path in (DOCS.parent / "pilotfix").rglob("*.py"))
     named = set(re.findall(r"docs/([\w-]+\.md)", code))
     assert named and named <= {page.name for page in PAGES}
+
+
+def test_the_code_cites_every_equation_of_the_theory_page_and_no_other():
+    code = "".join(path.read_text("utf-8") for path in (DOCS.parent / "pilotfix").rglob("*.py"))
+    citations = re.findall(r"docs/theory\.md, equations? (\d+)(?: and (\d+))?", code)
+    numbered = re.findall(r"^    .*  \((\d+)\)$", (DOCS / "theory.md").read_text("utf-8"), re.M)
+    assert numbered == [str(number + 1) for number in range(len(numbered))]
+    assert {number for pair in citations for number in pair if number} == set(numbered)
+
+
+def test_the_architecture_page_has_the_layers_that_are_enforced_and_draws_real_folders():
+    settings = tomllib.loads((DOCS.parent / "pyproject.toml").read_text("utf-8"))
+    layers = settings["tool"]["importlinter"]["contracts"][0]["layers"]
+    rows = re.findall(r"^\| (\d) \| `(\w+)`", (DOCS / "architecture.md").read_text("utf-8"), re.M)
+    assert {(int(layer), name) for layer, name in rows} == {
+        (number, name)
+        for number, layer in enumerate(reversed(layers), 1)
+        for name in layer.split(" | ")
+    }
+    drawn = re.findall(
+        r'class="code"[^>]*>(.*?)<', (DOCS / "images/pipeline.svg").read_text("utf-8")
+    )
+    assert drawn and all((DOCS.parent / "pilotfix" / folder).is_dir() for folder in drawn)

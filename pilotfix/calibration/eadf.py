@@ -1,6 +1,6 @@
 """The effective aperture distribution function: an array's response as a 2D Fourier series.
 
-See docs/theory.md, "The array model".
+See docs/theory.md, equation 3.
 """
 
 import math

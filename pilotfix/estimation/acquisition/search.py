@@ -1,4 +1,4 @@
-"""The search for a burst of unknown time and frequency offset (docs/theory.md, "Detection")."""
+"""The search for a burst of unknown time and frequency offset (docs/theory.md, equation 1)."""
 
 import math
 from dataclasses import dataclass

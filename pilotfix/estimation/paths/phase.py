@@ -1,4 +1,4 @@
-"""The direct path's carrier phase (docs/theory.md, "Carrier phase")."""
+"""The direct path's carrier phase (docs/theory.md, equation 11)."""
 
 import cmath
 import math

@@ -1,4 +1,4 @@
-"""Other directions that would give the array nearly the same signal (docs/theory.md, "Rivals")."""
+"""Other directions that give the array nearly the same signal (docs/theory.md, equation 10)."""
 
 import math
 

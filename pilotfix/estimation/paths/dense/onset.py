@@ -1,7 +1,7 @@
 """When the channel begins: a direct path, and reverberation behind it.
 
 On each port the channel is Gaussian. Its power against delay is a spike at the onset, then an
-exponential tail, all on a flat floor. See docs/theory.md, "Reverberation", equation (6).
+exponential tail, all on a flat floor. See docs/theory.md, equations 8 and 9.
 """
 
 import cmath

@@ -1,4 +1,4 @@
-"""The shapes that a room's power may have against delay (docs/theory.md, "Reverberation").
+"""The shapes that a room's power may have against delay (docs/theory.md, equation 7).
 
 Delays are in resolution cells, and frequencies in bandwidths from the middle of the band.
 """

@@ -1,4 +1,4 @@
-"""The information-form EKF on K paths (docs/theory.md, "The DoA/ToA EKF").
+"""The information-form EKF on K paths (docs/theory.md, equation 6).
 
 A path's state is (delay, azimuth, co-elevation) and their rates. An update is joint over all
 paths; between pilots each path keeps only its own 6 × 6 covariance.

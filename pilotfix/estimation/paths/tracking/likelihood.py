@@ -2,7 +2,7 @@
 
 Every column of the article's B, and every derivative of one, is an array vector ⊗ a frequency
 vector. So each inner product is the product of two small ones, and B is never formed. See
-docs/theory.md, "The DoA/ToA EKF". A path's parameters are (delay, azimuth, co-elevation).
+docs/theory.md, equations 4 and 5. A path's parameters are (delay, azimuth, co-elevation).
 """
 
 from typing import NamedTuple
