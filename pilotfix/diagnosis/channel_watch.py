@@ -58,6 +58,18 @@ def useless_ports(samples: NDArray[Any]) -> Iterator[tuple[int, str, str, str]]:
             yield port, "doubled-channel", fault, "Check the files."
 
 
+def with_more_error(measurement: Measurement, angle: float, delay_s: float = 0.0) -> Measurement:
+    """With a further error of these sizes in the sigmas of its angles and its arrival."""
+    angles = ("azimuth", "coelevation", "array_azimuth", "array_coelevation", "cone")
+    errors = {f"sigma_{name}": angle for name in angles} | {"sigma_toa_s": delay_s}
+    sigmas: dict[str, Any] = {
+        name: math.hypot(sigma, error)
+        for name, error in errors.items()
+        if (sigma := getattr(measurement, name)) is not None
+    }
+    return replace(measurement, **sigmas)
+
+
 @dataclass
 class _Suspicion:
     """What has been wrong with a port at every look since some time."""
@@ -162,15 +174,8 @@ class ChannelWatch:
             return measurement
         if share > _RUINED_SHARE:
             return None
-        angles = ("azimuth", "coelevation", "array_azimuth", "array_coelevation", "cone")
-        errors = {f"sigma_{name}": _LIMITER_ANGLE for name in angles}
-        errors["sigma_toa_s"] = _LIMITER_CELLS * resolution_s
-        sigmas: dict[str, Any] = {
-            name: math.hypot(sigma, share * error)
-            for name, error in errors.items()
-            if (sigma := getattr(measurement, name)) is not None
-        }
-        return replace(measurement, **sigmas)
+        more_s = share * _LIMITER_CELLS * resolution_s
+        return with_more_error(measurement, share * _LIMITER_ANGLE, more_s)
 
     def _modelled_power(self, estimate: ChannelEstimate, measurement: Measurement) -> Floats:
         """What each port should hear from that bearing, at the polarization that fits best."""

@@ -191,9 +191,13 @@ class NodePipeline:
             measurement = self._channels.widened(seen.measurement, estimate.grid.resolution_s)
             if measurement is None:
                 continue
+            if self._calibration:
+                measurement = self._calibration.widened(measurement)
             if measurement is not seen.measurement:
                 seen = replace(seen, measurement=measurement)
             results.append(seen)
+            if self._calibration:
+                results += self._calibration.learn(measurement)
             if due:
                 results += self._channels.look_at_pilot(estimate, measurement)
         return results

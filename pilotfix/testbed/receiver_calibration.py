@@ -7,7 +7,7 @@ import numpy as np
 
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.calibration.receiver import chains
-from pilotfix.calibration.receiver.echoes import direct_path
+from pilotfix.calibration.receiver.echoes import believed_delays, direct_path
 from pilotfix.calibration.receiver.response import (
     ReceiverResponse,
     Tuning,
@@ -16,12 +16,14 @@ from pilotfix.calibration.receiver.response import (
     shifted,
 )
 from pilotfix.calibration.receiver.sources import steering
+from pilotfix.calibration.receiver.walk import trims_from_walk
 from pilotfix.calibration.receiver.watch import ChainWatch
 from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.core.geometry import array_to_world, direction_angles, wrap_angle
-from pilotfix.core.records import Event
-from pilotfix.core.time import NS_PER_S
+from pilotfix.core.records import Event, Measurement
+from pilotfix.core.time import NS_PER_S, PS_PER_S
+from pilotfix.diagnosis.channel_watch import with_more_error
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.radio.protocol import RadioInfo
 from pilotfix.session import Session
@@ -30,6 +32,8 @@ from pilotfix.session.sections.calibration import CalibrationSettings
 
 _PATIENCE = 50  # pilots of other users before a silent reference is reported
 _OFFSET_STEP = 0.05  # subcarriers by which a carrier may move before its response follows
+_WALK_PILOTS, _WALK_PS, _WALK_TRIES = 24, PS_PER_S, 60
+_SHIFT_PER_NEPER = 0.35  # radians, for an array about a wavelength across
 _ECHO_SHARE = 0.05
 _PROBLEMS = ("not-calibrated", "echoes")
 _BEYOND_SECTOR = math.radians(5)
@@ -70,6 +74,7 @@ class ReceiverCalibration:
                 assert array is not None
                 offsets_hz = self._subcarriers.astype(float) * self._spacing_hz
                 self._steering = _beacon_response(session, node, array, settings, offsets_hz)
+            self._beacon = self._steering.mean(axis=1)
             if self._stored and self._stored.trims is not None:
                 self._steering = self._steering / self._stored.trims[:, None]
                 if (
@@ -77,11 +82,16 @@ class ReceiverCalibration:
                 ):  # it knows nothing that the reference does not
                     self._stored = None
             self._watch = ChainWatch(self._subcarriers, settings.pilots, self._calibrate)
+        self._array, self._tries = array, _WALK_TRIES
+        self._walks: dict[str, list[Measurement]] = {}  # by user, while they may yet trim the gains
+        if settings.beacon and not settings.echo_free:
+            self._walks = {name: [] for name, user in session.users.items() if not user.position_m}
         self._offsets_hz: dict[str, float] = {}  # of each user's carrier from the node's
         self._calibrated_at_hz = 0.0  # the reference's offset, at which the watch sees the chains
         self._now_ns: int | None = None
         self._confirmed_ns = self._stored.measured_ns if self._stored and not reference else None
         self._echo_share = 0.0  # of the beacon's power at the calibration, until it is reported
+        self._sigma_shift = 0.0  # of the angle by which its echoes may have moved all bearings
         self._unchecked = 0  # pilots since the reference's last
 
     @property
@@ -137,6 +147,36 @@ class ReceiverCalibration:
             for kind, text in notices
         ]
 
+    def widened(self, measurement: Measurement) -> Measurement:
+        """The beacon's bearing is right by construction, so it gets the calibration's sigma."""
+        if measurement.user != self._settings.beacon or not self._sigma_shift:
+            return measurement
+        return with_more_error(measurement, self._sigma_shift)
+
+    def learn(self, measurement: Measurement) -> list[Event]:
+        """Take what was measured with `response_for`. A user's first steps may trim the gains."""
+        walk = self._walks.get(measurement.user)
+        if walk is None or not measurement.port_values or self._array is None:
+            return []
+        walk.append(measurement)
+        if len(walk) < _WALK_PILOTS or abs(measurement.time_ps - walk[0].time_ps) < _WALK_PS:
+            return []
+        values = np.array([each.port_values for each in walk[:: len(walk) // _WALK_PILOTS]])
+        walk.clear()
+        self._tries -= 1
+        trims = trims_from_walk(self._array, values.view(complex), self._beacon)
+        if trims is not None or not self._tries:
+            self._walks = {}
+        if trims is None or not (self._watch and self._watch.response):
+            return []
+        self._watch.response = self._watch.response.changed(trims)
+        off_deg = abs(np.angle(trims / trims.sum(), deg=True)).max()
+        text = (
+            f"The pilots of {measurement.user} show that the beacon's echoes had left a port "
+            f"{off_deg:.0f}° off. That is corrected, but all bearings may still be shifted alike."
+        )
+        return [Event(self._node, "trimmed", text)]
+
     def doubt(self) -> None:
         """The radio was tuned anew: give no response until the reference has been heard again."""
         self._unchecked = 0
@@ -171,6 +211,9 @@ class ReceiverCalibration:
             self._echo_share = float(abs(np.mean(ripple[:, 1:] * ripple[:, :-1].conj())))
             gains, more = direct_path(flat, subcarriers)
             delays_s = (delays + more - np.median(delays + more)) / self._spacing_hz
+            # Echoes spread the ports' levels as much as their phases, and levels can be seen.
+            self._sigma_shift = _SHIFT_PER_NEPER * float(np.log(abs(gains)).std())
+            delays_s = believed_delays(delays_s, flat, subcarriers.astype(float) * self._spacing_hz)
         if stored:
             return replace(stored.changed(gains, delays_s), measured_ns=self._now_ns)
         return ReceiverResponse(

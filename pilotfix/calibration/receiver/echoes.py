@@ -14,6 +14,8 @@ from pilotfix.core.arrays import Complexes, Floats, Integers
 _MOST_ECHOES = 4
 _NEAREST_CELLS = 0.4  # an echo that is nearer cannot be told from a cable's length
 _WORTH = 0.3  # of the ripple that is left, which an echo must explain
+_CABLES_S = 2e-9  # by which the chains of one radio usually differ
+_LEFT_BY_THE_FIT = 0.6  # of the delay that echoes add, once `direct_path` has taken some out
 _MOST_TONES = 128
 
 
@@ -48,3 +50,16 @@ def direct_path(flat: Complexes, subcarriers: Integers) -> tuple[Complexes, Floa
             break
         cells = found
     return fitted(cells)[0][:, 0], cells[:ports] * cell
+
+
+def believed_delays(delays_s: Floats, flat: Complexes, offsets_hz: Floats) -> Floats:
+    """The ports' delays, shrunk as far as echoes may have made them.
+
+    A near echo tilts a port's level across the band as much as its phase, and a cable does not.
+    A delay far beyond that tilt is a slipped sample or a long cable, and stays as it is.
+    """
+    levels = abs(flat) / abs(flat).mean(axis=1, keepdims=True)
+    tilts_s = np.polyfit(offsets_hz, levels.T, 1)[0] / math.tau
+    sigma_s = _LEFT_BY_THE_FIT * tilts_s.std(ddof=min(len(flat) - 1, 1))
+    share = _CABLES_S**2 / (_CABLES_S**2 + sigma_s**2)
+    return np.where(abs(delays_s) > 8 * sigma_s, delays_s, share * delays_s)
