@@ -10,8 +10,10 @@ import numpy as np
 
 from pilotfix.core.geometry import SPEED_OF_LIGHT, direction_angles, wrap_angle
 from pilotfix.core.records import Fix, Measurement
-from pilotfix.fusion import Fusion, article, kalman
-from pilotfix.fusion.models import DRIFT, ERRORS, LATENESS, VELOCITY
+from pilotfix.fusion import Fusion
+from pilotfix.fusion.article import ekf as article
+from pilotfix.fusion.article import kalman
+from pilotfix.fusion.article.models import DRIFT, ERRORS, LATENESS, VELOCITY
 from pilotfix.session import Node, Session, User, Waveform
 from pilotfix.session.sections.fusion import FusionSettings
 

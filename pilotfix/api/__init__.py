@@ -6,6 +6,7 @@ from pilotfix.api.jobs import (
     fuse,
     read_measurements,
     read_results,
+    refine,
     replay,
     simulate,
 )
@@ -37,6 +38,7 @@ __all__ = [
     "load_session",
     "read_measurements",
     "read_results",
+    "refine",
     "replay",
     "report",
     "score",

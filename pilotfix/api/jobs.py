@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from pilotfix.calibration.array_file import load_array
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
+from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.files import logs
 from pilotfix.files.columns import read_log
+from pilotfix.fusion import refinement
 from pilotfix.session import Session
 from pilotfix.session.methods import Factory
 from pilotfix.testbed.methods import open_fusion
@@ -86,6 +87,14 @@ def fuse(
     """Fixes, node clock offsets and events, in order of time, from measurements in any order."""
     records = open_fusion(_using(session, fusion=filter)).process(_in_order(measurements))
     return [each for each in records if isinstance(each, Fix | ClockOffset | Event)]
+
+
+def refine(
+    session: Session, measurements: Iterable[Measurement]
+) -> list[Fix | ClockOffset | Pose | Event]:
+    """As `fuse`, but every record uses all the measurements. Each node's pose comes last."""
+    records = refinement.refine(session, measurements)
+    return [each for each in records if isinstance(each, Fix | ClockOffset | Pose | Event)]
 
 
 def read_measurements(path: str | Path) -> list[Measurement]:

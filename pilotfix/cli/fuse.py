@@ -1,4 +1,4 @@
-"""`pilotfix fuse`."""
+"""`pilotfix fuse` and `pilotfix refine`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -25,6 +25,21 @@ def fuse(
 
     with progress_bar("Fusing") as progress:
         summary = fuse_logs(load_session(session), logs, out, force, progress)
+    print(summary)
+    if strict:
+        summary.refuse_problems()
+
+
+@commands.command()
+def refine(
+    session: SessionFile, logs: Logs, out: OutFolder, force: Force = False, strict: Strict = False
+) -> None:
+    """Find the best track, clocks and survey from a whole log, and write the corrected session."""
+    from pilotfix.session import load_session
+    from pilotfix.testbed.offline.refine import refine as refine_logs
+
+    with progress_bar("Refining") as progress:
+        summary = refine_logs(load_session(session), logs, out, force, progress)
     print(summary)
     if strict:
         summary.refuse_problems()

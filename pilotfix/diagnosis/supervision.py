@@ -79,6 +79,9 @@ class Supervised:
             self._widen(bench, [bench.fit(setup) for setup in old.setups], old.unexplained)
         return self._checked(records)
 
+    def idle(self) -> None:
+        getattr(self._method, "idle", list)()
+
     def finish(self) -> list[Output]:
         return self.conclude(list(getattr(self._method, "finish", list)()))
 

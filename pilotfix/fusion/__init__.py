@@ -1,5 +1,6 @@
-"""From measurements to positions and clocks (docs/fusion.md)."""
+"""From measurements to positions, clocks and the nodes' poses (docs/fusion.md)."""
 
 from pilotfix.fusion.engine import Fusion
+from pilotfix.fusion.refinement import refine
 
-__all__ = ["Fusion"]
+__all__ = ["Fusion", "refine"]

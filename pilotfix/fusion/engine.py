@@ -8,7 +8,8 @@ from typing import Protocol
 
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Residual
 from pilotfix.core.time import NS_PER_S
-from pilotfix.fusion.filters import Filters
+from pilotfix.fusion.article.filters import Filters
+from pilotfix.fusion.estimator import Online
 from pilotfix.fusion.grouping import Grouper, HeardPilot
 from pilotfix.session import Node, Session, User
 from pilotfix.session.sections.fusion import FusionSettings
@@ -25,7 +26,7 @@ class Method(Protocol):
 
 def built_in(session: Session) -> Method:
     """The method that `fusion.method` names."""
-    return Filters(session)
+    return Filters(session) if session.fusion.method in ("article", "doa-only") else Online(session)
 
 
 class Fusion:
@@ -64,14 +65,19 @@ class Fusion:
         if measurement.node not in session.nodes or measurement.user not in session.users:
             session.node(measurement.node)  # one of the two raises the error
             session.user(measurement.user)
-        if not abs(measurement.azimuth or 0.0) + abs(measurement.coelevation or 0.0) < 1e6:
-            measurement = replace(measurement, azimuth=None, coelevation=None)
+        if not abs(measurement.azimuth or 0.0) < 1e6:
+            measurement = replace(measurement, azimuth=None)
+        if not abs(measurement.coelevation or 0.0) < 1e6:
+            measurement = replace(measurement, coelevation=None)
         pilots = self._grouper.add(measurement)
         return self._fuse(pilots) if pilots else []
 
     def advance(self, order_ns: int) -> list[Output]:
         """Fuse what is complete, given that no measurement before this time will come."""
-        return self._fuse(self._grouper.close_likely_complete(order_ns))
+        pilots = self._grouper.close_likely_complete(order_ns)
+        if not pilots:
+            getattr(self._method, "idle", list)()
+        return self._fuse(pilots)
 
     def flush(self) -> list[Output]:
         """Fuse everything that is waiting, at the end of the input."""

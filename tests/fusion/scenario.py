@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from pilotfix.core.geometry import SPEED_OF_LIGHT, direction_angles
-from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
+from pilotfix.core.geometry import SPEED_OF_LIGHT, array_to_world, direction_angles, wrap_angle
+from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Residual
 from pilotfix.core.time import wrap_ps
 from pilotfix.fusion import Fusion
+from pilotfix.fusion.refinement import refine
 from pilotfix.session import parse_session
 
 PERIOD_S, PERIOD_PS, CARRIER_HZ = 0.1, 10**11, 3.5e9
@@ -23,6 +24,11 @@ WAVEFORM = {
     "period_s": PERIOD_S,
 }
 SQUARE = {"a": (-20, -15, 6), "b": (22, -14, 7), "c": (19, 18, 5), "d": (-21, 16, 6.5)}
+EXACT = {"sigma_position_m": 0, "sigma_orientation_deg": 0}
+TAPE = {"sigma_position_m": 0.05, "sigma_orientation_deg": [4, 1.5, 1.5]}
+WALKER = {"height_m": 1.5, "motion": "pedestrian"}
+BEACON_M = np.array([3.0, 4.0, 1.2])
+WITH_BEACON = {"rover": WALKER, "beacon": {"position_m": BEACON_M.tolist(), "sigma_position_m": 0}}
 
 
 def circling(radius=9.0, speed=1.3, centre=(1.0, -2.0), height=1.5, phase=0.3):
@@ -34,10 +40,13 @@ def circling(radius=9.0, speed=1.3, centre=(1.0, -2.0), height=1.5, phase=0.3):
     return position
 
 
-def make_session(nodes=SQUARE, users=None, waveform=WAVEFORM, **fusion):
+BEACON_ROUTES = {"rover": circling(), "beacon": lambda t: BEACON_M}
+
+
+def make_session(nodes=SQUARE, users=None, waveform=WAVEFORM, survey=EXACT, **fusion):
     content = {
-        "users": users or {"rover": {"height_m": 1.5, "motion": "pedestrian"}},
-        "nodes": {name: {"position_m": list(place)} for name, place in nodes.items()},
+        "users": users or {"rover": WALKER},
+        "nodes": {name: {"position_m": list(place), **survey} for name, place in nodes.items()},
         "fusion": fusion,
     }
     return parse_session(content | ({"waveform": waveform} if waveform else {}), Path())
@@ -69,15 +78,31 @@ class Scenario:
     seed: int = 0
     sigmas: tuple = (0.5, 1.0, 0.3)  # azimuth and co-elevation in degrees, ToA in ns; or None
     claimed: float = 1.0  # the reported sigmas over the true ones
-    persistence: float = 0.9  # the correlation, from pilot to pilot, of half of each error
+    persistence: float = 0.9  # the correlation, over 0.1 s, of half of each error
     path: object = None
     los_probability: object = None  # a function of whether the path is direct
     frequency_sigma_hz: float | None = None
     node_start_ps: int = 0  # the nodes' counters begin up to this far apart
     user_walk: float = 2e-8
+    phase_sigma: float | None = None  # radians
+    blunders: dict = field(default_factory=dict)  # by node: added to its true x, y, z and yaw
 
     def __post_init__(self):
         rng = self.rng = np.random.default_rng(self.seed)
+        self.period_ps = self.session.waveform.period_ps or PERIOD_PS
+        self.poses = {  # the truth differs from the survey as its sigmas say
+            name: rng.normal(
+                [*node.position_m, *node.orientation_deg],
+                [*node.sigma_position_m, *node.sigma_orientation_deg],
+            )
+            + np.pad(self.blunders.get(name, [0] * 4), (0, 2))
+            for name, node in self.session.nodes.items()
+        }
+        self._turns = {
+            name: array_to_world(node.orientation_deg) @ array_to_world(self.poses[name][3:]).T
+            for name, node in self.session.nodes.items()
+        }
+        self._constants = {name: rng.uniform(0, math.tau) for name in self.session.nodes}
         kind = self.session.fusion.clocks
         free, apart = kind == "free-running", kind != "synchronized"
         self.clocks = {
@@ -94,7 +119,7 @@ class Scenario:
             name: TrueClock(
                 rng,
                 self.duration_s,
-                -int(rng.integers(PERIOD_PS)),
+                -int(rng.integers(self.period_ps)),
                 rng.normal(0, 2e-5),
                 self.user_walk,
             )
@@ -108,35 +133,42 @@ class Scenario:
 
     def _measure(self):
         rng = self.rng
-        host_errors = {node: rng.normal(0, 2e-3) for node in self.session.nodes}
+        host_errors = {node: rng.normal(0, self.period_ps * 2e-14) for node in self.session.nodes}
+        persistence = self.persistence ** (self.period_ps / PERIOD_PS)
         for user, route in self.routes.items():
             clock, per_pilot = self.clocks[user], self.session.users[user].clock == "per-pilot"
-            lasting = {node: rng.normal(size=3) for node in self.session.nodes}
-            for number in range(round(self.duration_s / PERIOD_S)):
-                reading_ps = number * PERIOD_PS + per_pilot * int(rng.integers(10**10))
+            lasting = {node: rng.normal(size=4) for node in self.session.nodes}
+            for number in range(round(self.duration_s * 1e12 / self.period_ps)):
+                reading_ps = number * self.period_ps + per_pilot * int(rng.integers(10**10))
                 sent_ps = reading_ps
                 for _ in range(4):
                     sent_ps = reading_ps - clock.offset_ps(sent_ps * 1e-12)
                 self.sent[user].append(sent_ps * 1e-12)
                 for node in self.session.nodes:
-                    fresh = rng.normal(size=3) * (1 - self.persistence**2) ** 0.5
-                    lasting[node] = self.persistence * lasting[node] + fresh
-                    errors = (lasting[node] + rng.normal(size=3)) / 2**0.5
+                    fresh = rng.normal(size=4) * (1 - persistence**2) ** 0.5
+                    lasting[node] = persistence * lasting[node] + fresh
+                    errors = (lasting[node] + rng.normal(size=4)) / 2**0.5
                     host_ns = HOST_START_NS + sent_ps // 1000
-                    host_ns += round(1e9 * (host_errors[node] + rng.normal(0, 2e-4)))
+                    host_ns += round(
+                        1e9 * (host_errors[node] + rng.normal(0, self.period_ps * 2e-15))
+                    )
                     yield from self._hear(user, route, node, sent_ps, errors, host_ns)
 
     def _hear(self, user, route, node, sent_ps, errors, host_ns):
-        t, place = sent_ps * 1e-12, np.array(self.session.nodes[node].position_m)
+        t, place = sent_ps * 1e-12, self.poses[node][:3]
         source = route(t) if self.path is None else self.path(t, user, node, route(t))
         if source is None:
             return
         distance = np.linalg.norm(source - place)
-        azimuth, coelevation = map(float, direction_angles(source - place))
+        azimuth, coelevation = map(float, direction_angles(self._turns[node] @ (source - place)))
         arrival_ps = (
             sent_ps + self.clocks[node].offset_ps(t) + round(distance / SPEED_OF_LIGHT * 1e12)
         )
         values = {}
+        if self.phase_sigma is not None:
+            cycles = wrap_ps(arrival_ps, self.period_ps) * 1e-12 * CARRIER_HZ
+            phase = self._constants[node] - math.tau * cycles + self.phase_sigma * errors[3]
+            values = {"phase": wrap_angle(phase), "sigma_phase": self.phase_sigma, "arc": 0}
         for name, value, sigma, error in zip(
             ("azimuth", "coelevation"), (azimuth, coelevation), self.sigmas, errors, strict=False
         ):
@@ -145,7 +177,7 @@ class Scenario:
                 values[f"sigma_{name}"] = math.radians(sigma) * self.claimed
         if self.sigmas[2] is not None:
             arrival_ps += round(1e3 * self.sigmas[2] * errors[2])
-            values["toa_ps"] = wrap_ps(arrival_ps, PERIOD_PS)
+            values["toa_ps"] = wrap_ps(arrival_ps, self.period_ps)
             values["sigma_toa_s"] = 1e-9 * self.sigmas[2] * self.claimed
         if self.frequency_sigma_hz is not None:
             receding = (route(t + 1e-3) - route(t)) @ (source - place) / distance / 1e-3
@@ -168,6 +200,9 @@ class Scenario:
         fusion = Fusion(self.session)
         return Result(self, list(fusion.process(measurements or self.measurements)))
 
+    def refine(self, measurements=None):
+        return Result(self, refine(self.session, measurements or self.measurements))
+
 
 class Result:
     """The outputs with their errors. Times are true seconds."""
@@ -175,6 +210,17 @@ class Result:
     def __init__(self, scenario, outputs):
         self.scenario, self.outputs = scenario, outputs
         self.events = Counter(each.kind for each in outputs if isinstance(each, Event))
+        self.problems = [x for x in outputs if isinstance(x, Event) and x.severity == "problem"]
+
+    def poses(self):
+        """Errors and sigmas of the last poses in metres and degrees, each (nodes, 6)."""
+        last = {each.node: each for each in self.outputs if isinstance(each, Pose)}.values()
+        found = np.array([[*x.position_m, *np.degrees(x.orientation)] for x in last])
+        sigmas = [[*x.sigma_position_m, *np.degrees(x.sigma_orientation)] for x in last]
+        return found - list(self.scenario.poses.values()), np.array(sigmas)
+
+    def residuals(self, node, start_s=3.0, stop_s=math.inf):
+        return [x for _, x in self._between(Residual, start_s, stop_s) if x.node == node]
 
     def _true_s(self, time_ps):
         t = (time_ps - self.scenario.reference.start_ps) * 1e-12
@@ -206,7 +252,8 @@ class Result:
         pairs = [
             (
                 wrap_ps(
-                    fix.clock_offset_ps - clock.offset_ps(t) + reference.offset_ps(t), PERIOD_PS
+                    fix.clock_offset_ps - clock.offset_ps(t) + reference.offset_ps(t),
+                    self.scenario.period_ps,
                 ),
                 fix.sigma_clock_s * 1e12,
             )
@@ -231,3 +278,18 @@ class Result:
 def rms(values):
     assert len(values)
     return float(np.sqrt(np.mean(np.square(values))))
+
+
+def fused(session, *routes, seeds=8, **settings):
+    """The results of one scene under many draws of its noise and its clocks."""
+    return [Scenario(session, *routes, seed=seed, **settings).fuse() for seed in range(seeds)]
+
+
+def pooled(pairs):
+    """The errors and the sigmas of several runs."""
+    return [np.concatenate([np.ravel(each) for each in part]) for part in zip(*pairs, strict=True)]
+
+
+def assert_honest(errors, sigmas, least=0.5):
+    assert least < rms(errors / sigmas) < 1.5
+    assert np.mean(np.abs(errors) < 3 * sigmas) > 0.95

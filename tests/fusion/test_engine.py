@@ -10,13 +10,21 @@ from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import ClockOffset, Fix
 from pilotfix.core.time import counter_to_ps, wrap_ps
 from pilotfix.fusion import Fusion
-from tests.fusion.scenario import PERIOD_PS, WAVEFORM, Result, Scenario, make_session, rms
-from tests.fusion.test_robust import BEACON_ROUTES, WITH_BEACON
+from tests.fusion.scenario import (
+    BEACON_ROUTES,
+    PERIOD_PS,
+    WAVEFORM,
+    WITH_BEACON,
+    Result,
+    Scenario,
+    make_session,
+    rms,
+)
 
 
-@pytest.fixture(scope="module")
-def scenario():
-    return Scenario(make_session(), frequency_sigma_hz=20)
+@pytest.fixture(scope="module", params=range(4))
+def scenario(request):
+    return Scenario(make_session(), seed=request.param, frequency_sigma_hz=20)
 
 
 def moved(measurement, step_ps, **changes):
@@ -39,6 +47,8 @@ def test_counters_near_2_to_the_53_lose_nothing(method):
     steps = {node: counter_to_ps(2**53 - 10**12 * n, 30.72e6) for n, node in enumerate("abcd")}
     late = [moved(each, steps[each.node]) for each in scenario.measurements]
     for plain, huge in zip(scenario.fuse().outputs, scenario.fuse(late).outputs, strict=True):
+        if not isinstance(plain, Fix | ClockOffset):
+            continue
         assert huge.time_ps - plain.time_ps == pytest.approx(steps["a"], abs=2, rel=0)
         if isinstance(plain, Fix):
             assert math.dist(huge.position_m, plain.position_m) < 1e-3
@@ -82,7 +92,10 @@ def test_advance_closes_a_pilot_within_milliseconds_and_a_latecomer_is_dropped(s
 @pytest.mark.parametrize("step_ps", [-6_510, -3_000_000, -4 * 10**9, 10**9, -PERIOD_PS, 10**16])
 @pytest.mark.parametrize("reported", [True, False])
 def test_a_nodes_clock_jumps(clocks, step_ps, reported):
-    scenario = Scenario(make_session(clocks=clocks), frequency_sigma_hz=20, sigmas=(0.3, 0.5, 0.1))
+    seed = abs(step_ps) % 997 + len(clocks) + reported  # each case has another draw
+    scenario = Scenario(
+        make_session(clocks=clocks), seed=seed, frequency_sigma_hz=20, sigmas=(0.3, 0.5, 0.1)
+    )
     result = scenario.fuse(
         [
             moved(m, step_ps, epoch=2**53 * reported)
@@ -134,23 +147,22 @@ def test_a_transmitter_restarts(scenario):
 
 @pytest.mark.parametrize("clocks", ["phase-locked", "free-running"])
 def test_snapshots_use_arrivals_against_the_beacon(clocks):
-    session = make_session(users=WITH_BEACON, clocks=clocks)
-    scenario = Scenario(
-        session, BEACON_ROUTES, 15, seed=1, sigmas=(3, None, 0.2), frequency_sigma_hz=5
-    )
-    steps = np.random.default_rng(0).integers(-(10**9), 10**9, (200, 4))
-    start_s = scenario.sent["beacon"][0] - 0.005  # each snapshot begins just before the beacon
-
-    def in_snapshot(measurement):
-        number = 1 + math.floor((scenario.time_s(measurement) - start_s) / 0.1)
-        return moved(measurement, int(steps[number, "abcd".index(measurement.node)]), epoch=number)
-
-    snapshots = [in_snapshot(each) for each in scenario.measurements]
-    result = scenario.fuse(snapshots)
-    angles_alone = scenario.fuse([replace(each, toa_ps=None) for each in snapshots])
-    assert result.events == {"new-clock": 4}
-    assert result.rmse_m() < 0.5 * angles_alone.rmse_m()
-    assert result.worst_sigmas() < 4.5
+    session, errors_m = make_session(users=WITH_BEACON, clocks=clocks), []
+    for seed in range(4):
+        scenario = Scenario(session, BEACON_ROUTES, 15, seed, (3, None, 0.2), frequency_sigma_hz=5)
+        steps = scenario.rng.integers(-(10**9), 10**9, (200, 4))
+        start_s = scenario.sent["beacon"][0] - 0.005  # each snapshot begins just before the beacon
+        snapshots = []
+        for each in scenario.measurements:
+            number = 1 + math.floor((scenario.time_s(each) - start_s) / 0.1)
+            snapshots.append(moved(each, int(steps[number, "abcd".index(each.node)]), epoch=number))
+        result = scenario.fuse(snapshots)
+        angles_alone = scenario.fuse([replace(each, toa_ps=None) for each in snapshots])
+        assert result.events == {"new-clock": 4}
+        assert result.worst_sigmas() < 4.5
+        errors_m.append((result.rmse_m(), angles_alone.rmse_m()))
+    with_arrivals_m, without_m = np.mean(errors_m, axis=0)
+    assert with_arrivals_m < 0.5 * without_m
 
 
 def test_without_a_period_only_differences_of_arrivals_count(scenario):
@@ -173,7 +185,7 @@ def test_host_clocks_that_are_set_back_cost_only_seconds(scenario):
     for each in scenario.measurements:
         back_ns = 3600 * 10**9 * (scenario.time_s(each) > 4)
         outputs += fusion.feed(replace(each, host_time_ns=each.host_time_ns - back_ns))
-    assert Result(scenario, outputs).rmse_m(7) < 0.2
+    assert Result(scenario, outputs + fusion.flush()).rmse_m(7) < 0.2
 
 
 def test_bearings_that_never_coincide_in_a_log_from_elsewhere(scenario):

@@ -1,0 +1,1 @@
+"""The article's filters: DoA-only, Pos&Clock and Pos&Sync."""

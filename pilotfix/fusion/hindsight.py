@@ -1,0 +1,213 @@
+"""When the online solver looks back over its window, and what it then takes back."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pilotfix.core.geometry import SPEED_OF_LIGHT
+from pilotfix.fusion.findings import Findings
+from pilotfix.fusion.models.clocks import UNKNOWN_M
+from pilotfix.fusion.models.noise import Noise
+from pilotfix.fusion.models.sight import LONGEST_DETOUR_M, SUPPORTED
+from pilotfix.fusion.models.tables import ARRIVAL, AZIMUTH, NEW_CLOCK, NODE_COLUMNS, YAW, Entry
+from pilotfix.fusion.solver.border import Border
+from pilotfix.fusion.solver.chain import Chain
+from pilotfix.fusion.solver.fitting import iterate
+from pilotfix.fusion.solver.rivals import Rival, start_track
+from pilotfix.fusion.solver.shifts import is_news, likeliest_shift
+from pilotfix.fusion.solver.sweeps import Settings
+from pilotfix.fusion.timeline import Timeline
+
+WINDOW_S = 8.0
+_EVERY_S = (0.1, 1.0)  # the least and the most; in between, a quarter of the time since any news
+_SEARCH_S = 0.25
+_SOLVE_S = 0.1  # how soon one chain's pilots reach the others
+_ROUNDS = 4
+# Work is counted in passes over one pilot with 60 unknowns, which take about 0.1 ms.
+_WORK_PER_S, _SEARCH_WORK, _USUAL_SIZE = 3000.0, 20.0, 60.0
+_LONGEST_WINDOW = 1000.0  # in that work
+# The log odds against each cause of a steady miss. A clock that loses samples makes pilots early,
+# but little makes them late by less than a detour.
+_BLUNDER_ODDS, _DETOUR_ODDS, _JUMP_ODDS = 12.0, 3.0, (8.0, 20.0)
+_SAMPLE_M = 1.2  # at 250 MS/s: no clock jumps by less
+
+
+@dataclass(slots=True)
+class _Schedule:
+    news_s: float  # when a track or a link last began
+    due_s: float
+
+
+class Hindsight:
+    """Decides by the data's time alone, so that a replay repeats exactly."""
+
+    def __init__(
+        self, settings: Settings, border: Border, timeline: Timeline, findings: Findings, keep: bool
+    ) -> None:
+        self.chains: list[Chain] = []
+        self.rivals: dict[str, Rival] = {}  # by user
+        self.noise = Noise(*settings[:2])
+        self._border, self._findings, self._keep = border, findings, keep
+        self._free_running = bool(settings[2]["free_running"][0])
+        self._clocks = list(timeline.clocks.values())
+        self._schedules: dict[Chain, _Schedule] = {}
+        self._pending: tuple[Chain, str, int] | None = None
+        self._time_s = self._solved_s = 0.0
+        self._credit = _WORK_PER_S
+
+    def note(self, chain: Chain, k: int, user: str, news: bool) -> None:
+        """A pilot has been taken in. What follows from it waits for `catch_up`."""
+        time_s = float(chain.tables[0][k]["time_s"])
+        earned = max(time_s - self._time_s, 0.0) * _WORK_PER_S
+        self._time_s, self._credit = time_s, min(self._credit + earned, _WORK_PER_S)
+        schedule = self._schedules.setdefault(chain, _Schedule(time_s, time_s + _EVERY_S[0]))
+        if news or is_news(*chain.tables, k):
+            schedule.news_s, schedule.due_s = time_s, min(schedule.due_s, time_s + _EVERY_S[0])
+        self._pending = chain, user, k
+
+    def catch_up(self) -> None:
+        if self._pending is None:
+            return
+        (chain, user, k), self._pending, time_s = self._pending, None, self._time_s
+        schedule, rival = self._schedules[chain], self.rivals[user]
+        if time_s >= rival.time_s + _SEARCH_S and self._credit > 0:
+            self._search(chain, k, user, rival)
+        if time_s >= schedule.due_s and self._credit > 0:
+            self._look_back(chain)
+            schedule = self._schedules[chain]
+            wait_s = min(max((time_s - schedule.news_s) / 4, _EVERY_S[0]), _EVERY_S[1])
+            schedule.due_s = time_s + wait_s * 0.99
+        elif len(self.chains) > 1 and abs(time_s - self._solved_s) >= _SOLVE_S:
+            self._solve()
+        if not self._keep and len(chain.checkpoints) > 2:
+            chain.let_go(chain.block_at(time_s - WINDOW_S))
+
+    def finish(self) -> None:
+        self.catch_up()
+        self._solve()
+
+    def _solve(self) -> None:
+        self._border.solve(self.chains)
+        self._solved_s = self._time_s
+
+    def _work(self, chain: Chain, first: int) -> float:
+        return (chain.count - first) * max(chain.size / _USUAL_SIZE, 1.0) ** 2
+
+    def _window(self, chain: Chain) -> int:
+        block = chain.block_at(self._time_s - WINDOW_S)
+        while block + 1 < len(chain.checkpoints):
+            if self._work(chain, chain.checkpoints[block][0]) <= _LONGEST_WINDOW:
+                break
+            block += 1
+        return block
+
+    def _look_back(self, chain: Chain) -> None:
+        block = self._window(chain)
+        first = chain.checkpoints[block][0]
+        for round_ in range(_ROUNDS):
+            self._credit -= self._work(chain, first)
+            settled = iterate({chain: block}, self.chains, self._border, self.noise)
+            if round_ == 0 and self._shift(chain, first):
+                continue
+            if settled or self._credit < 0:
+                break
+        self._solved_s = self._time_s
+        self._findings.check_survey()
+
+    def _search(self, chain: Chain, k: int, user: str, rival: Rival) -> None:
+        pilot, links = chain.tables[0][k], chain.tables[1][k]
+        if not math.isnan(chain.settings[0]["place"][pilot["user"], 0]):
+            return
+        heard = links["heard"].sum()
+        if (
+            rival.covariance is None
+            and heard > 2
+            and links["direct"] @ links["heard"] > 0.6 * heard
+        ):
+            rival.time_s = self._time_s  # no other place could have as many links for it
+            return
+        self._credit -= _SEARCH_WORK
+        rival.weigh(chain, k)
+        if not rival.wins or rival.since is None:
+            return
+        pilots, first = chain.tables[0], chain.checkpoints[self._window(chain)][0]
+        since_s, place = rival.since
+        rows = np.flatnonzero(
+            (pilots["time_s"][: k + 1] == since_s) & (pilots["user"][: k + 1] == pilot["user"])
+        )
+        row = int(rows[-1]) if len(rows) and rows[-1] >= first else k
+        start_track(
+            chain,
+            row,
+            place if row != k or since_s == self._time_s else pilot["position"] + rival.away_m,
+        )
+        pilots[row]["new_clock"] = NEW_CLOCK
+        if not pilot["open_m"]:
+            self._findings.track_lost(user, float(np.linalg.norm(rival.away_m)))
+        self._retake(chain, row)
+        self.rivals[user] = Rival()
+        self.rivals[user].weigh(chain, k, first_look=True)
+
+    def _retake(self, chain: Chain, row: int, misled: int | None = None) -> None:
+        """Take the pilots in again from about this row on. A node that was `misled` starts anew."""
+        first = chain.rewind(row)
+        if misled is not None:
+            chain.forget(misled, range(NODE_COLUMNS))
+            self._border.trust(misled)
+        self._solve()
+        for k in range(first, chain.count):
+            chain.retake(k)
+        self._credit -= 2 * self._work(chain, first)
+        self._schedules[chain] = _Schedule(self._time_s, self._time_s)
+
+    def _shift(self, chain: Chain, first: int) -> bool:
+        """Follow the one jump of a clock or blunder in a yaw that explains most, if any does."""
+        links, best = chain.tables[1], (0.0, 0, 0, 0.0, 0)
+        last = links[chain.count - 1]
+        for slot in np.flatnonzero((last["node"] >= 0) & (last["filtered"] < 0.9)).tolist() or ():
+            for kind in (ARRIVAL, AZIMUTH)[: 1 + (last["columns"][slot, YAW] > 0)]:
+                shift, since, odds, overall = likeliest_shift(
+                    *chain.tables, first, chain.count, slot, kind
+                )
+                if kind == AZIMUTH:
+                    odds = overall - _BLUNDER_ODDS
+                elif since < chain.count and self._was_detour(links[since, slot], shift):
+                    odds -= _DETOUR_ODDS + links[since, slot]["support_before"] / 3
+                else:
+                    odds -= (
+                        _JUMP_ODDS[0 < shift < LONGEST_DETOUR_M]
+                        if abs(shift) > _SAMPLE_M
+                        else math.inf
+                    )
+                best = max(best, (odds, slot, kind, shift, since))
+        odds, slot, kind, shift, since = best
+        if odds <= 0:
+            return False
+        node = int(last["node"][slot])
+        if kind == AZIMUTH:
+            self._border.move(node, YAW, shift)
+            rows = slice(first, chain.count)
+            mine = links["node"][rows, slot] == node
+            values = chain.tables[2][rows, slot, AZIMUTH]
+            values["residual"] -= mine * shift * links["yaw_slope"][rows, slot]
+            values["error"] *= ~mine
+            return True
+        link = links[since, slot]
+        jumped = not self._was_detour(link, shift)
+        if jumped or self._free_running:
+            link["centre"], link["spread"] = link["offset"] + shift, UNKNOWN_M
+            link["new_clock"], link["broken"] = NEW_CLOCK, 1
+        if jumped:
+            self._clocks[node].jumped = True
+            self._findings.jumped(node, shift / SPEED_OF_LIGHT, self._time_s)
+            self._retake(chain, since)
+        else:
+            past = links[:since, slot]
+            past["prior"][past["node"] == node] = 0.0
+            self._retake(chain, first, node)
+        return True
+
+    def _was_detour(self, link: Entry, shift_m: float) -> bool:
+        """Whether an offset had better be blamed on an echo from which it was learnt."""
+        return -LONGEST_DETOUR_M < shift_m < 0 and link["support_before"] < SUPPORTED

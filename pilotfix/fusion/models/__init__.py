@@ -1,0 +1,1 @@
+"""What is believed of users, clocks, nodes and links. Each model is written once."""

@@ -1,0 +1,133 @@
+"""The size of every noise, learnt from the fit (docs/fusion.md, "Noise").
+
+A noise of variance v leaves smoothed values whose squares over v, their energy, add up to their
+redundancy on average. So v ← v · energy / redundancy, as in variance component estimation. A
+normal prior on log v keeps a variance where it is while the data say little.
+"""
+
+import math
+
+import numpy as np
+
+from pilotfix.core.arrays import Floats
+from pilotfix.core.compiled import kernel
+from pilotfix.fusion.models.clocks import USER_WANDER
+from pilotfix.fusion.models.links import TAIL, widening
+from pilotfix.fusion.models.tables import KEPT, KINDS, RATE, Table
+
+_REPORTED = 0.5  # each part's share of a reported variance, if that is right
+_CAUTION = 4.0  # on the variances at first: too large a one is soon learnt, too small a one is not
+# The standard deviation of a log variance about what is expected of it.
+_OF_WHITE, _OF_PACE, _OF_LASTING, _OF_NODE, _OF_WANDER = 4.0, 1.0, 1.0, 0.5, 6.0
+_USUAL_STRETCH = 0.7
+_DAMPING = 2.0  # a redundancy that speaks for the present value
+_LARGEST_STEP = 3.0
+# What is learnt of each kind: the white variance; the lasting one and the pace at which it changes,
+# which is that variance over the stretch of its correlation length; and a still user's white one.
+_WHITE, _LASTING, _STILL, _PACE, _PARTS = range(5)
+
+
+class Noise:
+    """Learns the `white`, `lasting` and `wander` of the NODE and USER tables."""
+
+    def __init__(self, users: Table, nodes: Table) -> None:
+        self._users, self._nodes = users, nodes
+        self._node_wander = np.log(nodes["wander"])
+        # Logs of each part's variance, for all nodes together and each one's own.
+        self._common = np.full((_PARTS, KINDS), math.log(_REPORTED * _CAUTION))
+        self._own = np.zeros((len(nodes), _PARTS, KINDS))
+        self._moved = np.zeros(KINDS, bool)
+        users["wander"] = USER_WANDER
+        self._publish()
+
+    def sums(self) -> tuple[Floats, Floats, Floats]:
+        """Empty sums for `gather`. Their last axes hold energy and redundancy."""
+        nodes = len(self._nodes)
+        return (
+            np.zeros((nodes, _PARTS, KINDS, 2)),
+            np.zeros((nodes, 2)),
+            np.zeros((len(self._users), 2)),
+        )
+
+    def learn(self, errors: Floats, node_clocks: Floats, user_clocks: Floats) -> float:
+        """One step toward the likeliest variances. Returns the largest common one, in log units."""
+        total = errors.sum(axis=0)
+        heard = errors[..., 1][:, [_WHITE, _WHITE, _STILL, _WHITE]] > 0
+        common = _step(total, self._common - math.log(_REPORTED), _OF_WHITE)
+        for part, expected, sigma in (_PACE, _WHITE, _OF_PACE), (_LASTING, _PACE, _OF_LASTING):
+            above = self._common[part] - self._common[expected] - common[expected]
+            common[part] = _step(total[part], above - _USUAL_STRETCH * (part == _LASTING), sigma)
+        common *= heard.any(axis=0)
+        self._common += common
+        self._moved |= heard[:, _WHITE].any(axis=0)
+        errors[..., 0] *= np.exp(-common)
+        self._own += _step(errors, self._own, _OF_NODE) * heard
+        self._own[:, _LASTING] = self._own[:, _PACE]
+        for table, sums, first in (
+            (self._nodes, node_clocks, self._node_wander),
+            (self._users, user_clocks, math.log(USER_WANDER)),
+        ):
+            step = _step(sums, np.log(table["wander"]) - first, _OF_WANDER)
+            table["wander"] *= np.exp(step * (sums[:, 1] > 0))
+        self._publish()
+        return float(np.abs(common).max())
+
+    def _publish(self) -> None:
+        factors = np.exp(self._common + self._own)
+        # Still users cannot show how large lasting errors are. Some times the white ones, then.
+        guess = np.minimum(factors[:, [_STILL]] * _CAUTION, _REPORTED * _CAUTION)
+        moving = np.where(self._moved, factors[:, :_STILL], guess)
+        self._nodes["white"], self._nodes["lasting"] = moving[:, _WHITE], moving[:, _LASTING]
+        self._nodes["still"] = factors[:, _STILL]
+        self._nodes["stretch"] = np.exp(self._common[_LASTING] - self._common[_PACE])
+
+
+def _step(sums: Floats, above_prior: Floats, sigma: float) -> Floats:
+    """Newton's step in log v. The data's information on log v is half their redundancy."""
+    energy, redundancy = sums[..., 0] + _DAMPING, sums[..., 1] + _DAMPING
+    prior = 2 / sigma**2
+    step = (redundancy * np.log(energy / redundancy) - prior * above_prior) / (redundancy + prior)
+    return np.asarray(np.clip(step, -_LARGEST_STEP, _LARGEST_STEP))
+
+
+@kernel
+def gather(
+    pilots: Table,
+    links: Table,
+    values: Table,
+    first: int,
+    stop: int,
+    errors: Floats,
+    node_clocks: Floats,
+    user_clocks: Floats,
+) -> None:
+    """Add these pilots to the sums, and widen the disturbances that are out of the ordinary."""
+    for k in range(first, stop):
+        pilot = pilots[k]
+        if pilot.new_clock == KEPT:
+            user_clocks[pilot.user, 0] += pilot.energy
+            user_clocks[pilot.user, 1] += pilot.redundancy
+        pilot.motion_scale = widening(pilot.motion_scale * pilot.motion_energy / 2)
+        pilot.clock_scale = widening(pilot.clock_scale * pilot.energy)
+        for slot in range(links.shape[1]):
+            link = links[k, slot]
+            if link.node >= 0 and link.new_clock == KEPT:
+                node_clocks[link.node, 0] += link.energy
+                node_clocks[link.node, 1] += link.redundancy
+            for kind in range(RATE):
+                value = values[k, slot, kind]
+                if math.isnan(value.measured):
+                    continue
+                sums, white = errors[link.node], value.white * value.outlier
+                variance = white + value.doubt
+                share, own = white / variance, sums[_STILL if pilot.still else _WHITE, kind]
+                own[0] += share * min((value.residual - value.error) ** 2 / variance, TAIL)
+                own[1] += share * max(1 - value.full_variance / variance, 0.0)
+                # Only a user that surely moves shows how errors differ from place to place.
+                sums[_PACE, kind, 0] += pilot.moving * value.energy
+                sums[_PACE, kind, 1] += pilot.moving * value.redundancy
+                looks = pilot.moving * share * (1 - value.correlation) / (1 + value.correlation)
+                sums[_LASTING, kind, 0] += looks * min(value.error**2 / value.lasting, 4 * TAIL)
+                sums[_LASTING, kind, 1] += looks * max(
+                    1 - value.error_variance / value.lasting, 0.0
+                )

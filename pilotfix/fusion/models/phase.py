@@ -1,0 +1,103 @@
+"""Carrier phase: the distance, but for whole cycles and a constant of each unbroken arc.
+
+    phase = distance + node offset + the user's carrier + the arc's constant   (mod λ)
+
+The user's carrier is new at every pilot, so only differences between nodes count. The whole cycles
+are those that fit the prediction best, and the chance that they are wrong loosens the constant.
+"""
+
+import math
+
+import numpy as np
+
+from pilotfix.core.arrays import Floats
+from pilotfix.core.compiled import inner, inner_allocating
+from pilotfix.fusion.models.tables import CARRIER, PHASE, Entry, Table, fade, wrap
+
+_UNKNOWN_M = 30.0
+_FADES = 10.0  # within that way
+_SLIP_M = 1.0  # of walking, in which a floor's or a wall's echo gains a cycle on the direct path
+_RESOLVABLE = 0.25  # wavelengths: with this sigma one pick of the cycle in twenty is wrong
+
+
+def longest_interval_s(wavelength_m: float, acceleration: float) -> float:
+    """Between pilots, if a user of this spectral density (m²/s³) is not to slip by chance alone.
+
+    Two nodes on opposite sides see twice its unforeseen move, whose variance is about q t³.
+    """
+    if not acceleration:
+        return math.inf
+    return float(((_RESOLVABLE * wavelength_m / 2) ** 2 / acceleration) ** (1 / 3))
+
+
+@inner
+def new_carrier(transition: Entry, pilot: Entry) -> None:
+    fade(transition, pilot.state + CARRIER, 0.0, 0.0, _UNKNOWN_M**2)
+
+
+@inner
+def continue_arc(transition: Entry, link: Entry) -> None:
+    if link.new_arc:
+        fade(transition, link.arc_state, 0.0, 0.0, _UNKNOWN_M**2)
+    else:
+        fade(transition, link.arc_state, 1.0, 0.0, link.slip + link.fading)
+
+
+@inner
+def fade_arc(link: Entry, last: Entry, value: Entry, pilot: Entry, wavelength: float) -> None:
+    """Where echoes outweigh the direct path, the phase follows them and the constant wanders.
+
+    That needs a low Rice factor K = 1 / (2σ²) twice in a row. A steady miss counts as a σ too.
+    """
+    link.faded, link.misfit = 0.0, last.misfit  # the direct path's phase goes on, heard or not
+    if not (math.isnan(value.measured) or pilot.still):
+        link.misfit += link.weight * (min(value.residual**2, wavelength**2 / 4) - link.misfit)
+        variance = (value.sigma**2 + link.misfit / 2) * (math.tau / wavelength) ** 2
+        link.faded = min(_FADES * math.exp(-1 / variance) + (1 - link.direct) ** 2, 1.0)
+    # On a mended arc the constant holds, and it is the phase that strays.
+    value.stray = link.mended * link.faded * wavelength**2 / 12 / link.weight
+    link.fading = (
+        (not link.mended) * link.faded * wavelength**2 * pilot.speed * pilot.elapsed_s / _SLIP_M
+    )
+
+
+@inner_allocating
+def count_cycles(
+    links: Table, values: Table, slots: Floats, misses: Floats, spread: Floats, wavelength: float
+) -> None:
+    """Add whole cycles to one pilot's phases, the surest first, or break their arcs.
+
+    `misses` (phases,) are their innovations, and `spread` the covariance of those predictions.
+    """
+    count = len(slots)
+    waiting = np.ones(count)
+    for turn in range(count):
+        best, least = 0, math.inf
+        for i in range(count):
+            link, value = links[int(slots[i])], values[int(slots[i]), PHASE]
+            variance = value.white + (spread[i, i] if turn else 0.0) + _UNKNOWN_M**2 * link.new_arc
+            if waiting[i] and variance < least:
+                best, least = i, variance
+        waiting[best] = 0.0
+        link, value = links[int(slots[best])], values[int(slots[best]), PHASE]
+        miss = wrap(misses[best], wavelength)
+        value.measured += miss - misses[best]
+        value.residual, value.full_variance = (
+            value.error + (miss if turn else 0.0),
+            spread[best, best],
+        )
+        if turn and least > (_RESOLVABLE * wavelength) ** 2:
+            link.new_arc = 1
+        if link.new_arc:
+            continue
+        if turn:
+            against = math.exp(-wavelength * (wavelength - 2 * abs(miss)) / (2 * least))
+            link.slip = wavelength**2 * against / (1 + against) ** 2
+        total = spread[best, best] + value.white + link.slip
+        for i in range(count):
+            if waiting[i]:
+                gain = spread[i, best] / total
+                misses[i] -= gain * miss
+                for j in range(count):
+                    if waiting[j]:
+                        spread[i, j] -= gain * spread[best, j]

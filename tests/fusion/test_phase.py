@@ -1,0 +1,126 @@
+"""Carrier phase in a room with poor angles and arrivals, and what breaks it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pilotfix.core.records import Event
+from tests.fusion.scenario import (
+    BEACON_M,
+    WAVEFORM,
+    WITH_BEACON,
+    Scenario,
+    circling,
+    make_session,
+    pooled,
+    rms,
+)
+
+ROOM = {"a": (-7, -5, 2.5), "b": (7.5, -4.6, 2.4), "c": (7, 5, 2.7), "d": (-6.6, 5.2, 2.3)}
+FAST = WAVEFORM | {"period_s": 0.025}
+WALK = circling(3.2, 1.1, (0.3, -0.2))
+
+
+def scenarios(seeds=3, route=WALK, path=None, waveform=FAST, **fusion):
+    session = make_session(ROOM, waveform=waveform, **fusion)
+    settings = {"sigmas": (3, None, 2), "phase_sigma": 0.15, "user_walk": 2e-9, "path": path}
+    return [Scenario(session, {"rover": route}, 10, seed, **settings) for seed in range(seeds)]
+
+
+def assert_not_misled(results, limit_m):
+    errors, sigmas = pooled(result.positions() for result in results)
+    assert np.mean(np.abs(errors) < 3 * sigmas) > 0.95
+    assert np.abs(errors / sigmas).max() < 6
+    assert rms([result.rmse_m() for result in results]) < limit_m
+
+
+def test_phase_beats_angles_and_arrivals_and_sharpens_the_velocity():
+    def velocity_rms(results):
+        return rms(
+            [
+                fix.velocity_m_s - (WALK(t + 1e-3) - WALK(t - 1e-3)) / 2e-3
+                for result in results
+                for t, fix in result.fixes()
+            ]
+        )
+
+    with_phase = [each.fuse() for each in scenarios()]
+    without = [each.fuse() for each in scenarios(carrier_phase=False)]
+    refined = [each.refine() for each in scenarios()]
+    assert_not_misled(with_phase, 0.4 * rms([result.rmse_m() for result in without]))
+    assert_not_misled(refined, 0.015)
+    assert velocity_rms(with_phase) < 0.3 * velocity_rms(without)
+
+
+def slip(each, t):
+    """One cycle, gained within a tenth of a second and not marked."""
+    return replace(each, phase=each.phase + math.tau * min(max((t - 5) / 0.1, 0), 1))
+
+
+def retune(each, t):
+    return replace(each, phase=each.phase + 2.2, arc=1) if t > 5 else each
+
+
+def retune_unmarked(each, t):
+    return replace(each, phase=each.phase + 2.2) if t > 5 else each
+
+
+def fade(each, t):
+    """An echo takes over for a second, and gains a cycle and a half meanwhile."""
+    if not 5 < t < 6:
+        return each
+    return replace(each, phase=each.phase + 9.4 * (t - 5), sigma_phase=0.45)
+
+
+@pytest.mark.parametrize("fault", [slip, retune, retune_unmarked, fade])
+def test_a_break_in_one_nodes_phase_misleads_neither_solver(fault):
+    logs = [
+        (s, [fault(m, s.time_s(m)) if m.node == "b" else m for m in s.measurements])
+        for s in scenarios()
+    ]
+    assert_not_misled([scenario.fuse(log) for scenario, log in logs], 0.15)
+    assert_not_misled([scenario.refine(log) for scenario, log in logs], 0.05)
+
+
+def test_a_turning_antenna_winds_all_phases_alike_and_does_no_harm():
+    def wound(scenario, each):
+        sent_s = np.array(scenario.sent["rover"])
+        turned = 3 * sent_s[abs(sent_s - scenario.time_s(each)).argmin()] ** 2
+        return replace(each, phase=each.phase + turned)
+
+    still_m = rms([each.fuse().rmse_m() for each in scenarios()])
+    turning = [s.fuse([wound(s, each) for each in s.measurements]) for s in scenarios()]
+    assert_not_misled(turning, 1.1 * still_m)
+
+
+def test_a_stop_does_not_shrink_the_sigmas_below_the_errors():
+    def stopping(t):
+        return WALK(2 - math.exp(1 - t) if t > 1 else t)
+
+    assert_not_misled([each.fuse() for each in scenarios(route=stopping)], 0.4)
+
+
+def test_a_stretch_that_no_node_hears_is_bridged_or_owned_up_to():
+    blocked = scenarios(path=lambda t, user, node, position: None if 5 < t < 5.7 else position)
+    assert_not_misled([each.fuse() for each in blocked], 0.2)
+    assert_not_misled([each.refine() for each in blocked], 0.08)
+
+
+def test_a_beacon_carries_the_phase_of_free_running_nodes():
+    session = make_session(ROOM, WITH_BEACON, FAST, clocks="free-running")
+    routes = {"rover": WALK, "beacon": lambda t: BEACON_M}
+    settings = {"phase_sigma": 0.15, "user_walk": 2e-9, "frequency_sigma_hz": 3}
+    runs = [Scenario(session, routes, 10, seed, (3, None, 2), **settings) for seed in range(3)]
+    assert_not_misled([each.fuse() for each in runs], 0.15)
+    assert_not_misled([each.refine() for each in runs], 0.05)
+
+
+def test_slow_pilots_fall_back_without_loss_and_say_what_would_do():
+    slow, off = (
+        scenarios(1, waveform=WAVEFORM, carrier_phase=on)[0].fuse() for on in (True, False)
+    )
+    (note,) = [each for each in slow.outputs if isinstance(each, Event)]
+    assert note.severity == "note" and "waveform.period_s of 0.062 or less" in note.text
+    assert slow.fixes() == off.fixes()
