@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -13,13 +14,13 @@ from pilotfix.calibration.array_file import load_array
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose
+from pilotfix.diagnosis.review import refine_and_review
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.files import logs
 from pilotfix.files.columns import read_log
-from pilotfix.fusion import refinement
 from pilotfix.session import Session
 from pilotfix.session.methods import Factory
-from pilotfix.testbed.methods import open_fusion
+from pilotfix.testbed.methods import array_if_any, open_fusion
 from pilotfix.testbed.offline import replay as replaying
 from pilotfix.testbed.offline.sources import open_source
 
@@ -92,8 +93,9 @@ def fuse(
 def refine(
     session: Session, measurements: Iterable[Measurement]
 ) -> list[Fix | ClockOffset | Pose | Event]:
-    """As `fuse`, but every record uses all the measurements. Each node's pose comes last."""
-    records = refinement.refine(session, measurements)
+    """As `fuse`, but every record uses all the measurements. The nodes' poses are given too."""
+    arrays = partial(array_if_any, session)
+    records = refine_and_review(session, list(measurements), arrays).records
     return [each for each in records if isinstance(each, Fix | ClockOffset | Pose | Event)]
 
 

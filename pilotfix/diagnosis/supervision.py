@@ -8,7 +8,7 @@ from dataclasses import replace
 from itertools import islice
 
 from pilotfix.calibration.eadf import Eadf
-from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
+from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose
 from pilotfix.diagnosis.causes import cabling, survey, timing
 from pilotfix.diagnosis.causes.cause import WHOLE
 from pilotfix.diagnosis.inquiry.evidence import Evidence
@@ -35,18 +35,34 @@ class Supervised:
     """Passes on a filter's records, with findings added and sigmas widened while they stand."""
 
     def __init__(
-        self,
-        method: Method,
-        session: Session,
-        array_of: Callable[[str], Eadf | None],
-        as_it_goes: bool = True,
+        self, method: Method, session: Session, array_of: Callable[[str], Eadf | None]
     ) -> None:
-        """Unless `as_it_goes`, there is one inquiry at the end, into all pilots."""
-        self._method, self._session, self._as_it_goes = method, session, as_it_goes
+        self._method, self._refusal = method, survey.in_degrees(session)
+        self._watch, self._told = Watch(session, BeamsByNode(session, array_of)), False
+
+    def update(self, measurements: Sequence[Measurement]) -> list[Output]:
+        if self._refusal:
+            told, self._told = self._told, True
+            return [] if told else [self._refusal]
+        return self._watch.follow(measurements, list(self._method.update(measurements)))
+
+    def idle(self) -> None:
+        getattr(self._method, "idle", list)()
+
+    def finish(self) -> list[Output]:
+        if self._refusal:
+            return self.update([])
+        return self._watch.conclude(list(getattr(self._method, "finish", list)()))
+
+
+class Watch:
+    """Keeps the evidence, holds the inquiries, and says what they find."""
+
+    def __init__(self, session: Session, beams: BeamsByNode, as_it_goes: bool = True) -> None:
+        """Unless `as_it_goes`, the last inquiry is into all pilots."""
+        self._session, self._beams, self._as_it_goes = session, beams, as_it_goes
         self._history, self._company = History(forgets=as_it_goes), timing.Company()
-        self._beams = BeamsByNode(session, array_of)
-        self._refusal = survey.in_degrees(session)
-        self._events = [self._refusal] if self._refusal else []
+        self._events: list[Event] = []
         self._said: dict[tuple[str, str], str] = {}
         self._held: list[Event] = []
         self._unlocked = False  # the clocks drift, against the session's word
@@ -60,13 +76,19 @@ class Supervised:
         """The likeliest set-up, while the fixes are in doubt."""
         return self._widening.setups[0] if self._widening else None
 
-    def update(self, measurements: Sequence[Measurement]) -> list[Output]:
-        if self._refusal:
-            return self._checked([])
-        records = self._hold_symptoms(list(self._method.update(measurements)))
+    @property
+    def culprit(self) -> Setup | None:
+        """That set-up, if it explains the data and no other does."""
+        widening = self._widening
+        sole = widening and len(widening.setups) == 1 and not widening.unexplained
+        return self.doubted if sole and self._explained else None
+
+    def follow(self, measurements: Sequence[Measurement], records: list[Output]) -> list[Output]:
+        """Take a pilot and what a filter made of it, and do the work that is due."""
+        records = self._hold_symptoms(records)
         self.note(measurements, next((each for each in records if isinstance(each, Fix)), None))
         time_s = self._history.time_s
-        if self._as_it_goes and self._inquiry is None and time_s >= self._due_s:
+        if self._inquiry is None and time_s >= self._due_s:
             self._inquiry = self._begin()
         if self._inquiry and (fits := int(min(time_s - self._worked_s, 1) * _FITS_PER_S)):
             self._worked_s, (verdict, steps) = time_s, self._inquiry
@@ -77,31 +99,23 @@ class Supervised:
         if self._widening and time_s >= self._widened_s + _REFRESH_S:
             bench, old = self._bench(), self._widening
             self._widen(bench, [bench.fit(setup) for setup in old.setups], old.unexplained)
-        return self._checked(records)
-
-    def idle(self) -> None:
-        getattr(self._method, "idle", list)()
-
-    def finish(self) -> list[Output]:
-        return self.conclude(list(getattr(self._method, "finish", list)()))
+        return self.checked(records)
 
     def note(self, measurements: Sequence[Measurement], fix: Fix | None) -> None:
         """Take a pilot as evidence."""
         self._history.add(measurements, fix)
         self._company.note(measurements)
 
-    def conclude(self, records: list[Output]) -> list[Output]:
+    def conclude(self, records: Sequence[Output]) -> list[Output]:
         """The last inquiry, and these records as it leaves them."""
-        if self._refusal:
-            return self._checked([])
-        records = self._hold_symptoms(records)
+        records = self._hold_symptoms(list(records))
         if self._history.time_s > 0:
             verdict, steps = self._begin()
             list(steps)
             self._end(verdict, last=True)
         self._events += [*self._company.strangers(), *self._held]
         self._held = []
-        return self._checked(records)
+        return self.checked(records)
 
     def _bench(self) -> Bench:
         locked = self._session.fusion.clocks != "free-running" and not self._unlocked
@@ -159,7 +173,8 @@ class Supervised:
             self._due_s = min(self._due_s, self._worked_s + _FIRST_S)
         return [each for each in records if not isinstance(each, Event) or each not in held]
 
-    def _checked(self, records: list[Output]) -> list[Output]:
+    def checked(self, records: Sequence[Output]) -> list[Output]:
+        """These records with the sigmas that the findings leave them, and then any new events."""
         events, self._events, widening = self._events, [], self._widening
         if widening is None:
             return [*records, *events]
@@ -168,6 +183,8 @@ class Supervised:
         for record in records:
             if isinstance(record, Fix):
                 checked.append(widening.fix(record, recent=self._as_it_goes))
+            elif isinstance(record, Pose):
+                checked.append(widening.pose(record))
             elif not isinstance(record, ClockOffset):
                 checked.append(record)
             elif not mistimed:

@@ -19,6 +19,7 @@ _MIMICRY = 0.3  # of the misfit that is left: where echoes are strong, they can 
 _MOST_CAUSES, _MOST_SUSPECTS, _MOST_RIVALS, _IMPROVEMENTS = 3, 3, 2, 5
 _SUSPECT_PLACES = 2.5  # at which a node misses, before anything is tried
 _SUSPECT_LOSS = 1.5  # of a link on average: twice what its sigmas allow
+_SUSPECT_DEPARTURE = 4.5  # three sigmas: the links fit, but only with the node moved or turned
 _ENOUGH_PLACES = 6.0  # to say that a node never fits
 _MEASURES = (
     ("bearings miss by", "°"),
@@ -146,6 +147,7 @@ def _causes(
         base.missed() / _SUSPECT_PLACES,
         losses / (_SUSPECT_LOSS * np.maximum(weights.sum(axis=0), _ENOUGH_PLACES)),
     )
+    blame = np.maximum(blame, base.geometry.departures / _SUSPECT_DEPARTURE)
     blame += [1e3 * (name in accused) for name in nodes]
     # Among few nodes, the one that misses need not be the one that is wrong.
     suspects = [nodes[n] for n in np.argsort(-blame)[:_MOST_SUSPECTS]]

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from pilotfix.core.arrays import Floats
-from pilotfix.core.geometry import SPEED_OF_LIGHT
-from pilotfix.core.records import ClockOffset, Fix
+from pilotfix.core.geometry import SPEED_OF_LIGHT, wrap_angle
+from pilotfix.core.records import ClockOffset, Fix, Pose
 from pilotfix.diagnosis.inquiry.evidence import Evidence
 from pilotfix.diagnosis.inquiry.trial import Fit
 
@@ -30,6 +30,10 @@ class Widening:
             self._width_m = max(self._width_m, float(np.ptp(nodes_m, axis=0).max() / 2))
         self.setups = [fit.setup for fit in fits]
         self.unexplained = unexplained
+        self._poses = {
+            name: np.array([fit.geometry.poses[n, :4] for fit in fits])
+            for n, name in enumerate(evidence.nodes)
+        }
         self._last_places_m: dict[str, Floats] = {
             row.user: at for row, at in zip(evidence.rows, fits[0].geometry.places_m, strict=True)
         }
@@ -48,6 +52,19 @@ class Widening:
             fix,
             sigma_m=(wide_x, wide_y, wide_z if user.height_m is None else z),
             correlation_xy=fix.correlation_xy * x * y / (wide_x * wide_y),
+        )
+
+    def pose(self, pose: Pose) -> Pose:
+        """It must reach the place and the yaw that each of the other set-ups gives the node."""
+        if (others := self._poses.get(pose.node)) is None:
+            return pose
+        x, y, z = np.hypot(pose.sigma_position_m, abs(others[:, :3] - pose.position_m).max(axis=0))
+        turn = abs(wrap_angle(others[:, 3] - pose.orientation[0])).max()
+        yaw, pitch, roll = pose.sigma_orientation
+        return replace(
+            pose,
+            sigma_position_m=(float(x), float(y), float(z)),
+            sigma_orientation=(math.hypot(yaw, turn), pitch, roll),
         )
 
     def offset(self, offset: ClockOffset) -> ClockOffset:

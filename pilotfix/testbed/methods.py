@@ -42,13 +42,9 @@ def open_fusion(session: Session) -> Fusion:
     if not _is_built_in(session, "fusion"):
         return Fusion(session, _PluggedFilter(session))
     method = built_in(session)
-    return Fusion(
-        session, supervised(method, session) if session.fusion.method == "robust" else method
-    )
-
-
-def supervised(method: Method, session: Session, as_it_goes: bool = True) -> Supervised:
-    return Supervised(method, session, partial(array_if_any, session), as_it_goes)
+    if session.fusion.method == "robust":
+        method = Supervised(method, session, partial(array_if_any, session))
+    return Fusion(session, method)
 
 
 def array_if_any(session: Session, node: str) -> Eadf | None:

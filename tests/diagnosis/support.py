@@ -12,6 +12,7 @@ from pilotfix.testbed.offline.simulate import fitted_array
 from pilotfix.testbed.pipeline import NodePipeline
 
 RATE = 512 * 60e3
+BLOCKS = 130  # 6.5 s
 POSES = {"an0": ([-14, -9, 3.5], 37), "an1": ([15, -7, 3], 161), "an2": ([2, 16, 4], -74)}
 ROUTE = [[-4, -3], [3, -1], [5, 5], [-3, 4]]
 
@@ -96,6 +97,11 @@ def spoilt(block, spoil):
     signal = spoil(block.samples @ [1, 1j], block.index + np.arange(len(block.samples))[:, None])
     parts = np.stack([signal.real, signal.imag], axis=-1)
     return replace(block, samples=np.rint(parts).clip(-2048, 2047).astype(np.int16))
+
+
+def merged(by_node, session):
+    every = (each for node in session.nodes for each in by_node[node])
+    return sorted(every, key=lambda each: each.order_ns)
 
 
 def problems(records):

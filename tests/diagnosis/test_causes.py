@@ -4,6 +4,7 @@ import json
 import math
 import re
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -14,32 +15,15 @@ from pilotfix.diagnosis.inquiry.evidence import Evidence
 from pilotfix.diagnosis.inquiry.history import History
 from pilotfix.diagnosis.inquiry.ports import BeamsByNode
 from pilotfix.diagnosis.inquiry.trial import Bench
-from pilotfix.fusion.engine import Fusion
-from pilotfix.testbed.methods import open_fusion, supervised
-from tests.diagnosis.support import POSES, problems
-
-BLOCKS = 130  # 6.5 s
-
-
-@pytest.fixture(scope="module")
-def heard(yard):
-    return {node: yard.measure(node, blocks=BLOCKS)[0] for node in POSES}
-
-
-def merged(by_node, session):
-    every = (each for node in session.nodes for each in by_node[node])
-    return sorted(every, key=lambda each: each.order_ns)
-
-
-class NoFilter:
-    def update(self, measurements):
-        return []
+from pilotfix.diagnosis.review import inquire, paired
+from pilotfix.testbed.methods import array_if_any, open_fusion
+from tests.diagnosis.support import BLOCKS, POSES, merged, problems
 
 
 def last_word(session, by_node):
     """The events of one inquiry at the end. It needs no filter."""
-    method = supervised(NoFilter(), session, as_it_goes=False)
-    return list(Fusion(session, method).process(merged(by_node, session)))
+    pilots = paired(session, merged(by_node, session), [])
+    return inquire(session, pilots, partial(array_if_any, session))[1]
 
 
 def only_problem(session, by_node, source, kind):

@@ -40,6 +40,7 @@ class ReceiverResponse:
     tuning: Tuning
     measured_ns: int | None = None  # host time since 1970
     trims: Complexes | None = None  # (ports,): gains that a calibration on the reference misses
+    learnt: Complexes | None = None  # (ports,): what the last walk added to the gains or trims
 
     @property
     def ports(self) -> int:
@@ -91,9 +92,11 @@ def load_response(path: str | Path) -> ReceiverResponse:
                 float(arrays["gain_db"]) if "gain_db" in arrays else None,
             ),
             int(arrays["measured_ns"]) if "measured_ns" in arrays else None,
-            np.asarray(arrays["trims"], complex).reshape(len(delays_s))
-            if "trims" in arrays
-            else None,
+            **{
+                name: np.asarray(arrays[name], complex).reshape(len(delays_s))
+                for name in ("trims", "learnt")
+                if name in arrays
+            },
         )
         trims = 1 if response.trims is None else response.trims
         if (

@@ -31,6 +31,7 @@ class Geometry:
     pose_sigmas: Floats
     misses: Floats  # (pilots, nodes, 3) by kind, in radians and metres; 0 if not measured
     losses: Floats  # the same, as costs
+    departures: Floats  # (nodes,): the cost of each pose's distance from the set-up's
 
 
 class GeometryFit:
@@ -75,11 +76,14 @@ class GeometryFit:
         losses = np.log1p((misses / links.sigmas) ** 2)
         priors = ((pilots - self._pilot_priors) / self._pilot_sigmas) ** 2
         cost = (links.weights * losses.sum(-1)).sum() + priors.sum() / 2
-        cost += (((poses - self._node_priors) / self._node_sigmas) ** 2).sum() / 2
+        departures = (((poses - self._node_priors) / self._node_sigmas) ** 2).sum(axis=1) / 2
+        cost += departures.sum()
         sigmas = np.sqrt(abs(np.linalg.inv(normal).diagonal()))
         place_sigmas_m = np.hypot(*sigmas[: pilots.size].reshape(-1, 4).T[:2])
         pose_sigmas = sigmas[pilots.size :].reshape(-1, 5)
-        return Geometry(cost, pilots[:, :3], place_sigmas_m, poses, pose_sigmas, misses, losses)
+        return Geometry(
+            cost, pilots[:, :3], place_sigmas_m, poses, pose_sigmas, misses, losses, departures
+        )
 
     def _first_places(self, poses: Floats) -> Floats:
         """For each pilot, the point on one of its bearings that the other bearings like best."""

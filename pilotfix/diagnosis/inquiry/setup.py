@@ -12,6 +12,7 @@ from pilotfix.session import Session
 # The estimator learns errors of this size by itself, so they need no cause.
 _SLACK_M, _SLACK_DEG = 0.2, 2.0
 ANYWHERE_M, ANY_YAW_DEG = 1e3, 1e3
+_FOUND_M, _FOUND_DEG = 1.0, 3.0  # what a place and a yaw are good to that an inquiry has fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,40 @@ class Setup:
                 place_m[2], sigma_m[2] = user.height_m, _SLACK_M
             users[name] = UserSetup(place_m, sigma_m)
         return cls(nodes, users)
+
+    def as_session(self, session: Session) -> Session | None:
+        """`session` with this survey. None unless the survey is all in which they differ."""
+        nodes, users = dict(session.nodes), dict(session.users)
+        for name, node in self.nodes.items():
+            stated = nodes[name]
+            rewired = node.wiring or node.gains is not None or node.recording != name
+            if rewired or node.mirrored or node.lead_s or not self.tied:
+                return None
+            update = {}
+            if not np.allclose(node.position_m, stated.position_m, rtol=0):
+                least_m = _FOUND_M * (node.sigma_m >= ANYWHERE_M)
+                update["position_m"] = node.position_m
+                update["sigma_position_m"] = np.maximum(stated.sigma_position_m, least_m)
+            if not np.allclose(node.orientation_deg, stated.orientation_deg):
+                least_deg = [_FOUND_DEG, 0, 0]
+                update["orientation_deg"] = (node.orientation_deg + 180) % 360 - 180
+                update["sigma_orientation_deg"] = np.maximum(
+                    stated.sigma_orientation_deg, least_deg
+                )
+            if update and stated.calibration and stated.calibration.beacon:
+                return None  # the mistake is in the log too, by way of the calibration
+            nodes[name] = stated.model_copy(
+                update={k: tuple(v.tolist()) for k, v in update.items()}
+            )
+        for name, user in self.users.items():
+            if (user.sigma_m != Setup.of(session).users[name].sigma_m).any():
+                return None
+            if users[name].position_m:
+                place_m = tuple(user.position_m.tolist())
+                users[name] = users[name].model_copy(update={"position_m": place_m})
+        if nodes == session.nodes:
+            return None
+        return session.model_copy(update={"nodes": nodes, "users": users})
 
     def with_node(self, name: str, **changes: Any) -> Self:
         return replace(self, nodes=self.nodes | {name: replace(self.nodes[name], **changes)})

@@ -1,24 +1,25 @@
 """From logs of measurements to the best answer, and to a session with the survey corrected."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from pilotfix.core.arrays import Floats
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.geometry import array_to_world, direction_angles, spherical_basis
-from pilotfix.core.records import Measurement, Pose
+from pilotfix.core.records import Event, Pose
+from pilotfix.diagnosis.causes.cause import WHOLE
+from pilotfix.diagnosis.review import Review, refine_and_review, turned
 from pilotfix.evaluation.result_files import ONLINE_TRACK
 from pilotfix.files.logs import TRACK, LogWriter
 from pilotfix.files.output import claim_outputs
-from pilotfix.fusion import refinement
 from pilotfix.session import Session
 from pilotfix.session.loading import save_session
+from pilotfix.testbed.methods import array_if_any
 from pilotfix.testbed.offline.log_input import read_logs
-from pilotfix.testbed.results import ResultWriter, Summary
+from pilotfix.testbed.offline.receiver_learning import learn_gains, receiver_file, write_receivers
+from pilotfix.testbed.results import ResultWriter, Summary, session_inputs
 
 SESSION = "session.yaml"
 
@@ -31,22 +32,49 @@ def refine(
     progress: Callable[[float], None] = lambda share: None,
 ) -> Summary:
     """As `fuse`, but every row uses the whole log. The folder's session fits the folder's log."""
-    if session.path and session.path.resolve() == (out / SESSION).resolve():
-        cause = "the corrected session would replace this one."
-        raise PilotfixError(session.path, cause, "Choose another --out.")
+    receivers = [receiver_file(out, node) for node in session.nodes]
+    inputs = {path.resolve() for path in (session.path, *session_inputs(session)) if path}
+    for path in (out / SESSION, *receivers):
+        if path.resolve() in inputs:
+            raise PilotfixError(
+                path, "the results would replace this file.", "Choose another --out."
+            )
     with read_logs(session, logs, out) as rows:
-        claim_outputs([out / SESSION, out / ONLINE_TRACK], force)
+        claim_outputs([out / SESSION, out / ONLINE_TRACK, *receivers], force)
         with ResultWriter(out, session, command="refine", inputs=logs, force=force) as results:
             measurements = list(rows)
+            review = refine_and_review(
+                session, measurements, partial(array_if_any, session), progress
+            )
             with LogWriter(out / ONLINE_TRACK, TRACK) as online:
-                records = refinement.refine(session, measurements, online.write, progress)
-            for record in records:
+                for fix in review.online:
+                    online.write(fix)
+            for record in review.records:
                 results.write(record)
-            corrected = resurveyed(session, results.summary.last_poses)
+            corrected, events = _corrected(session, review, results.summary.last_poses, out)
             save_session(corrected, out / SESSION)
-            for measurement in _turned(measurements, session, corrected):
+            for event in events:
+                results.write(event)
+            for measurement in turned(measurements, session, corrected):
                 results.write(measurement)
     return results.summary
+
+
+def _corrected(
+    session: Session, review: Review, poses: Mapping[str, Pose], out: Path
+) -> tuple[Session, list[Event]]:
+    """The session with what was learnt, as far as the data bear that out."""
+    surveyed = resurveyed(review.session, poses)
+    if review.doubted is None:
+        return write_receivers(
+            session, surveyed, learn_gains(session, surveyed, review.pilots), out
+        )
+    # Poses that were fitted to a wrong model are worse than the survey. The inquiry's gains hold.
+    found = {name: node.gains for name, node in review.doubted.nodes.items()}
+    learnt = {name: (gains, None) for name, gains in found.items() if gains is not None}
+    corrected, events = write_receivers(session, session, learnt, out)
+    text = f"The data do not fit the session, so {SESSION} keeps the survey as it was."
+    return corrected, [*events, Event(WHOLE, "survey-kept", text)]
 
 
 def resurveyed(session: Session, poses: Mapping[str, Pose]) -> Session:
@@ -71,24 +99,3 @@ def resurveyed(session: Session, poses: Mapping[str, Pose]) -> Session:
         update = {key: tuple((value + 0.0).tolist()) for key, value in figures.items()}
         nodes[name] = node.model_copy(update=update)
     return session.model_copy(update={"nodes": nodes})
-
-
-def _turned(
-    measurements: Iterable[Measurement], old: Session, new: Session
-) -> Iterator[Measurement]:
-    """With the world's angles that they would have had under the new survey."""
-    turns: dict[str, Floats] = {
-        name: array_to_world(new.nodes[name].orientation_deg)
-        @ array_to_world(node.orientation_deg).T
-        for name, node in old.nodes.items()
-    }
-    for each in measurements:
-        if each.azimuth is None or not math.isfinite(each.azimuth):
-            yield each
-            continue
-        level = each.coelevation is None or not math.isfinite(each.coelevation)
-        direction = spherical_basis(
-            each.azimuth, math.pi / 2 if level else each.coelevation or 0.0
-        )[0]
-        azimuth, coelevation = map(float, direction_angles(turns[each.node] @ direction))
-        yield replace(each, azimuth=azimuth, coelevation=each.coelevation if level else coelevation)
