@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -15,6 +15,10 @@ commands = typer.Typer()
 
 @commands.command()
 def demo(
+    scene: Annotated[
+        Literal["madrid", "indoor"],
+        typer.Argument(metavar="[SCENE]", help="madrid, a drive; or indoor, a walk in a room."),
+    ] = "madrid",
     out: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="Where results go.", show_default="pilotfix-demo"),
@@ -25,21 +29,25 @@ def demo(
     ] = None,
     force: Force = False,
 ) -> None:
-    """Track a simulated drive through Madrid with unsynchronised nodes, from IQ."""
-    from pilotfix.testbed.offline.demo import LiveShow, free_folder, prepare_demo, run_demo
+    """Track a simulated drive through Madrid, or a walk with and without carrier phase, from IQ."""
+    from pilotfix.testbed.offline import demo
     from pilotfix.views.dashboard.server import Dashboard
 
-    print("Simulating a drive through Madrid.", flush=True)
-    out = out or free_folder()
-    session = prepare_demo(out, force)
+    what, label, run = {
+        "madrid": ("a drive through Madrid", "Driving", demo.run_drive),
+        "indoor": ("a walk in a room", "Walking", demo.run_walk),
+    }[scene]
+    print(f"Simulating {what}.", flush=True)
+    out = out or demo.free_folder()
+    session = demo.prepare_demo(scene, out, force)
     if dashboard is None:
-        with progress_bar("Driving") as progress:
-            summary = run_demo(session, out, force, progress)
+        with progress_bar(label) as progress:
+            summary = run(session, out, force, progress)
         print(summary)
         return
     with Dashboard(session, dashboard) as board:
         print(f"The dashboard is at {board.url}", flush=True)
-        print(run_demo(session, out, force, show=LiveShow(session, board.offer)))
+        print(run(session, out, force, show=demo.LiveShow(session, board.offer)))
         if sys.stdin.isatty():
             input("Press Enter to close the dashboard.")
 

@@ -1,4 +1,4 @@
-"""The demo: the Madrid template's drive, from simulated IQ to a scored track."""
+"""The demos: a drive through Madrid and a walk in a room, from simulated IQ to a scored track."""
 
 import logging
 import multiprocessing
@@ -16,16 +16,23 @@ from pilotfix.core.time import PS_PER_S
 from pilotfix.estimation.paths.link import Observation
 from pilotfix.estimation.paths.picture import angle_delay_picture
 from pilotfix.evaluation.scoring import SETTLE_S, score
+from pilotfix.files.logs import MEASUREMENTS
 from pilotfix.files.output import claim_outputs
 from pilotfix.fusion import Fusion
 from pilotfix.session import Session, load_session
 from pilotfix.sim.world.truth import TRUTH_FILES, write_truth
 from pilotfix.sim.world.world import SimulatedRadio, World
 from pilotfix.testbed.offline.bundle import SESSION
+from pilotfix.testbed.offline.refine import refine
 from pilotfix.testbed.offline.replay import replay
 from pilotfix.testbed.offline.simulate import init
 from pilotfix.testbed.pipeline import NodePipeline
-from pilotfix.testbed.results import REPORT, Record
+from pilotfix.testbed.results import REPORT, Record, Summary
+from pilotfix.views.report.comparison import scores, write_comparison
+from pilotfix.views.report.results import Results
+
+# What each is called, its folder, and fusion.carrier_phase.
+_WALKS = ("Angles and ToAs", "angles-and-toas", False), ("Carrier phase", "carrier-phase", True)
 
 
 def free_folder(name: str = "pilotfix-demo") -> Path:
@@ -34,10 +41,10 @@ def free_folder(name: str = "pilotfix-demo") -> Path:
     return next(folder for folder in folders if not folder.exists())
 
 
-def prepare_demo(out: Path, force: bool = False) -> Session:
+def prepare_demo(template: str, out: Path, force: bool = False) -> Session:
     """Write the session, its array file and the truth."""
     claim_outputs([out / name for name in (REPORT, *TRUTH_FILES)], force)
-    session = init("madrid", out, force)
+    session = init(template, out, force)
     write_truth(World(session), out)
     _compile(session, out / SESSION)
     return session
@@ -68,7 +75,7 @@ def _warm_up(path: Path, is_node: bool) -> None:
         Fusion(session).warm_up()
 
 
-def run_demo(
+def run_drive(
     session: Session,
     out: Path,
     force: bool = False,
@@ -76,11 +83,7 @@ def run_demo(
     show: "LiveShow | None" = None,
 ) -> str:
     """Replay the simulated radios, and say how near the results are to the truth."""
-    if show is None:
-        summary = replay(session, out, force, progress=progress)
-    else:
-        summary = replay(session, out, force, watch=show.watch, observe=show.observe)
-        show.finish()
+    summary = _replay(session, out, force, progress, show)
     figures = score(out, out / TRUTH_FILES[0], session).figures()
     return "\n".join(
         [
@@ -92,6 +95,64 @@ def run_demo(
             f"  node clocks  {figures['node_clock_rmse_ns']:.2f} ns",
             f"Open {out / REPORT} to see the drive.",
         ]
+    )
+
+
+def run_walk(
+    session: Session,
+    out: Path,
+    force: bool = False,
+    progress: Callable[[float], None] = lambda share: None,
+    show: "LiveShow | None" = None,
+) -> str:
+    """Replay the simulated radios, then refine that one log without and with carrier phase."""
+
+    def third(number: int) -> Callable[[float], None]:
+        return lambda share: progress((number + share) / 3)
+
+    summary = _replay(session, out / "replay", force, third(0), show)
+    several = {}
+    for number, (name, folder, phase) in enumerate(_WALKS, 1):
+        fusion = session.fusion.model_copy(update={"carrier_phase": phase})
+        settings = session.model_copy(update={"fusion": fusion})
+        refine(settings, [summary.folder / MEASUREMENTS.name], out / folder, force, third(number))
+        found = score(out / folder, out / TRUTH_FILES[0], settings)
+        several[name] = Results(out / folder, settings, found)
+    survey = _survey(session)
+    write_comparison(out / REPORT, "A simulated walk in a room", survey, several)
+    return "\n".join(
+        [
+            f"{summary.measurements.total()} measurements from {len(summary.measurements)} "
+            f"nodes gave {summary.fixes.total()} fixes. {survey}",
+            f"RMS position errors against the simulated truth, after the first {SETTLE_S:g} s:",
+            *(
+                f"  {name:<26}{each.figures()['position_rmse_m']:.3f} m"
+                for name, each in scores(several).items()
+            ),
+            f"Open {out / REPORT} to see the walk.",
+        ]
+    )
+
+
+def _replay(
+    session: Session,
+    out: Path,
+    force: bool,
+    progress: Callable[[float], None],
+    show: "LiveShow | None",
+) -> Summary:
+    if show is None:
+        return replay(session, out, force, progress=progress)
+    summary = replay(session, out, force, watch=show.watch, observe=show.observe)
+    show.finish()
+    return summary
+
+
+def _survey(session: Session) -> str:
+    node = next(iter(session.nodes.values()))
+    return (
+        f"The nodes were surveyed to {1e3 * node.sigma_position_m[0]:g} mm, "
+        f"and their yaws to {node.sigma_orientation_deg[0]:g}°."
     )
 
 
