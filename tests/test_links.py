@@ -49,8 +49,8 @@ def test_the_code_cites_every_equation_of_the_theory_page_and_no_other():
 def test_the_architecture_page_has_the_layers_that_are_enforced_and_draws_real_folders():
     settings = tomllib.loads((DOCS.parent / "pyproject.toml").read_text("utf-8"))
     layers = settings["tool"]["importlinter"]["contracts"][0]["layers"]
-    rows = re.findall(r"^\| (\d) \| `(\w+)`", (DOCS / "architecture.md").read_text("utf-8"), re.M)
-    assert {(int(layer), name) for layer, name in rows} == {
+    rows = re.findall(r"^(\d)\. (.*)", (DOCS / "architecture.md").read_text("utf-8"), re.M)
+    assert {(int(layer), name) for layer, row in rows for name in re.findall("`(.*?)`", row)} == {
         (number, name)
         for number, layer in enumerate(reversed(layers), 1)
         for name in layer.split(" | ")

@@ -14,7 +14,7 @@ from pilotfix.core.errors import PilotfixError
 from pilotfix.files import logs
 from pilotfix.session import Session, load_session
 from pilotfix.session.pilot_loading import load_pilots, read_pilot_table
-from tests.support import read_page
+from tests.support import code_blocks, read_page
 
 SESSION_PAGE, FILES_PAGE = read_page("session.md"), read_page("files.md")
 
@@ -22,15 +22,6 @@ SESSION_PAGE, FILES_PAGE = read_page("session.md"), read_page("files.md")
 def parts(page):
     """The text under each heading."""
     return dict(re.findall(r"^#+ (.*)\n((?:(?!#+ ).*\n)*)", page, re.M))
-
-
-def table_rows(text):
-    rows = re.findall(r"^\|(.*)\|$", text, re.M)
-    return [[cell.strip() for cell in row.split("|")] for row in rows]
-
-
-def example(page, language):
-    return re.search(f"```{language}\n(.*?)```", page, re.S)[1]
 
 
 def sections(annotation, path=()):
@@ -44,25 +35,27 @@ def sections(annotation, path=()):
 
 
 def documented_defaults():
-    """By place in the file and then by key."""
-    places = {}
-    for heading, text in parts(SESSION_PAGE).items():
-        rows = {key: row[1] for row in table_rows(text) for key in re.findall("`(.*?)`", row[0])}
-        for place in [""] if heading == "Top level" else re.findall("`(.*?)`", heading):
-            places[place] = rows
-    return places
+    """By place in the file and then by key. The page's listings together are one document."""
+
+    def places(content, path):
+        if "NAME" not in content:
+            yield ".".join(path), content
+        for key, value in content.items():
+            if isinstance(value, dict):
+                yield from places(value, (*path, key))
+
+    return dict(places(yaml.safe_load("".join(code_blocks("session.md", "yaml"))), ()))
 
 
 def default(field):
-    """What the Default column must say."""
+    """What the page must give as its value."""
     if field.is_required():
         return "required"
     value = field.get_default(call_default_factory=True)
     return None if isinstance(value, BaseModel) or value in ("", (), {}) else value
 
 
-def parsed(cell):
-    value = yaml.safe_load(cell)
+def parsed(value):
     if isinstance(value, str) and re.fullmatch(r"\d+e-?\d+", value):
         return float(value)
     return tuple(value) if isinstance(value, list) else value
@@ -88,27 +81,26 @@ def test_the_session_page_has_every_key_with_its_default_and_no_other():
     assert not stale, "remove these keys from docs/session.md"
     for place, keys in actual.items():
         for key, defaults in keys.items():
-            # Where drivers differ, the cell is empty and the meaning tells.
+            # Where drivers differ, the value is empty and the comment tells.
             expected = defaults.pop() if len(defaults) == 1 else None
-            assert parsed(documented[place][key]) == expected, f"{place}.{key}"
+            if not isinstance(value := documented[place][key], dict):
+                assert parsed(value) == expected, f"{place}.{key}"
 
 
-def test_the_session_page_names_every_choice():
-    texts = parts(SESSION_PAGE)
+def test_the_session_page_names_every_choice_beside_its_key():
     for place, model in sections(Session):
-        text = next(texts[h] for h in texts if f"`{place}`" in h) if place else ""
         for key, field in model.model_fields.items():
             choices = [choice for choice in get_args(field.annotation) if isinstance(choice, str)]
             choices += [name for each in field.metadata for name in getattr(each, "built_in", ())]
-            if place != "users.NAME.radio":
-                assert all(choice in text for choice in choices), f"{place}.{key}"
+            lines = re.findall(rf"^ *{key}:.*", SESSION_PAGE, re.M)
+            assert any(all(each in line for each in choices) for line in lines), f"{place}.{key}"
 
 
-def test_the_session_pages_example_loads_and_its_error_is_the_real_one(tmp_path, monkeypatch):
+def test_the_replay_pages_session_loads_and_the_quoted_error_is_real(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("session.yaml").write_text(example(SESSION_PAGE, "yaml"))
+    Path("session.yaml").write_text(text := code_blocks("replay.md", "yaml")[0])
     assert len(load_pilots(load_session("session.yaml"))) == 2
-    Path("session.yaml").write_text(example(SESSION_PAGE, "yaml").replace("carrier_hz", "carrier"))
+    Path("session.yaml").write_text(text.replace("carrier_hz", "carrier"))
     with pytest.raises(PilotfixError) as caught:
         load_session("session.yaml")
     assert f"error: {caught.value}" in SESSION_PAGE
@@ -120,7 +112,7 @@ def test_the_session_pages_example_loads_and_its_error_is_the_real_one(tmp_path,
     ids=lambda log: log.name,
 )
 def test_the_files_page_has_every_column_of_a_log_and_no_other(log):
-    cells = "".join(row[0] for row in table_rows(parts(FILES_PAGE)[log.name]))
+    cells = "".join(re.findall(r"^- ([^:\n]*)", parts(FILES_PAGE)[log.name], re.M))
     assert sorted(re.findall("`(.*?)`", cells)) == sorted(log.header.split(","))
 
 
@@ -129,7 +121,7 @@ def test_the_files_page_has_every_column_of_a_scan():
 
 
 def test_the_files_pages_untidy_table_is_read(tmp_path):
-    (tmp_path / "pilot.csv").write_text(example(FILES_PAGE, "csv"))
+    (tmp_path / "pilot.csv").write_text(code_blocks("files.md", "csv")[0])
     assert read_pilot_table(tmp_path / "pilot.csv").values.tolist() == [0.5 - 0.5j, -0.5 + 0.5j]
 
 
@@ -158,4 +150,4 @@ LIMITS = [
 def test_the_stated_limits_are_those_that_are_enforced():
     names = (limit.rsplit(".", 1) for limit in LIMITS)
     enforced = [f"{getattr(import_module(f'pilotfix.{module}'), name):,}" for module, name in names]
-    assert [row[1] for row in table_rows(parts(FILES_PAGE)["Limits"])[2:]] == enforced
+    assert re.findall(r"\d+(?:,\d+)*", parts(FILES_PAGE)["Limits"]) == enforced

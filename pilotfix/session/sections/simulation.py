@@ -1,4 +1,4 @@
-"""The `simulation` section. docs/simulation.md explains each key."""
+"""The `simulation` section. docs/session.md explains each key."""
 
 from typing import Annotated, Literal, Self
 

@@ -16,8 +16,19 @@ from pilotfix.testbed.campaign.article import BANDS, CHANNELS, SPACINGS
 from pilotfix.testbed.campaign.results import Result
 
 _BLOCK = re.compile(r"(<!-- table: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
-_SETTINGS = list(product(BANDS, SPACINGS))
 _MAIN = "96 MHz", "50 m"
+_POSITION_CLAIMS_M = {(*setting, "2 in sight"): 1.0 for setting in product(BANDS, SPACINGS)} | {
+    ("96 MHz", "25 m", "2 in sight"): 0.5,
+    (*_MAIN, "3 in sight"): 0.3,
+    (*_MAIN, "3, 10% blocked"): 1.0,
+    (*_MAIN, "1 in sight"): 5.0,
+}
+_CLAIMS_NS = [
+    (("Pos&Sync", "toa_ns"), 1.5),
+    (("Pos&Clock", "user_clock_ns"), 2.0),
+    (("Pos&Sync", "user_clock_ns"), 10.0),
+]
+_CHANNEL_FOR = {"article": "full", "control": "control"}
 _DEFAULT_FOR = {"Pos&Clock": "synchronized", "Pos&Sync": "unsynchronised"}
 _RICE_EDGES_DB = (-math.inf, 0, 5, 10, math.inf)
 
@@ -41,13 +52,17 @@ def fill_page(page: Path, results: list[Result]) -> None:
 
 def tables(results: list[Result]) -> dict[str, str]:
     found = _Results(results)
-    sides = ["Setting", "Figure", "The article", "Its method here"]
     fixes = len(found.default(*_MAIN).values("position_m"))
     return {
         "size": f"The figures are pooled over {len(results[0].routes)} routes, with {fixes} "
         "scored fixes in each setting.\n",
-        "comparison": _table([*sides, "pilotfix's default"], _claims(found, "full")),
-        "control": _table(sides, (row[:-1] for row in _claims(found, "control"))),
+        "comparison": _table(
+            [
+                *("Setting: the article's position", "Method", "Pos&Clock (m)", "Pos&Sync (m)"),
+                *("DoA-only (m)", "ToA (ns)", "Pos&Clock (ns)", "Pos&Sync (ns)"),
+            ],
+            _claims(found),
+        ),
         "channel": _table(["Links", "Rice factor (dB)", "SINR (dB)"], _channel(found)),
         "rice": _table(
             ["Rice factor", "Share of links", "Its method: azimuth, ToA", "Default: azimuth, ToA"],
@@ -55,8 +70,8 @@ def tables(results: list[Result]) -> dict[str, str]:
         ),
         "default": _table(
             [
-                *("Setting", "Nodes", "RMSE", "Median", "90%", "Worst route", "Within 3σ"),
-                *("Pilots with a fix", "User clock", "Node clocks"),
+                *("Setting", "Clocks", "RMSE (m)", "90% (m)", "Worst route (m)", "Within 3σ"),
+                *("Pilots with a fix", "User clock (ns)", "Node clocks (ns)"),
             ],
             _default(results),
         ),
@@ -78,42 +93,23 @@ class _Results:
         return self._by_labels["full", band, spacing, nodes, "default", _DEFAULT_FOR[name]]
 
 
-def _claims(found: _Results, channel: str) -> Iterable[list[str]]:
-    def row(label: str, name: str, key: str, claim: str, limit: float, *where: str) -> list[str]:
-        theirs = found.article(channel, where[0], where[1], name, *where[2:])
-        nodes = "the nearest" if where[2:] == ("1 in sight",) else "all in reach"
-        ours = found.default(where[0], where[1], name, nodes)
-        unit = key.rpartition("_")[2]
-        cells = [_judged(each.values(key), unit, limit) for each in (theirs, ours)]
-        return [", ".join([*where, "2 in sight"][:3]), label, claim, *cells]
+def _claims(found: _Results) -> Iterable[list[str]]:
+    def errors(method: str, name: str, key: str, band: str, spacing: str, nodes: str) -> Floats:
+        if method in _CHANNEL_FOR:
+            return found.article(_CHANNEL_FOR[method], band, spacing, name, nodes).values(key)
+        reach = "the nearest" if nodes == "1 in sight" else "all in reach"
+        return found.default(band, spacing, name, reach).values(key)
 
-    for setting in _SETTINGS:
-        limit = 0.5 if setting == ("96 MHz", "25 m") else 1.0
-        errors = {
-            name: found.article(channel, *setting, name).values("position_m")
-            for name in ("DoA-only", *_DEFAULT_FOR)
-        }
-        for name in _DEFAULT_FOR:
-            yield row(f"{name} position", name, "position_m", f"under {limit:g} m", limit, *setting)
-        worst = rms(errors["DoA-only"]) > max(rms(errors[name]) for name in _DEFAULT_FOR)
-        cell = _judged(errors["DoA-only"], "m", math.inf if worst else 0)
-        yield [
-            ", ".join([*setting, "2 in sight"]),
-            "DoA-only position",
-            "worse than both",
-            cell,
-            "",
-        ]
-        yield row("ToA", "Pos&Sync", "toa_ns", "0.1 to 1.5 ns", 1.5, *setting)
-        yield row("Pos&Clock user clock", "Pos&Clock", "user_clock_ns", "under 2 ns", 2, *setting)
-        yield row("Pos&Sync user clock", "Pos&Sync", "user_clock_ns", "5 to 10 ns", 10, *setting)
-    for nodes, claim, limit in [
-        ("3 in sight", "under 0.3 m", 0.3),
-        ("3, 10% blocked", "under 1 m", 1.0),
-        ("1 in sight", "still tracks", 5.0),
-    ]:
-        for name in _DEFAULT_FOR:
-            yield row(f"{name} position", name, "position_m", claim, limit, *_MAIN, nodes)
+    for (where, limit_m), method in product(_POSITION_CLAIMS_M.items(), [*_CHANNEL_FOR, "default"]):
+        positions = [errors(method, name, "position_m", *where) for name in _DEFAULT_FOR]
+        cells = [_judged(each, limit_m) for each in positions]
+        if where[2] == "2 in sight":
+            cells.append("")
+            if method in _CHANNEL_FOR:
+                alone = errors(method, "DoA-only", "position_m", *where)
+                cells[-1] = _judged(alone, math.inf if rms(alone) > max(map(rms, positions)) else 0)
+            cells += [_judged(errors(method, *what, *where), limit) for what, limit in _CLAIMS_NS]
+        yield [f"{', '.join(where)}: under {limit_m:g} m", method, *cells]
 
 
 def _channel(found: _Results) -> Iterable[list[str]]:
@@ -121,11 +117,11 @@ def _channel(found: _Results) -> Iterable[list[str]]:
         spans = (
             [percentile(result.values(k), p) for p in (5, 50, 95)] for k in ("rice_db", "sinr_db")
         )
-        return [label, *(f"{a:.0f} to {c:.0f}, median {b:.0f}" for a, b, c in spans)]
+        return [label, *(f"{a:.0f} to {c:.0f} ({b:.0f})" for a, b, c in spans)]
 
     yield ["The article", "10 to 20", "5 to 40"]
     for channel, spacing in product(CHANNELS, SPACINGS):
-        label = f"{'Here' if channel == 'full' else 'The control'}, {spacing}, 2 in sight"
+        label = f"{'Here' if channel == 'full' else 'Control'}, {spacing}"
         yield row(label, found.article(channel, "96 MHz", spacing, "Pos&Sync"))
     default = found.default(*_MAIN)
     blocked = default.figures()["blocked_share"]
@@ -140,7 +136,7 @@ def _by_rice_factor(found: _Results) -> Iterable[list[str]]:
         for each, mask in zip(both, masks, strict=True):
             sizes = (abs(each.pooled(key)[mask]) for key in ("azimuth_deg", "toa_ns"))
             azimuth, toa = (percentile(size[np.isfinite(size)], 90) for size in sizes)
-            cells.append(f"{_amount(azimuth, '°')}, {_amount(toa, 'ns')}")
+            cells.append(f"{_number(azimuth)}°, {_number(toa)} ns")
         span = f"under {high}" if low < -99 else f"over {low}" if high > 99 else f"{low} to {high}"
         yield [f"{span} dB", f"{masks[0].mean():.0%}", *cells]
 
@@ -149,28 +145,28 @@ def _default(results: list[Result]) -> Iterable[list[str]]:
     for each in results:
         if (labels := each.labels)["method"] == "default":
             figures, synchronized = each.figures(), labels["filter"] == "synchronized"
-            names = "position_rmse_m", "position_median_m", "position_p90_m", "worst_route_rmse_m"
+            names = "position_rmse_m", "position_p90_m", "worst_route_rmse_m"
             yield [
-                f"{labels['bandwidth']}, {labels['spacing']}, {labels['filter']}",
-                labels["nodes"],
-                *(_amount(figures[name], "m") for name in names),
+                f"{labels['bandwidth']}, {labels['spacing']}, {labels['nodes']}",
+                labels["filter"],
+                *(_number(figures[name]) for name in names),
                 *(f"{figures[name]:.1%}" for name in ("inside_3_sigma", "coverage")),
-                _amount(figures["user_clock_rmse_ns"], "ns"),
-                "" if synchronized else _amount(figures["node_clock_rmse_ns"], "ns"),
+                _number(figures["user_clock_rmse_ns"]),
+                "" if synchronized else _number(figures["node_clock_rmse_ns"]),
             ]
 
 
-def _amount(value: float, unit: str) -> str:
+def _number(value: float) -> str:
     if math.isnan(value):
         return "none"
     digits = max(1 - math.floor(math.log10(1.005 * value)), 0) if value > 1e-3 else 3
-    return f"{value:.{digits}f}{' ' * (unit != '°')}{unit}"
+    return f"{value:.{digits}f}"
 
 
-def _judged(errors: Floats, unit: str, limit: float) -> str:
+def _judged(errors: Floats, limit: float) -> str:
     """The RMS, in bold unless it is under the limit, and then the median."""
-    size, median = _amount(rms(errors), unit), _amount(percentile(abs(errors), 50), unit)
-    return f"{size if rms(errors) < limit else f'**{size}**'} ({median.split()[0]})"
+    size, median = _number(rms(errors)), _number(percentile(abs(errors), 50))
+    return f"{size if rms(errors) < limit else f'**{size}**'} ({median})"
 
 
 def _table(header: Sequence[str], rows: Iterable[list[str]]) -> str:

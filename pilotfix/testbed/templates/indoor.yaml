@@ -3,6 +3,7 @@
 #   pilotfix plan session.yaml --out plan
 #   pilotfix simulate session.yaml --out recording
 #   pilotfix replay recording/session.yaml --out result
+#   pilotfix refine recording/session.yaml result/measurements.csv --out refined
 
 waveform:
   carrier_hz: 3.5 GHz

@@ -81,7 +81,7 @@ def write_array_report(
     for cut, *_ in cuts:
         note = "How alike two directions look to the ports. Only the diagonal should be bright."
         page.draw(_ambiguity(cut), f"Ambiguity function, {cut.title}", note)
-    note = "How well the best direction over 10° away fits. Near 1 the two cannot be told apart."
+    note = "How well the best other lobe, over 10° away, fits. Near 1 the two cannot be told apart."
     rivals = surveyed.azimuth, surveyed.coelevation, surveyed.rival_match
     page.draw(_by_direction(sector, *rivals, "match", limits=(0, 1)), "Ambiguity", note)
     grid = [angles.ravel() for angles in np.meshgrid(*_grid(sector))]

@@ -1,6 +1,6 @@
+import contextlib
 import gc
 import json
-import re
 import shutil
 import tracemalloc
 
@@ -10,6 +10,7 @@ import scipy.io
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Block
+from pilotfix.evaluation.scoring import score
 from pilotfix.files.logs import read_measurements
 from pilotfix.session import load_session, parse_session
 from pilotfix.session.loading import as_content
@@ -17,14 +18,17 @@ from pilotfix.testbed.offline.replay import replay
 from pilotfix.testbed.offline.simulate import simulate
 from pilotfix.testbed.pipeline import NodePipeline
 from pilotfix.testbed.radios import open_radio
-from tests.support import call_pilotfix, run_guide, run_pilotfix
+from tests.support import call_pilotfix, run_pilotfix
 
 
 @pytest.fixture(scope="module")
-def guide(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("guide")
-    text = run_guide("replay.md", folder)
-    (folder / "shown.yaml").write_text(re.search(r"```yaml\n(.*?)```", text, re.DOTALL)[1])
+def walk(tmp_path_factory):
+    """The lab template in site/, its recording, and that replayed and fused again."""
+    with contextlib.chdir(folder := tmp_path_factory.mktemp("walk")):
+        call_pilotfix("init", "lab", "site")
+        call_pilotfix("simulate", "site/session.yaml", "--out", "recording")
+        call_pilotfix("replay", "recording/session.yaml", "--out", "result")
+        call_pilotfix("fuse", "recording/session.yaml", "result/measurements.csv", "--out", "again")
     return folder
 
 
@@ -34,16 +38,16 @@ def edited(path, edit):
     return parse_session(content, path.parent)
 
 
-def lab(guide, duration_s):
+def lab(walk, duration_s):
     return edited(
-        guide / "site/session.yaml", lambda c: c["simulation"].update(duration_s=duration_s)
+        walk / "site/session.yaml", lambda c: c["simulation"].update(duration_s=duration_s)
     )
 
 
 @pytest.fixture(scope="module")
-def short(guide):
-    simulate(lab(guide, 1.0), guide / "short")
-    return guide / "short"
+def short(walk):
+    simulate(lab(walk, 1.0), walk / "short")
+    return walk / "short"
 
 
 @pytest.fixture
@@ -63,15 +67,20 @@ def edit_metadata(folder, node, **changes):
     path.write_text(json.dumps(metadata))
 
 
-def test_the_guides_session_is_valid(guide):
-    assert list(load_session(guide / "shown.yaml").nodes) == ["an0", "an1"]
+def test_the_labs_recording_replays_to_its_truth(walk):
+    session = load_session(walk / "recording/session.yaml")
+    figures = score(walk / "result", walk / "recording/truth.csv", session).figures()
+    assert figures["coverage"] > 0.95
+    assert figures["position_rmse_m"] < 1.0
+    assert figures["user_clock_rmse_ns"] < 10
+    assert figures["node_clock_rmse_ns"] < 10
 
 
 @pytest.mark.parametrize("table", ["track.csv", "clocks.csv"])
-def test_fuse_on_replays_measurements_gives_the_same_results(guide, table):
-    replayed = (guide / "result" / table).read_bytes()
+def test_fuse_on_replays_measurements_gives_the_same_results(walk, table):
+    replayed = (walk / "result" / table).read_bytes()
     assert replayed.count(b"\n") > 200
-    assert (guide / "again" / table).read_bytes() == replayed
+    assert (walk / "again" / table).read_bytes() == replayed
 
 
 def test_replay_is_deterministic_and_overwrites_only_when_forced(short, tmp_path):
@@ -86,8 +95,8 @@ def test_replay_is_deterministic_and_overwrites_only_when_forced(short, tmp_path
     assert [(tmp_path / name).read_bytes() for name in tables] == first
 
 
-def test_a_nodes_memory_does_not_grow_with_the_recording(guide):
-    session = load_session(guide / "recording/session.yaml")
+def test_a_nodes_memory_does_not_grow_with_the_recording(walk):
+    session = load_session(walk / "recording/session.yaml")
     radio = open_radio(session, "an0")
     pipeline, held = NodePipeline(session, "an0", radio.info), []
     pipeline.warm_up()

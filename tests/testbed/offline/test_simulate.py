@@ -2,18 +2,21 @@ import csv
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 import sigmf
 
+import pilotfix
 from pilotfix.core.errors import PilotfixError
 from pilotfix.evaluation.scoring import score
+from pilotfix.evaluation.summary import amount
 from pilotfix.session import load_session, parse_session
 from pilotfix.session.loading import as_content
+from pilotfix.testbed.offline import demo
 from pilotfix.testbed.offline.bundle import write_session
-from pilotfix.testbed.offline.demo import free_folder
 from pilotfix.testbed.offline.simulate import init, simulate
 from pilotfix.testbed.templates import copy_template, descriptions
-from tests.support import read_page, run_guide, run_pilotfix
+from tests.support import call_pilotfix, read_page, run_guide, run_pilotfix
 
 
 @pytest.fixture(scope="module")
@@ -30,15 +33,6 @@ def yard(guide, **simulation):
     content = as_content(load_session(guide / "yard.yaml"), guide)
     content["simulation"] |= simulation
     return parse_session(content, guide)
-
-
-def test_the_labs_recording_replays_to_its_truth(guide):
-    session = load_session(guide / "recording/session.yaml")
-    figures = score(guide / "result", guide / "recording/truth.csv", session).figures()
-    assert figures["coverage"] > 0.95
-    assert figures["position_rmse_m"] < 1.0
-    assert figures["user_clock_rmse_ns"] < 10
-    assert figures["node_clock_rmse_ns"] < 10
 
 
 def test_a_recording_is_valid_sigmf_with_a_capture_for_each_pilot(guide):
@@ -82,13 +76,13 @@ def test_a_recording_that_cannot_fit_is_refused_at_once(guide, tmp_path):
         simulate(yard(guide, duration_s=1e7), tmp_path, unbroken=True)
 
 
-def test_nothing_is_overwritten_unasked(guide):
+def test_nothing_is_overwritten_unasked(guide, tmp_path):
     with pytest.raises(PilotfixError, match="earlier results"):
         simulate(yard(guide), guide / "yard")
     with pytest.raises(PilotfixError, match="holds the session file"):
-        simulate(load_session(guide / "site/session.yaml"), guide / "site", force=True)
+        simulate(init("lab", tmp_path), tmp_path, force=True)
     with pytest.raises(PilotfixError, match="earlier results"):
-        init("madrid", guide / "site")
+        init("madrid", tmp_path)
 
 
 @pytest.mark.parametrize("name", descriptions())
@@ -125,4 +119,23 @@ def test_the_demo_tracks_the_drive_and_says_so_truly(tmp_path, monkeypatch):
     assert figures["node_clock_rmse_ns"] < 0.8
     assert (out / "report.html").exists()
     monkeypatch.chdir(tmp_path)
-    assert free_folder() == Path("pilotfix-demo-2")
+    assert demo.free_folder() == Path("pilotfix-demo-2")
+
+
+def test_the_indoor_demo_refines_one_log_without_and_with_carrier_phase(tmp_path, monkeypatch):
+    def shortened(template, out, force):
+        return load_session(init(template, out, force).path, {"simulation.duration_s": 3.5})
+
+    monkeypatch.setattr(demo, "init", shortened)
+    monkeypatch.setattr(demo, "_compile", lambda session, path: None)
+    printed = call_pilotfix("demo", "indoor", "--out", tmp_path)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "surveyed to 5 mm" in printed and "surveyed to 5 mm" in page
+    for name, folder in ("Angles and ToAs", "angles-and-toas"), ("Carrier phase", "carrier-phase"):
+        phases = pilotfix.read_results(tmp_path / folder)["residuals"]["phase_deg"]
+        assert np.isfinite(phases).any() == (name == "Carrier phase")
+        for stage, track in ("online", "online-track.csv"), ("refined", "track.csv"):
+            figures = pilotfix.score(tmp_path / folder / track, tmp_path / "truth.csv")
+            error_m = figures["position_rmse_m"]
+            assert re.search(f"{name}, {stage} +{error_m:.3f} m", printed)
+            assert f"<b>{amount(error_m, 'm')}</b><span>{name}, {stage}" in page
