@@ -202,7 +202,7 @@ class BurstReader:
             steered = beam @ burst.symbols
             between = complex(np.vdot(steered[:-1], steered[1:]))
             product, count, lag = between, steered[1:].size, 1 + prefix / size
-            energy = float(np.vdot(steered, steered).real) * count / steered.size
+            energy = sum(float(np.vdot(end, end).real) for end in (steered[:-1], steered[1:])) / 2
         if product == 0:
             return 0.0, math.inf, aligned
         phase_variance = max((energy / abs(product)) ** 2 - 1, 1e-6) / (2 * count)

@@ -74,6 +74,14 @@ def test_time_and_frequency_are_found_up_to_100_ppm(name, ppm):
     assert np.abs(errors).max() < 0.02 * 30e3
 
 
+def test_a_long_pilots_frequency_offset_is_within_its_sigma():
+    waveform, pilot = WAVEFORM.model_copy(update={"symbols": 4}), PILOTS["contiguous"]
+    source = radio([link(pilot, Clock(1e-5, 7e-6), waveform=waveform)], 100, 20, waveform)
+    found = receive(source.blocks(), pilot, waveform)
+    misses = [(x.frequency_offset_hz - 3500 * 7) / x.sigma_frequency_offset_hz for x in found]
+    assert len(misses) == 100 and 0.3 < np.sqrt(np.mean(np.square(misses))) < 1.3
+
+
 @pytest.mark.parametrize("symbols", [1, 5])
 def test_channel_and_noise_estimates_are_true_under_dc_leakage_and_skew(symbols):
     waveform, pilot = WAVEFORM.model_copy(update={"symbols": symbols}), PILOTS["contiguous"]
