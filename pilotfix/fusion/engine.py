@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Protocol
 
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Residual
-from pilotfix.core.time import NS_PER_S
+from pilotfix.core.time import NS_PER_S, PS_PER_S
 from pilotfix.fusion.article.filters import Filters
 from pilotfix.fusion.estimator import Online
 from pilotfix.fusion.grouping import Grouper, HeardPilot
@@ -94,9 +94,12 @@ class Fusion:
                 method="article" if method in ("article", "doa-only") else "robust"
             ),
         )
-        # The two nodes disagree, which brings the search for a lost track into play as well.
+        # The two nodes disagree for long enough to bring the searches and a look back into play.
         measurements = (
-            Measurement(time_ps=0, node=node, user="user", azimuth=angle, coelevation=2.4, toa_ps=0)
+            Measurement(
+                time_ps=ps, node=node, user="user", azimuth=angle, coelevation=2.4, toa_ps=0
+            )
+            for ps in range(0, PS_PER_S // 2, PS_PER_S // 10)
             for node, angle in (("a", 1.5), ("b", -1.5))
         )
         list(Fusion(session).process(measurements))
