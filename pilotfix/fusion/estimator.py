@@ -200,6 +200,8 @@ class Online:
                 arc = each.epoch, each.arc
                 broken, memory.arcs[each.node] = memory.arcs.get(each.node) != arc, arc
             rate = self._rates.rate_m_s(each) if self._uses_rates else NO_RATE
-            # A beacon's bearings must not tell the border the same thing from every chain.
-            rows[slot] = intake.reading(each, arrival_m, metres_per_radian, broken, rate, own)
+            # A beacon's bearings must not tell the border the same thing from every chain, and a
+            # node that is calibrated on it sees it in its place by construction.
+            bearings = own and each.user != self._session.nodes[each.node].echoing_beacon
+            rows[slot] = intake.reading(each, arrival_m, metres_per_radian, broken, rate, bearings)
         return np.array(rows, float)

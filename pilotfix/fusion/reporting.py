@@ -38,6 +38,11 @@ class Reporter:
         self._bounds_m = np.sort(bounds_m, axis=0) if bounds_m else None
         self._vouched: set[int] = set()
         self._names = list(session.nodes)
+        self._hidden_yaws = {  # a beacon's calibration takes up their errors, and adds its own
+            index: math.radians(node.sigma_orientation_deg[0])
+            for index, node in enumerate(session.nodes.values())
+            if node.echoing_beacon
+        }
         self._free_running = session.fusion.clocks == "free-running"
         waveform = session.waveform
         self._radians_per_m = math.tau * waveform.carrier_hz / SPEED_OF_LIGHT if waveform else 0.0
@@ -140,6 +145,8 @@ class Reporter:
 
     def poses(self) -> list[Pose]:
         corrections, variances = self._border.figures()
+        for index, sigma_yaw in self._hidden_yaws.items():
+            corrections[index, YAW], variances[index, YAW] = 0.0, sigma_yaw**2
         figures, sigmas = (
             (self._nodes["survey"] + corrections).tolist(),
             np.sqrt(variances).tolist(),

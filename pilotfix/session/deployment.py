@@ -65,6 +65,12 @@ class Node(Located):
     radio: RadioSettings | None = None
     calibration: CalibrationSettings | None = None
 
+    @property
+    def echoing_beacon(self) -> str | None:
+        """The beacon whose echoes go into the receiver's calibration, and so turn all bearings."""
+        settings = self.calibration
+        return settings.beacon if settings and not settings.echo_free else None
+
     @model_validator(mode="before")
     @classmethod
     def _is_placed_once(cls, content: object) -> object:

@@ -25,6 +25,7 @@ from pilotfix.core.records import Event, Measurement
 from pilotfix.core.time import NS_PER_S, PS_PER_S
 from pilotfix.diagnosis.channel_watch import with_more_error
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
+from pilotfix.estimation.paths.bearings.view import array_view
 from pilotfix.radio.protocol import RadioInfo
 from pilotfix.session import Session
 from pilotfix.session.pilot_loading import load_pilot
@@ -83,6 +84,7 @@ class ReceiverCalibration:
                     self._stored = None
             self._watch = ChainWatch(self._subcarriers, settings.pilots, self._calibrate)
         self._array, self._tries = array, _WALK_TRIES
+        self._is_flat = bool(settings.beacon and array and array_view(array, None).flat)
         self._walks: dict[str, list[Measurement]] = {}  # by user, while they may yet trim the gains
         if settings.beacon and not settings.echo_free:
             self._walks = {name: [] for name, user in session.users.items() if not user.position_m}
@@ -148,10 +150,23 @@ class ReceiverCalibration:
         ]
 
     def widened(self, measurement: Measurement) -> Measurement:
-        """The beacon's bearing is right by construction, so it gets the calibration's sigma."""
-        if measurement.user != self._settings.beacon or not self._sigma_shift:
+        """The beacon's bearing is right by construction, so it gets the calibration's sigma.
+
+        Of other users' errors the fusion learns the turn. But a flat array measures the cosine
+        of elevation, and near the horizon a small error in that is a large one in the angle.
+        """
+        shift, coelevation = self._sigma_shift, measurement.array_coelevation
+        if shift and measurement.user == self._settings.beacon:
+            return with_more_error(measurement, shift)
+        if not (shift and self._is_flat and coelevation):
             return measurement
-        return with_more_error(measurement, self._sigma_shift)
+        error = shift / math.sqrt(math.cos(coelevation) ** 2 + shift / 2)
+        own, world = measurement.sigma_array_coelevation, measurement.sigma_coelevation
+        return replace(
+            measurement,
+            sigma_array_coelevation=own and math.hypot(own, error),
+            sigma_coelevation=world and math.hypot(world, error),
+        )
 
     def learn(self, measurement: Measurement) -> list[Event]:
         """Take what was measured with `response_for`. A user's first steps may trim the gains."""

@@ -1,9 +1,22 @@
 """Learning the nodes' poses, online and from the whole log."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from tests.fusion.scenario import TAPE, Scenario, assert_honest, circling, make_session, pooled, rms
+from tests.fusion.scenario import (
+    BEACON_M,
+    EXACT,
+    TAPE,
+    WITH_BEACON,
+    Scenario,
+    assert_honest,
+    circling,
+    make_session,
+    pooled,
+    rms,
+)
 
 ROUTES = {"rover": circling(12, 3.0)}
 
@@ -59,3 +72,19 @@ def test_laps_that_repeat_their_errors_do_not_sharpen_the_survey_for_ever():
     session, routes = make_session(survey=TAPE), {"rover": circling(3, 3.0)}
     once, often = (Scenario(session, routes, s).fuse().poses()[1][:, 3] for s in (6.3, 63))
     assert 1.1 < np.mean(once / often) < 2.4  # independent laps would give √10
+
+
+def test_bearings_that_a_beacons_echoes_have_turned_are_not_taken_for_a_yaw():
+    survey = EXACT | {"calibration": {"beacon": "beacon"}}
+    session, results = make_session(users=WITH_BEACON, survey=survey), []
+    for seed in range(6):
+        scenario = Scenario(session, ROUTES | {"beacon": lambda t: BEACON_M}, 8, seed)
+        turns = dict(zip(session.nodes, scenario.rng.normal(0, np.radians(4), 4), strict=True))
+        turned = [
+            replace(each, azimuth=each.azimuth + turns[each.node] * (each.user == "rover"))
+            for each in scenario.measurements
+        ]
+        results.append(scenario.fuse(turned))
+    assert rms([result.rmse_m() for result in results]) < 0.2
+    assert_honest(*pooled(result.positions() for result in results))
+    assert not any(result.problems or result.poses()[0].any() for result in results)

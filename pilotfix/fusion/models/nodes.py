@@ -23,6 +23,7 @@ from pilotfix.fusion.models.tables import (
 from pilotfix.session import Session
 
 NEAREST_M = 0.05  # directions have no meaning at the node itself
+_ECHO_TURN = math.radians(4)  # of a small array's bearings, if calibrated with echoes 15 dB down
 # The rows of a frame: the node's position; the axes in which it gives angles; the axes of its yaw,
 # pitch and roll; and room to work in.
 _AXES, _TURNS, _WORK, FRAME_ROWS = 1, 4, 7, 13
@@ -36,6 +37,8 @@ def describe_nodes(session: Session) -> Table:
     for entry, node in zip(nodes, session.nodes.values(), strict=True):
         entry["survey"] = *node.position_m, *np.radians(node.orientation_deg), 0.0
         entry["sigma"] = *node.sigma_position_m, *np.radians(node.sigma_orientation_deg), delay_m
+        if node.echoing_beacon:  # the yaw then stands for the calibration's turn
+            entry["sigma"][YAW] = math.hypot(entry["sigma"][YAW], _ECHO_TURN)
     nodes["wander"] = FREE_WANDER if clocks == "free-running" else LOCKED_WANDER
     return nodes
 
