@@ -16,12 +16,17 @@ class WallClocks:
         self._windows: dict[str, tuple[int, float]] = {}  # since when, and the largest lead
         self._off: set[str] = set()
 
-    def check(self, message: Message, received_ns: int) -> list[Event]:
-        """Raises BadMessage for one from so far ahead that it would make all other nodes late."""
+    def check(self, message: Message, received_ns: int, queued: bool = False) -> list[Event]:
+        """Raises BadMessage for one from so far ahead that it would make all other nodes late.
+
+        A message that was `queued` while the host was busy cannot show that its sender is behind.
+        """
         node, lead_s = message.node, (message.sent_ns - received_ns) / NS_PER_S
         if lead_s > self._max_wait_s:
             detail = f"{node}'s computer is {lead_s:.2f} s ahead of the host's. {_CURE[:-1]}"
             raise BadMessage("clock-ahead", detail)
+        if queued and lead_s < -self._tolerance_s:
+            return []
         # Delays only lower the lead, so the largest in a while is nearest the truth.
         since_ns, largest_s = self._windows.get(node, (received_ns, lead_s))
         largest_s = max(largest_s, lead_s)

@@ -9,19 +9,24 @@ from tests.network.support import message
 MS = 10**6
 
 
-def told(leads_ms):
+def told(leads_ms, queued=False):
     clocks = WallClocks(tolerance_s=0.025, max_wait_s=0.25)
     return [
         event.text
         for step, lead_ms in enumerate(leads_ms)
         for event in clocks.check(
-            replace(message(), sent_ns=(250 * step + lead_ms) * MS), 250 * step * MS
+            replace(message(), sent_ns=(250 * step + lead_ms) * MS), 250 * step * MS, queued
         )
     ]
 
 
 def test_slow_messages_are_not_taken_for_a_wrong_clock():
     assert told([-900, -400, -3, -70] * 20) == []
+
+
+def test_nor_are_those_that_waited_for_a_busy_host():
+    assert told([-300] * 80, queued=True) == []
+    assert len(told([60] * 80, queued=True)) == 1
 
 
 @pytest.mark.parametrize(("lead_ms", "words"), [(60, "60 ms ahead of"), (-4000, "4000 ms behind")])

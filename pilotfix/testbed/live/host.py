@@ -168,19 +168,21 @@ class Host:
     def _take_in(self) -> int:
         for taken in range(_BATCH):
             try:
-                message = self.inbox.receive(0.0 if taken else _POLL_S)
-                if message is None:
+                if (message := self.inbox.receive(0.0)) is not None:
+                    self._accept(message, queued=True)
+                elif not taken and (message := self.inbox.receive(_POLL_S)) is not None:
+                    self._accept(message, queued=False)
+                else:
                     return taken
-                self._accept(message)
             except BadMessage as refusal:
                 self.rejected[refusal.reason] += 1
                 text = f"A message was dropped: {refusal}."
                 self._fault(Event("host", refusal.reason, text, "problem"))
         return _BATCH
 
-    def _accept(self, message: Message) -> None:
+    def _accept(self, message: Message, queued: bool) -> None:
         if self._live[message.node]:
-            self._emit(self._wall_clocks.check(message, time.time_ns()))
+            self._emit(self._wall_clocks.check(message, time.time_ns(), queued))
         if not self._merge.add(message, time.monotonic()):
             return
         if isinstance(message.record, Event):
