@@ -10,7 +10,15 @@ from pilotfix.fusion.findings import Findings
 from pilotfix.fusion.models.clocks import UNKNOWN_M
 from pilotfix.fusion.models.noise import Noise
 from pilotfix.fusion.models.sight import LONGEST_DETOUR_M, SUPPORTED
-from pilotfix.fusion.models.tables import ARRIVAL, AZIMUTH, NEW_CLOCK, NODE_COLUMNS, YAW, Entry
+from pilotfix.fusion.models.tables import (
+    ARRIVAL,
+    AZIMUTH,
+    NEW_CLOCK,
+    NODE_COLUMNS,
+    YAW,
+    Entry,
+    Table,
+)
 from pilotfix.fusion.solver.border import Border
 from pilotfix.fusion.solver.chain import Chain
 from pilotfix.fusion.solver.fitting import iterate
@@ -31,6 +39,7 @@ _LONGEST_WINDOW = 1000.0  # in that work
 # but little makes them late by less than a detour.
 _BLUNDER_ODDS, _DETOUR_ODDS, _JUMP_ODDS = 12.0, 3.0, (8.0, 20.0)
 _SAMPLE_M = 1.2  # at 250 MS/s: no clock jumps by less
+_CLEAR = 5.0  # sigmas
 
 
 @dataclass(slots=True)
@@ -174,12 +183,12 @@ class Hindsight:
                     odds = overall - _BLUNDER_ODDS
                 elif since < chain.count and self._was_detour(links[since, slot], shift):
                     odds -= _DETOUR_ODDS + links[since, slot]["support_before"] / 3
+                elif abs(shift) > self._least_jump_m(
+                    chain.tables[2][first : chain.count, slot, ARRIVAL]
+                ):
+                    odds -= _JUMP_ODDS[0 < shift < LONGEST_DETOUR_M]
                 else:
-                    odds -= (
-                        _JUMP_ODDS[0 < shift < LONGEST_DETOUR_M]
-                        if abs(shift) > _SAMPLE_M
-                        else math.inf
-                    )
+                    continue
                 best = max(best, (odds, slot, kind, shift, since))
         odds, slot, kind, shift, since = best
         if odds <= 0:
@@ -207,6 +216,11 @@ class Hindsight:
             past["prior"][past["node"] == node] = 0.0
             self._retake(chain, first, node)
         return True
+
+    def _least_jump_m(self, arrivals: Table) -> float:
+        """A step within the link's usual errors is multipath, however long it lasts."""
+        usual = arrivals["white"] + arrivals["lasting"]
+        return max(_SAMPLE_M, _CLEAR * math.sqrt(np.median(usual)))
 
     def _was_detour(self, link: Entry, shift_m: float) -> bool:
         """Whether an offset had better be blamed on an echo from which it was learnt."""

@@ -61,9 +61,11 @@ def renew(link: Entry, pilot: Entry) -> None:
 @inner
 def follow_sigma(link: Entry, value: Entry, last: Entry) -> None:
     """The lasting error's level is the reported sigma without its jitter from pilot to pilot."""
-    before = last.level if last.level and link.renewal < 1 else value.sigma
+    before = last.level if last.state >= 0 and link.renewal < 1 else 0.0
     if math.isnan(value.measured):
-        value.level, value.growth = last.level, 1.0
+        value.level, value.growth = before, 1.0
+    elif not before:  # the link's first such value: all of its error is new
+        value.level, value.growth = value.sigma, math.inf
     else:
         value.growth = (value.sigma / before) ** min(_FOLLOWING * link.renewal, 1.0)
         value.level = before * value.growth

@@ -99,9 +99,10 @@ def measure(
     kind: int, link: Entry, x: float, y: float, z: float
 ) -> tuple[float, float, float, float]:
     """f(w) and its gradient: an angle, or else the distance."""
-    distance = max(math.sqrt(x * x + y * y + z * z), NEAREST_M)
+    length = math.sqrt(x * x + y * y + z * z)
+    distance = max(length, NEAREST_M)
     if kind > COELEVATION:
-        return distance, x / distance, y / distance, z / distance
+        return length, x / distance, y / distance, z / distance
     if kind == AZIMUTH and not link.cone:
         level = max(x * x + y * y, NEAREST_M**2)
         return math.atan2(y, x), -y / level, x / level, 0.0

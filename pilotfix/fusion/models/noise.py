@@ -11,7 +11,7 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import kernel
-from pilotfix.fusion.models.clocks import USER_WANDER
+from pilotfix.fusion.models.clocks import LOCKED_WANDER, USER_WANDER
 from pilotfix.fusion.models.links import TAIL, widening
 from pilotfix.fusion.models.tables import KEPT, KINDS, RATE, Table
 
@@ -33,6 +33,7 @@ class Noise:
     def __init__(self, users: Table, nodes: Table) -> None:
         self._users, self._nodes = users, nodes
         self._node_wander = np.log(nodes["wander"])
+        self._most_wander = np.where(nodes["wander"] > LOCKED_WANDER, np.inf, LOCKED_WANDER)
         # Logs of each part's variance, for all nodes together and each one's own.
         self._common = np.full((_PARTS, KINDS), math.log(_REPORTED * _CAUTION))
         self._own = np.zeros((len(nodes), _PARTS, KINDS))
@@ -69,6 +70,8 @@ class Noise:
         ):
             step = _step(sums, np.log(table["wander"]) - first, _OF_WANDER)
             table["wander"] *= np.exp(step * (sums[:, 1] > 0))
+        # Locked clocks may be steadier than was guessed. If they seem worse, that is multipath.
+        self._nodes["wander"] = np.minimum(self._nodes["wander"], self._most_wander)
         self._publish()
         return float(np.abs(common).max())
 

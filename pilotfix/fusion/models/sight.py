@@ -20,6 +20,7 @@ from pilotfix.fusion.models.tables import (
 )
 
 _SWITCH = 0.2  # the chance that sight is drawn anew within one look
+_ROOM_M = 1.2  # a shorter link leaves little room for an obstacle, as in TR 38.901
 _UNHEARD = 0.5  # the chance of a direct path on a link that has fallen silent
 # Half of all indirect paths graze a wall or a corner, and the rest come from well off the line.
 _GRAZING = (0.1, 0.02, 1.0)  # azimuth and co-elevation in radians, detour in metres
@@ -111,7 +112,8 @@ def _evidence(link: Entry, values: Table) -> float:
 def _switch(link: Entry) -> tuple[float, float]:
     """The chance that sight is drawn anew before this pilot, and that it is then direct."""
     chance = 1.0 if link.fresh else _SWITCH * link.weight
-    return chance, link.prior if link.heard else _UNHEARD
+    blocked = (1 - link.prior) * min(link.distance / _ROOM_M, 1.0)
+    return chance, 1 - blocked if link.heard else _UNHEARD
 
 
 @inner
