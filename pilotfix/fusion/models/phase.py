@@ -80,17 +80,17 @@ def count_cycles(
                 best, least = i, variance
         waiting[best] = 0.0
         link, value = links[int(slots[best])], values[int(slots[best]), PHASE]
-        miss = wrap(misses[best], wavelength)
+        miss = misses[best] if link.guided else wrap(misses[best], wavelength)
         value.measured += miss - misses[best]
         value.residual, value.full_variance = (
             value.error + (miss if turn else 0.0),
             spread[best, best],
         )
-        if turn and least > (_RESOLVABLE * wavelength) ** 2:
+        if turn and not link.guided and least > (_RESOLVABLE * wavelength) ** 2:
             link.new_arc = 1
         if link.new_arc:
             continue
-        if turn:
+        if turn and not link.guided:
             against = math.exp(-wavelength * (wavelength - 2 * abs(miss)) / (2 * least))
             link.slip = wavelength**2 * against / (1 + against) ** 2
         total = spread[best, best] + value.white + link.slip

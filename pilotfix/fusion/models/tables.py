@@ -81,7 +81,7 @@ LINK = _record(
     # The arc's constant, the chance that echoes prevail, and variances by which it may change.
     " constant misfit faded slip fading",
     "node heard fresh own_frame cone bearings new_clock clock_state"
-    " arc_state broken new_arc mended",
+    " arc_state broken new_arc guided mended",
     columns=("i8", NODE_COLUMNS),
     axis=("f8", 3),
     rivals=("f8", (BEARINGS, 4)),  # azimuth or cone, co-elevation, likelihood, side of the axis
