@@ -19,7 +19,6 @@ from pilotfix.fusion.models.tables import (
     Entry,
     Table,
 )
-from pilotfix.fusion.solver.aliases import undo_aliases
 from pilotfix.fusion.solver.border import Border
 from pilotfix.fusion.solver.chain import Chain
 from pilotfix.fusion.solver.fitting import iterate
@@ -115,8 +114,6 @@ class Hindsight:
     def _look_back(self, chain: Chain) -> None:
         block = self._window(chain)
         first = chain.checkpoints[block][0]
-        if (since := undo_aliases(chain, first)) is not None:
-            self._retake(chain, since)
         for round_ in range(_ROUNDS):
             self._credit -= self._work(chain, first)
             settled = iterate({chain: block}, self.chains, self._border, self.noise)

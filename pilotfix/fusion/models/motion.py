@@ -19,7 +19,7 @@ from pilotfix.session import Session, User
 
 # The root of the acceleration's spectral density in m/s per √s, and the usual speed.
 ACCELERATION = {"vehicle": 1.6, "pedestrian": 0.7, "static": 0.0}
-_SPEED_M_S = {"vehicle": 15.0, "pedestrian": 1.5, "static": 0.0}
+_SPEED_M_S = {"vehicle": 15.0, "pedestrian": 1.2, "static": 0.0}
 _UPWARD = 0.3  # of both: users climb less than they turn
 _REACH_M = 30.0  # how far beyond a small network a user may be
 _HEIGHT_M = 3.0  # and how far above or below it

@@ -13,13 +13,17 @@ from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import kernel
 from pilotfix.fusion.models.clocks import LOCKED_WANDER, USER_WANDER
 from pilotfix.fusion.models.links import TAIL, widening
-from pilotfix.fusion.models.tables import KEPT, KINDS, RATE, Table
+from pilotfix.fusion.models.tables import KEPT, KINDS, PHASE, RATE, Table
 
 _REPORTED = 0.5  # each part's share of a reported variance, if that is right
 _CAUTION = 4.0  # on the variances at first: too large a one is soon learnt, too small a one is not
 # The standard deviation of a log variance about what is expected of it.
 _OF_WHITE, _OF_PACE, _OF_LASTING, _OF_NODE, _OF_WANDER = 4.0, 1.0, 1.0, 0.5, 6.0
 _USUAL_STRETCH = 0.7
+import os
+_STRETCH = eval(os.environ.get("ST", "(0.5, 3.0)"))
+_MOST_PHASE = float(os.environ.get("MP", 4.0))
+_WARY_S = float(os.environ.get("WS",1.5))  # the first steps show little of how large lasting errors are
 _DAMPING = 2.0  # a redundancy that speaks for the present value
 _LARGEST_STEP = 3.0
 # What is learnt of each kind: the white variance; the lasting one and the pace at which it changes,
@@ -38,6 +42,7 @@ class Noise:
         self._common = np.full((_PARTS, KINDS), math.log(_REPORTED * _CAUTION))
         self._own = np.zeros((len(nodes), _PARTS, KINDS))
         self._moved = np.zeros(KINDS, bool)
+        self._time_s = 0.0
         users["wander"] = USER_WANDER
         self._publish()
 
@@ -50,7 +55,7 @@ class Noise:
             np.zeros((len(self._users), 2)),
         )
 
-    def learn(self, errors: Floats, node_clocks: Floats, user_clocks: Floats) -> float:
+    def learn(self, errors: Floats, node_clocks: Floats, user_clocks: Floats, time_s: float) -> float:
         """One step toward the likeliest variances. Returns the largest common one, in log units."""
         total = errors.sum(axis=0)
         heard = errors[..., 1][:, [_WHITE, _WHITE, _STILL, _WHITE]] > 0
@@ -59,7 +64,13 @@ class Noise:
             above = self._common[part] - self._common[expected] - common[expected]
             common[part] = _step(total[part], above - _USUAL_STRETCH * (part == _LASTING), sigma)
         common *= heard.any(axis=0)
+        before = self._common.copy()
         self._common += common
+        pace, lasting = self._common[_PACE], self._common[_LASTING]
+        pace[PHASE] = min(pace[PHASE], math.log(_MOST_PHASE / _STRETCH[0]))
+        lasting[:] = pace + np.clip(lasting - pace, *np.log(_STRETCH))
+        lasting[PHASE] = min(lasting[PHASE], math.log(_MOST_PHASE))
+        common = self._common - before
         self._moved |= heard[:, _WHITE].any(axis=0)
         errors[..., 0] *= np.exp(-common)
         self._own += _step(errors, self._own, _OF_NODE) * heard
@@ -72,6 +83,7 @@ class Noise:
             table["wander"] *= np.exp(step * (sums[:, 1] > 0))
         # Locked clocks may be steadier than was guessed. If they seem worse, that is multipath.
         self._nodes["wander"] = np.minimum(self._nodes["wander"], self._most_wander)
+        self._time_s = max(self._time_s, time_s)
         self._publish()
         return float(np.abs(common).max())
 
@@ -79,8 +91,9 @@ class Noise:
         factors = np.exp(self._common + self._own)
         # Still users cannot show how large lasting errors are. Some times the white ones, then.
         guess = np.minimum(factors[:, [_STILL]] * _CAUTION, _REPORTED * _CAUTION)
+        least = _REPORTED * _CAUTION * math.exp(-self._time_s / _WARY_S)
         moving = np.where(self._moved, factors[:, :_STILL], guess)
-        self._nodes["white"], self._nodes["lasting"] = moving[:, _WHITE], moving[:, _LASTING]
+        self._nodes["white"], self._nodes["lasting"] = moving[:, _WHITE], np.maximum(moving[:, _LASTING], least)
         self._nodes["still"] = factors[:, _STILL]
         self._nodes["stretch"] = np.exp(self._common[_LASTING] - self._common[_PACE])
 

@@ -4,6 +4,9 @@
 
 The user's carrier is new at every pilot, so only differences between nodes count. The whole cycles
 are those that fit the prediction best, and the chance that they are wrong loosens the constant.
+
+While the velocity is too vague for that, the count may be wrong by the same number at every pilot.
+So the arc gets a rate, which floats until angles and arrivals pin it to a whole number of cycles.
 """
 
 import math
@@ -12,11 +15,12 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import inner, inner_allocating
-from pilotfix.fusion.models.tables import CARRIER, PHASE, Entry, Table, fade, wrap
+from pilotfix.fusion.models.tables import CARRIER, PHASE, Entry, Table, add_term, fade, forget, wrap
 
 _UNKNOWN_M = 30.0
 _FADES = 10.0  # within that way
 _SLIP_M = 1.0  # of walking, in which a floor's or a wall's echo gains a cycle on the direct path
+_ALIASES, _SURE = 30.0, 0.1  # cycles per pilot: a rate's sigma when it is new, and when it is pinned
 _RESOLVABLE = 0.25  # wavelengths: with this sigma one pick of the cycle in twenty is wrong
 
 
@@ -36,11 +40,24 @@ def new_carrier(transition: Entry, pilot: Entry) -> None:
 
 
 @inner
-def continue_arc(transition: Entry, link: Entry) -> None:
+def continue_arc(transition: Entry, link: Entry, elapsed_s: float) -> None:
+    fade(transition, link.arc_state, 1.0, 0.0, link.slip + link.fading)
+    transition.rate, transition.rate_decay = link.arc_state + 1, link.floats
+    transition.elapsed_s = link.floats * elapsed_s
+    if link.new_rate:
+        transition.rate_noise = (_ALIASES * link.alias) ** 2
+        transition.cross_noise = transition.rate_noise * elapsed_s
+        transition.noise += transition.cross_noise * elapsed_s
     if link.new_arc:
-        fade(transition, link.arc_state, 0.0, 0.0, _UNKNOWN_M**2)
-    else:
-        fade(transition, link.arc_state, 1.0, 0.0, link.slip + link.fading)
+        forget(transition, 0.0, _UNKNOWN_M)
+
+
+@inner
+def pin_rate(row: Entry, link: Entry, one: int) -> None:
+    """From here on the count needs no rate: whole cycles do not show in a phase."""
+    row.variance = (1e-5 * link.alias) ** 2
+    add_term(row, link.arc_state + 1, 1.0)
+    add_term(row, one, -link.pin)
 
 
 @inner
@@ -63,7 +80,7 @@ def fade_arc(link: Entry, last: Entry, value: Entry, pilot: Entry, wavelength: f
 
 @inner_allocating
 def count_cycles(
-    links: Table, values: Table, slots: Floats, misses: Floats, spread: Floats, wavelength: float
+    links: Table, values: Table, slots: Floats, misses: Floats, spread: Floats, wavelength: float, elapsed_s: float
 ) -> None:
     """Add whole cycles to one pilot's phases, the surest first, or break their arcs.
 
@@ -76,21 +93,29 @@ def count_cycles(
         for i in range(count):
             link, value = links[int(slots[i])], values[int(slots[i]), PHASE]
             variance = value.white + (spread[i, i] if turn else 0.0) + _UNKNOWN_M**2 * link.new_arc
+            variance += link.floats * (not turn) * wavelength**2
             if waiting[i] and variance < least:
                 best, least = i, variance
         waiting[best] = 0.0
         link, value = links[int(slots[best])], values[int(slots[best]), PHASE]
-        miss = misses[best] if link.guided else wrap(misses[best], wavelength)
+        miss = wrap(misses[best], wavelength)
         value.measured += miss - misses[best]
         value.residual, value.full_variance = (
             value.error + (miss if turn else 0.0),
             spread[best, best],
         )
-        if turn and not link.guided and least > (_RESOLVABLE * wavelength) ** 2:
-            link.new_arc = 1
-        if link.new_arc:
+        if turn and least > (_RESOLVABLE * wavelength) ** 2 and not link.new_arc:
+            clear = value.white < (_RESOLVABLE * wavelength / 2) ** 2
+            link.new_rate = link.was_new and clear and least < (_ALIASES * wavelength / 10) ** 2
+            link.new_arc = not link.new_rate
+            link.alias = wavelength / max(elapsed_s, 1e-6) if link.new_rate else link.alias
+        if link.new_arc or link.new_rate:
             continue
-        if turn and not link.guided:
+        if link.floats:  # what all rates share goes into the carrier, so the first is free
+            nearest = np.rint(link.rate / link.alias) * link.alias
+            doubt = link.rate_variance + (link.rate - nearest) ** 2 / 4
+            link.pinned, link.pin = not turn or doubt < (_SURE * link.alias) ** 2, nearest
+        if turn:
             against = math.exp(-wavelength * (wavelength - 2 * abs(miss)) / (2 * least))
             link.slip = wavelength**2 * against / (1 + against) ** 2
         total = spread[best, best] + value.white + link.slip

@@ -79,9 +79,11 @@ LINK = _record(
     # The node's clock: where a new one is expected, the estimate, and that against the reference.
     " centre spread offset skew offset_variance energy redundancy"
     # The arc's constant, the chance that echoes prevail, and variances by which it may change.
-    " constant misfit faded slip fading",
+    " constant misfit faded slip fading"
+    # The rate of one cycle per pilot, and the arc's own rate while that floats; its pin.
+    " alias rate rate_variance pin",
     "node heard fresh own_frame cone bearings new_clock clock_state"
-    " arc_state broken new_arc guided mended",
+    " arc_state broken new_arc was_new mended floats new_rate pinned",
     columns=("i8", NODE_COLUMNS),
     axis=("f8", 3),
     rivals=("f8", (BEARINGS, 4)),  # azimuth or cone, co-elevation, likelihood, side of the axis

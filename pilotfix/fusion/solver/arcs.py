@@ -40,7 +40,9 @@ def mend_arcs(chain: Chain, tolerance: float) -> int:
                 value["measured"][gap] -= wavelength * np.round(strayed / wavelength)
                 value["measured"][rest] -= wavelength * round(cycles)
                 link["constant"][np.r_[after[0], rest]] -= wavelength * round(cycles)
-                link["mended"][gap], link["new_arc"][gap], link["slip"][gap] = 1, 0, 0.0
+                link["mended"][gap] = 1
+                for name in "new_arc", "slip", "new_rate", "floats", "pinned":
+                    link[name][gap] = 0
                 joined += 1
     return joined
 
@@ -48,6 +50,7 @@ def mend_arcs(chain: Chain, tolerance: float) -> int:
 def _clear_stretches(arc: Table, link: Table, value: Table, pilots: Table) -> list[Table]:
     clear = (link["faded"][arc] < _CLEAR) & np.isfinite(value["measured"][arc])
     clear &= (link["new_arc"][arc] == 0) & (link["slip"][arc] < link["fading"][arc] + 1e-7)
+    clear &= (link["floats"][arc] | link["new_rate"][arc]) == 0
     edges = np.flatnonzero(np.diff(clear, prepend=False, append=False)).reshape(-1, 2)
     times_s = pilots["time_s"][arc]
     return [arc[a:b] for a, b in edges if times_s[b - 1] - times_s[a] >= _SHORTEST_CLEAR_S]

@@ -74,6 +74,11 @@ class Chain:
         return self._belief[2]
 
     @property
+    def time_s(self) -> float:
+        """Of the newest pilot."""
+        return self._time_s or 0.0
+
+    @property
     def size(self) -> int:
         """How many unknowns one pilot touches."""
         return int(self._sizes.sum())
@@ -272,7 +277,7 @@ class Chain:
             self.checkpoints[block][1],
         )
         belief = covariance.copy(), coupling.copy(), information.copy()
-        tape = sweeps.new_tape(stop - first, 4 + KINDS * self.tables[1].shape[1], *coupling.shape)
+        tape = sweeps.new_tape(stop - first, 4 + (KINDS + 1) * self.tables[1].shape[1], *coupling.shape)
         sweeps.forward(self.tables, self.settings, first, stop, belief, self._about, tape)
         return belief, tape
 

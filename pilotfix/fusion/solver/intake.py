@@ -156,6 +156,7 @@ def load(
                 value.state = _claim(sizes, 0)
                 if kind == PHASE:
                     link.arc_state, link.broken = _claim(sizes, 0), 1
+                    _claim(sizes, 0)  # its rate
         for column in range(NODE_COLUMNS):
             wanted = column == DELAY or (link.heard and (column < YAW or link.bearings > 0))
             if node >= 0 and wanted and columns[node, column] < 0 < nodes[node].sigma[column]:
@@ -176,6 +177,10 @@ def inherit(pilots: Table, links: Table, values: Table, k: int) -> None:
     for slot in range(links.shape[1]):
         link, last = links[k, slot], links[j, slot]
         link.new_arc, link.slip = link.broken or not known, 0.0
+        floated = (last.floats or last.new_rate) and not last.pinned
+        link.floats, link.alias = floated and not link.new_arc, last.alias
+        link.was_new = known and last.new_arc and not math.isnan(values[j, slot, PHASE].measured)
+        link.new_rate = link.pinned = 0
         link.distance = last.distance if known and last.distance else _FAR_M
         link.direct, link.slant = last.direct, last.slant
         if not known:

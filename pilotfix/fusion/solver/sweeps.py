@@ -49,7 +49,7 @@ def _store(
     rows = _rows(tables, settings, k, border[0], len(coupling))
     system.store_residuals(rows, values, mean, joint)
     if stage == _PREDICTED:
-        system.unwrap(rows, links, values, site, mean, joint)
+        system.unwrap(rows, pilot, links, values, site, mean, joint)
         return 0.0
     return system.relinearise(pilot, links, values, stage == _FILTERED)
 

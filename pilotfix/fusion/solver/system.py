@@ -56,7 +56,7 @@ def transitions(
             if values[slot, kind].state >= 0:
                 errors.age(own[kind], values[slot, kind])
         if link.arc_state >= 0:
-            phase.continue_arc(own[_ARC], link)
+            phase.continue_arc(own[_ARC], link, pilot.elapsed_s)
     return result
 
 
@@ -78,7 +78,7 @@ def rows(
     one: int,
 ) -> Table:
     """Linearised about the pilot's estimate and `border`. `one` is the number of states."""
-    result = np.empty(4 + KINDS * len(links), ROW)
+    result = np.empty(4 + (KINDS + 1) * len(links), ROW)
     frame, slopes = np.empty((FRAME_ROWS, 3)), np.empty(NODE_COLUMNS)
     clocks.hold_time(_begin(result[0], -1, -1), pilot)
     count = 1
@@ -90,6 +90,9 @@ def rows(
         link = links[slot]
         if not link.heard:
             continue
+        if link.pinned:
+            phase.pin_rate(_begin(result[count], -1, -1), link, one)
+            count += 1
         mount(link, nodes[link.node], border, frame)
         x, y = pilot.about[0] - frame[0, 0], pilot.about[1] - frame[0, 1]
         link.bearing = math.atan2(y, x)
@@ -162,7 +165,10 @@ def store_estimate(
         if link.node >= 0:
             _add_offset(_begin(probe, -1, -1), link, 1.0, one)
             link.offset = -kalman.residual(probe, probe.count, mean)
-            link.constant = mean[link.arc_state] if link.arc_state >= 0 else 0.0
+            if link.arc_state >= 0:
+                rate = link.arc_state + 1
+                link.constant, link.rate = mean[link.arc_state], mean[rate]
+                link.rate_variance = joint[rate, rate]
             link.skew = mean[link.clock_state + 1] if site.free_running else 0.0
             _add_offset(probe, links[0], -1.0, one)
             link.offset_variance = kalman.covariance_between(
@@ -206,7 +212,7 @@ def store_disturbances(transitions: Table, pilot: Entry, links: Table, values: T
 
 @inner_allocating
 def unwrap(
-    rows: Table, links: Table, values: Table, site: Entry, mean: Floats, joint: Floats
+    rows: Table, pilot: Entry, links: Table, values: Table, site: Entry, mean: Floats, joint: Floats
 ) -> None:
     """Count the whole cycles of a pilot's phases, given the prediction."""
     found, count = np.empty(len(links), np.int64), 0
@@ -221,7 +227,7 @@ def unwrap(
         for j in range(count):
             other = rows[found[j]]
             spread[i, j] = kalman.covariance_between(row, other, row.count, other.count, joint)
-    phase.count_cycles(links, values, slots, misses, spread, site.wavelength)
+    phase.count_cycles(links, values, slots, misses, spread, site.wavelength, pilot.elapsed_s)
 
 
 @kernel
