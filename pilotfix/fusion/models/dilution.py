@@ -7,6 +7,7 @@ each pilot counts only with what it says in its own weakest direction, so turnin
 import math
 
 from pilotfix.core.compiled import inner, kernel
+from pilotfix.fusion.models.clocks import CABLES_M
 from pilotfix.fusion.models.tables import ARRIVAL, AZIMUTH, COELEVATION, Entry, Table
 
 _TRUSTED = 0.2  # of the distance to the nodes: with less doubt than this a linearisation holds
@@ -27,7 +28,7 @@ def _weakest(pilot: Entry, links: Table, values: Table, level: bool) -> float:
                 continue
             variance = value.white + value.lasting + value.doubt * link.weight
             if kind == ARRIVAL:
-                variance += _LOOKS * link.offset_variance
+                variance += _LOOKS * max(link.offset_variance - 2 * CABLES_M**2, 0.0)
             else:
                 variance *= link.distance**2 / (1.0 if kind == AZIMUTH else link.slant**2 + 1e-12)
             weight, (a, b) = (

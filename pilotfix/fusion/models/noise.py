@@ -20,10 +20,9 @@ _CAUTION = 4.0  # on the variances at first: too large a one is soon learnt, too
 # The standard deviation of a log variance about what is expected of it.
 _OF_WHITE, _OF_PACE, _OF_LASTING, _OF_NODE, _OF_WANDER = 4.0, 1.0, 1.0, 0.5, 6.0
 _USUAL_STRETCH = 0.7
-import os
-_STRETCH = eval(os.environ.get("ST", "(0.5, 3.0)"))
-_MOST_PHASE = float(os.environ.get("MP", 4.0))
-_WARY_S = float(os.environ.get("WS",1.5))  # the first steps show little of how large lasting errors are
+_STRETCH = (0.5, 3.0)  # beyond these, white errors or wrong offsets pass for lasting ones
+_MOST_PHASE = 4.0  # a larger misfit of the phase is a slip
+_WARY, _WARY_S = 16.0, 8.0  # the least lasting variance over the white one at first; its decay
 _DAMPING = 2.0  # a redundancy that speaks for the present value
 _LARGEST_STEP = 3.0
 # What is learnt of each kind: the white variance; the lasting one and the pace at which it changes,
@@ -37,12 +36,12 @@ class Noise:
     def __init__(self, users: Table, nodes: Table) -> None:
         self._users, self._nodes = users, nodes
         self._node_wander = np.log(nodes["wander"])
-        self._most_wander = np.where(nodes["wander"] > LOCKED_WANDER, np.inf, LOCKED_WANDER)
+        self._locked = nodes["wander"][0] == LOCKED_WANDER
         # Logs of each part's variance, for all nodes together and each one's own.
         self._common = np.full((_PARTS, KINDS), math.log(_REPORTED * _CAUTION))
         self._own = np.zeros((len(nodes), _PARTS, KINDS))
         self._moved = np.zeros(KINDS, bool)
-        self._time_s = 0.0
+        self._wariness = 1.0
         users["wander"] = USER_WANDER
         self._publish()
 
@@ -82,8 +81,10 @@ class Noise:
             step = _step(sums, np.log(table["wander"]) - first, _OF_WANDER)
             table["wander"] *= np.exp(step * (sums[:, 1] > 0))
         # Locked clocks may be steadier than was guessed. If they seem worse, that is multipath.
-        self._nodes["wander"] = np.minimum(self._nodes["wander"], self._most_wander)
-        self._time_s = max(self._time_s, time_s)
+        self._wariness = min(self._wariness, math.exp(-max(time_s, 0.0) / _WARY_S))
+        if self._locked:
+            wander = self._nodes["wander"]
+            wander[:] = wander.clip(self._wariness * LOCKED_WANDER, LOCKED_WANDER)
         self._publish()
         return float(np.abs(common).max())
 
@@ -91,9 +92,11 @@ class Noise:
         factors = np.exp(self._common + self._own)
         # Still users cannot show how large lasting errors are. Some times the white ones, then.
         guess = np.minimum(factors[:, [_STILL]] * _CAUTION, _REPORTED * _CAUTION)
-        least = _REPORTED * _CAUTION * math.exp(-self._time_s / _WARY_S)
         moving = np.where(self._moved, factors[:, :_STILL], guess)
-        self._nodes["white"], self._nodes["lasting"] = moving[:, _WHITE], np.maximum(moving[:, _LASTING], least)
+        self._nodes["white"], self._nodes["lasting"] = moving[:, _WHITE], moving[:, _LASTING]
+        # The first metres show the fast part of multipath, but little of the slow one.
+        least = np.minimum(_WARY * moving[:, _WHITE], _REPORTED * _CAUTION) * self._wariness
+        self._nodes["lasting"] = np.maximum(self._nodes["lasting"], least)
         self._nodes["still"] = factors[:, _STILL]
         self._nodes["stretch"] = np.exp(self._common[_LASTING] - self._common[_PACE])
 

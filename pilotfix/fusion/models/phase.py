@@ -107,7 +107,7 @@ def count_cycles(
         if turn and least > (_RESOLVABLE * wavelength) ** 2 and not link.new_arc:
             clear = value.white < (_RESOLVABLE * wavelength / 2) ** 2
             link.new_rate = link.was_new and clear and least < (_ALIASES * wavelength / 10) ** 2
-            link.new_arc = not link.new_rate
+            link.new_arc, link.floats = not link.new_rate, 0
             link.alias = wavelength / max(elapsed_s, 1e-6) if link.new_rate else link.alias
         if link.new_arc or link.new_rate:
             continue
