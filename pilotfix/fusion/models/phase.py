@@ -15,11 +15,12 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import inner, inner_allocating
-from pilotfix.fusion.models.tables import CARRIER, PHASE, Entry, Table, add_term, fade, forget, wrap
+from pilotfix.fusion.models.tables import AZIMUTH, CARRIER, PHASE, Entry, Table, add_term, fade, forget, wrap
 
 _UNKNOWN_M = 30.0
-_FADES = 10.0  # within that way
 _SLIP_M = 1.0  # of walking, in which a floor's or a wall's echo gains a cycle on the direct path
+_FADES = 10.0  # within that way
+_LED = 10.0  # an echo that leads all the way gains its cycles steadily, so their variance is larger
 _ALIASES, _SURE = 30.0, 0.1  # cycles per pilot: a rate's sigma when it is new, and when it is pinned
 _RESOLVABLE = 0.25  # wavelengths: with this sigma one pick of the cycle in twenty is wrong
 
@@ -61,21 +62,24 @@ def pin_rate(row: Entry, link: Entry, one: int) -> None:
 
 
 @inner
-def fade_arc(link: Entry, last: Entry, value: Entry, pilot: Entry, wavelength: float) -> None:
+def fade_arc(link: Entry, last: Entry, values: Table, pilot: Entry, wavelength: float) -> None:
     """Where echoes outweigh the direct path, the phase follows them and the constant wanders.
 
     That needs a low Rice factor K = 1 / (2σ²) twice in a row. A steady miss counts as a σ too.
     """
+    value, azimuth = values[PHASE], values[AZIMUTH]
     link.faded, link.misfit = 0.0, last.misfit  # the direct path's phase goes on, heard or not
     if not (math.isnan(value.measured) or pilot.still):
         link.misfit += link.weight * (min(value.residual**2, wavelength**2 / 4) - link.misfit)
-        variance = (value.sigma**2 + link.misfit / 2) * (math.tau / wavelength) ** 2
+        variance = value.sigma**2
+        if not math.isnan(azimuth.measured):  # an echo that leads the phase bends the bearing too
+            variance *= max(1.5 * azimuth.error**2 / (azimuth.white + azimuth.lasting), 1.0)
+        variance = (variance + link.misfit / 2) * (math.tau / wavelength) ** 2
         link.faded = min(_FADES * math.exp(-1 / variance) + (1 - link.direct) ** 2, 1.0)
     # On a mended arc the constant holds, and it is the phase that strays.
     value.stray = link.mended * link.faded * wavelength**2 / 12 / link.weight
-    link.fading = (
-        (not link.mended) * link.faded * wavelength**2 * pilot.speed * pilot.elapsed_s / _SLIP_M
-    )
+    cycles = link.faded * (1 + _LED * link.faded) * pilot.speed * pilot.elapsed_s / _SLIP_M
+    link.fading = (not link.mended) * cycles * wavelength**2
 
 
 @inner_allocating

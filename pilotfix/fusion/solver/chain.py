@@ -34,7 +34,8 @@ _SETTLED_STRIDE, _SETTLED_WEIGHT = 0.05, 0.2
 _TWO_LINKS = 1.2  # in chances of a direct path, of which some are always left
 _FOUND_WITHIN = 0.05  # radians
 _SHAPE_S = 1.0
-_MANOEUVRE = 1000.0  # the variance of a rare disturbance over a usual one's
+_SWERVE_M_S = 5.0  # by which a sharp turn or a stop may change a velocity
+_RARE = 1000.0  # the variance of a rare disturbance over a usual one's
 
 
 @dataclass(slots=True)
@@ -159,7 +160,9 @@ class Chain:
                 pilot["new_clock"] = NEW_CLOCK
             else:
                 intake.inherit(*self.tables, k)
-                pilot["motion_scale"] = pilot["clock_scale"] = _MANOEUVRE
+                usual = self.settings[0]["acceleration"][pilot["user"], 0] * pilot["elapsed_s"]
+                pilot["motion_scale"] = np.clip(_SWERVE_M_S**2 / (usual + 1e-9), 1.0, _RARE)
+                pilot["clock_scale"] = _RARE
                 self._look_ahead(k)
                 belief, border, still_lost = self._solve(k)
             if pilot["new_clock"] == NEW_CLOCK or (lost - still_lost) * had < _TWO_LINKS:

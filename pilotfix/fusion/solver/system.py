@@ -259,4 +259,4 @@ def size_errors(
             errors.widen(link, values[k, slot])
             if link.arc_state >= 0:
                 last = links[max(k - pilots[k].previous, 0), slot]
-                phase.fade_arc(link, last, values[k, slot, PHASE], pilots[k], site[0].wavelength)
+                phase.fade_arc(link, last, values[k, slot], pilots[k], site[0].wavelength)
