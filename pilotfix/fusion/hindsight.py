@@ -29,7 +29,7 @@ from pilotfix.fusion.timeline import Timeline
 
 WINDOW_S = 8.0
 _EVERY_S = (0.1, 1.0)  # the least and the most; in between, a quarter of the time since any news
-_SEARCH_S = 0.25
+_SEARCH_S = 0.09
 _SOLVE_S = 0.1  # how soon one chain's pilots reach the others
 _ROUNDS = 4
 # Work is counted in passes over one pilot with 60 unknowns, which take about 0.1 ms.
@@ -138,6 +138,11 @@ class Hindsight:
             return
         self._credit -= _SEARCH_WORK
         rival.weigh(chain, k)
+        if rival.nearby is not None and not pilot["open_m"]:
+            start_track(chain, k, rival.nearby)
+            self._retake(chain, k)
+            self.rivals[user] = Rival(time_s=self._time_s)
+            return
         if not rival.wins or rival.since is None:
             return
         pilots, first = chain.tables[0], chain.checkpoints[self._window(chain)][0]

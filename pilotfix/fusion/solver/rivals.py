@@ -12,6 +12,8 @@ from pilotfix.fusion.solver.search import PLACES, likeliest_places
 _LOOK_S = 0.5  # pilots further apart than this are new evidence
 _SURE = -6.0  # the log odds of a rival to a track that is borne out: users do not jump
 _CHANCE = 4.0  # what the best of all places gains by chance: any two bearings cross somewhere
+_ONE_PILOT = 0.4  # of a look at most, since a passing echo can fit very well
+_WITHIN = 25.0  # squared sigmas
 _WORTH_TELLING, _WINS = -2.5, 2.0
 
 
@@ -23,6 +25,7 @@ class Rival:
     time_s: float = -math.inf  # of the last search
     away_m: Floats = field(default_factory=lambda: np.zeros(3))  # from the track
     since: tuple[float, Floats] | None = None  # when and where it began to gain
+    nearby: Floats | None = None  # a better optimum that is no rival, but that no step would find
 
     @property
     def covariance(self) -> Floats | None:
@@ -40,9 +43,13 @@ class Rival:
         pilot, places = chain.tables[0][k], search(chain, k)
         away_m = places[:PLACES, :3] - pilot["position"]
         spread = pilot["covariance"] + 0.01 * np.eye(3)
-        others = np.einsum("pi,ij,pj->p", away_m, np.linalg.inv(spread), away_m) > 25
-        others &= np.linalg.norm(places[:PLACES, :3] - places[PLACES, :3], axis=1) > 0.3
-        share = 1.0 if first_look else min((pilot["time_s"] - self.time_s) / _LOOK_S, 1.0)
+        squared = np.einsum("pi,ij,pj->p", away_m, np.linalg.inv(spread), away_m)
+        apart = np.linalg.norm(places[:PLACES, :3] - places[PLACES, :3], axis=1) > 0.3
+        others = apart & (squared > _WITHIN)
+        # Within the track's own sigmas, links that were given up may show where it really is.
+        gains = (places[:PLACES, 3] - places[PLACES, 3] - squared / 4) * (apart & ~others)
+        self.nearby = places[gains.argmax(), :3] if gains.max() > _WINS / 2 else None
+        share = 1.0 if first_look else min((pilot["time_s"] - self.time_s) / _LOOK_S, _ONE_PILOT)
         gain = _SURE
         if others.any():
             best = np.flatnonzero(others)[places[:PLACES, 3][others].argmax()]
