@@ -9,6 +9,7 @@ NAMES = (
     "replay",
     "release",
     "fusion",
+    "refine",
     "tracing",
     "calibration",
     "radio",

@@ -9,9 +9,9 @@ nodes:
   south: {position_m: [1, -11, 1.5], orientation_deg: [80, 0, 0]}
 fusion: {clocks: synchronized}
 simulation:
-  duration_s: 4
+  duration_s: 6
   scene:
     buildings: [{outline_m: [[-20, 12], [20, 12], [20, 20], [-20, 20]], height_m: 9}]
   array: {shape: circle, columns: 8, gain_error_db: 1, phase_error_deg: 20}
   users:
-    walker: {power_dbm: -20, route: {waypoints_m: [[-3, 2], [3, 4]]}}
+    walker: {power_dbm: -20, route: {waypoints_m: [[-3, 2], [3, 4], [5, 1]]}}

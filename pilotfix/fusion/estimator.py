@@ -16,9 +16,9 @@ from pilotfix.core.time import PS_PER_S, wrap_ps
 from pilotfix.fusion.findings import Findings
 from pilotfix.fusion.frequency import NO_RATE, Rates
 from pilotfix.fusion.hindsight import Hindsight
-from pilotfix.fusion.models import motion, phase
+from pilotfix.fusion.models import dilution, motion, phase
 from pilotfix.fusion.models.nodes import describe_nodes
-from pilotfix.fusion.models.tables import KEPT, NEW_CLOCK, NEW_OFFSET, USER
+from pilotfix.fusion.models.tables import KEPT, NEW_CLOCK, NEW_OFFSET, USER, Entry
 from pilotfix.fusion.reporting import Note, Reporter
 from pilotfix.fusion.seating import Seating
 from pilotfix.fusion.solver import intake
@@ -75,6 +75,8 @@ class Online:
         self._chains: dict[str, Chain] = {}  # by user
         self._seatings: dict[Chain, Seating] = {}
         self._listening: dict[tuple[Chain, str], _Listening] = {}
+        # By all users, for as long as no bearing or beacon has tied the offsets to a place.
+        self._walked_m = None if session.fusion.clocks == "synchronized" else 0.0
         self._start_ps: int | None = None
         self._offsets_s = self._poses_s = -math.inf
 
@@ -179,6 +181,8 @@ class Online:
             start_track(chain, k)
         chain.predict(k)
         chain.update(k)
+        if self._walked_m is not None:
+            self._follow_walk(pilot, placed, bool(user.position_m))
         if absent and own:
             self.hindsight.rivals[name] = rival = Rival()
             if not user.position_m:
@@ -186,6 +190,15 @@ class Online:
         if own:
             self.hindsight.note(chain, k, name, absent)
         return k
+
+    def _follow_walk(self, pilot: Entry, placed: Placed, beacon: bool) -> None:
+        _, nodes, site = self._settings
+        if beacon or any(each.azimuth is not None for _, each, _ in placed.heard):
+            self._walked_m, site["offset_doubt"] = None, 0.0
+        elif self._walked_m is not None:
+            self._walked_m += pilot["speed"] * pilot["moving"] * min(pilot["elapsed_s"], _ABSENCE_S)
+            across_m = float(np.hypot(*np.ptp(nodes["survey"][:, :2], axis=0)))
+            site["offset_doubt"] = dilution.offset_doubt(self._walked_m, across_m)
 
     def _readings(
         self, seating: Seating, memory: _Listening, placed: Placed, uses_phase: bool, own: bool

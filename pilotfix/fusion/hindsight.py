@@ -13,6 +13,7 @@ from pilotfix.fusion.models.sight import LONGEST_DETOUR_M, SUPPORTED
 from pilotfix.fusion.models.tables import (
     ARRIVAL,
     AZIMUTH,
+    KEPT,
     NEW_CLOCK,
     NODE_COLUMNS,
     YAW,
@@ -39,6 +40,7 @@ _LONGEST_WINDOW = 1000.0  # in that work
 # but little makes them late by less than a detour.
 _BLUNDER_ODDS, _DETOUR_ODDS, _JUMP_ODDS = 12.0, 3.0, (8.0, 20.0)
 _SAMPLE_M = 1.2  # at 250 MS/s: no clock jumps by less
+_DRAG_S = 0.4
 _CLEAR = 5.0  # sigmas
 
 
@@ -131,7 +133,7 @@ class Hindsight:
         heard = links["heard"].sum()
         if (
             rival.covariance is None
-            and heard > 2
+            and heard != 2
             and links["direct"] @ links["heard"] > 0.6 * heard
         ):
             rival.time_s = self._time_s  # no other place could have as many links for it
@@ -195,6 +197,8 @@ class Hindsight:
                 else:
                     continue
                 best = max(best, (odds, slot, kind, shift, since))
+        if self._free_running:
+            best = max(best, self._followed_jump(chain, first))
         odds, slot, kind, shift, since = best
         if odds <= 0:
             return False
@@ -221,6 +225,23 @@ class Hindsight:
             past["prior"][past["node"] == node] = 0.0
             self._retake(chain, first, node)
         return True
+
+    def _followed_jump(self, chain: Chain, first: int) -> tuple[float, int, int, float, int]:
+        """A free clock may be dragged across a small jump, which then shows in its own noise."""
+        links, times_s = chain.tables[1][: chain.count], chain.tables[0]["time_s"][: chain.count]
+        energies = links["energy"][first:] * (links["new_clock"][first:] == KEPT)
+        row, slot = divmod(int(energies.argmax()), energies.shape[1])
+        odds, row = energies[row, slot] / 2 - _JUMP_ODDS[0], first + row
+        before, after = np.searchsorted(times_s, times_s[row] + np.array([-_DRAG_S, _DRAG_S]))
+        if odds <= 0 or after == chain.count or links["new_clock"][before:after, slot].any():
+            return 0.0, 0, 0, 0.0, 0
+        own = links[before : after + 1, slot]
+        drift_m = own["skew"][[0, -1]].mean() * (times_s[after] - times_s[before])
+        shift = float(own["offset"][-1] - own["offset"][0] - drift_m)
+        if abs(shift) < self._least_jump_m(chain.tables[2][first : chain.count, slot, ARRIVAL]):
+            return 0.0, 0, 0, 0.0, 0
+        steps_m = np.diff(own["offset"]) - own["skew"][0] * np.diff(times_s[before : after + 1])
+        return float(odds), slot, ARRIVAL, shift, int(before + 1 + abs(steps_m).argmax())
 
     def _least_jump_m(self, arrivals: Table) -> float:
         """A step within the link's usual errors is multipath, however long it lasts."""

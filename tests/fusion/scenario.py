@@ -196,6 +196,11 @@ class Scenario:
         """The true time of a measurement, to a few milliseconds."""
         return (measurement.host_time_ns - HOST_START_NS) * 1e-9
 
+    def true_s(self, time_ps):
+        """The true time of a reading of the reference's clock."""
+        t = (time_ps - self.reference.start_ps) * 1e-12
+        return (time_ps - self.reference.offset_ps(t)) * 1e-12
+
     def fuse(self, measurements=None):
         fusion = Fusion(self.session)
         return Result(self, list(fusion.process(measurements or self.measurements)))
@@ -222,12 +227,8 @@ class Result:
     def residuals(self, node, start_s=3.0, stop_s=math.inf):
         return [x for _, x in self._between(Residual, start_s, stop_s) if x.node == node]
 
-    def _true_s(self, time_ps):
-        t = (time_ps - self.scenario.reference.start_ps) * 1e-12
-        return (time_ps - self.scenario.reference.offset_ps(t)) * 1e-12
-
     def _between(self, kind, start_s, stop_s):
-        timed = ((self._true_s(x.time_ps), x) for x in self.outputs if isinstance(x, kind))
+        timed = ((self.scenario.true_s(x.time_ps), x) for x in self.outputs if isinstance(x, kind))
         return [(t, each) for t, each in timed if start_s <= t < stop_s]
 
     def fixes(self, start_s=3.0, stop_s=math.inf, user="rover"):

@@ -112,9 +112,9 @@ def test_a_beacon_carries_the_phase_of_free_running_nodes():
     session = make_session(ROOM, WITH_BEACON, FAST, clocks="free-running")
     routes = {"rover": WALK, "beacon": lambda t: BEACON_M}
     settings = {"phase_sigma": 0.15, "user_walk": 2e-9, "frequency_sigma_hz": 3}
-    runs = [Scenario(session, routes, 10, seed, (3, None, 2), **settings) for seed in range(3)]
+    runs = [Scenario(session, routes, 10, seed, (3, None, 2), **settings) for seed in range(6)]
     assert_not_misled([each.fuse() for each in runs], 0.15)
-    assert_not_misled([each.refine() for each in runs], 0.05)
+    assert_not_misled([each.refine() for each in runs[:3]], 0.05)
 
 
 def test_slow_pilots_fall_back_without_loss_and_say_what_would_do():

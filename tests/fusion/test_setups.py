@@ -44,7 +44,7 @@ def test_one_walk_is_honest_at_any_rate_and_in_any_site(pilots_per_s, size_m):
     nodes = {name: (x * scale, y * scale, 1.5 + z * scale) for name, (x, y, z) in SQUARE.items()}
     session = make_session(nodes, waveform=WAVEFORM | {"period_s": 1 / pilots_per_s})
     route = circling(min(9, 12 * scale), centre=(scale, -2 * scale))
-    seeds = 3 if pilots_per_s == 100 else 8
+    seeds = 6 if pilots_per_s == 100 else 16
     results = fused(session, {"rover": route}, seeds=seeds, duration_s=8 + 24 / pilots_per_s)
     assert_honest(*pooled(result.positions() for result in results), least=0.35)
     assert_honest(*pooled(result.node_clock_ns() for result in results), least=0.35)

@@ -24,8 +24,11 @@ ROUTES = {"rover": circling(12, 3.0)}
 @pytest.fixture(scope="module")
 def runs():
     session = make_session(survey=TAPE)
-    scenarios = [Scenario(session, ROUTES, 15, seed, (0.3, 0.5, 0.2)) for seed in range(12)]
-    return {"online": [s.fuse() for s in scenarios], "refined": [s.refine() for s in scenarios]}
+    scenarios = [Scenario(session, ROUTES, 15, seed, (0.3, 0.5, 0.2)) for seed in range(24)]
+    return {
+        "online": [each.fuse() for each in scenarios],
+        "refined": [each.refine() for each in scenarios[:12]],
+    }
 
 
 @pytest.mark.parametrize(("solver", "limit_m"), [("online", 0.25), ("refined", 0.12)])

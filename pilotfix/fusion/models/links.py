@@ -49,13 +49,17 @@ def correlation_length_m(distance_m: float) -> float:
 
 
 @inner
-def renew(link: Entry, pilot: Entry) -> None:
+def renew(link: Entry, last: Entry, pilot: Entry) -> None:
     """How much of the link's errors, and of its state of sight, is new since the last pilot."""
     lengths = pilot.speed * pilot.elapsed_s / correlation_length_m(link.distance)
     link.renewal = -math.expm1(-lengths - pilot.elapsed_s / _CORRELATION_S)
-    link.weight = max(-math.expm1(-lengths - pilot.elapsed_s / _SIGHT_S), 1e-6)
+    link.passage = max(-math.expm1(-lengths - pilot.elapsed_s / _SIGHT_S), 1e-6)
     if link.fresh or pilot.new_track:
-        link.renewal = link.weight = 1.0
+        link.renewal = link.passage = 1.0
+    unseen = (
+        0.0 if last.heard or not pilot.previous else last.weight
+    )  # a value counts for all since the link's last
+    link.weight = link.passage + (1 - link.passage) * unseen
 
 
 @inner

@@ -54,7 +54,9 @@ class Noise:
             np.zeros((len(self._users), 2)),
         )
 
-    def learn(self, errors: Floats, node_clocks: Floats, user_clocks: Floats, time_s: float) -> float:
+    def learn(
+        self, errors: Floats, node_clocks: Floats, user_clocks: Floats, time_s: float
+    ) -> float:
         """One step toward the likeliest variances. Returns the largest common one, in log units."""
         total = errors.sum(axis=0)
         heard = errors[..., 1][:, [_WHITE, _WHITE, _STILL, _WHITE]] > 0
@@ -74,6 +76,10 @@ class Noise:
         errors[..., 0] *= np.exp(-common)
         self._own += _step(errors, self._own, _OF_NODE) * heard
         self._own[:, _LASTING] = self._own[:, _PACE]
+        # Nodes have much the same oscillators, so one that cannot show its own follows the others.
+        together = _step(node_clocks.sum(axis=0), np.zeros(()), _OF_WANDER)
+        self._nodes["wander"] *= np.exp(together)
+        node_clocks[:, 0] *= np.exp(-together)
         for table, sums, first in (
             (self._nodes, node_clocks, self._node_wander),
             (self._users, user_clocks, math.log(USER_WANDER)),

@@ -15,13 +15,27 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import inner, inner_allocating
-from pilotfix.fusion.models.tables import AZIMUTH, CARRIER, PHASE, Entry, Table, add_term, fade, forget, wrap
+from pilotfix.fusion.models.tables import (
+    AZIMUTH,
+    CARRIER,
+    PHASE,
+    Entry,
+    Table,
+    add_term,
+    fade,
+    forget,
+    wrap,
+)
 
 _UNKNOWN_M = 30.0
 _SLIP_M = 1.0  # of walking, in which a floor's or a wall's echo gains a cycle on the direct path
 _FADES = 10.0  # within that way
 _LED = 10.0  # an echo that leads all the way gains its cycles steadily, so their variance is larger
-_ALIASES, _SURE = 30.0, 0.1  # cycles per pilot: a rate's sigma when it is new, and when it is pinned
+_ALIASES, _SURE = (
+    30.0,
+    0.1,
+)  # cycles per pilot: a rate's sigma when it is new, and when it is pinned
+_SURPRISE = 25.0  # squared sigmas
 _RESOLVABLE = 0.25  # wavelengths: with this sigma one pick of the cycle in twenty is wrong
 
 
@@ -84,14 +98,20 @@ def fade_arc(link: Entry, last: Entry, values: Table, pilot: Entry, wavelength: 
 
 @inner_allocating
 def count_cycles(
-    links: Table, values: Table, slots: Floats, misses: Floats, spread: Floats, wavelength: float, elapsed_s: float
+    links: Table,
+    values: Table,
+    slots: Floats,
+    misses: Floats,
+    spread: Floats,
+    wavelength: float,
+    elapsed_s: float,
 ) -> None:
     """Add whole cycles to one pilot's phases, the surest first, or break their arcs.
 
     `misses` (phases,) are their innovations, and `spread` the covariance of those predictions.
     """
     count = len(slots)
-    waiting = np.ones(count)
+    waiting, slipped = np.ones(count), False
     for turn in range(count):
         best, least = 0, math.inf
         for i in range(count):
@@ -122,6 +142,7 @@ def count_cycles(
         if turn:
             against = math.exp(-wavelength * (wavelength - 2 * abs(miss)) / (2 * least))
             link.slip = wavelength**2 * against / (1 + against) ** 2
+            slipped |= miss**2 > _SURPRISE * least
         total = spread[best, best] + value.white + link.slip
         for i in range(count):
             if waiting[i]:
@@ -130,3 +151,7 @@ def count_cycles(
                 for j in range(count):
                     if waiting[j]:
                         spread[i, j] -= gain * spread[best, j]
+    for i in range(
+        count * slipped
+    ):  # the phases disagree, and few links cannot say whose fault it is
+        links[int(slots[i])].slip += wavelength**2 / 4

@@ -20,7 +20,7 @@ from pilotfix.fusion.models.tables import (
 )
 
 _SWITCH = 0.2  # the chance that sight is drawn anew within one look
-_ROOM_M = 1.2  # a shorter link leaves little room for an obstacle, as in TR 38.901
+_NO_ROOM_M, _ROOM_M = 0.2, 1.2  # a short link leaves no room for an obstacle, or little
 _UNHEARD = 0.5  # the chance of a direct path on a link that has fallen silent
 # Half of all indirect paths graze a wall or a corner, and the rest come from well off the line.
 _GRAZING = (0.1, 0.02, 1.0)  # azimuth and co-elevation in radians, detour in metres
@@ -84,7 +84,8 @@ def bearing_ratio(link: Entry, values: Table, turn: float, choose: bool) -> floa
                 growth, variance = without_own_pull(link, value)
                 change = link.rivals[rival, kind] - value.measured - turn * (kind == AZIMUTH)
                 residual = wrap(value.residual * growth + change, math.tau)
-                ratio *= min(likelihood_ratio(kind, residual, variance), _AGREEMENT[kind])
+                most = 1.0 if ratio < link.rivals[rival, 2] else _AGREEMENT[kind]
+                ratio *= min(likelihood_ratio(kind, residual, variance), most)
         if ratio > best:
             best, chosen = ratio, rival
     for kind in range(ARRIVAL):
@@ -104,14 +105,15 @@ def _evidence(link: Entry, values: Table) -> float:
     if not math.isnan(arrival.measured):
         growth, variance = without_own_pull(link, arrival)
         timing = likelihood_ratio(ARRIVAL, arrival.residual * growth, variance)
-        ratio *= min(timing, _AGREEMENT[ARRIVAL]) if link.bearings else timing
+        most = _AGREEMENT[ARRIVAL] if growth < _MOST_GROWTH else 1.0  # it agrees with itself
+        ratio *= min(timing, most) if link.bearings else timing
     return min(max(ratio, 1e-30), 1e30)
 
 
 @inner
 def _switch(link: Entry) -> tuple[float, float]:
     """The chance that sight is drawn anew before this pilot, and that it is then direct."""
-    chance = 1.0 if link.fresh else _SWITCH * link.weight
+    chance = 1.0 if link.fresh else _SWITCH * link.passage
     blocked = (1 - link.prior) * min(link.distance / _ROOM_M, 1.0)
     return chance, 1 - blocked if link.heard else _UNHEARD
 
@@ -157,6 +159,8 @@ def judge(pilots: Table, links: Table, values: Table, first: int, stop: int) -> 
             chance, prior = _switch(link)
             expected = (1 - chance) * link.before + chance * prior
             link.evidence = _evidence(link, values[k, slot]) if link.heard else 1.0
+            if link.distance < _NO_ROOM_M:
+                link.evidence = max(link.evidence, 1.0)
             told = expected * link.evidence**link.weight
             link.filtered, link.later = told / (told + 1 - expected), 1.0
     change = 0.0

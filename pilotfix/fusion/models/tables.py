@@ -48,7 +48,7 @@ NODE = _record(
     still=("f8", KINDS),  # the white part for a user that never moves, and so never fades
 )
 SITE = _record(
-    "wavelength",
+    "wavelength offset_doubt",  # the second, in m², is what only a walk can remove
     "free_running bounded",
     centre=("f8", 3),
     half_size=("f8", 3),
@@ -74,8 +74,9 @@ LINK = _record(
     "prior before filtered direct"
     " support_before support"  # log odds, so far, that its bearings were a direct path's
     " evidence later"  # likelihood ratios for it, from this pilot and from those that follow
-    # The share of the lasting errors that is new, and the share of a full look that a pilot is.
-    " renewal weight distance bearing slant yaw_slope"
+    # The shares that are new: of the lasting errors; of sight since the last pilot, and last value.
+    " renewal passage weight distance bearing slant yaw_slope"
+    " across silent_s"  # the variance of its last bearing, in m², and that one's age
     # The node's clock: where a new one is expected, the estimate, and that against the reference.
     " centre spread offset skew offset_variance energy redundancy"
     # The arc's constant, the chance that echoes prevail, and variances by which it may change.

@@ -19,7 +19,7 @@ class Visits:
         self._looks: dict[tuple[float, int, int], float] = {}
 
     def count(self, pilot: Entry, links: Table) -> float:
-        """Note a pilot at its predicted place. Returns its weight: 1 / visits², whose sum is bounded."""
+        """Note a pilot at its predicted place. Returns visits^−1.5, whose sum is bounded."""
         nearest = links[(links["distance"] + 1e9 * (1 - links["heard"])).argmin()]
         size_m = 2.0 ** math.ceil(math.log2(correlation_length_m(nearest["distance"])))
         x, y, _ = pilot["position"].tolist()
@@ -30,4 +30,4 @@ class Visits:
         )
         if len(self._looks) > _MOST_CELLS:
             del self._looks[next(iter(self._looks))]  # the longest unvisited
-        return 1 / max(looks, 1.0) ** 2
+        return 1 / max(looks, 1.0) ** 1.5

@@ -280,7 +280,9 @@ class Chain:
             self.checkpoints[block][1],
         )
         belief = covariance.copy(), coupling.copy(), information.copy()
-        tape = sweeps.new_tape(stop - first, 4 + (KINDS + 1) * self.tables[1].shape[1], *coupling.shape)
+        tape = sweeps.new_tape(
+            stop - first, 4 + (KINDS + 1) * self.tables[1].shape[1], *coupling.shape
+        )
         sweeps.forward(self.tables, self.settings, first, stop, belief, self._about, tape)
         return belief, tape
 

@@ -244,13 +244,15 @@ def size_errors(
     """Set the variances of the errors from the noise as learnt and from their own estimates."""
     for k in range(first, stop):
         for slot in range(links.shape[1]):
-            link = links[k, slot]
-            errors.renew(link, pilots[k])
+            link, before = links[k, slot], links[max(k - pilots[k].previous, 0), slot]
+            errors.renew(link, before, pilots[k])
             for kind in range(KINDS):
                 value = values[k, slot, kind]
                 if value.state >= 0:
                     if 0 < pilots[k].previous <= k or pilots[k].new_track:
-                        errors.follow_sigma(link, value, values[k - pilots[k].previous, slot, kind])
+                        last = values[k - pilots[k].previous, slot, kind]
+                        errors.follow_sigma(link, value, last)
+                        value.lasting = last.lasting * (link.renewal < 1)  # if none is measured
                     value.correlation = (1 - link.renewal) ** (1 / nodes[link.node].stretch[kind])
                 if not math.isnan(value.measured):
                     value.white, value.lasting = errors.usual_variances(
@@ -258,5 +260,4 @@ def size_errors(
                     )
             errors.widen(link, values[k, slot])
             if link.arc_state >= 0:
-                last = links[max(k - pilots[k].previous, 0), slot]
-                phase.fade_arc(link, last, values[k, slot], pilots[k], site[0].wavelength)
+                phase.fade_arc(link, before, values[k, slot], pilots[k], site[0].wavelength)
