@@ -55,7 +55,7 @@ def with_gtsam(azimuths: np.ndarray) -> np.ndarray:
         graph.addPriorPose2(n, gtsam.Pose2(*place, 0), survey)
     for key, row in zip(keys, azimuths, strict=True):
         normals = np.column_stack([-np.sin(row), np.cos(row)])
-        start.insertPoint2(key, np.linalg.lstsq(normals, (normals * NODES).sum(axis=1))[0])
+        start.insert(key, np.linalg.lstsq(normals, (normals * NODES).sum(axis=1))[0])
         for n, value in enumerate(row):
             graph.add(gtsam.BearingFactor2D(n, key, gtsam.Rot2(value), bearing))
         if key > keys[0]:

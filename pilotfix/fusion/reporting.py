@@ -89,6 +89,7 @@ class Reporter:
 
     def residuals(self, chain: Chain, k: int, fix: Fix) -> list[Residual]:
         links, values = chain.tables[1][k], chain.tables[2][k, :, :RATE]
+        self._vouched.update(links["node"][links["support"] > _VOUCHED].tolist())
         units = 1.0, 1.0, 1 / SPEED_OF_LIGHT, -self._radians_per_m
         misses = (values["residual"] * units + 0 * values["measured"]).tolist()
         columns = (links[name].tolist() for name in ("heard", "node", "bearing", "direct"))
@@ -130,7 +131,6 @@ class Reporter:
                 delay = steady and self._border.delay_between(clock.index, reference.index)
                 if delay and clock.index not in found:
                     found[clock.index] = clock.origin_ps - reference.origin_ps, *delay, 0.0
-        self._vouched.update(links["node"][links["support"] > _VOUCHED].tolist())
         return [
             ClockOffset(
                 time_ps=time_ps,
