@@ -21,7 +21,14 @@ from pilotfix.testbed.live.folder import claim_node_files, prepare_replay
 from pilotfix.testbed.live.health import Health
 from pilotfix.testbed.live.recorder import BurstCutter, Recorder
 from pilotfix.testbed.live.reporter import Reporter
-from pilotfix.testbed.live.source import AirTime, copied_to, is_live, read_ahead, read_radio
+from pilotfix.testbed.live.source import (
+    AirTime,
+    RightOfWay,
+    copied_to,
+    is_live,
+    read_ahead,
+    read_radio,
+)
 from pilotfix.testbed.live.stopping import Stop
 from pilotfix.testbed.pipeline import NodePipeline
 from pilotfix.testbed.radios import open_radio
@@ -141,8 +148,13 @@ class LiveNode:
         items = read_radio(radio, self._options.duration_s, self.stop, first_epoch)
         if self._recorder and not self._cutter:
             items = copied_to(self._recorder.write, items)
-        if self._live:  # an emulator in lockstep is a device, and yet it can wait
-            items = read_ahead(items, self._backlog, not radio.info.live, self.stop)
+        if self._live and radio.info.live:
+            way = RightOfWay(radio.info.sample_rate_hz)
+            items = way.give(
+                read_ahead(copied_to(way.note, items), self._backlog, False, self.stop)
+            )
+        elif self._live:  # an emulator in lockstep is a device, and yet it can wait
+            items = read_ahead(items, self._backlog, True, self.stop)
         yield from items
 
     def _work(self, pipeline: NodePipeline, items: Iterable[Block | Event]) -> None:

@@ -8,10 +8,14 @@ from dataclasses import replace
 from pilotfix.core.records import Block, Event
 from pilotfix.core.time import NS_PER_S
 from pilotfix.radio.protocol import Radio
+from pilotfix.radio.timing import HostClock
 from pilotfix.session import Node
 from pilotfix.session.sections.radios import DeviceSettings
 from pilotfix.testbed.live.backlog import Backlog
 from pilotfix.testbed.live.stopping import Stop
+
+_BEHIND_S, _BEHIND_BLOCKS = 0.015, 3  # a reader later than both is not just jittering
+_CATCHING_UP_S = 0.1  # about what a device can queue
 
 
 def is_live(node: Node) -> bool:
@@ -68,6 +72,42 @@ def copied_to(
         if isinstance(item, Block):
             sink(item)
         yield item
+
+
+class RightOfWay:
+    """Holds estimation back while the reader is behind the radio.
+
+    A search for pilots takes all the time that it can get, and on shared cores the reader queues
+    behind it. It has the backlog to fall back on, and the reader has only the device's buffer. A
+    lower priority would not do: a thread that is left waiting for a core may hold the GIL.
+    """
+
+    def __init__(
+        self, sample_rate_hz: float, now_ns: Callable[[], int] = time.monotonic_ns
+    ) -> None:
+        self._rate, self._now_ns = sample_rate_hz, now_ns
+        self._clock: tuple[int, HostClock] | None = None  # with its epoch
+        self.clear = threading.Event()
+        self.clear.set()
+
+    def note(self, block: Block) -> None:
+        """For the reader, as each block comes."""
+        now_ns, known = self._now_ns(), self._clock
+        if known is None or known[0] != block.epoch:
+            known = self._clock = block.epoch, HostClock(self._rate, block.stop, now_ns)
+        late_s, block_s = known[1].observe(block.stop, now_ns), len(block.samples) / self._rate
+        if late_s > max(_BEHIND_S, _BEHIND_BLOCKS * block_s):
+            self.clear.clear()
+        elif late_s < max(_BEHIND_S / _BEHIND_BLOCKS, block_s):
+            self.clear.set()
+
+    def give(self, items: Iterator[Block | Event]) -> Iterator[Block | Event]:
+        """For estimation: the same items, each once the reader has caught up."""
+        for item in items:
+            if not self.clear.wait(_CATCHING_UP_S):  # then it is the link that has become slower
+                self._clock = None
+                self.clear.set()
+            yield item
 
 
 def read_ahead(

@@ -10,7 +10,7 @@ from pilotfix.session import Waveform
 from pilotfix.testbed.live.backlog import Backlog
 from pilotfix.testbed.live.notices import Throttle
 from pilotfix.testbed.live.recorder import BurstCutter
-from pilotfix.testbed.live.source import read_ahead, read_radio
+from pilotfix.testbed.live.source import RightOfWay, read_ahead, read_radio
 from pilotfix.testbed.live.stopping import Stop
 
 FULL = Event("an0", "overload", "Samples were skipped.")
@@ -110,3 +110,17 @@ def test_a_repeating_fault_is_told_at_once_and_then_with_a_count():
     assert [event.text for event in throttle.due(6.0)] == [f"{FULL.text} (2 more like it.)"]
     assert throttle.due(12.0) == []
     assert throttle.admit(FULL, 12.0) == [FULL]
+
+
+def test_estimation_waits_from_when_the_reader_is_behind_until_it_has_caught_up():
+    arrivals_ms = iter([4, 8, 20, 50, 50, 50, 50, 50, 50, 50, 50, 50, 500, 900])
+    way, free = RightOfWay(1000, lambda: next(arrivals_ms) * 10**6), []
+    for number in range(12):
+        way.note(block(4 * number, 4))
+        free.append(way.clear.is_set())
+    assert free == [True] * 3 + [False] * 8 + [True]
+    way.note(block(48, 4))
+    assert not way.clear.is_set()
+    assert list(way.give(iter([FULL]))) == [FULL]  # but not for ever
+    way.note(block(52, 4))
+    assert way.clear.is_set()
