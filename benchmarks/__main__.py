@@ -10,6 +10,7 @@ NAMES = (
     "release",
     "fusion",
     "refine",
+    "diagnosis",
     "tracing",
     "calibration",
     "radio",

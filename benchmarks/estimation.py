@@ -68,16 +68,16 @@ def timed(function: Callable, times: list[float]) -> Callable:
     return wrapper
 
 
-def locked_pilots(session: Session, method: str, rounds: int = 5) -> dict[str, float]:
-    """The mean time from int16 samples to a Measurement, whole and by `PARTS`, in F.
+def locked_pilots(session: Session, method: str, parts: dict, rounds: int) -> dict[str, float]:
+    """The mean time from int16 samples to a Measurement, whole and in these parts, in F.
 
     Each pilot counts with its best round, so that other load on the machine cancels.
     """
     session = session.model_copy(update={"tracker": TrackerSettings(method=method)})
-    spent: dict[str, list[float]] = {part: [] for part in ("whole", *PARTS)}
+    spent: dict[str, list[float]] = {part: [] for part in ("whole", *parts)}
     costs, f = [], np.inf
     with ExitStack() as stack:
-        for part, places in PARTS.items():
+        for part, places in parts.items():
             for owner, name in places:
                 wrapper = timed(getattr(owner, name), spent[part])
                 stack.enter_context(mock.patch.object(owner, name, wrapper))
@@ -101,8 +101,11 @@ def locked_pilots(session: Session, method: str, rounds: int = 5) -> dict[str, f
 
 
 def show_locked(work: str, session: Session, method: str, target: float) -> None:
-    parts = locked_pilots(session, method)
-    show(f"Locked pilot, {work}", whole := parts.pop("whole"), "F", target)
+    whole = locked_pilots(session, method, {}, 7)["whole"]  # without the timers' own cost
+    show(f"Locked pilot, {work}", whole, "F", target)
+    parts = locked_pilots(session, method, PARTS, 3)
+    scale = whole / parts.pop("whole")
+    parts = {part: scale * cost for part, cost in parts.items()}
     for part, cost in (parts | {"all else": whole - sum(parts.values())}).items():
         show(f"  {part}", cost, "F")
 
@@ -114,7 +117,7 @@ def room(folder: Path) -> Session:
         "waveform.fft_size": 1024,
         "waveform.cyclic_prefix": 72,
         "users.walker.pilot.count": 600,
-        "simulation.duration_s": 10,
+        "simulation.duration_s": 20,
     }
     init("indoor", folder)
     return load_session(folder / "session.yaml", changes)

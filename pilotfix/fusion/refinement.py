@@ -13,7 +13,7 @@ from pilotfix.fusion.solver.fitting import iterate
 from pilotfix.session import Session
 
 # Graduated non-convexity: sigmas first count so many times, which lets go of poor early choices.
-_VAGUENESS = (3.0, 2.0, 1.4)
+_INFLATIONS = (3.0, 2.0, 1.4)
 _ROUNDS = 12
 _TOLERANCES = (
     0.1,
@@ -43,14 +43,16 @@ def refine(
         elif isinstance(record, Event) and record.kind != "survey":
             events.append(record)
     chains, noise = first_pass.hindsight.chains, first_pass.hindsight.noise
-    stages = [*_VAGUENESS, 1.0, *[1.0] * len(_TOLERANCES)] if chains else []
-    for number, vagueness in enumerate(stages):
+    stages = [*_INFLATIONS, 1.0, *[1.0] * len(_TOLERANCES)] if chains else []
+    for number, inflation in enumerate(stages):
         progress(number / len(stages))
-        turn = number - len(_VAGUENESS) - 1
+        turn = number - len(_INFLATIONS) - 1
         if turn >= 0 and not sum(mend_arcs(chain, _TOLERANCES[turn]) for chain in chains):
             continue
-        for _ in range(1 if vagueness > 1 else _ROUNDS if turn < 0 else 3):
-            if iterate(dict.fromkeys(chains, 0), chains, first_pass.border, noise, vagueness):
+        if turn == 0:
+            noise.assume_steady()
+        for _ in range(1 if inflation > 1 else _ROUNDS if turn < 0 else 3):
+            if iterate(dict.fromkeys(chains, 0), chains, first_pass.border, noise, inflation):
                 break
     records: list[Output] = []
     reporter, offsets_s = first_pass.reporter, -math.inf

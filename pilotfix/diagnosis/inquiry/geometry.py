@@ -16,7 +16,7 @@ from pilotfix.diagnosis.inquiry.evidence import AZIMUTH, POLAR, RANGE, Evidence,
 from pilotfix.diagnosis.inquiry.setup import ANYWHERE_M, Setup
 
 _RANGES_M = np.geomspace(1, 300, 14)  # along a bearing, at which a user is first looked for
-_VAGUENESS = (6, 4, 2, *[1] * 8)  # graduated non-convexity: the sigmas' factor in each step
+_INFLATIONS = (6, 4, 2, *[1] * 8)  # graduated non-convexity: the sigmas' factor in each step
 _SYNCHRONIZED_M = 1.5  # cables and filters
 _NEAREST_M = 0.1
 _YAW, _OFFSET, _SENT = 3, 4, 3  # columns of a node's and of a pilot's unknowns, after x, y, z
@@ -62,15 +62,15 @@ class GeometryFit:
         if np.isinf(self._offset_m):
             poses[:, _OFFSET] = _column_constants(late_m)
         pilots[:, _SENT] = _median(late_m - poses[:, _OFFSET])
-        for vagueness in _VAGUENESS:
-            normal, pull = self._normal_equations(pilots, poses, vagueness)
+        for inflation in _INFLATIONS:
+            normal, pull = self._normal_equations(pilots, poses, inflation)
             step = np.linalg.solve(normal, pull)
             moves, turns = step[: pilots.size].reshape(-1, 4), step[pilots.size :].reshape(-1, 5)
             # An angle is linear only over a part of the distance.
             near_m = np.linalg.norm(pilots[:, None, :3] - poses[:, :3], axis=-1).min(axis=1)
             moves /= np.maximum(np.linalg.norm(moves[:, :3], axis=1) / (near_m / 2 + 1), 1)[:, None]
             pilots, poses = pilots + moves, poses + turns / max(2 * abs(turns[:, _YAW]).max(), 1)
-            if vagueness == 1 and step @ pull < 0.1:
+            if inflation == 1 and step @ pull < 0.1:
                 break
         misses = self._misses(pilots, poses)[0]
         losses = np.log1p((misses / links.sigmas) ** 2)
@@ -95,7 +95,7 @@ class GeometryFit:
         toward = points[:, :, None] - poses[:, :3]
         seen = np.einsum("cpni,nij->cpnj", toward, self._rotations(poses), optimize=True)
         misses = self._angle_misses(seen) / links.sigmas[..., :RANGE]
-        costs = (np.log1p(misses**2 / _VAGUENESS[0]).sum(-1) * links.weights).sum(-1)
+        costs = (np.log1p(misses**2 / _INFLATIONS[0]).sum(-1) * links.weights).sum(-1)
         costs[0] -= 0.5 * links.weights.max(axis=1)  # where bearings cannot tell, the fix stands
         return np.asarray(points[costs.argmin(axis=0), np.arange(len(free))])
 
@@ -133,14 +133,14 @@ class GeometryFit:
         return np.where(np.isfinite(links.sigmas), misses, 0.0), slopes, toward[:, :, None]
 
     def _normal_equations(
-        self, pilots: Floats, poses: Floats, vagueness: float
+        self, pilots: Floats, poses: Floats, inflation: float
     ) -> tuple[Floats, Floats]:
         links, (misses, slopes, toward) = self._links, self._misses(pilots, poses)
         count, nodes = links.weights.shape
         timed = np.broadcast_to(np.arange(3)[:, None] == RANGE, (count, nodes, 3, 1))
         by_yaw = slopes[..., :1] * toward[..., 1:2] - slopes[..., 1:2] * toward[..., :1]
         rows = np.concatenate([slopes, timed, -slopes, by_yaw, timed, misses[..., None]], axis=-1)
-        weights = 2 * links.weights[..., None] / (links.sigmas**2 + (misses / vagueness) ** 2)
+        weights = 2 * links.weights[..., None] / (links.sigmas**2 + (misses / inflation) ** 2)
         blocks = (rows * weights[..., None]).swapaxes(-1, -2) @ rows  # (pilots, nodes, 10, 10)
         columns = np.empty((count, nodes, 10), int)
         columns[..., :4] = np.arange(pilots.size).reshape(count, 1, 4)

@@ -77,13 +77,13 @@ def follow_sigma(link: Entry, value: Entry, last: Entry) -> None:
 
 @inner
 def usual_variances(
-    kind: int, value: Entry, node: Entry, pilot: Entry, vagueness: float
+    kind: int, value: Entry, node: Entry, pilot: Entry, inflation: float
 ) -> tuple[float, float]:
     """Of the white and the lasting part, before this value's own size is looked at."""
     if kind == RATE:  # its errors last too, but are not worth a state
         spread = value.sigma**2 + (_DOPPLER_SPREAD * pilot.speed) ** 2 + _TUNING_M_S**2
         return spread * max(_SIGHT_S / max(pilot.elapsed_s, 1e-6), 1.0), 0.0
-    reported, level = (value.sigma * vagueness) ** 2, (value.level * vagueness) ** 2
+    reported, level = (value.sigma * inflation) ** 2, (value.level * inflation) ** 2
     white, lasting = node.white[kind], node.lasting[kind]
     if pilot.still:
         white, lasting = node.still[kind], white + lasting

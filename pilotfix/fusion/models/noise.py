@@ -23,6 +23,7 @@ _USUAL_STRETCH = 0.7
 _STRETCH = (0.5, 3.0)  # beyond these, white errors or wrong offsets pass for lasting ones
 _MOST_PHASE = 4.0  # a larger misfit of the phase is a slip
 _WARY, _WARY_S = 16.0, 8.0  # the least lasting variance over the white one at first; its decay
+_STEADY = 0.01  # of the usual wander: a good lock's
 _DAMPING = 2.0  # a redundancy that speaks for the present value
 _LARGEST_STEP = 3.0
 # What is learnt of each kind: the white variance; the lasting one and the pace at which it changes,
@@ -41,7 +42,7 @@ class Noise:
         self._common = np.full((_PARTS, KINDS), math.log(_REPORTED * _CAUTION))
         self._own = np.zeros((len(nodes), _PARTS, KINDS))
         self._moved = np.zeros(KINDS, bool)
-        self._wariness = 1.0
+        self._wariness = self._least_wander = 1.0
         users["wander"] = USER_WANDER
         self._publish()
 
@@ -86,13 +87,20 @@ class Noise:
         ):
             step = _step(sums, np.log(table["wander"]) - first, _OF_WANDER)
             table["wander"] *= np.exp(step * (sums[:, 1] > 0))
-        # Locked clocks may be steadier than was guessed. If they seem worse, that is multipath.
         self._wariness = min(self._wariness, math.exp(-max(time_s, 0.0) / _WARY_S))
-        if self._locked:
-            wander = self._nodes["wander"]
-            wander[:] = wander.clip(self._wariness * LOCKED_WANDER, LOCKED_WANDER)
+        if (
+            self._locked
+        ):  # they may be steadier than was guessed; if they seem worse, it is multipath
+            least = min(self._wariness, self._least_wander) * LOCKED_WANDER
+            self._nodes["wander"] = self._nodes["wander"].clip(least, LOCKED_WANDER)
         self._publish()
         return float(np.abs(common).max())
+
+    def assume_steady(self) -> None:
+        """Learn locked clocks' wander from below. A whole log soon shows one that is too small."""
+        if self._locked:
+            self._least_wander = _STEADY
+            self._nodes["wander"] = _STEADY * LOCKED_WANDER
 
     def _publish(self) -> None:
         factors = np.exp(self._common + self._own)

@@ -30,4 +30,4 @@ class Visits:
         )
         if len(self._looks) > _MOST_CELLS:
             del self._looks[next(iter(self._looks))]  # the longest unvisited
-        return 1 / max(looks, 1.0) ** 1.5
+        return float(max(looks, 1.0) ** -1.5)

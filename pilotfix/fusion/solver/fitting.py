@@ -16,22 +16,22 @@ def iterate(
     chains: Sequence[Chain],
     border: Border,
     noise: Noise,
-    vagueness: float = 1.0,
+    inflation: float = 1.0,
 ) -> bool:
     """One round for some of the chains, each from a checkpoint on. True if little was left to do.
 
-    With a `vagueness` above 1 all sigmas count so many times, and no noise is learnt.
+    With an `inflation` above 1 all sigmas count so many times, and no noise is learnt.
     """
     spans = {chain: (chain.checkpoints[block][0], chain.count) for chain, block in blocks.items()}
     change = 0.0
     for chain, block in blocks.items():
-        system.size_errors(*chain.tables, *chain.settings[1:], vagueness, *spans[chain])
+        system.size_errors(*chain.tables, *chain.settings[1:], inflation, *spans[chain])
         change = max(change, sight.judge(*chain.tables, *spans[chain])[0])
         chain.forward(block)
     border.reweigh()
     border.solve(chains)
     stride = max(chain.backward(block) for chain, block in blocks.items())
-    if vagueness > 1:
+    if inflation > 1:
         return False
     sums = noise.sums()
     for chain in blocks:

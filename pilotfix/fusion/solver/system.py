@@ -237,7 +237,7 @@ def size_errors(
     values: Table,
     nodes: Table,
     site: Table,
-    vagueness: float,
+    inflation: float,
     first: int,
     stop: int,
 ) -> None:
@@ -256,7 +256,7 @@ def size_errors(
                     value.correlation = (1 - link.renewal) ** (1 / nodes[link.node].stretch[kind])
                 if not math.isnan(value.measured):
                     value.white, value.lasting = errors.usual_variances(
-                        kind, value, nodes[link.node], pilots[k], vagueness
+                        kind, value, nodes[link.node], pilots[k], inflation
                     )
             errors.widen(link, values[k, slot])
             if link.arc_state >= 0:

@@ -1,0 +1,128 @@
+"""Sound set-ups: how many raise a `problem`, and what diagnosis adds to a replay's CPU time.
+
+    python -m benchmarks.diagnosis [RUNS [FIRST_SEED]]
+    python -m benchmarks.diagnosis SESSION
+
+Each seed is simulated, replayed and refined. It draws the clocks, the scatterers, the array's
+errors and a survey that is as good as the session says. With SESSION, that recording is timed.
+"""
+
+import functools
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from benchmarks.yardstick import show
+from pilotfix.diagnosis.channel_watch import ChannelWatch
+from pilotfix.diagnosis.missing_pilots import PilotHunt
+from pilotfix.diagnosis.supervision import Watch
+from pilotfix.session import Session, load_session
+from pilotfix.testbed.offline.refine import refine
+from pilotfix.testbed.offline.replay import replay
+from pilotfix.testbed.offline.simulate import simulate
+from pilotfix.testbed.results import Summary
+from pilotfix.testbed.templates import copy_template
+
+DURATION_S = 13.0  # takes in four inquiries, and the last
+CAREFUL, TAPE = (0.03, [1, 0.5, 0.5]), (0.05, [4, 1.5, 1.5])
+RING = {"shape": "circle", "columns": 4, "spacing_wavelengths": 0.42, "coupling_db": -20}
+YARD = {
+    "ground": "soil",
+    "buildings": [{"outline_m": [[-9, 25], [30, 25], [30, 26], [-9, 26]], "height_m": 6}],
+}
+# A template, changes to it, and the survey's sigmas.
+KINDS: dict[str, tuple[str, dict[str, Any], tuple[float, list[float]]]] = {
+    "lab, free clocks": ("lab", {}, CAREFUL),
+    "lab, rings, locked": (
+        "lab",
+        {"simulation.array": RING, "fusion.clocks": "phase-locked"},
+        TAPE,
+    ),
+    "room, phase, locked": ("indoor", {"waveform.period_s": 0.04}, CAREFUL),
+    "lab, synchronized": ("lab", {"fusion.clocks": "synchronized"}, TAPE),
+    "yard, 1.4 MHz, free": ("fmcomms5", {"simulation.scene": YARD, "waveform.period_s": 0.1}, TAPE),
+}
+CHECKS = {
+    Watch: ("follow", "conclude"),
+    ChannelWatch: ("is_due", "look_at_samples", "look_at_pilot", "mended", "widened"),
+    PilotHunt: ("keep",),
+}
+spent_s: list[float] = []
+
+
+def timed(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        start_s = time.thread_time()
+        result = function(*arguments)
+        spent_s.append(time.thread_time() - start_s)
+        return result
+
+    return call
+
+
+def timed_replay(session: Session, out: Path) -> tuple[Summary, float, float]:
+    """Also the CPU seconds in diagnosis and in the rest. Start-up is in neither."""
+    spent_s.clear()
+    start_s = time.process_time()
+    summary = replay(session, out, force=True)
+    return summary, sum(spent_s), time.process_time() - start_s - sum(spent_s)
+
+
+def recorded(kind: str, seed: int, folder: Path) -> Session:
+    template, changes, (sigma_m, sigma_deg) = KINDS[kind]
+    path = copy_template(template, folder / "site", False)
+    changes = changes | {
+        "simulation.seed": seed,
+        "simulation.duration_s": DURATION_S,
+        "simulation.array.seed": seed,
+        "simulation.survey_error": {"position_m": sigma_m, "orientation_deg": sigma_deg},
+    }
+    stated = load_session(path)
+    for name in stated.nodes:
+        changes[f"nodes.{name}.sigma_position_m"] = sigma_m
+        changes[f"nodes.{name}.sigma_orientation_deg"] = sigma_deg
+    if "beacon" in stated.users:
+        changes["users.beacon.sigma_position_m"] = sigma_m
+    return load_session(simulate(load_session(path, changes), folder / "recording").session)
+
+
+def main(runs: int = 50, first: int = 0) -> None:
+    alarms, times_s = 0, {kind: [0.0, 0.0] for kind in KINDS}
+    for seed in range(first, first + runs):
+        kind = list(KINDS)[seed % len(KINDS)]
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(name)
+            session = recorded(kind, seed, folder)
+            if not times_s[kind][0]:
+                replay(session, folder / "result")  # loads the kernels
+            online, *seconds = timed_replay(session, folder / "result")
+            refined = refine(session, [folder / "result/measurements.csv"], folder / "refined")
+        times_s[kind] = [old + new for old, new in zip(times_s[kind], seconds, strict=True)]
+        for job, summary in (("replay", online), ("refine", refined)):
+            for event in summary.problems.values():
+                print(f"  seed {seed}, {kind}, {job}: {event.source}: {event.text}", flush=True)
+        alarms += bool(online.problems or refined.problems)
+    show(f"Of {runs} sound runs, those with a problem", alarms, "", 0)
+    for kind, (checks_s, rest_s) in times_s.items():
+        if rest_s:
+            show(f"Diagnosis adds to a replay: {kind}", 100 * checks_s / rest_s, "%", 10)
+
+
+def time_recording(path: Path) -> None:
+    with tempfile.TemporaryDirectory() as name:
+        *_, (_, checks_s, rest_s) = (timed_replay(load_session(path), Path(name)) for _ in range(2))
+    show(f"Diagnosis adds to a replay of {rest_s:.1f} s", 100 * checks_s / rest_s, "%", 10)
+
+
+if __name__ == "__main__":
+    for owner, names in CHECKS.items():
+        for method in names:
+            setattr(owner, method, timed(getattr(owner, method)))
+    if all(map(str.isdigit, sys.argv[1:])):
+        main(*map(int, sys.argv[1:]))
+    else:
+        time_recording(Path(sys.argv[1]))
