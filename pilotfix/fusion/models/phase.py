@@ -117,7 +117,8 @@ def count_cycles(
         for i in range(count):
             link, value = links[int(slots[i])], values[int(slots[i]), PHASE]
             variance = value.white + (spread[i, i] if turn else 0.0) + _UNKNOWN_M**2 * link.new_arc
-            variance += link.floats * (not turn) * wavelength**2
+            if not turn:  # all are counted against the first, so its own constant must hold
+                variance += (link.floats + link.faded) * wavelength**2
             if waiting[i] and variance < least:
                 best, least = i, variance
         waiting[best] = 0.0
