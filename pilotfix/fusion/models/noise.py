@@ -13,7 +13,7 @@ from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import kernel
 from pilotfix.fusion.models.clocks import LOCKED_WANDER, USER_WANDER
 from pilotfix.fusion.models.links import TAIL, widening
-from pilotfix.fusion.models.tables import KEPT, KINDS, PHASE, RATE, Table
+from pilotfix.fusion.models.tables import COELEVATION, KEPT, KINDS, PHASE, RATE, Table
 
 _REPORTED = 0.5  # each part's share of a reported variance, if that is right
 _CAUTION = 4.0  # on the variances at first: too large a one is soon learnt, too small a one is not
@@ -24,6 +24,7 @@ _STRETCH = (0.5, 3.0)  # beyond these, white errors or wrong offsets pass for la
 _MOST_PHASE = 4.0  # a larger misfit of the phase is a slip
 _WARY, _WARY_S = 16.0, 8.0  # the least lasting variance over the white one at first; its decay
 _STEADY = 0.01  # of the usual wander: a good lock's
+_LEAST_ELEVATION = 0.25  # a flat array's co-elevations stick to its horizon, and then jump
 _DAMPING = 2.0  # a redundancy that speaks for the present value
 _LARGEST_STEP = 3.0
 # What is learnt of each kind: the white variance; the lasting one and the pace at which it changes,
@@ -110,6 +111,7 @@ class Noise:
         self._nodes["white"], self._nodes["lasting"] = moving[:, _WHITE], moving[:, _LASTING]
         # The first metres show the fast part of multipath, but little of the slow one.
         least = np.minimum(_WARY * moving[:, _WHITE], _REPORTED * _CAUTION) * self._wariness
+        least[:, COELEVATION] = np.maximum(least[:, COELEVATION], _LEAST_ELEVATION)
         self._nodes["lasting"] = np.maximum(self._nodes["lasting"], least)
         self._nodes["still"] = factors[:, _STILL]
         self._nodes["stretch"] = np.exp(self._common[_LASTING] - self._common[_PACE])
