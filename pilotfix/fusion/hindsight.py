@@ -17,7 +17,6 @@ from pilotfix.fusion.models.tables import (
     NEW_CLOCK,
     NODE_COLUMNS,
     YAW,
-    Entry,
     Table,
 )
 from pilotfix.fusion.solver.border import Border
@@ -63,6 +62,7 @@ class Hindsight:
         self._free_running = bool(settings[2]["free_running"][0])
         self._clocks = list(timeline.clocks.values())
         self._schedules: dict[Chain, _Schedule] = {}
+        self._detours: dict[int, tuple[float, float]] = {}  # by node: when, and how long
         self._pending: tuple[Chain, str, int] | None = None
         self._time_s = self._solved_s = 0.0
         self._credit = _WORK_PER_S
@@ -188,7 +188,7 @@ class Hindsight:
                 )
                 if kind == AZIMUTH:
                     odds = overall - _BLUNDER_ODDS
-                elif since < chain.count and self._was_detour(links[since, slot], shift):
+                elif since < chain.count and self._was_detour(chain, since, slot, shift):
                     odds -= _DETOUR_ODDS + links[since, slot]["support_before"] / 3
                 elif abs(shift) > self._least_jump_m(
                     chain.tables[2][first : chain.count, slot, ARRIVAL]
@@ -212,7 +212,7 @@ class Hindsight:
             values["error"] *= ~mine
             return True
         link = links[since, slot]
-        jumped = not self._was_detour(link, shift)
+        jumped = not self._was_detour(chain, since, slot, shift)
         if jumped or self._free_running:
             link["centre"], link["spread"] = link["offset"] + shift, UNKNOWN_M
             link["new_clock"], link["broken"] = NEW_CLOCK, 1
@@ -221,6 +221,7 @@ class Hindsight:
             self._findings.jumped(node, shift / SPEED_OF_LIGHT, self._time_s)
             self._retake(chain, since)
         else:
+            self._detours[node] = self._time_s, shift
             past = links[:since, slot]
             past["prior"][past["node"] == node] = 0.0
             self._retake(chain, first, node)
@@ -248,6 +249,10 @@ class Hindsight:
         usual = arrivals["white"] + arrivals["lasting"]
         return max(_SAMPLE_M, _CLEAR * math.sqrt(np.median(usual)))
 
-    def _was_detour(self, link: Entry, shift_m: float) -> bool:
+    def _was_detour(self, chain: Chain, row: int, slot: int, shift_m: float) -> bool:
         """Whether an offset had better be blamed on an echo from which it was learnt."""
-        return -LONGEST_DETOUR_M < shift_m < 0 and link["support_before"] < SUPPORTED
+        link, time_s = chain.tables[1][row, slot], chain.tables[0][row]["time_s"]
+        last_s, last_m = self._detours.get(int(link["node"]), (math.inf, 0.0))
+        if time_s > last_s + _EVERY_S[1] and abs(shift_m - last_m) < _SAMPLE_M:
+            return False  # the same step once more: those are lost samples
+        return bool(-LONGEST_DETOUR_M < shift_m < 0 and link["support_before"] < SUPPORTED)

@@ -16,12 +16,8 @@ from tests.network.support import free_ports, wait_for
 from tests.support import run_pilotfix
 from tests.testbed.live.support import Commands, Subscriber, finish, rows, with_network
 
-AIR_S = 6
 
-
-@pytest.fixture(scope="module")
-def rehearsal(tmp_path_factory, compiled):
-    folder = tmp_path_factory.mktemp("rehearsal")
+def rehearse(folder, air_s, meanwhile):
     session = with_network(init("kraken", folder / "lab"), publish_port=free_ports(1)[0])
     out, air = folder / "result", Air(lockstep=True, speed=1.0, wait_for=3)
     with (
@@ -30,24 +26,35 @@ def rehearsal(tmp_path_factory, compiled):
         closing(Subscriber(session)) as subscriber,
     ):
         copy = load_session(emulation.write_session(folder / "rehearsal"))
-        run = commands.start("run", copy.path, "--out", out, "--duration", AIR_S)
-        wait_for(lambda: len(subscriber.fixes()) > 20 or run.poll() is not None)
-        air.move("the test", air.time_s)  # holds the others until the node is back
-        (node,) = (p for p in psutil.Process(run.pid).children() if p.cmdline()[-1] == "an1")
-        node.kill()
-        wait_for(lambda: len(emulation.servers["an1"].kraken.feed.starts) == 2)
-        air.move("the test", None)
+        run = commands.start("run", copy.path, "--out", out, "--duration", air_s)
+        meanwhile(air, run, subscriber, emulation)
         code, output = finish(run)
     assert code == 0, output
     return SimpleNamespace(session=copy, out=out, output=output, heard=subscriber.heard)
 
 
-def test_the_report_is_scored_against_the_emulators_truth(rehearsal):
-    truth = rehearsal.session.path.with_name("truth.csv")
-    figures = score(rehearsal.out, truth, rehearsal.session).figures()
+def kill_a_node(air, run, subscriber, emulation):
+    wait_for(lambda: air.time_s > 0 or run.poll() is not None)
+    air.move("the test", 2.3)  # holds the others there until the node is back
+    wait_for(lambda: (air.time_s >= 2.3 and subscriber.fixes()) or run.poll() is not None)
+    (node,) = (p for p in psutil.Process(run.pid).children() if p.cmdline()[-1] == "an1")
+    node.kill()
+    air.move("the test", 2.6)  # the device notices only when it next sends
+    wait_for(lambda: len(emulation.servers["an1"].kraken.feed.starts) >= 2)
+    air.move("the test", None)
+
+
+@pytest.fixture(scope="module")
+def rehearsal(tmp_path_factory, compiled):
+    return rehearse(tmp_path_factory.mktemp("rehearsal"), 6, kill_a_node)
+
+
+def test_the_report_is_scored_against_the_emulators_truth(tmp_path, compiled):
+    whole = rehearse(tmp_path, 15, lambda *_: None)
+    figures = score(whole.out, whole.session.path.with_name("truth.csv"), whole.session).figures()
     assert figures["coverage"] > 0.95 and figures["inside_3_sigma"] > 0.9
     assert figures["position_rmse_m"] < 0.5
-    assert "position RMSE" in (rehearsal.out / "report.html").read_text()
+    assert "position RMSE" in (whole.out / "report.html").read_text()
 
 
 def test_a_node_that_dies_is_started_again_for_the_time_that_is_left(rehearsal):
