@@ -12,7 +12,7 @@ from pilotfix.fusion.models.tables import PHASE, Table
 from pilotfix.fusion.solver.chain import Chain
 
 _CLEAR = 0.01  # a chance that echoes prevail, below which a phase is the direct path's
-_AFTER_JUMP = 0.2  # cycles: a sudden step need not be a whole number of them
+_AFTER_JUMP = 0.3  # cycles: a sudden step need not be a whole number of them
 _SHORTEST_CLEAR_S = 0.2
 
 
