@@ -15,12 +15,8 @@ from pilotfix.session import Session
 # Graduated non-convexity: sigmas first count so many times, which lets go of poor early choices.
 _INFLATIONS = (3.0, 2.0, 1.4)
 _ROUNDS = 12
-_TOLERANCES = (
-    0.1,
-    0.2,
-    0.3,
-    0.4,
-)  # cycles: the surest arcs are joined first, which sharpens the rest
+# Cycles: the surest arcs are joined first, which sharpens the rest.
+_TOLERANCES = (0.1, 0.2, 0.3, 0.4)
 _OFFSETS_EVERY_S = 0.09
 
 

@@ -56,9 +56,8 @@ def renew(link: Entry, last: Entry, pilot: Entry) -> None:
     link.passage = max(-math.expm1(-lengths - pilot.elapsed_s / _SIGHT_S), 1e-6)
     if link.fresh or pilot.new_track:
         link.renewal = link.passage = 1.0
-    unseen = (
-        0.0 if last.heard or not pilot.previous else last.weight
-    )  # a value counts for all since the link's last
+    # A value counts for all that has passed since the link's last one.
+    unseen = 0.0 if last.heard or not pilot.previous else last.weight
     link.weight = link.passage + (1 - link.passage) * unseen
 
 

@@ -89,9 +89,8 @@ class Noise:
             step = _step(sums, np.log(table["wander"]) - first, _OF_WANDER)
             table["wander"] *= np.exp(step * (sums[:, 1] > 0))
         self._wariness = min(self._wariness, math.exp(-max(time_s, 0.0) / _WARY_S))
-        if (
-            self._locked
-        ):  # they may be steadier than was guessed; if they seem worse, it is multipath
+        # Locked clocks may be steadier than was guessed. If they seem worse, that is multipath.
+        if self._locked:
             least = min(self._wariness, self._least_wander) * LOCKED_WANDER
             self._nodes["wander"] = self._nodes["wander"].clip(least, LOCKED_WANDER)
         self._publish()

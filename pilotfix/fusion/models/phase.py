@@ -31,10 +31,8 @@ _UNKNOWN_M = 30.0
 _SLIP_M = 1.0  # of walking, in which a floor's or a wall's echo gains a cycle on the direct path
 _FADES = 10.0  # within that way
 _LED = 10.0  # an echo that leads all the way gains its cycles steadily, so their variance is larger
-_ALIASES, _SURE = (
-    30.0,
-    0.1,
-)  # cycles per pilot: a rate's sigma when it is new, and when it is pinned
+# Cycles per pilot: a rate's sigma when it is new, and when it is pinned.
+_ALIASES, _SURE = 30.0, 0.1
 _SURPRISE = 25.0  # squared sigmas
 _RESOLVABLE = 0.25  # wavelengths: with this sigma one pick of the cycle in twenty is wrong
 
@@ -152,7 +150,6 @@ def count_cycles(
                 for j in range(count):
                     if waiting[j]:
                         spread[i, j] -= gain * spread[best, j]
-    for i in range(
-        count * slipped
-    ):  # the phases disagree, and few links cannot say whose fault it is
+    # If the phases disagree, a few links cannot say whose fault it is.
+    for i in range(count * slipped):
         links[int(slots[i])].slip += wavelength**2 / 4
