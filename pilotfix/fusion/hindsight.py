@@ -63,7 +63,7 @@ class Hindsight:
         self._clocks = list(timeline.clocks.values())
         self._schedules: dict[Chain, _Schedule] = {}
         self._detours: dict[int, tuple[float, float]] = {}  # by node: when, and how long
-        self._pending: tuple[Chain, str, int] | None = None
+        self._pending: Chain | None = None
         self._time_s = self._solved_s = 0.0
         self._credit = _WORK_PER_S
 
@@ -75,15 +75,16 @@ class Hindsight:
         schedule = self._schedules.setdefault(chain, _Schedule(time_s, time_s + _EVERY_S[0]))
         if news or is_news(*chain.tables, k):
             schedule.news_s, schedule.due_s = time_s, min(schedule.due_s, time_s + _EVERY_S[0])
-        self._pending = chain, user, k
+        rival = self.rivals[user]
+        if time_s >= rival.time_s + _SEARCH_S and self._credit > 0:
+            self._search(chain, k, user, rival)
+        self._pending = chain
 
     def catch_up(self) -> None:
         if self._pending is None:
             return
-        (chain, user, k), self._pending, time_s = self._pending, None, self._time_s
-        schedule, rival = self._schedules[chain], self.rivals[user]
-        if time_s >= rival.time_s + _SEARCH_S and self._credit > 0:
-            self._search(chain, k, user, rival)
+        chain, self._pending, time_s = self._pending, None, self._time_s
+        schedule = self._schedules[chain]
         if time_s >= schedule.due_s and self._credit > 0:
             self._look_back(chain)
             schedule = self._schedules[chain]
@@ -140,8 +141,8 @@ class Hindsight:
             return
         self._credit -= _SEARCH_WORK
         rival.weigh(chain, k)
-        if rival.nearby is not None and not pilot["open_m"]:
-            start_track(chain, k, rival.nearby)
+        if rival.found is not None and not pilot["open_m"]:
+            links["found"] = rival.found
             self._retake(chain, k)
             self.rivals[user] = Rival(time_s=self._time_s)
             return

@@ -107,7 +107,7 @@ def _evidence(link: Entry, values: Table) -> float:
         timing = likelihood_ratio(ARRIVAL, arrival.residual * growth, variance)
         most = _AGREEMENT[ARRIVAL] if growth < _MOST_GROWTH else 1.0  # it agrees with itself
         ratio *= min(timing, most) if link.bearings else timing
-    return min(max(ratio, 1e-30), 1e30)
+    return float(min(max(ratio, link.found, 1e-30), 1e30))
 
 
 @inner

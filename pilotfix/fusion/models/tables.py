@@ -73,7 +73,8 @@ LINK = _record(
     # The chance of a direct path: by the node, after the last pilot, after this one, and in all.
     "prior before filtered direct"
     " support_before support"  # log odds, so far, that its bearings were a direct path's
-    " evidence later"  # likelihood ratios for it, from this pilot and from those that follow
+    # Likelihood ratios for it: from this pilot, from those that follow, and from a search.
+    " evidence later found"
     # The shares that are new: of the lasting errors; of sight since the last pilot, and last value.
     " renewal passage weight distance bearing slant yaw_slope"
     " across silent_s"  # the variance of its last bearing, in m², and that one's age

@@ -6,14 +6,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pilotfix.core.arrays import Floats
+from pilotfix.fusion.models.tables import Table
 from pilotfix.fusion.solver.chain import Chain
-from pilotfix.fusion.solver.search import PLACES, likeliest_places
+from pilotfix.fusion.solver.search import PLACES, RATIOS, likeliest_places
 
 _LOOK_S = 0.5  # pilots further apart than this are new evidence
 _SURE = -6.0  # the log odds of a rival to a track that is borne out: users do not jump
 _CHANCE = 4.0  # what the best of all places gains by chance: any two bearings cross somewhere
 _ONE_PILOT = 0.4  # of a look at most, since a passing echo can fit very well
 _WITHIN = 25.0  # squared sigmas
+_AGREES = 5.0  # a likelihood ratio
 _WORTH_TELLING, _WINS = -2.5, 2.0
 
 
@@ -25,7 +27,7 @@ class Rival:
     time_s: float = -math.inf  # of the last search
     away_m: Floats = field(default_factory=lambda: np.zeros(3))  # from the track
     since: tuple[float, Floats] | None = None  # when and where it began to gain
-    nearby: Floats | None = None  # a better optimum that is no rival, but that no step would find
+    found: Floats | None = None  # by slot: the likelihood ratios of doubted links that agree
 
     @property
     def covariance(self) -> Floats | None:
@@ -41,18 +43,16 @@ class Rival:
     def weigh(self, chain: Chain, k: int, first_look: bool = False) -> None:
         """Search at a solved pilot, and compare the best other place with the track."""
         pilot, places = chain.tables[0][k], search(chain, k)
-        away_m = places[:PLACES, :3] - pilot["position"]
+        away_m = places[:, :3] - pilot["position"]
         spread = pilot["covariance"] + 0.01 * np.eye(3)
         squared = np.einsum("pi,ij,pj->p", away_m, np.linalg.inv(spread), away_m)
-        apart = np.linalg.norm(places[:PLACES, :3] - places[PLACES, :3], axis=1) > 0.3
+        apart = np.linalg.norm(places[:, :3] - places[PLACES, :3], axis=1) > 0.3
         others = apart & (squared > _WITHIN)
-        # Within the track's own sigmas, links that were given up may show where it really is.
-        gains = (places[:PLACES, 3] - places[PLACES, 3] - squared / 4) * (apart & ~others)
-        self.nearby = places[gains.argmax(), :3] if gains.max() > _WINS / 2 else None
+        self.found = _agreeing(chain.tables[1][k], places, squared)
         share = 1.0 if first_look else min((pilot["time_s"] - self.time_s) / _LOOK_S, _ONE_PILOT)
         gain = _SURE
         if others.any():
-            best = np.flatnonzero(others)[places[:PLACES, 3][others].argmax()]
+            best = np.flatnonzero(others)[places[others, 3].argmax()]
             gain, self.away_m = places[best, 3] - places[PLACES, 3], away_m[best]
             if gain > 0 and not first_look:
                 here, there = _distances(chain, k, pilot["position"], places[best, :3])
@@ -72,6 +72,16 @@ class Rival:
         self.time_s = float(pilot["time_s"])
 
 
+def _agreeing(links: Table, places: Floats, squared: Floats) -> Floats | None:
+    """Doubted links that agree on a place near the track. Judged one by one, each stays doubted.
+
+    `squared` (places,) is each place's distance from the track, in squared sigmas.
+    """
+    gains = places[:, 3] - places[-1, 3] - squared / 4
+    ratios: Floats = places[gains.argmax(), RATIOS:] * (links["direct"] < 0.9) * links["heard"]
+    return ratios if gains.max() > _CHANCE and (ratios > _AGREES).sum() > 1 else None
+
+
 def _distances(chain: Chain, k: int, *places: Floats) -> list[Floats]:
     """From each node that heard the pilot."""
     links = chain.tables[1][k]
@@ -80,7 +90,7 @@ def _distances(chain: Chain, k: int, *places: Floats) -> list[Floats]:
 
 
 def search(chain: Chain, k: int) -> Floats:
-    """The likeliest places by one pilot, with their log odds; the track's own is the last."""
+    """The likeliest places by one pilot, with their log odds; see `likeliest_places`."""
     (pilots, links, values), (users, nodes, site) = chain.tables, chain.settings
     user = users[pilots[k]["user"]]
     places = likeliest_places(pilots[k], links[k], values[k], user, nodes, site[0], *chain.border)

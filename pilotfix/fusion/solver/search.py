@@ -16,13 +16,15 @@ from pilotfix.fusion.models.sight import likelihood_ratio
 from pilotfix.fusion.models.tables import ARRIVAL, AZIMUTH, YAW, Entry, Table, wrap
 
 PLACES = 5  # that the search gives
+RATIOS = 5  # the column at which a place's likelihood ratios begin, one for each link
 _MOST_EVIDENCE = 400.0  # the likelihood ratio of one link
 _BEHIND = 0.03  # that of a user behind a line array that reports it in front
 _KNOWN_OFFSET_M, _IN_RANGE_M = 30.0, 10.0
 _AZIMUTHS, _RINGS, _CENTRES = 24, 14, 4  # of the grids round the first few nodes
 _NEAREST_M, _FINEST_M = 1.0, 0.02
-# The columns of the work array: the variance of each kind, the excess delay and its variance.
-_EXCESS, _SPREAD = 3, 4
+# The columns of the work array: the variance of each kind, the excess delay, its variance,
+# and the likelihood ratio for a direct path.
+_EXCESS, _SPREAD, _RATIO = 3, 4, 5
 
 
 @inner
@@ -61,6 +63,7 @@ def _score(
             ratio = _bearing_ratio(place, slack_m, link, values[slot], frames[slot], row)
             if timed > 1 and row[ARRIVAL] >= 0:
                 ratio *= likelihood_ratio(ARRIVAL, row[_EXCESS] - lateness / weights, row[_SPREAD])
+            row[_RATIO] = ratio
             ratio /= 1 + ratio / _MOST_EVIDENCE
             x, y, z = seen(place, frames[slot])
             heard = 1 / math.sqrt(x * x + y * y + z * z + _IN_RANGE_M**2)  # likelier when near
@@ -118,8 +121,9 @@ def likeliest_places(
     border: Floats,
     border_covariance: Floats,
 ) -> Floats:
-    """Rows of x, y, z, log odds and a work value: PLACES found anywhere, then the track's own."""
-    frames, work = np.empty((len(links), FRAME_ROWS, 3)), np.empty((len(links), 5))
+    """Rows of x, y, z, log odds, a work value and the links' ratios: PLACES found anywhere, then
+    the best near the track, then the track itself."""
+    frames, work = np.empty((len(links), FRAME_ROWS, 3)), np.zeros((len(links), 6))
     for slot in range(len(links)):
         link = links[slot]
         if link.heard:
@@ -135,7 +139,7 @@ def likeliest_places(
                 or link.offset_variance > _KNOWN_OFFSET_M**2
             ):
                 work[slot, ARRIVAL] = -1.0
-    places, place = np.zeros((PLACES + 1, 5)), np.empty(3)
+    places, place = np.zeros((PLACES + 2, RATIOS + len(links))), np.empty(3)
     axes = 3 if math.isnan(user.place[2]) else 2
     place[2] = site.centre[2] if axes == 3 else user.place[2]
     for i in range(PLACES):
@@ -153,15 +157,17 @@ def likeliest_places(
                     place[1] = frames[slot, 0, 1] + radius * math.sin(angle)
                     score = _score(place, cell_m, links, values, site, frames, work)
                     _keep(places[:PLACES], place, score, cell_m)
-    own = places[PLACES]
-    own[0], own[1], own[2] = pilot.position[0], pilot.position[1], pilot.position[2]
-    own[4] = math.sqrt(max(pilot.covariance[0, 0] + pilot.covariance[1, 1], 0.0)) / 2
+    for own in places[PLACES:]:
+        own[0], own[1], own[2] = pilot.position[0], pilot.position[1], pilot.position[2]
+    places[PLACES, 4] = math.sqrt(max(pilot.covariance[0, 0] + pilot.covariance[1, 1], 0.0)) / 2
     for entry in places:
         step_m = entry[4]
         while math.isfinite(entry[0]):  # a pattern search, which forgives less as it closes in
             slack_m = max(step_m, _FINEST_M)
             entry[3] = _score(entry, slack_m, links, values, site, frames, work)
             if step_m < _FINEST_M:
+                for slot in range(len(links)):
+                    entry[RATIOS + slot] = work[slot, _RATIO]
                 break
             for trial in range(4 * axes):
                 place[0], place[1], place[2] = entry[0], entry[1], entry[2]
