@@ -20,7 +20,7 @@ from pilotfix.fusion.models import dilution, motion, phase
 from pilotfix.fusion.models.nodes import describe_nodes
 from pilotfix.fusion.models.tables import KEPT, NEW_CLOCK, NEW_OFFSET, USER, Entry
 from pilotfix.fusion.reporting import Note, Reporter
-from pilotfix.fusion.seating import Seating
+from pilotfix.fusion.seating import Seating, Surveyors
 from pilotfix.fusion.solver import intake
 from pilotfix.fusion.solver.border import Border
 from pilotfix.fusion.solver.chain import Chain
@@ -31,9 +31,10 @@ from pilotfix.session import Session
 Record = Fix | ClockOffset | Pose | Residual | Event
 
 _SLOTS = 9  # nodes that one user is followed by at a time
+_SURVEYORS = 6  # chains that learn one node's pose at a time
 _SHARED_STATES = 140  # users share one chain if it stays this small, since its cost is cubic
 _ABSENCE_S = 3.0  # after which a user that moves may be anywhere
-_OFFSETS_EVERY_S, _POSES_EVERY_S = 0.09, 1.0
+_POSES_EVERY_S = 1.0
 
 
 @dataclass(slots=True)
@@ -72,13 +73,14 @@ class Online:
         self._slots = min(len(nodes), _SLOTS * len(users))
         self._shared = len(users) * (9 + 3 * self._slots) <= _SHARED_STATES
         self._slots = self._slots if self._shared else min(len(nodes), _SLOTS)
+        self._surveyors = Surveyors(len(nodes), math.inf if keep else _SURVEYORS)
         self._chains: dict[str, Chain] = {}  # by user
         self._seatings: dict[Chain, Seating] = {}
         self._listening: dict[tuple[Chain, str], _Listening] = {}
         # By all users, for as long as no bearing or beacon has tied the offsets to a place.
         self._walked_m = None if session.fusion.clocks == "synchronized" else 0.0
         self._start_ps: int | None = None
-        self._offsets_s = self._poses_s = -math.inf
+        self._poses_s = -math.inf
 
     def update(self, measurements: Sequence[Measurement]) -> list[Record]:
         self.idle()
@@ -95,10 +97,9 @@ class Online:
                     self._take(other, name, placed, time_s, False)
         fix = self.reporter.fix(chain, k, self.hindsight.rivals[name].covariance)
         records: list[Record] = [fix, *self.reporter.residuals(chain, k, fix)]
-        if abs(time_s - self._offsets_s) >= _OFFSETS_EVERY_S:
-            self._offsets_s, offsets = time_s, self.reporter.offsets(chain, k, fix.time_ps)
-            self.findings.note_offsets(offsets)
-            records += offsets
+        offsets = self.reporter.offsets(chain, k, fix.time_ps, len(self._seatings))
+        self.findings.note_offsets(offsets)
+        records += offsets
         if abs(time_s - self._poses_s) >= _POSES_EVERY_S:
             self._poses_s = time_s
             records += self.reporter.poses()
@@ -135,7 +136,7 @@ class Online:
             if not (self._shared and self._seatings):
                 chain = Chain(self._slots, self._settings, self.border)
                 self._seatings[chain] = Seating(
-                    self._slots, self.timeline.reference, self._free_running
+                    self._slots, self.timeline.reference, self._free_running, self._surveyors
                 )
                 self.hindsight.chains.append(chain)
             self._chains[name] = self.hindsight.chains[-1]

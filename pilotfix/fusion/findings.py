@@ -7,6 +7,7 @@ import numpy as np
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.records import ClockOffset, Event, Fix
 from pilotfix.fusion.models import motion, phase
+from pilotfix.fusion.models.sight import LONGEST_DETOUR_M
 from pilotfix.fusion.models.tables import DELAY, YAW
 from pilotfix.fusion.solver.border import BLUNDER, Border
 from pilotfix.fusion.timeline import Placed, Timeline, clock_jump
@@ -70,7 +71,8 @@ class Findings:
 
     def jumped(self, node: int, step_s: float, time_s: float) -> None:
         if time_s > self._jumped_s.get(node, -math.inf) + _SAME_JUMP_S:
-            self._events.append(clock_jump(self._names[node], step_s))
+            lone = node not in self._jumped_s and abs(step_s) * SPEED_OF_LIGHT < LONGEST_DETOUR_M
+            self._events.append(clock_jump(self._names[node], step_s, perhaps_echo=lone))
         self._jumped_s[node] = time_s
 
     def check_survey(self) -> None:

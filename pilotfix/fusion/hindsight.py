@@ -32,8 +32,10 @@ _EVERY_S = (0.1, 1.0)  # the least and the most; in between, a quarter of the ti
 _SEARCH_S = 0.09
 _SOLVE_S = 0.1  # how soon one chain's pilots reach the others
 _ROUNDS = 4
+_CROWD = 10  # chains, among more of which one chain's look back hardly moves the border
 # Work is counted in passes over one pilot with 60 unknowns, which take about 0.1 ms.
-_WORK_PER_S, _SEARCH_WORK, _USUAL_SIZE = 3000.0, 20.0, 60.0
+_WORK_PER_S, _USUAL_SIZE = 3000.0, 60.0
+_STEP_WORK, _ROUND_WORK, _SEARCH_WORK = 2.0, 5.0, 3.0  # the last for each link
 _LONGEST_WINDOW = 1000.0  # in that work
 # The log odds against each cause of a steady miss. A clock that loses samples makes pilots early,
 # but little makes them late by less than a detour.
@@ -63,20 +65,24 @@ class Hindsight:
         self._clocks = list(timeline.clocks.values())
         self._schedules: dict[Chain, _Schedule] = {}
         self._detours: dict[int, tuple[float, float]] = {}  # by node: when, and how long
+        # By node: when an arrival last bore its offset out, and when that last jumped.
+        self._agreed_s, self._jumped_s = np.full((2, len(self._clocks)), -math.inf)
         self._pending: Chain | None = None
         self._time_s = self._solved_s = 0.0
-        self._credit = _WORK_PER_S
+        self._credit = self._search_credit = _WORK_PER_S
 
     def note(self, chain: Chain, k: int, user: str, news: bool) -> None:
         """A pilot has been taken in. What follows from it waits for `catch_up`."""
         time_s = float(chain.tables[0][k]["time_s"])
         earned = max(time_s - self._time_s, 0.0) * _WORK_PER_S
+        earned -= min(_STEP_WORK, 2 * earned / 3)
         self._time_s, self._credit = time_s, min(self._credit + earned, _WORK_PER_S)
+        self._search_credit = min(self._search_credit + earned / 2, _WORK_PER_S)
         schedule = self._schedules.setdefault(chain, _Schedule(time_s, time_s + _EVERY_S[0]))
-        if news or is_news(*chain.tables, k):
+        if is_news(*chain.tables, k, self._agreed_s) or news:
             schedule.news_s, schedule.due_s = time_s, min(schedule.due_s, time_s + _EVERY_S[0])
         rival = self.rivals[user]
-        if time_s >= rival.time_s + _SEARCH_S and self._credit > 0:
+        if time_s >= rival.time_s + _SEARCH_S and self._search_credit > 0:
             self._search(chain, k, user, rival)
         self._pending = chain
 
@@ -90,7 +96,8 @@ class Hindsight:
             schedule = self._schedules[chain]
             wait_s = min(max((time_s - schedule.news_s) / 4, _EVERY_S[0]), _EVERY_S[1])
             schedule.due_s = time_s + wait_s * 0.99
-        elif len(self.chains) > 1 and abs(time_s - self._solved_s) >= _SOLVE_S:
+        if len(self.chains) > 1 and abs(time_s - self._solved_s) >= min(time_s / 4, _SOLVE_S):
+            self._border.reweigh()
             self._solve()
         if not self._keep and len(chain.checkpoints) > 2:
             chain.let_go(chain.block_at(time_s - WINDOW_S))
@@ -108,8 +115,9 @@ class Hindsight:
 
     def _window(self, chain: Chain) -> int:
         block = chain.block_at(self._time_s - WINDOW_S)
+        longest = min(_LONGEST_WINDOW, _WORK_PER_S / len(self.chains))
         while block + 1 < len(chain.checkpoints):
-            if self._work(chain, chain.checkpoints[block][0]) <= _LONGEST_WINDOW:
+            if self._work(chain, chain.checkpoints[block][0]) <= longest:
                 break
             block += 1
         return block
@@ -117,14 +125,16 @@ class Hindsight:
     def _look_back(self, chain: Chain) -> None:
         block = self._window(chain)
         first = chain.checkpoints[block][0]
+        chains = self.chains if len(self.chains) <= _CROWD else []
         for round_ in range(_ROUNDS):
-            self._credit -= self._work(chain, first)
-            settled = iterate({chain: block}, self.chains, self._border, self.noise)
+            self._credit -= _ROUND_WORK + self._work(chain, first)
+            settled = iterate({chain: block}, chains, self._border, self.noise)
             if round_ == 0 and self._shift(chain, first):
                 continue
             if settled or self._credit < 0:
                 break
-        self._solved_s = self._time_s
+        if chains:
+            self._solved_s = self._time_s
         self._findings.check_survey()
 
     def _search(self, chain: Chain, k: int, user: str, rival: Rival) -> None:
@@ -135,11 +145,11 @@ class Hindsight:
         if (
             rival.covariance is None
             and heard != 2
-            and links["direct"] @ links["heard"] > 0.6 * heard
+            and links["direct"] @ links["heard"] > min(0.6 * heard, heard / 2 + 0.3)
         ):
             rival.time_s = self._time_s  # no other place could have as many links for it
             return
-        self._credit -= _SEARCH_WORK
+        self._search_credit -= _SEARCH_WORK * heard
         rival.weigh(chain, k)
         if rival.found is not None and not pilot["open_m"]:
             links["found"] = rival.found
@@ -191,6 +201,8 @@ class Hindsight:
                     odds = overall - _BLUNDER_ODDS
                 elif since < chain.count and self._was_detour(chain, since, slot, shift):
                     odds -= _DETOUR_ODDS + links[since, slot]["support_before"] / 3
+                elif since < chain.count and self._is_vouched(chain, since, slot):
+                    continue
                 elif abs(shift) > self._least_jump_m(
                     chain.tables[2][first : chain.count, slot, ARRIVAL]
                 ):
@@ -218,7 +230,7 @@ class Hindsight:
             link["centre"], link["spread"] = link["offset"] + shift, UNKNOWN_M
             link["new_clock"], link["broken"] = NEW_CLOCK, 1
         if jumped:
-            self._clocks[node].jumped = True
+            self._clocks[node].jumped, self._jumped_s[node] = True, self._time_s
             self._findings.jumped(node, shift / SPEED_OF_LIGHT, self._time_s)
             self._retake(chain, since)
         else:
@@ -249,6 +261,12 @@ class Hindsight:
         """A step within the link's usual errors is multipath, however long it lasts."""
         usual = arrivals["white"] + arrivals["lasting"]
         return max(_SAMPLE_M, _CLEAR * math.sqrt(np.median(usual)))
+
+    def _is_vouched(self, chain: Chain, row: int, slot: int) -> bool:
+        """Whether other users have borne a node's old offset out since this row."""
+        node, since_s = chain.tables[1][row, slot]["node"], chain.tables[0][row]["time_s"]
+        several = len(self.rivals) > 1 and self._jumped_s[node] < since_s - _DRAG_S
+        return bool(several and self._agreed_s[node] > since_s + _DRAG_S)
 
     def _was_detour(self, chain: Chain, row: int, slot: int, shift_m: float) -> bool:
         """Whether an offset had better be blamed on an echo from which it was learnt."""

@@ -1,7 +1,6 @@
 """The best answer from a whole log (docs/fusion.md, "Two solvers")."""
 
 import heapq
-import math
 from collections.abc import Callable, Iterable, Iterator
 
 from pilotfix.core.records import Event, Fix, Measurement
@@ -17,7 +16,6 @@ _INFLATIONS = (3.0, 2.0, 1.4)
 _ROUNDS = 12
 # Cycles: the surest arcs are joined first, which sharpens the rest.
 _TOLERANCES = (0.1, 0.2, 0.3, 0.4)
-_OFFSETS_EVERY_S = 0.09
 
 
 def refine(
@@ -51,13 +49,11 @@ def refine(
             if iterate(dict.fromkeys(chains, 0), chains, first_pass.border, noise, inflation):
                 break
     records: list[Output] = []
-    reporter, offsets_s = first_pass.reporter, -math.inf
-    for time_s, _, k, chain in heapq.merge(*(_rows(n, each) for n, each in enumerate(chains))):
+    reporter = first_pass.reporter
+    for *_, k, chain in heapq.merge(*(_rows(n, each) for n, each in enumerate(chains))):
         fix = reporter.fix(chain, k)
         records += [fix, *reporter.residuals(chain, k, fix)]
-        if time_s - offsets_s >= _OFFSETS_EVERY_S:
-            offsets_s = time_s
-            records += reporter.offsets(chain, k, fix.time_ps)
+        records += reporter.offsets(chain, k, fix.time_ps, len(chains))
     return [*records, *events, *first_pass.findings.survey_anew(), *reporter.poses()]
 
 

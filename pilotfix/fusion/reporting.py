@@ -16,6 +16,7 @@ from pilotfix.fusion.timeline import METRES_PER_PS, Timeline
 from pilotfix.session import Session
 
 KNOWN_M = 30.0  # a clock that is vaguer than this is not reported
+_OFFSETS_EVERY_S = 0.09
 _VOUCHED = 2.0  # nor is one that may come from an echo: the log odds that bearings must give first
 
 
@@ -38,6 +39,7 @@ class Reporter:
         self._bounds_m = np.sort(bounds_m, axis=0) if bounds_m else None
         self._vouched: set[int] = set()
         self._names = list(session.nodes)
+        self._asked_s, self._reported_s = -math.inf, np.full(len(nodes), -math.inf)
         self._hidden_yaws = {  # a beacon's calibration takes up their errors, and adds its own
             index: math.radians(node.sigma_orientation_deg[0])
             for index, node in enumerate(session.nodes.values())
@@ -111,8 +113,17 @@ class Reporter:
             if heard
         ]
 
-    def offsets(self, chain: Chain, k: int, time_ps: int) -> list[ClockOffset]:
-        """Every known offset from the reference, at one pilot. `time_ps` is only a label."""
+    def offsets(self, chain: Chain, k: int, time_ps: int, chains: int) -> list[ClockOffset]:
+        """The known offsets from the reference that are due, at one pilot of one of some chains.
+
+        `time_ps` is only a label.
+        """
+        time_s = float(chain.tables[0]["time_s"][k])
+        # Free clocks are known only to the chains that hear them, so more of those are asked.
+        asked = min(chains, len(self._names)) if self._free_running else 1
+        if abs(time_s - self._asked_s) < _OFFSETS_EVERY_S / asked:
+            return []
+        self._asked_s = time_s
         links, origins_ps = chain.tables[1][k], chain.notes[k].origins_ps
         reference, found = self._timeline.reference, {}
         offsets_m, skews = (links[name] - links[name][0] for name in ("offset", "skew"))
@@ -131,6 +142,13 @@ class Reporter:
                 delay = steady and self._border.delay_between(clock.index, reference.index)
                 if delay and clock.index not in found:
                     found[clock.index] = clock.origin_ps - reference.origin_ps, *delay, 0.0
+        due = [
+            node
+            for node, (_, _, variance, _) in sorted(found.items())
+            if node in self._vouched and node != reference.index and variance < KNOWN_M**2
+            if abs(time_s - self._reported_s[node]) >= _OFFSETS_EVERY_S
+        ]
+        self._reported_s[due] = time_s
         return [
             ClockOffset(
                 time_ps=time_ps,
@@ -139,8 +157,8 @@ class Reporter:
                 sigma_s=math.sqrt(max(variance, 1e-12)) / SPEED_OF_LIGHT,
                 skew=skew if self._free_running else None,
             )
-            for node, (whole_ps, offset_m, variance, skew) in sorted(found.items())
-            if node in self._vouched and node != reference.index and variance < KNOWN_M**2
+            for node in due
+            for whole_ps, offset_m, variance, skew in [found[node]]
         ]
 
     def poses(self) -> list[Pose]:

@@ -194,13 +194,14 @@ class Timeline:
         return True
 
 
-def clock_jump(node: str, step_s: float) -> Event:
+def clock_jump(node: str, step_s: float, perhaps_echo: bool = False) -> Event:
     size = f"{abs(step_s) * 1e9:.1f} ns" if abs(step_s) < 1e-5 else f"{abs(step_s) * 1e3:.3f} ms"
-    return Event(
-        node,
-        "clock-jump",
+    text = (
         f"Pilots arrive {size} {'later' if step_s > 0 else 'earlier'} than the node's offset "
-        "allowed, so it was found again. The radio may have lost samples: lower its rate or "
-        "its load. If this happens once, an echo may have been taken for the direct path.",
-        "problem",
+        "allowed, so it was found again. "
     )
+    if perhaps_echo:
+        text += "An echo was taken for the direct path, or the radio lost samples once."
+        return Event(node, "clock-jump", text)
+    text += "The radio may have lost samples: lower its rate or its load."
+    return Event(node, "clock-jump", text, "problem")

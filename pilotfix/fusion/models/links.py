@@ -90,6 +90,16 @@ def usual_variances(
 
 
 @inner
+def pose_variance(kind: int, link: Entry, node: Entry) -> float:
+    """What a node's pose adds to a lasting error, in a chain that does not learn that pose."""
+    place = nodes.borrowed_variance(link, node, 0, YAW)
+    if kind > COELEVATION:
+        return place if kind == ARRIVAL else 0.0
+    turn = nodes.borrowed_variance(link, node, YAW + kind, YAW + 1 + 2 * kind)
+    return float(turn + place / link.distance**2)
+
+
+@inner
 def widening(squared_sigmas: float) -> float:
     """The factor on a variance that gives its errors a Gaussian core and Cauchy's tails."""
     return max(squared_sigmas / TAIL, 1.0)

@@ -44,9 +44,19 @@ def describe_nodes(session: Session) -> Table:
 
 
 @inner
-def correction(link: Entry, column: int, border: Floats) -> float:
-    """What the data add to one figure of the survey."""
-    return float(border[link.columns[column]]) if link.columns[column] >= 0 else 0.0
+def _figure(link: Entry, node: Entry, column: int, border: Floats) -> float:
+    """One figure of the survey, with what the data add to it."""
+    own = link.columns[column]
+    return float(node.survey[column] + (border[own] if own >= 0 else node.learnt[column]))
+
+
+@inner
+def borrowed_variance(link: Entry, node: Entry, first: int, stop: int) -> float:
+    """The largest among these figures of a pose, where the chain takes them from other chains."""
+    variance = 0.0
+    for column in range(first, stop):
+        variance = max(variance, node.unsure[column] * (link.columns[column] < 0))
+    return variance
 
 
 @inner
@@ -65,14 +75,14 @@ def mount(link: Entry, node: Entry, border: Floats, frame: Floats) -> None:
 
     Angles in the world's frame were turned by the surveyed orientation, which is undone here.
     """
-    yaw = node.survey[YAW] + correction(link, YAW, border)
-    pitch = node.survey[YAW + 1] + correction(link, YAW + 1, border)
-    roll = node.survey[YAW + 2] + correction(link, YAW + 2, border)
+    yaw = _figure(link, node, YAW, border)
+    pitch = _figure(link, node, YAW + 1, border)
+    roll = _figure(link, node, YAW + 2, border)
     true, believed = frame[_WORK : _WORK + 3], frame[_WORK + 3 :]
     _rotation(yaw, pitch, roll, true)
     _rotation(node.survey[YAW], node.survey[YAW + 1], node.survey[YAW + 2], believed)
     for i in range(3):
-        frame[0, i] = node.survey[i] + correction(link, i, border)
+        frame[0, i] = _figure(link, node, i, border)
         frame[_TURNS, i], frame[_TURNS + 2, i] = i == 2, true[0, i]
         for j in range(3):
             turned = 0.0

@@ -42,6 +42,8 @@ NODE = _record(
     "wander",  # of the skew if it runs free, m²/s³; else of the offset, m²/s
     survey=("f8", NODE_COLUMNS),
     sigma=("f8", NODE_COLUMNS),
+    learnt=("f8", NODE_COLUMNS),  # the border's corrections, for chains without these columns
+    unsure=("f8", NODE_COLUMNS),  # and their variances
     white=("f8", KINDS),  # each part's variance over the reported one
     lasting=("f8", KINDS),
     stretch=("f8", KINDS),  # the lasting part's correlation length over the usual one

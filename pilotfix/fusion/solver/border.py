@@ -1,6 +1,6 @@
 """The unknowns that all chains share: corrections to the survey, and the nodes' delays."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -11,6 +11,8 @@ from pilotfix.core.compiled import kernel
 from pilotfix.fusion.models.tables import DELAY, NODE_COLUMNS, Table
 
 BLUNDER = 5.0  # sigmas: a surveyed figure that the data move further was written down wrong
+_ASTRAY, _FIT = 3.0, 30.0  # times the median sum of squares of a pilot, and a sound one's
+_ONE = np.zeros(1, np.int64)  # its place
 
 
 class Contributor(Protocol):
@@ -21,23 +23,35 @@ class Contributor(Protocol):
     @property
     def information(self) -> Floats: ...
 
+    @property
+    def weight(self) -> float:
+        """How many pilots' worth that is."""
+
 
 class Border:
     """Their joint Gaussian, from the survey and the information of every chain."""
 
     def __init__(self, nodes: Table) -> None:
-        self.survey_variances = nodes["sigma"] ** 2
+        self._nodes, self.survey_variances = nodes, nodes["sigma"] ** 2
+        nodes["unsure"] = self.survey_variances
         self._prior = self.survey_variances.copy()
         self.version = 0
         self._place = np.zeros(self._prior.size, np.int64)  # in the arrays below; 0 for none
         self._unknowns = np.zeros(0, np.int64)
         self._mean, self._covariance = np.ones(1), np.zeros((1, 1))  # of [1, θ]
 
-    def solve(self, chains: Iterable[Contributor]) -> None:
+    def solve(self, chains: Sequence[Contributor]) -> None:
+        """A chain that fits far worse than most has gone astray, and counts that much less."""
         size = 1 + len(self._unknowns)
         normal = np.zeros((size, size))
-        for chain in chains:
-            _scatter(normal, self._places(chain.unknowns), chain.information)
+        parts = [(self._places(chain.unknowns), chain.information) for chain in chains]
+        shares = np.ones(len(chains))
+        if len(chains) > 2:
+            misfits = np.array([_misfit(self._mean, *part) for part in parts])
+            misfits /= [chain.weight for chain in chains]
+            shares = 1 / np.maximum(misfits / (_ASTRAY * np.median(misfits) + _FIT), 1.0)
+        for part, share in zip(parts, shares.tolist(), strict=True):
+            _scatter(normal, *part, share)
         # Scaled by the prior, since metres of delay and radians of yaw are many orders apart.
         sigma = np.sqrt(self._prior.ravel()[self._unknowns])
         scaled = normal[1:, 1:] * sigma * sigma[:, None] + np.eye(size - 1)
@@ -45,6 +59,7 @@ class Border:
         if size > 1:
             self._covariance[1:, 1:] = _inverse(scaled) * sigma * sigma[:, None]
             self._mean[1:] = -self._covariance[1:, 1:] @ normal[1:, 0]
+        self._nodes["learnt"], self._nodes["unsure"] = self.figures()
         self.version += 1
 
     def include(self, unknowns: Integers) -> None:
@@ -93,7 +108,7 @@ class Border:
             self.version += 1
 
     def _places(self, unknowns: Integers) -> Integers:
-        return np.concatenate([[0], self._place[unknowns]])
+        return np.concatenate((_ONE, self._place[unknowns]))
 
 
 def _inverse(matrix: Floats) -> Floats:
@@ -107,7 +122,17 @@ def _inverse(matrix: Floats) -> Floats:
 
 
 @kernel
-def _scatter(target: Floats, places: Integers, source: Floats) -> None:
+def _misfit(mean: Floats, places: Integers, information: Floats) -> float:
+    """A chain's sum of squares at this border."""
+    total = 0.0
+    for i in range(len(information)):
+        for j in range(len(information)):
+            total += mean[places[i]] * information[i, j] * mean[places[j]]
+    return total
+
+
+@kernel
+def _scatter(target: Floats, places: Integers, source: Floats, share: float) -> None:
     for i in range(len(source)):
         for j in range(len(source)):
-            target[places[i], places[j]] += source[i, j]
+            target[places[i], places[j]] += share * source[i, j]

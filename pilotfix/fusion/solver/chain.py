@@ -57,6 +57,7 @@ class Chain:
         self.settings, self.count = settings, 0
         self.tables: Tables = _empty(64, slots)
         self.notes: list[Any] = []
+        self.weight = 1e-9  # the sum of its pilots' novelties
         self.unknowns: Integers = np.zeros(0, np.int64)
         self._shared, self._version = border, -1
         self._clock_states = 2 if settings[2]["free_running"][0] else 1
@@ -148,6 +149,7 @@ class Chain:
         if not pilot["novelty"]:
             visits = self._members[pilot["user"]].visits
             pilot["novelty"] = visits.count(pilot, self.tables[1][k])
+            self.weight += pilot["novelty"]
 
     def update(self, k: int) -> None:
         """Take in the newest pilot, after `predict`: weigh its links, solve, and repeat."""

@@ -20,6 +20,7 @@ def iterate(
 ) -> bool:
     """One round for some of the chains, each from a checkpoint on. True if little was left to do.
 
+    The border is solved from `chains`, or left as it is without any.
     With an `inflation` above 1 all sigmas count so many times, and no noise is learnt.
     """
     spans = {chain: (chain.checkpoints[block][0], chain.count) for chain, block in blocks.items()}
@@ -28,8 +29,9 @@ def iterate(
         system.size_errors(*chain.tables, *chain.settings[1:], inflation, *spans[chain])
         change = max(change, sight.judge(*chain.tables, *spans[chain])[0])
         chain.forward(block)
-    border.reweigh()
-    border.solve(chains)
+    if chains:
+        border.reweigh()
+        border.solve(chains)
     stride = max(chain.backward(block) for chain, block in blocks.items())
     if inflation > 1:
         return False

@@ -28,8 +28,8 @@ from pilotfix.fusion.models.tables import (
 _PRIOR, _BROKEN, _OWN_FRAME, _CONE, _AXIS, _RIVALS = 10, 11, 12, 13, 14, 17
 WIDTH = _RIVALS + 3 * (BEARINGS - 1)
 Reading = tuple[Any, ...]
-# A seat is the node in a slot, what becomes of its clock, and where a new offset is expected.
-SEAT = 4
+# A seat is the node in a slot, what becomes of its clock, where a new offset is expected and how
+# closely, and whether the chain learns the node's pose.
 
 # By kind, for logs that give a value without its sigma. They are only where learning starts.
 _UNSTATED = (math.radians(2), math.radians(2), 3e-9 * SPEED_OF_LIGHT, 0.01, 100.0)
@@ -158,7 +158,8 @@ def load(
                     link.arc_state, link.broken = _claim(sizes, 0), 1
                     _claim(sizes, 0)  # its rate
         for column in range(NODE_COLUMNS):
-            wanted = column == DELAY or (link.heard and (column < YAW or link.bearings > 0))
+            told = link.heard and (column < YAW or link.bearings > 0)
+            wanted = column == DELAY or (told and seats[slot, 4] > 0)
             if node >= 0 and wanted and columns[node, column] < 0 < nodes[node].sigma[column]:
                 columns[node, column] = _claim(sizes, 1)
             link.columns[column] = columns[node, column] if node >= 0 else -1

@@ -90,6 +90,17 @@ def _bearing_ratio(
 
 
 @inner
+def _nearest_m(place: Floats, links: Table, frames: Floats) -> float:
+    """From a place to the nearest of these nodes, whose grid is the finest there."""
+    least = math.inf
+    for slot in range(len(links)):
+        if links[slot].heard:
+            x, y = place[0] - frames[slot, 0, 0], place[1] - frames[slot, 0, 1]
+            least = min(least, x * x + y * y)
+    return math.sqrt(least)
+
+
+@inner
 def _keep(places: Floats, place: Floats, score: float, cell_m: float) -> None:
     """Hold the best few places that are not each other's neighbours."""
     worst = 0
@@ -144,10 +155,12 @@ def likeliest_places(
     place[2] = site.centre[2] if axes == 3 else user.place[2]
     for i in range(PLACES):
         places[i, 0], places[i, 3], places[i, 4] = math.inf, -math.inf, 0.0
-    growth, centres = (3 * site.half_size[0] + 3 * site.half_size[1]) ** (1 / _RINGS), 0
+    growth, last, centres = (3 * site.half_size[0] + 3 * site.half_size[1]) ** (1 / _RINGS), 0, 0
     for slot in range(len(links)):
         if links[slot].heard and centres < _CENTRES:
-            centres += 1
+            last, centres = slot, centres + 1
+    for slot in range(last + 1):
+        if links[slot].heard:
             for ring in range(_RINGS):
                 radius = _NEAREST_M * growth**ring
                 cell_m = radius * (growth - 1) / 2
@@ -155,8 +168,9 @@ def likeliest_places(
                     angle = math.tau * (turn + ring / 2) / _AZIMUTHS
                     place[0] = frames[slot, 0, 0] + radius * math.cos(angle)
                     place[1] = frames[slot, 0, 1] + radius * math.sin(angle)
-                    score = _score(place, cell_m, links, values, site, frames, work)
-                    _keep(places[:PLACES], place, score, cell_m)
+                    if _nearest_m(place, links[: last + 1], frames) > radius - cell_m:
+                        score = _score(place, cell_m, links, values, site, frames, work)
+                        _keep(places[:PLACES], place, score, cell_m)
     for own in places[PLACES:]:
         own[0], own[1], own[2] = pilot.position[0], pilot.position[1], pilot.position[2]
     places[PLACES, 4] = math.sqrt(max(pilot.covariance[0, 0] + pilot.covariance[1, 1], 0.0)) / 2
@@ -169,11 +183,18 @@ def likeliest_places(
                 for slot in range(len(links)):
                     entry[RATIOS + slot] = work[slot, _RATIO]
                 break
+            failed = 0
             for trial in range(4 * axes):
                 place[0], place[1], place[2] = entry[0], entry[1], entry[2]
                 place[trial // 2 % axes] += step_m * (2 * (trial % 2) - 1)
-                score = _score(place, slack_m, links, values, site, frames, work)
+                score, failed = (
+                    _score(place, slack_m, links, values, site, frames, work),
+                    failed + 1,
+                )
                 if score > entry[3]:
                     entry[0], entry[1], entry[2], entry[3] = place[0], place[1], place[2], score
+                    failed = 0
+                if failed == 2 * axes:
+                    break
             step_m *= 0.6
     return places

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import inner, kernel
 from pilotfix.fusion.models import sight
 from pilotfix.fusion.models.tables import ARRIVAL, AZIMUTH, Entry, Table, wrap
@@ -36,15 +37,24 @@ def _log_likelihood(link: Entry, values: Table, kind: int, shift: float) -> floa
 
 
 @kernel
-def is_news(pilots: Table, links: Table, values: Table, k: int) -> bool:
-    """Whether a link has just begun, or has come earlier than any path could."""
+def is_news(pilots: Table, links: Table, values: Table, k: int, agreed_s: Floats) -> bool:
+    """Whether a link has just begun, or has come earlier than any path could.
+
+    `agreed_s` (nodes,) gets the time at each node whose arrival fits a direct path.
+    """
+    news = False
     for slot in range(links.shape[1]):
         link, value = links[k, slot], values[k, slot, ARRIVAL]
         spread = value.white + value.lasting + value.variance
         early = not math.isnan(value.measured) and value.residual < -5 * math.sqrt(spread)
-        if link.fresh or early:
-            return True
-    return False
+        news |= link.fresh or early
+        if (
+            link.filtered > 0.9
+            and value.residual**2 < 4 * spread
+            and value.variance < value.lasting
+        ):
+            agreed_s[link.node] = pilots[k].time_s if link.heard else agreed_s[link.node]
+    return bool(news)
 
 
 @kernel

@@ -43,7 +43,7 @@ def _store(
     """Write an estimate and its residuals into the tables. Returns the stride to it."""
     pilot, links, values, site = tables[0][k], tables[1][k], tables[2][k], settings[2][0]
     mean, joint = kalman.moments(covariance, coupling, border[0], border[1])
-    system.store_estimate(pilot, links, site, mean, joint, len(coupling))
+    system.store_estimate(pilot, links, settings[1], site, mean, joint, len(coupling))
     if stage == _PREDICTED:
         system.relinearise(pilot, links, values, True)
     rows = _rows(tables, settings, k, border[0], len(coupling))

@@ -8,7 +8,7 @@ from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import inner, inner_allocating, kernel
 from pilotfix.fusion.models import clocks, motion, phase
 from pilotfix.fusion.models import links as errors
-from pilotfix.fusion.models.nodes import FRAME_ROWS, NEAREST_M, mount
+from pilotfix.fusion.models.nodes import FRAME_ROWS, NEAREST_M, borrowed_variance, mount
 from pilotfix.fusion.models.tables import (
     AZIMUTH,
     DELAY,
@@ -21,6 +21,7 @@ from pilotfix.fusion.models.tables import (
     ROW,
     TRANSITION,
     VELOCITY,
+    YAW,
     Entry,
     Table,
     add_term,
@@ -143,7 +144,7 @@ def relinearise(pilot: Entry, links: Table, values: Table, alone: bool) -> float
 
 @inner_allocating
 def store_estimate(
-    pilot: Entry, links: Table, site: Entry, mean: Floats, joint: Floats, one: int
+    pilot: Entry, links: Table, nodes: Table, site: Entry, mean: Floats, joint: Floats, one: int
 ) -> None:
     """Write the user and the clocks into the tables. Slot 0 is the reference's."""
     squared, variance, first = 0.0, 0.0, pilot.state
@@ -153,6 +154,15 @@ def store_estimate(
         squared, variance = squared + mean[at] ** 2, variance + max(joint[at, at], 0.0)
         for other in range(3):
             pilot.covariance[axis, other] = joint[first + axis, first + other]
+    borrowed, heard = 0.0, 1e-9  # the frame's error, which no number of links averages away
+    for link in links:
+        if link.heard:
+            borrowed, heard = (
+                borrowed + borrowed_variance(link, nodes[link.node], 0, YAW),
+                heard + 1,
+            )
+    for axis in range(3):
+        pilot.covariance[axis, axis] += (pilot.covariance[axis, axis] > 0) * borrowed / heard
     pilot.speed = math.sqrt(squared + variance)  # a user is not still for want of evidence
     pilot.moving = max(1 - variance / (squared + 1e-30), 0.0)
     pilot.lateness, pilot.drift = mean[first + LATENESS], mean[first + DRIFT]
@@ -258,6 +268,7 @@ def size_errors(
                     value.white, value.lasting = errors.usual_variances(
                         kind, value, nodes[link.node], pilots[k], inflation
                     )
+                    value.lasting += errors.pose_variance(kind, link, nodes[link.node])
             errors.widen(link, values[k, slot])
             if link.arc_state >= 0:
                 phase.fade_arc(link, before, values[k, slot], pilots[k], site[0].wavelength)
