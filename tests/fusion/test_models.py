@@ -67,13 +67,18 @@ def test_a_row_is_the_tangent_of_its_whole_model(kind, seed):
         if kind == RATE:  # the line of sight is taken as fixed
             slopes = predicted(kind, link, node, position, border)[1]
             return drift + skew - slopes[:3] @ unknowns[5:8]
-        clocks = 0, 0, offset + unknowns[-1] + lateness, offset + carrier + constant
+        clocks = (
+            0,
+            0,
+            offset + unknowns[-1] + lateness,
+            offset - skew + carrier + constant,
+        )  # any state will do as base
         return plain + clocks[kind] + error
 
     value.measured, frame = model(about) + 0.02, np.zeros((nodes.FRAME_ROWS, 3))
     value.measured -= about[13] * (kind == AZIMUTH)  # keeps the miss clear of ±π
     nodes.mount(link, node, border, frame)
-    links.linearise(row, kind, pilot, link, value, site, frame, border, 14, np.zeros(7))
+    links.linearise(row, kind, pilot, link, value, site, frame, border, 14, 1, np.zeros(7))
     slopes = np.bincount(row.index[: row.count], row.slope[: row.count], len(about))
     assert slopes @ about == pytest.approx(model(about) - value.measured)
     np.testing.assert_allclose(*np.delete([slopes, differences(model, about)], 14, 1), atol=1e-7)

@@ -139,9 +139,13 @@ def linearise(
     frame: Floats,
     border: Floats,
     one: int,
+    base: int,
     slopes: Floats,
 ) -> None:
-    """The row of one value about the present estimate. `one` is the index of the constant 1."""
+    """The row of one value about the present estimate. `one` is the index of the constant 1.
+
+    A phase counts from the clock state `base`, so that it says nothing of all clocks together.
+    """
     predicted = nodes.predict(kind, link, pilot.about, frame, slopes)
     miss = value.measured - predicted
     if kind == RATE:  # the turn of the line of sight is far below this value's errors
@@ -168,6 +172,7 @@ def linearise(
         add_term(row, pilot.state + (LATENESS if kind == ARRIVAL else CARRIER), 1.0)
     if kind == PHASE:
         add_term(row, link.arc_state, 1.0)
+        add_term(row, base, -1.0)
     add_term(row, one, -miss)
     row.signal = row.count
     if value.state >= 0:

@@ -119,8 +119,11 @@ def _switch(link: Entry) -> tuple[float, float]:
 
 
 @inner
-def _weigh(link: Entry, values: Table, direct: float, still: int) -> float:
-    """Turn the doubt about a link into variances. Returns the greatest change of a weight."""
+def _weigh(link: Entry, values: Table, direct: float, still: int, holds: bool) -> float:
+    """Turn the doubt about a link into variances. Returns the greatest change of a weight.
+
+    One link `holds` the user's clock, which would stray further without it than any detour.
+    """
     odds, change = max((1 - direct) / max(direct, 1e-30) - _SURE, 0.0), 0.0
     for kind in range(KINDS):
         value = values[kind]
@@ -129,18 +132,30 @@ def _weigh(link: Entry, values: Table, direct: float, still: int) -> float:
         before = value.white * value.outlier + value.doubt
         left = value.residual - value.error
         value.outlier = errors.widening(left**2 / (value.white + value.full_variance))
-        if kind == PHASE and still:  # an echo carries the clocks as well as the direct path does
+        if kind == RATE or (kind == PHASE and still):  # an echo carries the clocks just as well
             value.doubt = 0.0
-        elif kind != RATE:
+        else:
             spread = value.white + value.lasting + value.residual**2
             if kind < PHASE:
                 spread += _GRAZING[kind] ** 2 + ((1 - direct) * _FAR_OFF[kind]) ** 2
             value.doubt = min(odds * spread / link.weight, WORTHLESS) + value.stray
+            if kind == ARRIVAL and holds:
+                value.doubt = min(value.doubt, ((1 - direct) * _FAR_OFF[kind] / 2) ** 2)
         after = value.white * value.outlier + value.doubt
         scale = value.white + value.lasting
         change = max(change, abs(scale / (scale + after) - scale / (scale + before)))
     link.direct = direct
     return change
+
+
+@inner
+def _surest_arrival(links: Table, values: Table) -> int:
+    """The slot of the link that is likeliest to be direct, among those with an arrival."""
+    best, surest = -1.0, -1
+    for slot in range(len(links)):
+        if links[slot].filtered > best and not math.isnan(values[slot, ARRIVAL].measured):
+            best, surest = links[slot].filtered, slot
+    return surest
 
 
 @kernel
@@ -165,6 +180,7 @@ def judge(pilots: Table, links: Table, values: Table, first: int, stop: int) -> 
             link.filtered, link.later = told / (told + 1 - expected), 1.0
     change = 0.0
     for k in range(stop - 1, first - 1, -1):
+        surest = _surest_arrival(links[k], values[k])
         for slot in range(links.shape[1]):
             link = links[k, slot]
             chance, prior = _switch(link)
@@ -172,7 +188,8 @@ def judge(pilots: Table, links: Table, values: Table, first: int, stop: int) -> 
             told = expected * link.evidence * link.later
             if link.heard:
                 direct = told / (told + 1 - expected)
-                change = max(change, _weigh(link, values[k, slot], direct, pilots[k].still))
+                moved = _weigh(link, values[k, slot], direct, pilots[k].still, slot == surest)
+                change = max(change, moved)
             if 0 < pilots[k].previous <= k - first:
                 ahead = link.evidence**link.weight * link.later
                 anew = chance * (prior * ahead + 1 - prior)

@@ -82,7 +82,7 @@ def rows(
     result = np.empty(4 + (KINDS + 1) * len(links), ROW)
     frame, slopes = np.empty((FRAME_ROWS, 3)), np.empty(NODE_COLUMNS)
     clocks.hold_time(_begin(result[0], -1, -1), pilot)
-    count = 1
+    count, base = 1, -1
     for axis in range(3):
         if math.isnan(users[pilot.user].place[axis]):
             motion.keep_on_site(_begin(result[count], -1, -1), pilot, site, axis, one)
@@ -91,6 +91,8 @@ def rows(
         link = links[slot]
         if not link.heard:
             continue
+        if base < 0 and not math.isnan(values[slot, PHASE].measured):
+            base = link.clock_state
         if link.pinned:
             phase.pin_rate(_begin(result[count], -1, -1), link, one)
             count += 1
@@ -104,7 +106,9 @@ def rows(
             value = values[slot, kind]
             if not math.isnan(value.measured):
                 row = _begin(result[count], slot, kind)
-                errors.linearise(row, kind, pilot, link, value, site, frame, border, one, slopes)
+                errors.linearise(
+                    row, kind, pilot, link, value, site, frame, border, one, base, slopes
+                )
                 count += 1
     return result[:count]
 
