@@ -30,6 +30,7 @@ from pilotfix.fusion.models.tables import (
 _UNKNOWN_M = 30.0
 _SLIP_M = 1.0  # of walking, in which a floor's or a wall's echo gains a cycle on the direct path
 _FADES = 10.0  # within that way
+_SPELLS = 3.0  # in one look, of an echo leading or not
 _LED = 10.0  # an echo that leads all the way gains its cycles steadily, so their variance is larger
 # Cycles per pilot: a rate's sigma when it is new, and when it is pinned.
 _ALIASES, _SURE = 30.0, 0.1
@@ -53,8 +54,33 @@ def new_carrier(transition: Entry, pilot: Entry) -> None:
 
 
 @inner
-def continue_arc(transition: Entry, link: Entry, elapsed_s: float) -> None:
-    fade(transition, link.arc_state, 1.0, 0.0, link.slip + link.fading)
+def look_onward(pilot: Entry, last: Entry, user: Entry) -> None:
+    """Note where a pilot's rows would be linearised if that point moved as the user does."""
+    for axis in range(3):
+        pilot.onward[axis] = last.about[axis] + last.velocity[axis] * pilot.elapsed_s
+    pilot.leeway_m = 3 * math.sqrt(user.acceleration[0] * pilot.elapsed_s**3)
+    pilot.unsure_m = math.sqrt(max(last.covariance[0, 0] + last.covariance[1, 1], 0.0))
+
+
+@inner
+def linearisation_step(pilot: Entry) -> float:
+    """The variance, times the distance squared, of a step in a phase's linearisation error.
+
+    Where that point jumps by Δ, the row turns by Δ / distance although the user has not moved.
+    A phase is so precise that this would pass for a view from another side, and fix the place.
+    """
+    squared = 0.0
+    for axis in range(3):
+        squared += (pilot.about[axis] - pilot.onward[axis]) ** 2
+    jump_m = max(math.sqrt(squared) - pilot.leeway_m, 0.0)
+    return float(4 * jump_m * max(jump_m, pilot.unsure_m) * pilot.unsure_m**2)
+
+
+@inner
+def continue_arc(transition: Entry, link: Entry, elapsed_s: float, step: float) -> None:
+    """`step` is the pilot's `linearisation_step`."""
+    noise = link.slip + link.fading + min(step / link.distance**2, 1.0)
+    fade(transition, link.arc_state, 1.0, 0.0, noise)
     transition.rate, transition.rate_decay = link.arc_state + 1, link.floats
     transition.elapsed_s = link.floats * elapsed_s
     if link.new_rate:
@@ -80,7 +106,8 @@ def fade_arc(link: Entry, last: Entry, values: Table, pilot: Entry, wavelength: 
     That needs a low Rice factor K = 1 / (2σ²) twice in a row. A steady miss counts as a σ too.
     """
     value, azimuth = values[PHASE], values[AZIMUTH]
-    link.faded, link.misfit = 0.0, last.misfit  # the direct path's phase goes on, heard or not
+    # The direct path's phase goes on, heard or not.
+    link.faded, link.misfit, link.lately = 0.0, last.misfit, last.lately
     if not (math.isnan(value.measured) or pilot.still):
         link.misfit += link.weight * (min(value.residual**2, wavelength**2 / 4) - link.misfit)
         variance = value.sigma**2
@@ -88,9 +115,11 @@ def fade_arc(link: Entry, last: Entry, values: Table, pilot: Entry, wavelength: 
             variance *= max(1.5 * azimuth.error**2 / (azimuth.white + azimuth.lasting), 1.0)
         variance = (variance + link.misfit / 2) * (math.tau / wavelength) ** 2
         link.faded = min(_FADES * math.exp(-1 / variance) + (1 - link.direct) ** 2, 1.0)
+        link.lately += min(_SPELLS * link.weight, 1.0) * (link.faded - link.lately)
     # On a mended arc the constant holds, and it is the phase that strays.
     value.stray = link.mended * link.faded * wavelength**2 / 12 / link.weight
-    cycles = link.faded * (1 + _LED * link.faded) * pilot.speed * pilot.elapsed_s / _SLIP_M
+    led = max(link.faded, min(2 * link.lately, 1.0) ** 2)  # one that keeps showing leads in between
+    cycles = led * (1 + _LED * led) * pilot.speed * pilot.elapsed_s / _SLIP_M
     link.fading = (not link.mended) * cycles * wavelength**2
 
 

@@ -64,10 +64,12 @@ PILOT = _record(
     # How much larger than usual this pilot's disturbances are, and what the clock's says.
     " motion_scale motion_energy motion_redundancy clock_scale energy redundancy"
     " weakest open_bearing open_so_far_m open_m"  # see dilution.py
+    " leeway_m unsure_m"  # how far `about` may be from `onward` by chance; the last pilot's sigma
     " novelty",  # how much it counts for the border: errors repeat where a user has been before
     "user still state previous new_track new_clock",  # `previous` counts back to its last pilot
     position=("f8", 3),
     about=("f8", 3),  # where the rows are linearised
+    onward=("f8", 3),  # the same for the user's last pilot, moved on to this one
     velocity=("f8", 3),
     covariance=("f8", (3, 3)),
 )
@@ -82,8 +84,8 @@ LINK = _record(
     " across silent_s"  # the variance of its last bearing, in m², and that one's age
     # The node's clock: where a new one is expected, the estimate, and that against the reference.
     " centre spread offset skew offset_variance energy redundancy"
-    # The arc's constant, the chance that echoes prevail, and variances by which it may change.
-    " constant misfit faded slip fading"
+    # The arc's constant, the chance that echoes prevail, its mean, and what they may add to it.
+    " constant misfit faded lately slip fading"
     # The rate of one cycle per pilot, and the arc's own rate while that floats; its pin.
     " alias rate rate_variance pin",
     "node heard fresh own_frame cone bearings new_clock clock_state"

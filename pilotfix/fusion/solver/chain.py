@@ -247,7 +247,7 @@ class Chain:
             pilots["about"][rows] -= held_back * uniform_filter1d(step[rows], width, axis=0)
 
     def _look_ahead(self, k: int) -> None:
-        system.size_errors(*self.tables, *self.settings[1:], 1.0, k, k + 1)
+        system.size_errors(*self.tables, *self.settings, 1.0, k, k + 1)
         sweeps.step(self.tables, self.settings, k, self._belief, self.border, False)
 
     def _solve(self, k: int) -> tuple[Belief, tuple[Floats, Floats], float]:

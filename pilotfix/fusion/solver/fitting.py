@@ -26,7 +26,7 @@ def iterate(
     spans = {chain: (chain.checkpoints[block][0], chain.count) for chain, block in blocks.items()}
     change = 0.0
     for chain, block in blocks.items():
-        system.size_errors(*chain.tables, *chain.settings[1:], inflation, *spans[chain])
+        system.size_errors(*chain.tables, *chain.settings, inflation, *spans[chain])
         change = max(change, sight.judge(*chain.tables, *spans[chain])[0])
         chain.forward(block)
     if chains:

@@ -48,6 +48,7 @@ def transitions(
         motion.move(result[axis], pilot, users[pilot.user], site, axis)
     clocks.run_user(result[_USER_CLOCK], pilot, users[pilot.user])
     phase.new_carrier(result[_CARRIER], pilot)
+    step = phase.linearisation_step(pilot)
     for slot in range(len(links)):
         link, own = links[slot], result[_SLOTS + _PER_SLOT * slot :]
         if link.node < 0:
@@ -57,7 +58,7 @@ def transitions(
             if values[slot, kind].state >= 0:
                 errors.age(own[kind], values[slot, kind])
         if link.arc_state >= 0:
-            phase.continue_arc(own[_ARC], link, pilot.elapsed_s)
+            phase.continue_arc(own[_ARC], link, pilot.elapsed_s, step)
     return result
 
 
@@ -249,6 +250,7 @@ def size_errors(
     pilots: Table,
     links: Table,
     values: Table,
+    users: Table,
     nodes: Table,
     site: Table,
     inflation: float,
@@ -257,6 +259,8 @@ def size_errors(
 ) -> None:
     """Set the variances of the errors from the noise as learnt and from their own estimates."""
     for k in range(first, stop):
+        if 0 < pilots[k].previous <= k:
+            phase.look_onward(pilots[k], pilots[k - pilots[k].previous], users[pilots[k].user])
         for slot in range(links.shape[1]):
             link, before = links[k, slot], links[max(k - pilots[k].previous, 0), slot]
             errors.renew(link, before, pilots[k])
