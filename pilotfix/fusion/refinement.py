@@ -6,16 +6,18 @@ from collections.abc import Callable, Iterable, Iterator
 from pilotfix.core.records import Event, Fix, Measurement
 from pilotfix.fusion.engine import Fusion, Output
 from pilotfix.fusion.estimator import Online
+from pilotfix.fusion.models.noise import Noise
 from pilotfix.fusion.solver.arcs import mend_arcs
+from pilotfix.fusion.solver.border import Border
 from pilotfix.fusion.solver.chain import Chain
 from pilotfix.fusion.solver.fitting import iterate
 from pilotfix.session import Session
 
 # Graduated non-convexity: sigmas first count so many times, which lets go of poor early choices.
 _INFLATIONS = (3.0, 2.0, 1.4)
-_ROUNDS = 12
+_ROUNDS, _MOTION_STEPS = 12, 3
 # Cycles: the surest arcs are joined first, which sharpens the rest.
-_TOLERANCES = (0.1, 0.2, 0.3, 0.4)
+_TOLERANCES = (0.1, 0.2, 0.3)
 
 
 def refine(
@@ -36,18 +38,9 @@ def refine(
             online(record)
         elif isinstance(record, Event) and record.kind != "survey":
             events.append(record)
-    chains, noise = first_pass.hindsight.chains, first_pass.hindsight.noise
-    stages = [*_INFLATIONS, 1.0, *[1.0] * len(_TOLERANCES)] if chains else []
-    for number, inflation in enumerate(stages):
-        progress(number / len(stages))
-        turn = number - len(_INFLATIONS) - 1
-        if turn >= 0 and not sum(mend_arcs(chain, _TOLERANCES[turn]) for chain in chains):
-            continue
-        if turn == 0:
-            noise.assume_steady()
-        for _ in range(1 if inflation > 1 else _ROUNDS if turn < 0 else 3):
-            if iterate(dict.fromkeys(chains, 0), chains, first_pass.border, noise, inflation):
-                break
+    chains = first_pass.hindsight.chains
+    if chains:
+        _solve(chains, first_pass.border, first_pass.hindsight.noise, progress)
     records: list[Output] = []
     reporter = first_pass.reporter
     for *_, k, chain in heapq.merge(*(_rows(n, each) for n, each in enumerate(chains))):
@@ -55,6 +48,28 @@ def refine(
         records += [fix, *reporter.residuals(chain, k, fix)]
         records += reporter.offsets(chain, k, fix.time_ps, len(chains))
     return [*records, *events, *first_pass.findings.survey_anew(), *reporter.poses()]
+
+
+def _solve(
+    chains: list[Chain], border: Border, noise: Noise, progress: Callable[[float], None]
+) -> None:
+    def settle(share: float, rounds: int, inflation: float = 1.0) -> None:
+        progress(share)
+        for _ in range(rounds):
+            if iterate(dict.fromkeys(chains, 0), chains, border, noise, inflation):
+                break
+
+    for number, inflation in enumerate(_INFLATIONS):
+        settle(0.1 * number, 1, inflation)
+    settle(0.3, _ROUNDS)
+    for _ in range(_MOTION_STEPS):
+        tables = [(each.tables[0][: each.count], each.tables[2][: each.count]) for each in chains]
+        if sum(noise.learn_motion(*each) for each in tables):
+            settle(0.5, 1)
+    for number, tolerance in enumerate(_TOLERANCES):
+        if sum(mend_arcs(chain, tolerance) for chain in chains):
+            noise.assume_steady()
+            settle(0.7 + 0.1 * number, 3)
 
 
 def _rows(number: int, chain: Chain) -> Iterator[tuple[float, int, int, Chain]]:

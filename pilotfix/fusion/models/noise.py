@@ -98,9 +98,22 @@ class Noise:
 
     def assume_steady(self) -> None:
         """Learn locked clocks' wander from below. A whole log soon shows one that is too small."""
-        if self._locked:
+        if self._locked and self._least_wander > _STEADY:
             self._least_wander = _STEADY
             self._nodes["wander"] = _STEADY * LOCKED_WANDER
+
+    def learn_motion(self, pilots: Table, values: Table) -> bool:
+        """One step toward how smoothly users move, which only their phases show. False if none do.
+
+        A smoother walk bridges a fade more closely, and so tells its whole cycles.
+        """
+        phased = np.isfinite(values["measured"][:, :, PHASE]).any(axis=1) & (pilots["still"] == 0)
+        pilots = pilots[phased & (pilots["new_track"] == 0)]
+        sums = np.zeros((len(self._users), 2))
+        np.add.at(sums, pilots["user"], np.c_[pilots["motion_energy"], pilots["motion_redundancy"]])
+        steps = _step(sums, np.zeros(len(sums)), _OF_WANDER)
+        self._users["acceleration"] *= np.exp(np.minimum(steps, 0.0))[:, None]
+        return bool(len(pilots))
 
     def _publish(self) -> None:
         factors = np.exp(self._common + self._own)

@@ -12,7 +12,6 @@ from pilotfix.fusion.models.tables import PHASE, Table
 from pilotfix.fusion.solver.chain import Chain
 
 _CLEAR = 0.01  # a chance that echoes prevail, below which a phase is the direct path's
-_AFTER_JUMP = 0.3  # cycles: a sudden step need not be a whole number of them
 _SHORTEST_CLEAR_S = 0.2
 
 
@@ -35,9 +34,7 @@ def mend_arcs(chain: Chain, tolerance: float) -> int:
                 gap, rest = arc[(arc > before[-1]) & (arc <= after[0])], arc[arc > after[0]]
                 constant = link["constant"][before[-1]]
                 cycles = (link["constant"][after[0]] - constant) / wavelength
-                jumped = link["slip"][gap].max() >= wavelength**2 / 4  # perhaps an oscillator did
-                allowed = min(tolerance, _AFTER_JUMP) if jumped else tolerance
-                if link["mended"][gap].all() or abs(cycles - round(cycles)) > allowed:
+                if link["mended"][gap].all() or abs(cycles - round(cycles)) > tolerance:
                     continue
                 strayed = link["constant"][gap] + value["residual"][gap] - constant
                 value["measured"][gap] -= wavelength * np.round(strayed / wavelength)
