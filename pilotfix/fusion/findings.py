@@ -15,6 +15,7 @@ from pilotfix.session import Session
 
 _PATIENCE_S = 3.0
 _LONG_PATIENCE_S = 30.0  # for a node that a user may yet come into sight of
+_SETTLING_S = 1.5  # in which a look back or two take an echo out of the survey again
 _SAME_JUMP_S = 1.5  # within which other chains find the same jump
 
 
@@ -34,6 +35,7 @@ class Findings:
         self._open_s: dict[str, tuple[float, float]] = {}
         self._untied: dict[str, list[float]] = {name: [] for name in session.nodes}  # first, last
         self._jumped_s: dict[int, float] = {}
+        self._moved_s = np.full(len(self._names), math.inf)  # since when
         self._synchronised = False
 
     def note_pilot(
@@ -75,10 +77,13 @@ class Findings:
             self._events.append(clock_jump(self._names[node], step_s, perhaps_echo=lone))
         self._jumped_s[node] = time_s
 
-    def check_survey(self) -> None:
+    def check_survey(self, time_s: float = math.inf) -> None:
+        """Name the figures that have stayed far from the survey; without a time, all that are."""
         corrections, variances = self._border.figures()
         far = corrections**2 > BLUNDER**2 * np.maximum(self._border.survey_variances, variances)
-        for node in np.flatnonzero(far[:, :DELAY].any(axis=1)):
+        moved = far[:, :DELAY].any(axis=1)
+        self._moved_s = np.where(moved, np.minimum(self._moved_s, time_s), math.inf)
+        for node in np.flatnonzero(moved & (time_s >= self._moved_s + _SETTLING_S)):
             name = self._names[node]
             entry, step, sigma = (
                 self._session.nodes[name],

@@ -135,7 +135,7 @@ class Hindsight:
                 break
         if chains:
             self._solved_s = self._time_s
-        self._findings.check_survey()
+        self._findings.check_survey(self._time_s)
 
     def _search(self, chain: Chain, k: int, user: str, rival: Rival) -> None:
         pilot, links = chain.tables[0][k], chain.tables[1][k]

@@ -105,6 +105,7 @@ def test_a_nodes_clock_jumps(clocks, step_ps, reported):
         ]
     )
     assert result.events == {"new-clock" if reported else "clock-jump": 1}
+    assert len(result.problems) == (not reported and abs(step_ps) > 10**6)  # or an echo may do it
     assert len(result.fixes()) == 70
     assert result.worst_sigmas() < 4.5
     assert rms(result.node_clock_ns(8, node="b", jump_ps=step_ps)[0]) < 1

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from pilotfix.core.records import Event
+from pilotfix.fusion import Fusion
+from pilotfix.fusion.estimator import Online
 from tests.fusion.scenario import (
     BEACON_M,
     WAVEFORM,
@@ -115,6 +117,17 @@ def test_a_beacon_carries_the_phase_of_free_running_nodes():
     runs = [Scenario(session, routes, 10, seed, (3, None, 2), **settings) for seed in range(6)]
     assert_not_misled([each.fuse() for each in runs], 0.15)
     assert_not_misled([each.refine() for each in runs[:3]], 0.05)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_phases_leave_the_networks_time_to_the_arrivals(seed):
+    """Else it runs off at half the users' skew, until arrivals are given up to hold it back."""
+    session = make_session(ROOM, WITH_BEACON, FAST, clocks="free-running")
+    routes, online = {"rover": WALK, "beacon": lambda t: BEACON_M}, Online(session, keep=True)
+    run = Scenario(session, routes, 2, seed, (3, None, 2), phase_sigma=0.15, user_walk=2e-9)
+    list(Fusion(session, online).process(run.measurements))
+    (chain,) = online.hindsight.chains
+    assert abs(chain.tables[0]["lateness"]).max() < 100
 
 
 def test_slow_pilots_fall_back_without_loss_and_say_what_would_do():

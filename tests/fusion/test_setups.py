@@ -125,6 +125,18 @@ def test_free_running_nodes_hours_apart_follow_a_beacon():
         assert row.skew == pytest.approx(clocks[row.node].skew(10) - clocks["c"].skew(10), abs=1e-8)
 
 
+def test_frequency_offsets_tell_the_skews_long_before_poor_arrivals_do():
+    def skew_rms(sigma_hz):
+        session, misses = make_session(users=WITH_BEACON, clocks="free-running"), []
+        for seed in range(6):
+            run = Scenario(session, BEACON_ROUTES, 2, seed, (1, 1, 30), frequency_sigma_hz=sigma_hz)
+            last = {x.node: x.skew for x in run.fuse().outputs if isinstance(x, ClockOffset)}
+            misses += [x - run.clocks[n].skew(2) + run.reference.skew(2) for n, x in last.items()]
+        return rms(misses)
+
+    assert skew_rms(1.0) < 0.5 * skew_rms(None)
+
+
 def test_a_beacon_makes_arrivals_alone_enough():
     session = make_session(users=WITH_BEACON)
     assert position_rms_m(fused(session, BEACON_ROUTES, sigmas=(None, None, 0.3))) < 0.2
