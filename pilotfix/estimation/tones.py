@@ -18,7 +18,7 @@ from pilotfix.estimation.acquisition.samples import as_complex
 from pilotfix.estimation.delay import tap_powers
 from pilotfix.session import Waveform
 
-_SURVEY_S = 0.25  # of air time between two looks at the spectrum
+_SURVEY_S = (1.0, 0.25)  # of air time between two looks at the spectrum: without tones, and with
 _MOST_TONES, _SURVEYED_PORTS = 6, 4
 _SHORTEST = 256  # samples: a notch in fewer would take too much of a pilot with it
 _PROMINENCE = 20.0  # of a tone's line over the lines around it
@@ -49,12 +49,8 @@ class ToneExciser:
         count, events = len(block.samples), []
         if count < _SHORTEST or not self._able:
             return block, []
-        last = self._surveyed
-        if (
-            not last
-            or last[0] != block.epoch
-            or abs(block.index - last[1]) > _SURVEY_S * self._rate
-        ):
+        last, every_s = self._surveyed, _SURVEY_S[bool(self._cycles)]
+        if not last or last[0] != block.epoch or abs(block.index - last[1]) > every_s * self._rate:
             self._surveyed = block.epoch, block.index
             events = self._survey(_by_port(block.samples[: self._piece, :_SURVEYED_PORTS]))
         if not self._cycles:
