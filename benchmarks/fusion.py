@@ -1,5 +1,7 @@
 """The fusion step beside Stone Soup's and FilterPy's EKFs, and its cost as users are added."""
 
+import gc
+import itertools
 import math
 import time
 from collections.abc import Callable
@@ -248,16 +250,19 @@ def crowd(users: int, seconds: float, clocks: str) -> Callable[[], Callable[[], 
     return lambda: run
 
 
-def compare_crowds(seconds: float = 4.0) -> None:
-    print("30 nodes, 10 Hz, default method. Target: real time, at most twice the cost per user.")
-    for clocks in ("phase-locked", "free-running"):
-        best = best_of({str(users): crowd(users, seconds, clocks) for users in (10, 100)}, rounds=2)
-        for users, (cpu_s, error_m) in best.items():
-            print(
-                f"  {clocks:13}{users:>4} users  {cpu_s / seconds:5.2f} of one core  "
-                f"{cpu_s / int(users) / (best['10'][0] / 10):4.2f} × the cost per user of 10  "
-                f"last fixes {error_m:.2f} m RMS (simulated)"
-            )
+def compare_crowds(start_s: float = 4.0, seconds: float = 10.0) -> None:
+    """All users begin at once, so the first seconds are told apart from the rest."""
+    print("30 nodes, 10 Hz, default method. Target: 400 users on one core.")
+    gc.set_threshold(20_000)  # as the commands do
+    for clocks, users in itertools.product(("phase-locked", "free-running"), (10, 100)):
+        setups = {str(span): crowd(users, span, clocks) for span in (start_s, seconds)}
+        (first_s, _), (all_s, error_m) = best_of(setups, rounds=1).values()
+        share = (all_s - first_s) / (seconds - start_s)
+        print(
+            f"  {clocks:13}{users:>4} users  {first_s / start_s:5.2f} of one core at first, "
+            f"then {share:4.2f}: {users / share:3.0f} users a core  "
+            f"last fixes {error_m:.2f} m RMS (simulated)"
+        )
 
 
 def main() -> None:
