@@ -7,7 +7,7 @@ from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.records import ClockOffset, Fix, Pose, Residual
 from pilotfix.files.columns import read_log
 from pilotfix.files.logs import CLOCKS, NODES, RESIDUALS, TRACK, LogWriter
-from tests.fusion.scenario import Scenario, assert_honest, make_session, rms
+from tests.fusion.scenario import Scenario, assert_honest, fused, make_session, rms
 
 # Two nodes in one corner make an ellipse that leans, and a third is blocked half way.
 PLACES = {"a": (-21, -13, 7), "b": (-12, -22, 5), "c": (-19, -20, 9)}
@@ -64,6 +64,16 @@ def test_positions_their_sigmas_and_their_correlation(runs):
     x, y, _ = (errors / sigmas).T
     assert np.median(leaning) > 0.6
     assert_honest(y - leaning * x, np.sqrt(1 - leaning**2))
+
+
+def test_each_sigma_belongs_to_its_own_axis():
+    """From two nodes far to the west, the place is vague along x alone."""
+    session = make_session({"a": (-60, -6, 5), "b": (-60, 7, 5)})
+    results = fused(session, seeds=6, sigmas=(0.5, None, None))
+    errors, sigmas = np.concatenate([result.positions() for result in results], axis=1)
+    assert np.median(sigmas[:, 0] / sigmas[:, 1]) > 3
+    for axis in range(2):
+        assert_honest(errors[:, axis], sigmas[:, axis])
 
 
 def test_velocities_and_the_count_of_nodes(runs):

@@ -56,6 +56,17 @@ def test_phase_beats_angles_and_arrivals_and_sharpens_the_velocity():
     assert velocity_rms(with_phase) < 0.3 * velocity_rms(without)
 
 
+def test_a_phase_residual_is_what_was_measured_too_much():
+    misses = []
+    for run in scenarios():
+        odd = [m for m in run.measurements if m.node == "b"][200]
+        result = run.fuse(
+            [replace(m, phase=m.phase + 0.9) if m is odd else m for m in run.measurements]
+        )
+        misses.append(result.residuals("b", -1)[200].phase)
+    assert 0.2 < np.mean(misses) < 1.1
+
+
 def slip(each, t):
     """One cycle, gained within a tenth of a second and not marked."""
     return replace(each, phase=each.phase + math.tau * min(max((t - 5) / 0.1, 0), 1))

@@ -30,7 +30,8 @@ def _log_likelihood(link: Entry, values: Table, kind: int, shift: float) -> floa
         if kind == ARRIVAL:
             detour = 0 < residual < sight.LONGEST_DETOUR_M
             blocked = 1.0 if detour else sight.blocked_density(ARRIVAL, residual, variance) * 10
-            blocked = max(blocked, (1 - link.prior) ** 2)  # a doubtful path may be no path at all
+            if -sight.LONGEST_DETOUR_M < residual < 0:  # a doubtful path may be no path at all
+                blocked = max(blocked, (1 - link.prior) ** 2)
             if shift > 0 and shift < sight.LONGEST_DETOUR_M:
                 timing, blocked = min(timing, 1.0), 1.0  # a detour may be steady too
         ratio *= timing
