@@ -7,15 +7,13 @@ Each seed is simulated, replayed and refined. It draws the clocks, the scatterer
 errors and a survey that is as good as the session says. With SESSION, that recording is timed.
 """
 
-import functools
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from benchmarks.yardstick import show
+from benchmarks.yardstick import show, timed
 from pilotfix.diagnosis.channel_watch import ChannelWatch
 from pilotfix.diagnosis.missing_pilots import PilotHunt
 from pilotfix.diagnosis.supervision import Watch
@@ -51,17 +49,6 @@ CHECKS = {
     PilotHunt: ("keep",),
 }
 spent_s: list[float] = []
-
-
-def timed(function: Callable[..., Any]) -> Callable[..., Any]:
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        start_s = time.thread_time()
-        result = function(*arguments)
-        spent_s.append(time.thread_time() - start_s)
-        return result
-
-    return call
 
 
 def timed_replay(session: Session, out: Path) -> tuple[Summary, float, float]:
@@ -121,7 +108,7 @@ def time_recording(path: Path) -> None:
 if __name__ == "__main__":
     for owner, names in CHECKS.items():
         for method in names:
-            setattr(owner, method, timed(getattr(owner, method)))
+            setattr(owner, method, timed(getattr(owner, method), spent_s, time.thread_time))
     if all(map(str.isdigit, sys.argv[1:])):
         main(*map(int, sys.argv[1:]))
     else:

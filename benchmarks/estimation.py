@@ -7,15 +7,13 @@ SESSION is a recording of a street with 20-port arrays. The default is the simul
 
 import sys
 import tempfile
-import time
-from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 
-from benchmarks.yardstick import fft_seconds, show
+from benchmarks.yardstick import fft_seconds, show, timed
 from pilotfix.core.pilots.allocations import seeded_pilot
 from pilotfix.core.records import Block
 from pilotfix.diagnosis.channel_watch import ChannelWatch
@@ -56,16 +54,6 @@ PARTS = {
         (ChannelWatch, "look_at_pilot"),
     ],
 }
-
-
-def timed(function: Callable, times: list[float]) -> Callable:
-    def wrapper(*arguments):
-        start = time.perf_counter()
-        result = function(*arguments)
-        times.append(time.perf_counter() - start)
-        return result
-
-    return wrapper
 
 
 def locked_pilots(session: Session, method: str, parts: dict, rounds: int) -> dict[str, float]:

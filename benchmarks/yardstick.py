@@ -1,6 +1,7 @@
 """F: the time of the one FFT that no receiver can skip."""
 
 import time
+from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
@@ -29,3 +30,15 @@ def show(work: str, value: float, unit: str, target: float | None = None) -> Non
         "" if target is None else f"target {target:g}: {'met' if value <= target else 'MISSED'}"
     )
     print(f"{work:<58}{value:8.2f} {unit:<6}{verdict}", flush=True)
+
+
+def timed(function: Callable, times: list[float], clock: Callable = time.perf_counter) -> Callable:
+    """The same function, which adds each call's seconds to `times`."""
+
+    def wrapper(*arguments):
+        start = clock()
+        result = function(*arguments)
+        times.append(clock() - start)
+        return result
+
+    return wrapper

@@ -34,7 +34,7 @@ class Findings:
         # By user: a time, and by how long its place had then been open rather than known.
         self._open_s: dict[str, tuple[float, float]] = {}
         self._untied: dict[str, list[float]] = {name: [] for name in session.nodes}  # first, last
-        self._jumped_s: dict[int, float] = {}
+        self.jumped_s = [-math.inf] * len(self._names)  # when each node's clock last did
         self._moved_s = np.full(len(self._names), math.inf)  # since when
         self._synchronised = False
 
@@ -72,10 +72,11 @@ class Findings:
         self._events.append(Event(user, "track-lost", text))
 
     def jumped(self, node: int, step_s: float, time_s: float) -> None:
-        if time_s > self._jumped_s.get(node, -math.inf) + _SAME_JUMP_S:
-            lone = node not in self._jumped_s and abs(step_s) * SPEED_OF_LIGHT < LONGEST_DETOUR_M
+        if time_s > self.jumped_s[node] + _SAME_JUMP_S:
+            first = self.jumped_s[node] == -math.inf
+            lone = first and abs(step_s) * SPEED_OF_LIGHT < LONGEST_DETOUR_M
             self._events.append(clock_jump(self._names[node], step_s, perhaps_echo=lone))
-        self._jumped_s[node] = time_s
+        self.jumped_s[node] = time_s
 
     def check_survey(self, time_s: float = math.inf) -> None:
         """Name the figures that have stayed far from the survey; without a time, all that are."""

@@ -65,8 +65,7 @@ class Hindsight:
         self._clocks = list(timeline.clocks.values())
         self._schedules: dict[Chain, _Schedule] = {}
         self._detours: dict[int, tuple[float, float]] = {}  # by node: when, and how long
-        # By node: when an arrival last bore its offset out, and when that last jumped.
-        self._agreed_s, self._jumped_s = np.full((2, len(self._clocks)), -math.inf)
+        self._agreed_s = np.full(len(self._clocks), -math.inf)  # when an arrival last fitted
         self._pending: Chain | None = None
         self._time_s = self._solved_s = 0.0
         self._credit = self._search_credit = _WORK_PER_S
@@ -230,7 +229,7 @@ class Hindsight:
             link["centre"], link["spread"] = link["offset"] + shift, UNKNOWN_M
             link["new_clock"], link["broken"] = NEW_CLOCK, 1
         if jumped:
-            self._clocks[node].jumped, self._jumped_s[node] = True, self._time_s
+            self._clocks[node].jumped = True
             self._findings.jumped(node, shift / SPEED_OF_LIGHT, self._time_s)
             self._retake(chain, since)
         else:
@@ -265,7 +264,7 @@ class Hindsight:
     def _is_vouched(self, chain: Chain, row: int, slot: int) -> bool:
         """Whether other users have borne a node's old offset out since this row."""
         node, since_s = chain.tables[1][row, slot]["node"], chain.tables[0][row]["time_s"]
-        several = len(self.rivals) > 1 and self._jumped_s[node] < since_s - _DRAG_S
+        several = len(self.rivals) > 1 and self._findings.jumped_s[node] < since_s - _DRAG_S
         return bool(several and self._agreed_s[node] > since_s + _DRAG_S)
 
     def _was_detour(self, chain: Chain, row: int, slot: int, shift_m: float) -> bool:

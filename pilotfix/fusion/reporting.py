@@ -143,12 +143,12 @@ class Reporter:
                 if delay and clock.index not in found:
                     found[clock.index] = clock.origin_ps - reference.origin_ps, *delay, 0.0
         due = [
-            node
-            for node, (_, _, variance, _) in sorted(found.items())
+            (node, whole_ps, offset_m, variance, skew)
+            for node, (whole_ps, offset_m, variance, skew) in sorted(found.items())
             if node in self._vouched and node != reference.index and variance < KNOWN_M**2
             if abs(time_s - self._reported_s[node]) >= _OFFSETS_EVERY_S
         ]
-        self._reported_s[due] = time_s
+        self._reported_s[[node for node, *_ in due]] = time_s
         return [
             ClockOffset(
                 time_ps=time_ps,
@@ -157,8 +157,7 @@ class Reporter:
                 sigma_s=math.sqrt(max(variance, 1e-12)) / SPEED_OF_LIGHT,
                 skew=skew if self._free_running else None,
             )
-            for node in due
-            for whole_ps, offset_m, variance, skew in [found[node]]
+            for node, whole_ps, offset_m, variance, skew in due
         ]
 
     def poses(self) -> list[Pose]:

@@ -67,12 +67,8 @@ def test_a_row_is_the_tangent_of_its_whole_model(kind, seed):
         if kind == RATE:  # the line of sight is taken as fixed
             slopes = predicted(kind, link, node, position, border)[1]
             return drift + skew - slopes[:3] @ unknowns[5:8]
-        clocks = (
-            0,
-            0,
-            offset + unknowns[-1] + lateness,
-            offset - skew + carrier + constant,
-        )  # any state will do as base
+        base = skew  # any state will do
+        clocks = 0, 0, offset + unknowns[-1] + lateness, offset - base + carrier + constant
         return plain + clocks[kind] + error
 
     value.measured, frame = model(about) + 0.02, np.zeros((nodes.FRAME_ROWS, 3))

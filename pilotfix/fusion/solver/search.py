@@ -187,10 +187,8 @@ def likeliest_places(
             for trial in range(4 * axes):
                 place[0], place[1], place[2] = entry[0], entry[1], entry[2]
                 place[trial // 2 % axes] += step_m * (2 * (trial % 2) - 1)
-                score, failed = (
-                    _score(place, slack_m, links, values, site, frames, work),
-                    failed + 1,
-                )
+                score = _score(place, slack_m, links, values, site, frames, work)
+                failed += 1
                 if score > entry[3]:
                     entry[0], entry[1], entry[2], entry[3] = place[0], place[1], place[2], score
                     failed = 0

@@ -50,12 +50,9 @@ def is_news(pilots: Table, links: Table, values: Table, k: int, agreed_s: Floats
         spread = value.white + value.lasting + value.variance
         early = not math.isnan(value.measured) and value.residual < -5 * math.sqrt(spread)
         news |= link.fresh or early
-        if (
-            link.filtered > 0.9
-            and value.residual**2 < 4 * spread
-            and value.variance < value.lasting
-        ):
-            agreed_s[link.node] = pilots[k].time_s if link.heard else agreed_s[link.node]
+        fits = value.residual**2 < 4 * spread and value.variance < value.lasting
+        if link.heard and link.filtered > 0.9 and fits:
+            agreed_s[link.node] = pilots[k].time_s
     return bool(news)
 
 

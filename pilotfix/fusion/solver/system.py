@@ -162,10 +162,8 @@ def store_estimate(
     borrowed, heard = 0.0, 1e-9  # the frame's error, which no number of links averages away
     for link in links:
         if link.heard:
-            borrowed, heard = (
-                borrowed + borrowed_variance(link, nodes[link.node], 0, YAW),
-                heard + 1,
-            )
+            borrowed += borrowed_variance(link, nodes[link.node], 0, YAW)
+            heard += 1
     for axis in range(3):
         pilot.covariance[axis, axis] += (pilot.covariance[axis, axis] > 0) * borrowed / heard
     pilot.speed = math.sqrt(squared + variance)  # a user is not still for want of evidence
