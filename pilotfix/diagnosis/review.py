@@ -86,15 +86,16 @@ def inquire(
     """
     beams = BeamsByNode(session, array_of)
 
-    def concluded(some: list[Pilot]) -> tuple[Watch, list[Output]]:
+    def concluded(some: list[Pilot], borne_out: set[str]) -> tuple[Watch, list[Output]]:
         watch = Watch(session, beams, as_it_goes=False)
+        watch.borne_out |= borne_out
         for pilot in some:
             watch.note(*pilot)
         return watch, watch.conclude(events)
 
-    whole = concluded(pilots)
+    whole = concluded(pilots, set())
     for start_s, stretch in () if whole[0].doubted else _stretches(pilots):
-        watch, found = concluded(stretch)
+        watch, found = concluded(stretch, whole[0].borne_out)
         if watch.doubted:
             when = f" This was found in the stretch that begins {start_s:.0f} s into the log."
             return watch, [

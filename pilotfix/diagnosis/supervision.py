@@ -65,6 +65,7 @@ class Watch:
         self._events: list[Event] = []
         self._said: dict[tuple[str, str], str] = {}
         self._held: list[Event] = []
+        self.borne_out: set[str] = set()  # nodes that have fitted the session
         self._unlocked = False  # the clocks drift, against the session's word
         self._explained = False  # a cause has been named, so symptoms are only notes
         self._inquiry: tuple[Verdict, Iterator[None]] | None = None
@@ -133,7 +134,7 @@ class Watch:
         for node, gap_s in gaps_s.items():
             self._say(timing.host_event(node, gap_s, exact=False))
         bench = self._bench()
-        verdict = Verdict(bench, bench.fit(bench.stated))
+        verdict = Verdict(bench, bench.fit(bench.stated), self.borne_out)
         if self._unlocked and self._widening is None:
             self._widen(bench, [verdict.stated])
         accused = {event.source for event in self._held if event.kind == "survey"}
@@ -142,6 +143,7 @@ class Watch:
     def _end(self, verdict: Verdict, last: bool) -> None:
         time_s, unexplained = self._history.time_s, verdict.is_contradicted
         self._inquiry = self._widening = None
+        self.borne_out |= verdict.fitting
         doubts = verdict.doubts or [verdict.best] * (self._unlocked or unexplained)
         self._widen(verdict.bench, doubts, unexplained)
         self._widened_s -= _REFRESH_S  # its evidence is as old as the search was long

@@ -1,7 +1,7 @@
 """Tries each cause as a change to the set-up, and keeps those that explain the misfit."""
 
 import math
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Set
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -46,6 +46,7 @@ class Verdict:
 
     bench: Bench
     stated: Fit
+    borne_out: Set[str] = frozenset()  # the nodes that have fitted the session on other pilots
     found: list[list[Trial]] = field(default_factory=list)  # each cause, then its equals
     open: list[Trial] = field(default_factory=list)  # likelier than no further cause, best first
 
@@ -81,6 +82,13 @@ class Verdict:
             not (self.doubts or self.misfits or self.is_contradicted)
             and self.bench.evidence.places >= _ENOUGH_PLACES
         )
+
+    @property
+    def fitting(self) -> set[str]:
+        """The nodes that these pilots bear out."""
+        places = self.best.links.weights.sum(axis=0) - self.best.missed()
+        enough = zip(self.bench.evidence.nodes, places >= _ENOUGH_PLACES / 2, strict=True)
+        return {name for name, each in enough if each} if self.is_sound else set()
 
     @property
     def is_clear(self) -> bool:
@@ -164,6 +172,8 @@ def _causes(
         yield from timing.of_offsets(bench, setup)
         yield from cabling.of_ports(bench, base, suspects)
     for name in suspects:
+        if name in verdict.borne_out:
+            yield from survey.of_shadow(bench, setup, name)
         yield from survey.of_node(bench, setup, name)
         yield from timing.of_computer(bench, setup, name, host_gaps_s.get(name, 0.0))
     yield from cabling.of_recordings(bench, setup, suspects)

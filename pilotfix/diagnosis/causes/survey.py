@@ -212,6 +212,15 @@ def of_beacon(bench: Bench, setup: Setup, name: str, suspects: list[str]) -> Ite
             yield Cause(node, "hidden-beacon", 0.0, starts, describe, is_fault=calibrates)
 
 
+def of_shadow(bench: Bench, setup: Setup, name: str) -> Iterator[Cause]:
+    """For a node that has fitted elsewhere. An echo can mimic almost any mistake for a while."""
+    hidden = setup.nodes[name].hidden
+    moving = {row.user for row in bench.evidence.rows} - {*bench.evidence.beacons, *hidden}
+    text = "It fits elsewhere, but not where the users now are. It seems to hear only echoes there."
+    starts = [setup.with_node(name, hidden=(*hidden, *sorted(moving)))] if moving else []
+    yield Cause(name, "shadow", 0.0, starts, lambda fit: text, is_fault=False)
+
+
 def _differ(one: Setup, other: Setup, name: str, field: str) -> bool:
     return not np.allclose(getattr(one.nodes[name], field), getattr(other.nodes[name], field))
 
