@@ -57,7 +57,7 @@ def solved(seed):
     online = Online(session, keep=True)
     list(Fusion(session, online).process(scenario.measurements))
     (chain,) = online.hindsight.chains
-    chain.tables[0]["novelty"] = 1.0
+    chain.tables[0]["novelty"] = chain.scatter.factor = 1.0
     for _ in range(30):
         chain.forward(0)
         online.border.solve([chain])

@@ -216,7 +216,7 @@ def of_shadow(bench: Bench, setup: Setup, name: str) -> Iterator[Cause]:
     """For a node that has fitted elsewhere. An echo can mimic almost any mistake for a while."""
     hidden = setup.nodes[name].hidden
     moving = {row.user for row in bench.evidence.rows} - {*bench.evidence.beacons, *hidden}
-    text = "It fits elsewhere, but not where the users now are. It seems to hear only echoes there."
+    text = "It fits the session elsewhere, but at some places it seems to hear only echoes."
     starts = [setup.with_node(name, hidden=(*hidden, *sorted(moving)))] if moving else []
     yield Cause(name, "shadow", 0.0, starts, lambda fit: text, is_fault=False)
 

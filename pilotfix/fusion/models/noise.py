@@ -24,7 +24,10 @@ _STRETCH = (0.5, 3.0)  # beyond these, white errors or wrong offsets pass for la
 _MOST_PHASE = 4.0  # a larger misfit of the phase is a slip
 _WARY, _WARY_S = 16.0, 8.0  # the least lasting variance over the white one at first; its decay
 _STEADY = 0.01  # of the usual wander: a good lock's
-_LEAST_ELEVATION = 0.25  # a flat array's co-elevations stick to its horizon, and then jump
+# No co-elevation is believed beyond its reported sigma: the ground's echo merges with a low path,
+# and a flat array's stick to its horizon. Both errors stay hidden for long, and then show at once.
+_LEAST_ELEVATION = 1.0
+_FIRST_S = 0.7  # to walk one correlation length, before which no fit can show a lasting error
 _DAMPING = 2.0  # a redundancy that speaks for the present value
 _LARGEST_STEP = 3.0
 # What is learnt of each kind: the white variance; the lasting one and the pace at which it changes,
@@ -123,6 +126,8 @@ class Noise:
         self._nodes["white"], self._nodes["lasting"] = moving[:, _WHITE], moving[:, _LASTING]
         # The first metres show the fast part of multipath, but little of the slow one.
         least = np.minimum(_WARY * moving[:, _WHITE], _REPORTED * _CAUTION) * self._wariness
+        first = _REPORTED * _CAUTION * self._wariness ** (_WARY_S / _FIRST_S)
+        least[:, :PHASE] = np.maximum(least[:, :PHASE], first)
         least[:, COELEVATION] = np.maximum(least[:, COELEVATION], _LEAST_ELEVATION)
         self._nodes["lasting"] = np.maximum(self._nodes["lasting"], least)
         self._nodes["still"] = factors[:, _STILL]

@@ -19,11 +19,11 @@ from pilotfix.fusion.models.tables import (
     wrap,
 )
 
-_SWITCH = 0.2  # the chance that sight is drawn anew within one look
+SWITCH = 0.2  # the chance that sight is drawn anew within one look
 _NO_ROOM_M, _ROOM_M = 0.2, 1.2  # a short link leaves no room for an obstacle, or little
 _UNHEARD = 0.5  # the chance of a direct path on a link that has fallen silent
 # Half of all indirect paths graze a wall or a corner, and the rest come from well off the line.
-_GRAZING = (0.1, 0.02, 1.0)  # azimuth and co-elevation in radians, detour in metres
+GRAZING = (0.1, 0.02, 1.0)  # azimuth and co-elevation in radians, detour in metres
 _FAR_OFF = (1.0, 0.3, 20.0)
 # The most that a value says by agreeing. A wall's echo keeps its elevation, and a steady detour can
 # hide in an offset, so those two must not outweigh an azimuth that misses.
@@ -46,7 +46,7 @@ def direct_density(residual: float, variance: float) -> float:
 def blocked_density(kind: int, residual: float, variance: float) -> float:
     """Two Cauchy densities, and for an arrival only their late sides."""
     density = 0.0
-    for width in (_GRAZING[kind], _FAR_OFF[kind]):
+    for width in (GRAZING[kind], _FAR_OFF[kind]):
         spread = width**2 + variance
         density += 0.5 / math.pi * math.sqrt(spread) / (spread + residual**2)
     if kind == ARRIVAL:
@@ -113,7 +113,7 @@ def _evidence(link: Entry, values: Table) -> float:
 @inner
 def _switch(link: Entry) -> tuple[float, float]:
     """The chance that sight is drawn anew before this pilot, and that it is then direct."""
-    chance = 1.0 if link.fresh else _SWITCH * link.passage
+    chance = 1.0 if link.fresh else max(SWITCH * link.passage, link.handover)
     blocked = (1 - link.prior) * min(link.distance / _ROOM_M, 1.0)
     return chance, 1 - blocked if link.heard else _UNHEARD
 
@@ -137,7 +137,7 @@ def _weigh(link: Entry, values: Table, direct: float, still: int, holds: bool) -
         else:
             spread = value.white + value.lasting + value.residual**2
             if kind < PHASE:
-                spread += _GRAZING[kind] ** 2 + ((1 - direct) * _FAR_OFF[kind]) ** 2
+                spread += GRAZING[kind] ** 2 + ((1 - direct) * _FAR_OFF[kind]) ** 2
             value.doubt = min(odds * spread / link.weight, WORTHLESS) + value.stray
             if kind == ARRIVAL and holds:
                 value.doubt = min(value.doubt, ((1 - direct) * _FAR_OFF[kind] / 2) ** 2)

@@ -79,6 +79,8 @@ LINK = _record(
     " support_before support"  # log odds, so far, that its bearings were a direct path's
     # Likelihood ratios for it: from this pilot, from those that follow, and from a search.
     " evidence later found"
+    # The chance that another path has taken over, and the error of the arrival on its path.
+    " handover jitter jitter_variance"
     # The shares that are new: of the lasting errors; of sight since the last pilot, and last value.
     " renewal passage weight distance bearing slant yaw_slope"
     " across silent_s"  # the variance of its last bearing, in m², and that one's age

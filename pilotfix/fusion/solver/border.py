@@ -9,6 +9,7 @@ import scipy.linalg
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import kernel
 from pilotfix.fusion.models.tables import DELAY, NODE_COLUMNS, Table
+from pilotfix.fusion.solver.scatter import Scatter
 
 BLUNDER = 5.0  # sigmas: a surveyed figure that the data move further was written down wrong
 _ASTRAY, _FIT = 3.0, 30.0  # times the median sum of squares of a pilot, and a sound one's
@@ -16,6 +17,8 @@ _ONE = np.zeros(1, np.int64)  # its place
 
 
 class Contributor(Protocol):
+    scatter: Scatter
+
     @property
     def unknowns(self) -> Integers:
         """For each of its columns after the first, node · NODE_COLUMNS + which of the node's."""
@@ -50,8 +53,8 @@ class Border:
             misfits = np.array([_misfit(self._mean, *part) for part in parts])
             misfits /= [chain.weight for chain in chains]
             shares = 1 / np.maximum(misfits / (_ASTRAY * np.median(misfits) + _FIT), 1.0)
-        for part, share in zip(parts, shares.tolist(), strict=True):
-            _scatter(normal, *part, share)
+        for chain, part, share in zip(chains, parts, shares.tolist(), strict=True):
+            _add(normal, *part, share / chain.scatter.factor)
         # Scaled by the prior, since metres of delay and radians of yaw are many orders apart.
         sigma = np.sqrt(self._prior.ravel()[self._unknowns])
         scaled = normal[1:, 1:] * sigma * sigma[:, None] + np.eye(size - 1)
@@ -132,7 +135,7 @@ def _misfit(mean: Floats, places: Integers, information: Floats) -> float:
 
 
 @kernel
-def _scatter(target: Floats, places: Integers, source: Floats, share: float) -> None:
+def _add(target: Floats, places: Integers, source: Floats, share: float) -> None:
     for i in range(len(source)):
         for j in range(len(source)):
             target[places[i], places[j]] += share * source[i, j]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from pilotfix.core.arrays import Floats, Integers
-from pilotfix.fusion.models import sight
+from pilotfix.fusion.models import handover, sight
 from pilotfix.fusion.models.dilution import dilute
 from pilotfix.fusion.models.tables import (
     ARRIVAL,
@@ -24,6 +24,7 @@ from pilotfix.fusion.models.tables import (
 from pilotfix.fusion.models.visits import Visits
 from pilotfix.fusion.solver import intake, kalman, sweeps, system
 from pilotfix.fusion.solver.border import Border
+from pilotfix.fusion.solver.scatter import Scatter
 from pilotfix.fusion.solver.sweeps import Belief, Settings, Tables
 
 _CHECKPOINT_S = 0.5
@@ -69,6 +70,7 @@ class Chain:
         self._border = np.ones(1), np.zeros((1, 1))
         self.checkpoints: list[tuple[int, Belief]] = []  # each the belief before that row
         self._tapes: list[sweeps.Tape] = []
+        self.scatter = Scatter()
         self._about, self._last_step, self._relaxation = np.ones(1), np.zeros(0), 1.0
 
     @property
@@ -143,6 +145,7 @@ class Chain:
         """Write what the earlier pilots expect of this one."""
         intake.inherit(*self.tables, k)
         self._look_ahead(k)
+        handover.notice(*self.tables, k)
         pilot = self.tables[0][k]
         if pilot["new_track"]:  # bearings are judged at the place that the search found
             self.tables[2][k, :, :ARRIVAL]["variance"] = _FOUND_WITHIN**2
@@ -187,6 +190,7 @@ class Chain:
         variances = self._shared.survey_variances[node, figures]
         self._belief = kalman.detach(*self._belief, self._columns[node, figures], variances)
         self.checkpoints[-1] = self.checkpoints[-1][0], self._belief
+        self.scatter.restart(self.tables[0]["time_s"][self.checkpoints[-1][0]])
 
     def retake(self, k: int) -> None:
         """Take in a pilot again after `rewind`."""
@@ -221,6 +225,11 @@ class Chain:
         self._relinearise(self.tables[0][first : self.count], stride)
         return stride
 
+    def learn_scatter(self) -> None:
+        times_s = self.tables[0]["time_s"]
+        marks = [(times_s[row], belief[2]) for row, belief in self.checkpoints]
+        self.scatter.learn([*marks, (self.time_s + 1e-6, self.information)], *self.border)
+
     def block_at(self, time_s: float) -> int:
         """The first checkpoint that is not before this time, or else the last."""
         block, times_s = len(self.checkpoints) - 1, self.tables[0]["time_s"]
@@ -230,6 +239,8 @@ class Chain:
 
     def let_go(self, block: int) -> None:
         """Forget the pilots before a checkpoint, in which all that they said lives on."""
+        for row, belief in self.checkpoints[:block]:
+            self.scatter.remember(self.tables[0]["time_s"][row], belief[2])
         del self.checkpoints[:block]
         if (first := self.checkpoints[0][0]) > max(self.count // 2, 16):
             self._relocate(first, len(self.tables[0]))

@@ -38,5 +38,6 @@ def iterate(
     sums = noise.sums()
     for chain in blocks:
         gather(*chain.tables, *spans[chain], *sums)
+        chain.learn_scatter()
     step = noise.learn(*sums, max(chain.time_s for chain in blocks))
     return stride < _SETTLED_STRIDE and change < _SETTLED_WEIGHT and step < _SETTLED_NOISE

@@ -28,8 +28,9 @@ def _log_likelihood(link: Entry, values: Table, kind: int, shift: float) -> floa
         residual = arrival.residual * growth - shift * (kind == ARRIVAL)
         timing = sight.likelihood_ratio(ARRIVAL, residual, variance)
         if kind == ARRIVAL:
-            detour = 0 < residual < sight.LONGEST_DETOUR_M
-            blocked = 1.0 if detour else sight.blocked_density(ARRIVAL, residual, variance) * 10
+            if not 0 < residual < sight.LONGEST_DETOUR_M:
+                blocked = sight.blocked_density(ARRIVAL, residual, variance)
+                blocked /= sight.blocked_density(ARRIVAL, 0.0, variance)
             if -sight.LONGEST_DETOUR_M < residual < 0:  # a doubtful path may be no path at all
                 blocked = max(blocked, (1 - link.prior) ** 2)
             if shift > 0 and shift < sight.LONGEST_DETOUR_M:
