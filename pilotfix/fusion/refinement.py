@@ -7,7 +7,7 @@ from pilotfix.core.records import Event, Fix, Measurement
 from pilotfix.fusion.engine import Fusion, Output
 from pilotfix.fusion.estimator import Online
 from pilotfix.fusion.models.noise import Noise
-from pilotfix.fusion.solver.arcs import mend_arcs
+from pilotfix.fusion.solver.arcs import find_fades, mend_fades
 from pilotfix.fusion.solver.border import Border
 from pilotfix.fusion.solver.chain import Chain
 from pilotfix.fusion.solver.fitting import iterate
@@ -16,8 +16,7 @@ from pilotfix.session import Session
 # Graduated non-convexity: sigmas first count so many times, which lets go of poor early choices.
 _INFLATIONS = (3.0, 2.0, 1.4)
 _ROUNDS, _MOTION_STEPS = 12, 3
-# Cycles: the surest arcs are joined first, which sharpens the rest.
-_TOLERANCES = (0.1, 0.2, 0.3)
+_MENDINGS = 4  # each fade that is bridged sharpens the others
 
 
 def refine(
@@ -66,10 +65,17 @@ def _solve(
         tables = [(each.tables[0][: each.count], each.tables[2][: each.count]) for each in chains]
         if sum(noise.learn_motion(*each) for each in tables):
             settle(0.5, 1)
-    for number, tolerance in enumerate(_TOLERANCES):
-        if sum(mend_arcs(chain, tolerance) for chain in chains):
-            noise.assume_steady()
-            settle(0.7 + 0.1 * number, 3)
+    mended = 0
+    for number in range(_MENDINGS):
+        fades = {chain: find_fades(chain) for chain in chains}
+        if not any(fades.values()):
+            break
+        noise.assume_steady()
+        settle(0.6 + 0.1 * number, 2)
+        if not (mended := sum(mend_fades(*each) for each in fades.items())):
+            break
+    if mended:
+        settle(0.9, 3)
 
 
 def _rows(number: int, chain: Chain) -> Iterator[tuple[float, int, int, Chain]]:

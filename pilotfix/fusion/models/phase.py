@@ -87,7 +87,11 @@ def continue_arc(transition: Entry, link: Entry, elapsed_s: float, step: float) 
         transition.rate_noise = (_ALIASES * link.alias) ** 2
         transition.cross_noise = transition.rate_noise * elapsed_s
         transition.noise += transition.cross_noise * elapsed_s
-    if link.new_arc:
+    if link.gauged:  # the idle rate adds up the constant's changes, and so gives their variance
+        transition.noise += link.new_arc * _UNKNOWN_M**2
+        transition.rate_decay = 1.0
+        transition.rate_noise = transition.cross_noise = transition.noise
+    elif link.new_arc:
         forget(transition, 0.0, _UNKNOWN_M)
 
 

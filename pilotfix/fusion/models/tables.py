@@ -91,7 +91,7 @@ LINK = _record(
     # The rate of one cycle per pilot, and the arc's own rate while that floats; its pin.
     " alias rate rate_variance pin",
     "node heard fresh own_frame cone bearings new_clock clock_state"
-    " arc_state broken new_arc was_new mended floats new_rate pinned",
+    " arc_state broken new_arc was_new gauged mended floats new_rate pinned",
     columns=("i8", NODE_COLUMNS),
     axis=("f8", 3),
     rivals=("f8", (BEARINGS, 4)),  # azimuth or cone, co-elevation, likelihood, side of the axis
