@@ -16,7 +16,7 @@ from pilotfix.calibration.receiver.response import (
     shifted,
 )
 from pilotfix.calibration.receiver.sources import steering
-from pilotfix.calibration.receiver.walk import trims_from_walk
+from pilotfix.calibration.receiver.walk import Walk
 from pilotfix.calibration.receiver.watch import ChainWatch
 from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.errors import PilotfixError, suggest
@@ -33,7 +33,7 @@ from pilotfix.session.sections.calibration import CalibrationSettings
 
 _PATIENCE = 50  # pilots of other users before a silent reference is reported
 _OFFSET_STEP = 0.05  # subcarriers by which a carrier may move before its response follows
-_WALK_PILOTS, _WALK_PS, _WALK_TRIES = 24, PS_PER_S, 60
+_WALK_PILOTS, _WALK_PS = 12, PS_PER_S // 2
 _SHIFT_PER_NEPER = 0.35  # radians, for an array about a wavelength across
 _ECHO_SHARE = 0.05
 _PROBLEMS = ("not-calibrated", "echoes")
@@ -83,11 +83,12 @@ class ReceiverCalibration:
                 ):  # it knows nothing that the reference does not
                     self._stored = None
             self._watch = ChainWatch(self._subcarriers, settings.pilots, self._calibrate)
-        self._array, self._tries = array, _WALK_TRIES
         self._is_flat = bool(settings.beacon and array and array_view(array, None).flat)
-        self._walks: dict[str, list[Measurement]] = {}  # by user, while they may yet trim the gains
-        if settings.beacon and not settings.echo_free:
-            self._walks = {name: [] for name, user in session.users.items() if not user.position_m}
+        self._array = array
+        self._walk: Walk | None = None  # while it may yet trim the gains
+        self._steps: dict[str, list[Measurement]] = {
+            name: [] for name, user in session.users.items() if not user.position_m
+        }
         self._offsets_hz: dict[str, float] = {}  # of each user's carrier from the node's
         self._calibrated_at_hz = 0.0  # the reference's offset, at which the watch sees the chains
         self._now_ns: int | None = None
@@ -170,26 +171,31 @@ class ReceiverCalibration:
 
     def learn(self, measurement: Measurement) -> list[Event]:
         """Take what was measured with `response_for`. A user's first steps may trim the gains."""
-        walk = self._walks.get(measurement.user)
-        if walk is None or not measurement.port_values or self._array is None:
+        steps, walk = self._steps.get(measurement.user), self._walk
+        if steps is None or walk is None or not measurement.port_values:
             return []
-        walk.append(measurement)
-        if len(walk) < _WALK_PILOTS or abs(measurement.time_ps - walk[0].time_ps) < _WALK_PS:
+        steps.append(measurement)
+        if len(steps) < _WALK_PILOTS or abs(measurement.time_ps - steps[0].time_ps) < _WALK_PS:
             return []
-        values = np.array([each.port_values for each in walk[:: len(walk) // _WALK_PILOTS]])
-        walk.clear()
-        self._tries -= 1
-        trims = trims_from_walk(self._array, values.view(complex), self._beacon)
-        if trims is not None or not self._tries:
-            self._walks = {}
+        some = steps[:: len(steps) // _WALK_PILOTS]
+        steps.clear()
+        snr = 10 ** (np.median([each.snr_db or 0.0 for each in some]) / 10) * len(self._subcarriers)
+        trims = walk.feed(np.array([each.port_values for each in some]).view(complex), 1 / snr)
+        if walk.is_over:
+            self._walk = None
         if trims is None or not (self._watch and self._watch.response):
             return []
+        self._steps = {user: [] for user in self._steps}  # they were taken with the old gains
         self._watch.response = self._watch.response.changed(trims)
         off_deg = abs(np.angle(trims / trims.sum(), deg=True)).max()
         text = (
             f"The pilots of {measurement.user} show that the beacon's echoes had left a port "
-            f"{off_deg:.0f}° off. That is corrected, but all bearings may still be shifted alike."
+            f"{off_deg:.0f}° off. That is corrected"
         )
+        if walk.by_chips:
+            text += ": the chains are as in the array file, but for the phase between two chips."
+        else:
+            text += ", but all bearings may still be shifted alike."
         return [Event(self._node, "trimmed", text)]
 
     def doubt(self) -> None:
@@ -226,9 +232,13 @@ class ReceiverCalibration:
             self._echo_share = float(abs(np.mean(ripple[:, 1:] * ripple[:, :-1].conj())))
             gains, more = direct_path(flat, subcarriers)
             delays_s = (delays + more - np.median(delays + more)) / self._spacing_hz
-            # Echoes spread the ports' levels as much as their phases, and levels can be seen.
-            self._sigma_shift = _SHIFT_PER_NEPER * float(np.log(abs(gains)).std())
             delays_s = believed_delays(delays_s, flat, subcarriers.astype(float) * self._spacing_hz)
+            assert self._array is not None
+            self._walk = Walk(self._array, self._beacon, gains * self._steering.mean(1), gains)
+            trims = self._walk.first_trims()
+            # Echoes move all bearings as much as the levels and phases that can be seen to be off.
+            seen = np.log(abs(gains)) + 1j * np.angle(trims / trims.sum())
+            self._sigma_shift, gains = _SHIFT_PER_NEPER * float(seen.std()), gains * trims
         if stored:
             return replace(stored.changed(gains, delays_s), measured_ns=self._now_ns)
         return ReceiverResponse(

@@ -1,10 +1,16 @@
-"""A beacon's calibration put right by the first metre that a user walks.
+"""A beacon's calibration put right by the first metres that a user walks.
 
 Where the band resolves no echo, a beacon can leave a port tens of degrees off. A user's echoes
-change with every step and the chains do not, so the gains that make each of its pilots look most
-like one plane wave are the chains'. They leave open a common shift of the bearings, at least for
-a line array, and that is still taken from the beacon.
+change with every step and the chains do not, so the chains' gains are those that make each of its
+pilots look most like one plane wave. With m the share of a pilot's power that is not, and echoes of
+unknown strength, gains cost Σ (ports − 1) log(m + m₀) over the beacon and the places of the walk.
+
+Two receivers are weighed against each other. One has any gain in each chain: the walk then leaves
+open a common shift of a line array's bearings, which is still taken from the beacon. The other is
+as it was in the scan but for one phase between its two chips, and leaves no shift open.
 """
+
+import math
 
 import numpy as np
 
@@ -13,50 +19,121 @@ from pilotfix.calibration.receiver.sources import chain_gains, subspaces, unexpl
 from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.geometry import spherical_basis
 
-_DIRECTIONS, _STARTS, _ROUNDS, _SHIFTS = 600, 4, 4, 12
-_MOVED = 0.85  # pilots that are more alike than this share their echoes
-_BETTER = 0.05  # of the power, which the gains must explain in pilots that they have not seen
-_BEACON_WEIGHT = 0.1  # of its misfit, against the mean of the walk's
+_DIRECTIONS, _STARTS, _ROUNDS, _SHIFTS, _MOST_PILOTS = 600, 3, 3, 12, 96
+_LOOKS = (1, 2, 4, 8, 16)  # after so many stretches: each trim breaks the carrier phase's arcs
+_MOVED = 0.04  # of the power: pilots that differ by less share their echoes
+_LEAST_MISFIT = 0.01  # m₀: the array file's error, and the step between the directions
+_ECHOES = 0.03  # of the power: a walk that misfits by less finds no fault with the calibration
+_MOST_FREEDOM = 3  # an echo spoils all ports at once, so many ports are not many witnesses
+_PLACES_PER_STRETCH, _MOST_PLACES = 2.0, 16.0  # a wall's echo changes only over metres
+# In log odds: against a phase and a level that are left free, and what a change must win by.
+_FREE_PHASE, _FREE_LEVEL, _PROOF = 3.0, 1.0, 1.0
 
 
-def trims_from_walk(array: Eadf, values: Complexes, beacon: Complexes) -> Complexes | None:
-    """The gains (ports,) that are still in a moving user's `values` (pilots, ports), if any show.
+class Walk:
+    """Fed stretches of a user's pilots, it says when they call for other gains."""
 
-    `beacon` (ports,) is the array's response to it, and so what the calibration makes of it.
-    """
-    values = values / (np.linalg.norm(values, axis=1, keepdims=True) + 1e-300)
-    early, late = np.array_split(values, 2)
-    if np.mean(abs(early.conj() @ late.T) ** 2) > _MOVED:
-        return None
-    spans = subspaces(array, spherical_basis(*array.sector.spread(_DIRECTIONS))[0])
-    columns = spans.conj().transpose(2, 1, 0)
+    def __init__(self, array: Eadf, beacon: Complexes, heard: Complexes, gains: Complexes) -> None:
+        """The array's response to the beacon, what was heard of it, and the calibration's gains.
 
-    def explained(some: Complexes) -> Floats:
-        some = some / (np.linalg.norm(some, axis=-1, keepdims=True) + 1e-300)
-        return np.asarray(sum(abs(some @ each) ** 2 for each in columns))
+        Each has shape (ports,).
+        """
+        self._beacon, self._heard, self._gains = _unit(beacon), heard, _unit(gains)
+        self._spans = subspaces(array, spherical_basis(*array.sector.spread(_DIRECTIONS))[0])
+        self._columns = [c for c in self._spans.conj().T.astype(np.complex64) if c.any()]
+        self._freedom = min(array.ports - 1, _MOST_FREEDOM)
+        self._stretches: list[Complexes] = []
+        self.by_chips = False  # the latest gains are those of two chips
 
-    def misfit(some: Complexes) -> float:
-        return float(1 - explained(some).max(axis=-1).mean())
+    def first_trims(self) -> Complexes:
+        """Before any step: those that give two chips' gains, if the beacon alone suggests such."""
+        gains, nowhere = self._gains, self._beacon[None]
+        if (chips := self._chips(nowhere, 0.0)) is not None:
+            more = self._cost(nowhere, chips, 0.0) - self._cost(nowhere, gains, 0.0)
+            if more < (self._freedom - 1) * _FREE_PHASE:
+                self._gains, self.by_chips = _unit(chips), True
+        return self._gains / gains
 
-    def fitted(some: Complexes, gains: Complexes) -> Complexes:
+    @property
+    def is_over(self) -> bool:
+        return len(self._stretches) >= _LOOKS[-1]
+
+    def feed(self, values: Complexes, noise: float = 0.0) -> Complexes | None:
+        """The trims (ports,) that a calibration still needs, once any show.
+
+        `values` (pilots, ports) have the gains and all earlier trims taken out, and `noise` is its
+        share of their power.
+        """
+        early, late = np.array_split(values := _unit(values * self._gains), 2)
+        if not 1 - np.mean(abs(early.conj() @ late.T) ** 2) > _MOVED + 4 * noise:
+            return None
+        self._stretches.append(values)
+        if len(self._stretches) not in _LOOKS or (gains := self._better_gains()) is None:
+            return None
+        trims, self._gains = _unit(gains) / self._gains, _unit(gains)
+        return np.asarray(trims)
+
+    def _better_gains(self) -> Complexes | None:
+        values = np.concatenate(self._stretches)
+        values = values[:: math.ceil(len(values) / _MOST_PILOTS)]
+        if self._misfits(values / self._gains).mean() < _ECHOES:
+            return None
+        places = min(_PLACES_PER_STRETCH * len(self._stretches), _MOST_PLACES)
+        looseness = self._freedom * (_FREE_PHASE + _FREE_LEVEL) - _FREE_PHASE
+
+        def cost(gains: Complexes, by_chips: bool) -> float:
+            return self._cost(values, gains, places) + looseness * (not by_chips)
+
+        least, best = cost(self._gains, self.by_chips) - _PROOF, None
+        for gains, by_chips in (
+            (self._any(values, places), False),
+            (self._chips(values, places), True),
+        ):
+            if gains is not None and cost(gains, by_chips) < least:
+                least, best, self.by_chips = cost(gains, by_chips), gains, by_chips
+        return best
+
+    def _chips(self, values: Complexes, places: float) -> Complexes | None:
+        """The second half of the ports at any phase."""
+        if (ports := values.shape[1]) < 4 or ports % 2:
+            return None
+        second, phase = np.arange(ports) >= ports // 2, 0.0
+        for steps in np.radians([np.arange(0, 360, 30), np.arange(-6, 6) * 3]):
+            costs = [self._cost(values, np.exp(1j * p * second), places) for p in phase + steps]
+            phase += steps[np.argmin(costs)]
+        return np.asarray(np.exp(1j * phase * second))
+
+    def _any(self, values: Complexes, places: float) -> Complexes:
+        """Those that suit the walk best, shifted to suit the beacon if the walk hardly minds."""
+        turns = np.random.default_rng(0).random((_STARTS, len(self._gains)))
+        starts = self._gains, *np.exp(2j * np.pi * turns)
+        fits = [self._fitted(values, start) for start in starts]
+        best = min(fits, key=lambda each: self._cost(values, each, _MOST_PLACES))
+        shifted = best * np.exp(1j * np.angle(self._spans[:, :, -1] * self._beacon.conj()))
+        off = unexplained(self._heard / shifted, self._beacon[:, None])
+        shifts = [best, *shifted[off.argsort()[:_SHIFTS]]]
+        return min(shifts, key=lambda each: self._cost(values, each, places))
+
+    def _fitted(self, values: Complexes, gains: Complexes) -> Complexes:
         for _ in range(_ROUNDS):
-            best = spans[explained(some / gains).argmax(axis=-1)]
-            gains = chain_gains(some, best, np.ones(len(some)))
+            nearest = self._spans[self._explained(values / gains).argmax(axis=-1)]
+            gains = chain_gains(values, nearest, np.ones(len(values)))
         return gains
 
-    if misfit(late) < _BETTER:
-        return None
-    turns = (
-        np.random.default_rng(0).random((_STARTS, array.ports)) * np.sign(range(_STARTS))[:, None]
-    )
-    gains = min(
-        (fitted(early, np.exp(2j * np.pi * t)) for t in turns), key=lambda g: misfit(early / g)
-    )
-    if misfit(late / gains) > misfit(late) - _BETTER:
-        return None
-    gains = fitted(values, gains)
-    shifted = gains * np.exp(1j * np.angle(spans[:, :, -1] * beacon.conj()))
-    off = unexplained(beacon / shifted, (beacon / np.linalg.norm(beacon))[:, None])
-    own = unexplained(beacon / gains, (beacon / np.linalg.norm(beacon))[:, None])
-    candidates = [(gains, own), *((shifted[k], off[k]) for k in off.argsort()[:_SHIFTS])]
-    return min(candidates, key=lambda c: misfit(values / c[0]) + _BEACON_WEIGHT * c[1])[0]
+    def _cost(self, values: Complexes, gains: Complexes, places: float) -> float:
+        walk = np.log(self._misfits(values / gains) + _LEAST_MISFIT).mean()
+        off = float(unexplained(self._heard / gains, self._beacon[:, None]))
+        beacon = math.log((off + _LEAST_MISFIT) / (1 - off + _LEAST_MISFIT))  # it is in plain sight
+        # A pilot's own direction takes up half a complex value.
+        return float((self._freedom - 0.5) * places * walk + self._freedom * beacon)
+
+    def _misfits(self, values: Complexes) -> Floats:
+        return np.asarray(1 - self._explained(values).max(axis=-1))
+
+    def _explained(self, values: Complexes) -> Floats:
+        unit = _unit(values).astype(np.complex64)
+        return np.asarray(sum(abs(unit @ each) ** 2 for each in self._columns))
+
+
+def _unit(values: Complexes) -> Complexes:
+    return np.asarray(values / (np.linalg.norm(values, axis=-1, keepdims=True) + 1e-300))

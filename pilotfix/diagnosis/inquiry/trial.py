@@ -88,15 +88,24 @@ class Bench:
         """As the node would have had them with this set-up in its session. Needs `beams`."""
         node, values = setup.nodes[name], self._plain(setup, name)
         assert values is not None
-        order = slice(None) if node.wiring is None else list(node.wiring)
         if self.calibration_beacon(node.recording):
             if node.recording not in self._believed:
                 self._believed[node.recording] = self._steering(self.stated, node.recording)
             believed, meant = self._believed[node.recording], self._steering(setup, name)
             if node.wiring is not None or abs(meant - believed).max() > 1e-9:
-                values = (values / believed)[:, order] * meant
+                return self._over_beacon(setup, name) * meant
         elif node.wiring is not None:
-            values = values[:, order]
+            values = values[:, list(node.wiring)]
+        return values if node.gains is None else values / node.gains
+
+    def _over_beacon(self, setup: Setup, name: str) -> Complexes:
+        """The values over the beacon's, which no calibration changes, and in the set-up's order."""
+        node, values = setup.nodes[name], self._plain(setup, name)
+        assert values is not None
+        beacon = self.calibration_beacon(node.recording)
+        own = values[[row.user == beacon for row in self.evidence.rows]]
+        own = own[0] if own.size and own[0].all() else self._steering(self.stated, node.recording)
+        values = (values / own)[:, slice(None) if node.wiring is None else list(node.wiring)]
         return values if node.gains is None else values / node.gains
 
     def port_cost(self, setup: Setup, name: str) -> float:
@@ -108,9 +117,9 @@ class Bench:
 
     def port_costs_if_turned(self, setup: Setup, name: str, steps_deg: Floats) -> Floats:
         """The same for other yaws, of a node that was calibrated on a beacon."""
-        beams, values = self.beams(setup, name), self.port_values(setup, name)
+        beams, values = self.beams(setup, name), self._over_beacon(setup, name)
         assert beams is not None
-        factors = self._steering(setup, name, steps_deg) / self._steering(setup, name)
+        factors = self._steering(setup, name, steps_deg)
         weights = self.evidence.column(setup, name).weights * self.evidence.row_weights
         return np.asarray(beams.costs(values * factors[:, None]) @ weights)
 
