@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -150,6 +151,8 @@ class NodePipeline:
 
     def warm_up(self, every: bool = True) -> None:
         """Compile the kernels, so that no real pilot waits for that; or only the usual ones."""
+        if self._calibration:
+            import_module("scipy.optimize")
         waveform = self._session.require_waveform()
         pilot = next(iter(self._pilots.values())).samples(waveform)
         sector = self.array.sector

@@ -7,6 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from pilotfix.fusion.models import links, nodes, sight, tables
 from pilotfix.fusion.models.tables import ARRIVAL, AZIMUTH, COELEVATION, PHASE, RATE, YAW
+from pilotfix.fusion.solver.scatter import Scatter
 
 
 def record(kind):
@@ -115,3 +116,18 @@ def test_the_densities_of_sight_sum_to_one_and_a_detour_is_never_short(kind):
     assert np.trapezoid([direct, blocked], misses) == pytest.approx([1, 1], abs=0.01)
     early = np.trapezoid(blocked * (misses < -0.2), misses)
     assert (early < 0.001) == (kind == ARRIVAL)
+
+
+@pytest.mark.parametrize("excess", [0.0, 3.0])
+def test_scatter_finds_by_how_much_stretches_disagree(excess):
+    """Twelve unknowns, each measured once in each of four stretches that have their own bias."""
+    factors = []
+    for seed in range(20):
+        rng, scatter = np.random.default_rng(seed), Scatter()
+        values = rng.normal(7, (1 + excess) ** 0.5, (4, 12))
+        rows = [np.c_[-each, np.eye(12)] for each in values]
+        sums = np.cumsum([np.zeros((13, 13)), *(each.T @ each for each in rows)], axis=0)
+        spread = np.pad(np.eye(12) / 4, (1, 0))
+        scatter.learn(list(enumerate(sums)), np.r_[1, values.mean(axis=0)], spread)
+        factors.append(scatter.factor)
+    assert np.mean(factors) == pytest.approx(1 + excess, rel=0.15)

@@ -97,6 +97,18 @@ def test_a_break_in_one_nodes_phase_misleads_neither_solver(fault):
     assert_not_misled([scenario.refine(log) for scenario, log in logs], 0.05)
 
 
+def test_cycles_that_two_nodes_gain_in_one_long_fade_are_not_guessed():
+    def faded(each, t):
+        cycles = {"b": 1, "c": 2}.get(each.node, 0) * min(max((t - 4) / 3, 0), 1)
+        sigma = 0.8 if cycles > 0 and t < 7 else each.sigma_phase
+        return replace(each, phase=each.phase + math.tau * cycles, sigma_phase=sigma)
+
+    runs = scenarios()
+    assert_not_misled(
+        [s.refine([faded(m, s.time_s(m)) for m in s.measurements]) for s in runs], 0.2
+    )
+
+
 def test_a_turning_antenna_winds_all_phases_alike_and_does_no_harm():
     def wound(scenario, each):
         sent_s = np.array(scenario.sent["rover"])

@@ -91,3 +91,18 @@ def test_bearings_that_a_beacons_echoes_have_turned_are_not_taken_for_a_yaw():
     assert rms([result.rmse_m() for result in results]) < 0.2
     assert_honest(*pooled(result.positions() for result in results))
     assert not any(result.problems or result.poses()[0].any() for result in results)
+
+
+def test_an_error_that_changes_slowly_with_direction_is_not_taken_for_a_sure_yaw():
+    session, poses = make_session(survey=TAPE), []
+    for seed in range(6):
+        scenario = Scenario(session, {"rover": circling(12, 3.0)}, 25, seed, (0.3, 0.5, 0.2))
+        turns = dict(zip(session.nodes, scenario.rng.uniform(0, 7, 4), strict=True))
+        log = [
+            replace(m, azimuth=m.azimuth + 0.02 * np.sin(5 * m.azimuth + turns[m.node]))
+            for m in scenario.measurements
+        ]
+        poses.append(scenario.fuse(log).poses())
+    errors, sigmas = np.stack(poses, axis=1)
+    assert rms(errors[..., 3] / sigmas[..., 3]) < 2
+    assert_honest(errors, sigmas)

@@ -7,7 +7,7 @@ path. The amplitudes are linear, so only the delays are searched for (variable p
 import math
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy  # which loads `optimize` on first use: only a beacon needs it
 
 from pilotfix.core.arrays import Complexes, Floats, Integers
 
@@ -43,7 +43,8 @@ def direct_path(flat: Complexes, subcarriers: Integers) -> tuple[Complexes, Floa
             (abs(left @ np.exp(1j * math.tau * np.outer(tones, later))) ** 2).sum(0).argmax()
         ]
         least = np.r_[np.full(ports, -1.0), np.full(count, _NEAREST_CELLS)]
-        found = least_squares(misses, np.r_[cells, echo], bounds=(least, np.inf), max_nfev=30).x
+        start = np.r_[cells, echo]
+        found = scipy.optimize.least_squares(misses, start, bounds=(least, np.inf), max_nfev=30).x
         amplitudes, rest = fitted(found)
         powers = (abs(amplitudes) ** 2).sum(axis=0)
         if np.vdot(rest, rest).real > (1 - _WORTH) * np.vdot(left, left).real or powers.argmax():

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import scipy  # which loads `spatial` on first use, and so spares a replay a third of a second
 from numpy.typing import ArrayLike
-from scipy.spatial import KDTree
 
 from pilotfix.core.arrays import Booleans, Complexes, Floats, Integers
 from pilotfix.core.errors import PilotfixError
@@ -107,7 +107,7 @@ class Scan:
         points = np.c_[
             np.cos(self.azimuth), np.sin(self.azimuth), self.coelevation, 100 * self.polarization
         ]
-        distance, nearest = KDTree(points[first]).query(points, k=range(1, count + 2))
+        distance, nearest = scipy.spatial.KDTree(points[first]).query(points, k=range(1, count + 2))
         rows, rank = np.nonzero(distance < 50)
         others = first[nearest[rows, rank]]
         return rows[rows != others], others[rows != others]

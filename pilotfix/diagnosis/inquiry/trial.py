@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from pilotfix.calibration.receiver.sources import steering
 from pilotfix.core.arrays import Complexes, Floats
@@ -142,8 +141,8 @@ class Bench:
         assert beams and settings and settings.beacon
         offset_m = setup.users[settings.beacon].position_m - node.position_m
         to_world = array_to_world(node.orientation_deg.tolist()) * (MIRROR if node.mirrored else 1)
-        turns = Rotation.from_rotvec(np.multiply.outer(steps_deg, [0, 0, 1]), degrees=True)
-        to_world = turns.as_matrix() @ to_world
+        turns = [array_to_world([step, 0, 0]) for step in np.ravel(steps_deg)]
+        to_world = np.reshape(turns, (*np.shape(steps_deg), 3, 3)) @ to_world
         return steering(beams.array, offset_m, to_world, settings.polarization) + 1e-12
 
     def _filled(self, setup: Setup, geometry: Geometry) -> Setup:

@@ -76,7 +76,10 @@ def _weakest(pilot: Entry, links: Table, values: Table, site: Entry, level: bool
 @inner
 def _narrowed(open_m: float, pilot: Entry, site: Entry) -> float:
     moved_m = 0.0 if pilot.still else max(pilot.speed, _WALKING_M_S) * pilot.elapsed_s
-    return float((min(open_m + moved_m, site.half_size[0]) ** -2 + pilot.weakest) ** -0.5)
+    # With nothing known, the user is anywhere on the site, wherever the estimate has gone.
+    astray_m = math.hypot(pilot.position[0] - site.centre[0], pilot.position[1] - site.centre[1])
+    most_m = math.hypot(site.half_size[0], astray_m)
+    return float((min(open_m + moved_m, most_m) ** -2 + pilot.weakest) ** -0.5)
 
 
 @kernel

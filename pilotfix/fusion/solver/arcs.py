@@ -82,4 +82,4 @@ def _clear_stretches(arc: Integers, link: Table, value: Table, pilots: Table) ->
     clear &= (link["floats"][arc] | link["new_rate"][arc]) == 0
     edges = np.flatnonzero(np.diff(clear, prepend=False, append=False)).reshape(-1, 2)
     times_s = pilots["time_s"][arc]
-    return edges[times_s[edges[:, 1] - 1] - times_s[edges[:, 0]] >= _SHORTEST_CLEAR_S]
+    return np.asarray(edges[times_s[edges[:, 1] - 1] - times_s[edges[:, 0]] >= _SHORTEST_CLEAR_S])

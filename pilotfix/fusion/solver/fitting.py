@@ -38,6 +38,7 @@ def iterate(
     sums = noise.sums()
     for chain in blocks:
         gather(*chain.tables, *spans[chain], *sums)
-        chain.learn_scatter()
+        if chains:  # or else the border has not been solved for these pilots
+            chain.learn_scatter()
     step = noise.learn(*sums, max(chain.time_s for chain in blocks))
     return stride < _SETTLED_STRIDE and change < _SETTLED_WEIGHT and step < _SETTLED_NOISE
