@@ -29,6 +29,7 @@ from pilotfix.fusion.timeline import Timeline
 
 WINDOW_S = 8.0
 _EVERY_S = (0.1, 1.0)  # the least and the most; in between, a quarter of the time since any news
+_CALM_S = WINDOW_S / 2  # the most, after a look back that has changed nothing
 _SEARCH_S = 0.09
 _SOLVE_S = 0.1  # how soon one chain's pilots reach the others
 _ROUNDS = 4
@@ -91,9 +92,9 @@ class Hindsight:
         chain, self._pending, time_s = self._pending, None, self._time_s
         schedule = self._schedules[chain]
         if time_s >= schedule.due_s and self._credit > 0:
-            self._look_back(chain)
+            longest_s = _CALM_S if self._look_back(chain) else _EVERY_S[1]
             schedule = self._schedules[chain]
-            wait_s = min(max((time_s - schedule.news_s) / 4, _EVERY_S[0]), _EVERY_S[1])
+            wait_s = min(max((time_s - schedule.news_s) / 4, _EVERY_S[0]), longest_s)
             schedule.due_s = time_s + wait_s * 0.99
         if len(self.chains) > 1 and abs(time_s - self._solved_s) >= min(time_s / 4, _SOLVE_S):
             self._border.reweigh()
@@ -121,7 +122,8 @@ class Hindsight:
             block += 1
         return block
 
-    def _look_back(self, chain: Chain) -> None:
+    def _look_back(self, chain: Chain) -> bool:
+        """True if there was nothing to take back."""
         block = self._window(chain)
         first = chain.checkpoints[block][0]
         chains = self.chains if len(self.chains) <= _CROWD else []
@@ -135,6 +137,7 @@ class Hindsight:
         if chains:
             self._solved_s = self._time_s
         self._findings.check_survey(self._time_s)
+        return settled and round_ == 0
 
     def _search(self, chain: Chain, k: int, user: str, rival: Rival) -> None:
         pilot, links = chain.tables[0][k], chain.tables[1][k]

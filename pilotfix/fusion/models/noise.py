@@ -13,7 +13,7 @@ from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import kernel
 from pilotfix.fusion.models.clocks import LOCKED_WANDER, USER_WANDER
 from pilotfix.fusion.models.links import TAIL, widening
-from pilotfix.fusion.models.tables import COELEVATION, KEPT, KINDS, PHASE, RATE, Table
+from pilotfix.fusion.models.tables import ARRIVAL, COELEVATION, KEPT, KINDS, PHASE, RATE, Table
 
 _REPORTED = 0.5  # each part's share of a reported variance, if that is right
 _CAUTION = 4.0  # on the variances at first: too large a one is soon learnt, too small a one is not
@@ -27,7 +27,7 @@ _STEADY = 0.01  # of the usual wander: a good lock's
 # No co-elevation is believed beyond its reported sigma: the ground's echo merges with a low path,
 # and a flat array's stick to its horizon. Both errors stay hidden for long, and then show at once.
 _LEAST_ELEVATION = 1.0
-_FIRST_S = 0.7  # to walk one correlation length, before which no fit can show a lasting error
+_FIRST_S = 0.7  # to walk one correlation length, before which no bearing shows its lasting error
 _DAMPING = 2.0  # a redundancy that speaks for the present value
 _LARGEST_STEP = 3.0
 # What is learnt of each kind: the white variance; the lasting one and the pace at which it changes,
@@ -46,9 +46,13 @@ class Noise:
         self._common = np.full((_PARTS, KINDS), math.log(_REPORTED * _CAUTION))
         self._own = np.zeros((len(nodes), _PARTS, KINDS))
         self._moved = np.zeros(KINDS, bool)
-        self._wariness = self._least_wander = 1.0
+        self._time_s, self._least_wander = 0.0, 1.0
         users["wander"] = USER_WANDER
         self._publish()
+
+    @property
+    def _wariness(self) -> float:
+        return math.exp(-self._time_s / _WARY_S)
 
     def sums(self) -> tuple[Floats, Floats, Floats]:
         """Empty sums for `gather`. Their last axes hold energy and redundancy."""
@@ -91,7 +95,7 @@ class Noise:
         ):
             step = _step(sums, np.log(table["wander"]) - first, _OF_WANDER)
             table["wander"] *= np.exp(step * (sums[:, 1] > 0))
-        self._wariness = min(self._wariness, math.exp(-max(time_s, 0.0) / _WARY_S))
+        self._time_s = max(self._time_s, time_s)
         # Locked clocks may be steadier than was guessed. If they seem worse, that is multipath.
         if self._locked:
             least = min(self._wariness, self._least_wander) * LOCKED_WANDER
@@ -126,8 +130,8 @@ class Noise:
         self._nodes["white"], self._nodes["lasting"] = moving[:, _WHITE], moving[:, _LASTING]
         # The first metres show the fast part of multipath, but little of the slow one.
         least = np.minimum(_WARY * moving[:, _WHITE], _REPORTED * _CAUTION) * self._wariness
-        first = _REPORTED * _CAUTION * self._wariness ** (_WARY_S / _FIRST_S)
-        least[:, :PHASE] = np.maximum(least[:, :PHASE], first)
+        unseen = _REPORTED * _CAUTION / (1 + self._time_s / _FIRST_S) ** 2
+        least[:, :ARRIVAL] = np.maximum(least[:, :ARRIVAL], unseen)
         least[:, COELEVATION] = np.maximum(least[:, COELEVATION], _LEAST_ELEVATION)
         self._nodes["lasting"] = np.maximum(self._nodes["lasting"], least)
         self._nodes["still"] = factors[:, _STILL]

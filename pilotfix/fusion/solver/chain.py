@@ -226,8 +226,11 @@ class Chain:
         return stride
 
     def learn_scatter(self) -> None:
-        times_s = self.tables[0]["time_s"]
-        marks = [(times_s[row], belief[2]) for row, belief in self.checkpoints]
+        times_s, some = (
+            self.tables[0]["time_s"],
+            self.checkpoints[:: len(self.checkpoints) // 64 + 1],
+        )
+        marks = [(times_s[row], belief[2]) for row, belief in some]
         self.scatter.learn([*marks, (self.time_s + 1e-6, self.information)], *self.border)
 
     def block_at(self, time_s: float) -> int:
