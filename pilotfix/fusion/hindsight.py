@@ -220,6 +220,7 @@ class Hindsight:
         node = int(last["node"][slot])
         if kind == AZIMUTH:
             self._border.move(node, YAW, shift)
+            chain.forget_yaw(node, first)  # it may have been knocked, or calibrated anew
             rows = slice(first, chain.count)
             mine = links["node"][rows, slot] == node
             values = chain.tables[2][rows, slot, AZIMUTH]

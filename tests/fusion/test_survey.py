@@ -106,3 +106,15 @@ def test_an_error_that_changes_slowly_with_direction_is_not_taken_for_a_sure_yaw
     errors, sigmas = np.stack(poses, axis=1)
     assert rms(errors[..., 3] / sigmas[..., 3]) < 2
     assert_honest(errors, sigmas)
+
+
+def test_an_array_that_is_knocked_is_followed():
+    session, misses_deg = make_session(survey=TAPE), []
+    for seed, turn in enumerate([0.15, -0.3, 0.6, -1.4]):
+        run = Scenario(session, ROUTES, 26, seed, (0.3, 0.5, 0.2))
+        knocked = [m.node == "b" and run.time_s(m) > 10 for m in run.measurements]
+        pairs = zip(run.measurements, knocked, strict=True)
+        result = run.fuse([replace(m, azimuth=m.azimuth + turn * after) for m, after in pairs])
+        assert result.worst_sigmas(10) < 5
+        misses_deg.append(result.poses()[0][1, 3] + np.degrees(turn))
+    assert rms(misses_deg) < 0.5

@@ -19,6 +19,7 @@ from pilotfix.fusion.models.tables import (
     PILOT,
     USER_STATES,
     VALUE,
+    YAW,
     Table,
 )
 from pilotfix.fusion.models.visits import Visits
@@ -191,6 +192,16 @@ class Chain:
         self._belief = kalman.detach(*self._belief, self._columns[node, figures], variances)
         self.checkpoints[-1] = self.checkpoints[-1][0], self._belief
         self.scatter.restart(self.tables[0]["time_s"][self.checkpoints[-1][0]])
+
+    def forget_yaw(self, node: int, first: int) -> None:
+        """The same for a yaw, before the checkpoint at row `first`. `forward` must follow."""
+        block = next(n for n, (row, _) in enumerate(self.checkpoints) if row == first)
+        columns = self._columns[node, YAW : YAW + 1]
+        self.checkpoints[block] = (
+            first,
+            kalman.detach(*self.checkpoints[block][1], columns, np.ones(1)),
+        )
+        self.scatter.restart(self.tables[0]["time_s"][first])
 
     def retake(self, k: int) -> None:
         """Take in a pilot again after `rewind`."""
