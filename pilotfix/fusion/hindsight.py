@@ -250,7 +250,8 @@ class Hindsight:
         row, slot = divmod(int(energies.argmax()), energies.shape[1])
         odds, row = energies[row, slot] / 2 - _JUMP_ODDS[0], first + row
         before, after = np.searchsorted(times_s, times_s[row] + np.array([-_DRAG_S, _DRAG_S]))
-        if odds <= 0 or after == chain.count or links["new_clock"][before:after, slot].any():
+        whole = first <= before and after < chain.count  # older rows are of another solution
+        if odds <= 0 or not whole or links["new_clock"][before:after, slot].any():
             return 0.0, 0, 0, 0.0, 0
         own = links[before : after + 1, slot]
         drift_m = own["skew"][[0, -1]].mean() * (times_s[after] - times_s[before])

@@ -142,6 +142,21 @@ def test_a_beacon_carries_the_phase_of_free_running_nodes():
     assert_not_misled([each.refine() for each in runs[:3]], 0.05)
 
 
+def test_a_node_that_joins_late_with_phases_before_arrivals_gets_its_clock_right():
+    session = make_session(ROOM, WITH_BEACON, FAST, clocks="free-running")
+    routes, worst_ns = {"rover": WALK, "beacon": lambda t: BEACON_M}, []
+    for seed in range(5):
+        run = Scenario(session, routes, 3, seed, (3, None, 2), phase_sigma=0.15, user_walk=2e-9)
+        log = [m for m in run.measurements if m.node != "c" or run.time_s(m) > 0.4]
+        early = [m.node == "c" and run.time_s(m) < 0.5 for m in log]
+        result = run.fuse(
+            [replace(m, toa_ps=None) if e else m for m, e in zip(log, early, strict=True)]
+        )
+        assert not result.events["clock-jump"]
+        worst_ns.append(abs(result.node_clock_ns(1.5, node="c")[0]).max())
+    assert max(worst_ns) < 10
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_phases_leave_the_networks_time_to_the_arrivals(seed):
     """Else it runs off at half the users' skew, until arrivals are given up to hold it back."""

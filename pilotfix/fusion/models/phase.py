@@ -28,6 +28,7 @@ from pilotfix.fusion.models.tables import (
 )
 
 _UNKNOWN_M = 30.0
+_VAGUER = 10.0  # a new constant's variance over that of the offset in its prediction
 _SLIP_M = 1.0  # of walking, in which a floor's or a wall's echo gains a cycle on the direct path
 _FADES = 10.0  # within that way
 _SPELLS = 3.0  # in one look, of an echo leading or not
@@ -92,7 +93,7 @@ def continue_arc(transition: Entry, link: Entry, elapsed_s: float, step: float) 
         transition.rate_decay = 1.0
         transition.rate_noise = transition.cross_noise = transition.noise
     elif link.new_arc:
-        forget(transition, 0.0, _UNKNOWN_M)
+        forget(transition, 0.0, math.sqrt(_UNKNOWN_M**2 + link.slip))
 
 
 @inner
@@ -165,6 +166,8 @@ def count_cycles(
             link.new_rate = link.was_new and clear and least < (_ALIASES * wavelength / 10) ** 2
             link.new_arc, link.floats = not link.new_rate, 0
             link.alias = wavelength / max(elapsed_s, 1e-6) if link.new_rate else link.alias
+        if link.new_arc:  # its cycles follow the predicted clock, and must not bear that out
+            link.slip = _VAGUER * link.offset_variance
         if link.new_arc or link.new_rate:
             continue
         if link.floats:  # what all rates share goes into the carrier, so the first is free
