@@ -52,6 +52,7 @@ class ReceiverCalibration:
         settings: CalibrationSettings | None = None,
     ) -> None:
         """`settings` stand in for the node's own. Only a beacon needs the `array`."""
+        self._is_watching = settings is None  # or else no walk will follow to put a guess right
         settings, waveform = settings or session.node(node).calibration, session.require_waveform()
         assert settings is not None
         self._node, self._settings, self._is_live = node, settings, info.live
@@ -235,7 +236,7 @@ class ReceiverCalibration:
             delays_s = believed_delays(delays_s, flat, subcarriers.astype(float) * self._spacing_hz)
             assert self._array is not None
             self._walk = Walk(self._array, self._beacon, gains * self._steering.mean(1), gains)
-            trims = self._walk.first_trims()
+            trims = self._walk.first_trims() if self._is_watching else np.ones(len(gains))
             # Echoes move all bearings as much as the levels and phases that can be seen to be off.
             seen = np.log(abs(gains)) + 1j * np.angle(trims / trims.sum())
             self._sigma_shift, gains = _SHIFT_PER_NEPER * float(seen.std()), gains * trims

@@ -13,7 +13,7 @@ from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import kernel
 from pilotfix.fusion.models.clocks import LOCKED_WANDER, USER_WANDER
 from pilotfix.fusion.models.links import TAIL, widening
-from pilotfix.fusion.models.tables import ARRIVAL, COELEVATION, KEPT, KINDS, PHASE, RATE, Table
+from pilotfix.fusion.models.tables import ARRIVAL, KEPT, KINDS, PHASE, RATE, Table
 
 _REPORTED = 0.5  # each part's share of a reported variance, if that is right
 _CAUTION = 4.0  # on the variances at first: too large a one is soon learnt, too small a one is not
@@ -131,8 +131,11 @@ class Noise:
         # The first metres show the fast part of multipath, but little of the slow one.
         least = np.minimum(_WARY * moving[:, _WHITE], _REPORTED * _CAUTION) * self._wariness
         unseen = _REPORTED * _CAUTION / (1 + self._time_s / _FIRST_S) ** 2
-        least[:, :ARRIVAL] = np.maximum(least[:, :ARRIVAL], unseen)
-        least[:, COELEVATION] = np.maximum(least[:, COELEVATION], _LEAST_ELEVATION)
+        stated = (1 - self._nodes["unstated"][:, :ARRIVAL]) * (
+            unseen,
+            max(unseen, _LEAST_ELEVATION),
+        )
+        least[:, :ARRIVAL] = np.maximum(least[:, :ARRIVAL], stated)
         self._nodes["lasting"] = np.maximum(self._nodes["lasting"], least)
         self._nodes["still"] = factors[:, _STILL]
         self._nodes["stretch"] = np.exp(self._common[_LASTING] - self._common[_PACE])

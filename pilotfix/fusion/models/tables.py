@@ -46,6 +46,7 @@ NODE = _record(
     unsure=("f8", NODE_COLUMNS),  # and their variances
     white=("f8", KINDS),  # each part's variance over the reported one
     lasting=("f8", KINDS),
+    unstated=("f8", KINDS),  # 1 once it has given a value without a sigma
     stretch=("f8", KINDS),  # the lasting part's correlation length over the usual one
     still=("f8", KINDS),  # the white part for a user that never moves, and so never fades
 )

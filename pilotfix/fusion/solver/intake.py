@@ -152,6 +152,8 @@ def load(
         for kind in range(KINDS):
             value = values[slot, kind]
             value.state = last_values[slot, kind].state
+            if not (math.isnan(value.measured) or row[2 * kind + 1] >= 0):
+                nodes[node].unstated[kind] = 1.0
             if value.state < 0 and kind != RATE and not math.isnan(value.measured):
                 value.state = _claim(sizes, 0)
                 if kind == PHASE:
