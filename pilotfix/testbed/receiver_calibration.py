@@ -77,8 +77,10 @@ class ReceiverCalibration:
                 offsets_hz = self._subcarriers.astype(float) * self._spacing_hz
                 self._steering = _beacon_response(session, node, array, settings, offsets_hz)
             self._beacon = self._steering.mean(axis=1)
+            self._learnt: Complexes | float = 1.0
             if self._stored and self._stored.trims is not None:
-                self._steering = self._steering / self._stored.trims[:, None]
+                self._learnt = self._stored.trims
+                self._steering = self._steering / self._learnt[:, None]
                 if (
                     self._stored.shapes.shape[1] == 1
                 ):  # it knows nothing that the reference does not
@@ -236,7 +238,9 @@ class ReceiverCalibration:
             delays_s = believed_delays(delays_s, flat, subcarriers.astype(float) * self._spacing_hz)
             assert self._array is not None
             self._walk = Walk(self._array, self._beacon, gains * self._steering.mean(1), gains)
-            trims = self._walk.first_trims() if self._is_watching else np.ones(len(gains))
+            trims = (
+                self._walk.first_trims(self._learnt) if self._is_watching else np.ones(len(gains))
+            )
             # Echoes move all bearings as much as the levels and phases that can be seen to be off.
             seen = np.log(abs(gains)) + 1j * np.angle(trims / trims.sum())
             self._sigma_shift, gains = _SHIFT_PER_NEPER * float(seen.std()), gains * trims

@@ -65,6 +65,16 @@ def test_two_chips_leave_no_shift_open(echo, count, limit_deg):
     assert np.median(left) < limit_deg
 
 
+def test_trims_from_an_earlier_run_stay_on_top_of_the_first_guess():
+    array, learnt = eadf("line"), np.exp(1j * np.array([0.1, -0.1, 0.05, 0.12]))
+    beacon = array.response(-0.5, COELEVATION)[:, 0]
+    shown = np.exp(1j * np.array([0.05, -0.1, 2.1, 1.95]))
+    first = shown * Walk(array, beacon, beacon * shown, shown).first_trims()
+    again = shown * learnt * Walk(array, beacon, beacon * shown, shown * learnt).first_trims(learnt)
+    assert abs(np.angle(first[1] / first[0])) < 1e-6
+    assert abs(phase_errors(again, first * learnt)).max() < 1e-6
+
+
 def test_nothing_is_learnt_from_a_user_that_stands_or_a_calibration_that_fits():
     for seed in range(8):
         rng = np.random.default_rng(seed)

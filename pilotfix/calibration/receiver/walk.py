@@ -45,14 +45,18 @@ class Walk:
         self._stretches: list[Complexes] = []
         self.by_chips = False  # the latest gains are those of two chips
 
-    def first_trims(self) -> Complexes:
-        """Before any step: those that give two chips' gains, if the beacon alone suggests such."""
-        gains, nowhere = self._gains, self._beacon[None]
+    def first_trims(self, learnt: Complexes | float = 1.0) -> Complexes:
+        """Before any step: those that give two chips' gains, if the beacon alone suggests such.
+
+        `learnt` are trims in the gains already. An earlier run found them on top of this guess.
+        """
+        gains, nowhere = _unit(self._gains / learnt), self._beacon[None]
         if (chips := self._chips(nowhere, 0.0)) is not None:
             more = self._cost(nowhere, chips, 0.0) - self._cost(nowhere, gains, 0.0)
             if more < (self._freedom - 1) * _FREE_PHASE:
-                self._gains, self.by_chips = _unit(chips), True
-        return self._gains / gains
+                self._gains, self.by_chips = _unit(chips * learnt), True
+                return _unit(chips) / gains
+        return np.ones(len(gains), complex)
 
     @property
     def is_over(self) -> bool:
