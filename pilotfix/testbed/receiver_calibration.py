@@ -236,11 +236,11 @@ class ReceiverCalibration:
             gains, more = direct_path(flat, subcarriers)
             delays_s = (delays + more - np.median(delays + more)) / self._spacing_hz
             delays_s = believed_delays(delays_s, flat, subcarriers.astype(float) * self._spacing_hz)
-            assert self._array is not None
-            self._walk = Walk(self._array, self._beacon, gains * self._steering.mean(1), gains)
-            trims = (
-                self._walk.first_trims(self._learnt) if self._is_watching else np.ones(len(gains))
-            )
+            trims = np.ones(len(gains), complex)
+            if self._is_watching:
+                assert self._array is not None
+                self._walk = Walk(self._array, self._beacon, gains * self._steering.mean(1), gains)
+                trims = self._walk.first_trims(self._learnt)
             # Echoes move all bearings as much as the levels and phases that can be seen to be off.
             seen = np.log(abs(gains)) + 1j * np.angle(trims / trims.sum())
             self._sigma_shift, gains = _SHIFT_PER_NEPER * float(seen.std()), gains * trims
