@@ -60,7 +60,7 @@ class Hindsight:
     ) -> None:
         self.chains: list[Chain] = []
         self.rivals: dict[str, Rival] = {}  # by user
-        self.noise = Noise(*settings[:2])
+        self.noise = Noise(*settings)
         self._border, self._findings, self._keep = border, findings, keep
         self._free_running = bool(settings[2]["free_running"][0])
         self._clocks = list(timeline.clocks.values())

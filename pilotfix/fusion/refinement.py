@@ -7,6 +7,7 @@ from pilotfix.core.records import Event, Fix, Measurement
 from pilotfix.fusion.engine import Fusion, Output
 from pilotfix.fusion.estimator import Online
 from pilotfix.fusion.models.noise import Noise
+from pilotfix.fusion.models.phase import CREEP
 from pilotfix.fusion.solver.arcs import find_fades, mend_fades
 from pilotfix.fusion.solver.border import Border
 from pilotfix.fusion.solver.chain import Chain
@@ -17,6 +18,8 @@ from pilotfix.session import Session
 _INFLATIONS = (3.0, 2.0, 1.4)
 _ROUNDS, _MOTION_STEPS = 12, 3
 _MENDINGS = 4  # each fade that is bridged sharpens the others
+_CREEP_STEP = 4.0
+_LEAST_CREEP = CREEP / _CREEP_STEP**5
 
 
 def refine(
@@ -58,24 +61,41 @@ def _solve(
             if iterate(dict.fromkeys(chains, 0), chains, border, noise, inflation):
                 break
 
+    noise.hold_creep(_LEAST_CREEP)
     for number, inflation in enumerate(_INFLATIONS):
         settle(0.1 * number, 1, inflation)
     settle(0.3, _ROUNDS)
     for _ in range(_MOTION_STEPS):
         tables = [(each.tables[0][: each.count], each.tables[2][: each.count]) for each in chains]
-        if sum(noise.learn_motion(*each) for each in tables):
-            settle(0.5, 1)
+        if not sum(noise.learn_motion(*each) for each in tables):
+            return  # all that follows is about the phases of users that move
+        settle(0.4, 1)
     mended = 0
     for number in range(_MENDINGS):
         fades = {chain: find_fades(chain) for chain in chains}
         if not any(fades.values()):
             break
-        noise.assume_steady()
-        settle(0.6 + 0.1 * number, 2)
+        settle(0.5 + 0.05 * number, 2)
         if not (mended := sum(mend_fades(*each) for each in fades.items())):
             break
     if mended:
-        settle(0.9, 3)
+        settle(0.7, 1)
+    _seek_creep(noise, lambda: settle(0.8, 1))
+
+
+def _seek_creep(noise: Noise, solve: Callable[[], None]) -> None:
+    """Raise it until the data object. They hardly tell it from the lasting errors, so the usual
+    small steps would leave it where it began."""
+    creep = _LEAST_CREEP
+    while (slope := noise.creep_slope) > 0 and creep < CREEP:
+        noise.hold_creep(more := _CREEP_STEP * creep)
+        for _ in range(2):  # in the first, the lasting errors make room
+            solve()
+        if noise.creep_slope <= 0:
+            noise.hold_creep(creep + (more - creep) * slope / (slope - noise.creep_slope))
+            break
+        creep = more
+    solve()
 
 
 def _rows(number: int, chain: Chain) -> Iterator[tuple[float, int, int, Chain]]:

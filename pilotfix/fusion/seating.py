@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pilotfix.core.arrays import Floats
-from pilotfix.fusion.models.clocks import LOCKED_WANDER, UNKNOWN_M
+from pilotfix.fusion.models.clocks import POORLY_LOCKED, UNKNOWN_M
 from pilotfix.fusion.models.tables import KEPT, NEW_CLOCK, NEW_OFFSET, Table
 from pilotfix.fusion.timeline import METRES_PER_PS, Placed, RoughClock
 
@@ -96,7 +96,7 @@ class Seating:
                 continue
             spread_m = UNKNOWN_M
             if not (self._free_running or clock.restarts or clock.jumped):
-                spread_m = math.sqrt(LOCKED_WANDER * time_s)  # the border has the rest
+                spread_m = math.sqrt(POORLY_LOCKED * time_s)  # the border has the rest
             centre_m = (clock.offset_ps - clock.origin_ps) * METRES_PER_PS
             change = NEW_OFFSET if self._restarts[slot] else NEW_CLOCK
             seats[slot, :4] = clock.index, change, centre_m, spread_m

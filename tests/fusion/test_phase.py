@@ -109,6 +109,18 @@ def test_cycles_that_two_nodes_gain_in_one_long_fade_are_not_guessed():
     )
 
 
+def test_a_partition_that_lengthens_one_path_unseen_misleads_neither_solver():
+    def behind(each, t):
+        return replace(each, phase=each.phase - 2.4 * min(max(t - 6, 0), 1))  # 33 mm
+
+    logs = [
+        (s, [behind(m, s.time_s(m)) if m.node == node else m for m in s.measurements])
+        for s, node in zip(scenarios(4), ROOM, strict=True)
+    ]
+    assert_not_misled([scenario.fuse(log) for scenario, log in logs], 0.15)
+    assert_not_misled([scenario.refine(log) for scenario, log in logs], 0.06)
+
+
 def test_a_turning_antenna_winds_all_phases_alike_and_does_no_harm():
     def wound(scenario, each):
         sent_s = np.array(scenario.sent["rover"])
@@ -140,6 +152,23 @@ def test_a_beacon_carries_the_phase_of_free_running_nodes():
     runs = [Scenario(session, routes, 10, seed, (3, None, 2), **settings) for seed in range(6)]
     assert_not_misled([each.fuse() for each in runs], 0.15)
     assert_not_misled([each.refine() for each in runs[:3]], 0.05)
+
+
+def test_arrivals_that_ripple_at_the_start_do_not_set_a_velocity_a_cycle_per_pilot_off():
+    """Three nodes' phases fit such a velocity for ever."""
+    session = make_session(dict(list(ROOM.items())[:3]), WITH_BEACON, FAST, clocks="free-running")
+    routes, misses = {"rover": WALK, "beacon": lambda t: BEACON_M}, []
+    for seed in range(30):
+        run = Scenario(session, routes, 1.6, seed, (3, None, 0.7), phase_sigma=0.3, user_walk=2e-9)
+        starts = dict(zip(ROOM, np.random.default_rng(seed).uniform(0, math.tau, 4), strict=True))
+        log = [
+            replace(m, time_ps=m.time_ps + ripple_ps * (m.user == "rover"), sigma_toa_s=3e-9)
+            for m in run.measurements
+            for ripple_ps in [round(4000 * math.sin(5 * run.time_s(m) + starts[m.node]))]
+        ]
+        t, fix = run.fuse(log).fixes(1.2)[-1]
+        misses.append(np.linalg.norm(fix.velocity_m_s - (WALK(t + 1e-3) - WALK(t - 1e-3)) / 2e-3))
+    assert max(misses) < 1.2
 
 
 def test_a_node_that_joins_late_with_phases_before_arrivals_gets_its_clock_right():

@@ -26,7 +26,8 @@ _UNKNOWN_SKEW_M_S = 100e-6 * SPEED_OF_LIGHT
 # First guesses, which are learnt. Too little wander would lose a clock, and too much only blurs it.
 USER_WANDER = (1e-7 * SPEED_OF_LIGHT) ** 2  # per s: a bare crystal in a moving device
 FREE_WANDER = (3e-9 * SPEED_OF_LIGHT) ** 2  # a TCXO: with more, no cycle would be counted
-LOCKED_WANDER = (1e-11 * SPEED_OF_LIGHT) ** 2  # of the offset: cables and synthesisers
+LOCKED_WANDER = (1e-12 * SPEED_OF_LIGHT) ** 2  # of the offset: cables and synthesisers
+POORLY_LOCKED = 100 * LOCKED_WANDER  # a lock that seems worse is multipath
 CABLES_M = 0.15  # between nodes that are called synchronized
 _WHITE_S = 0.03  # below this time an oscillator's white frequency noise outweighs its walk
 

@@ -62,15 +62,17 @@ def renew(link: Entry, last: Entry, pilot: Entry) -> None:
 
 
 @inner
-def follow_sigma(link: Entry, value: Entry, last: Entry) -> None:
-    """The lasting error's level is the reported sigma without its jitter from pilot to pilot."""
+def follow_sigma(link: Entry, value: Entry, last: Entry, unseen: float) -> None:
+    """The lasting error's level is the reported sigma without its jitter from pilot to pilot, and
+    with a part that is `unseen` by the node."""
     before = last.level if last.state >= 0 and link.renewal < 1 else 0.0
+    sigma = math.sqrt(value.sigma**2 + unseen**2)
     if math.isnan(value.measured):
         value.level, value.growth = before, 1.0
     elif not before:  # the link's first such value: all of its error is new
-        value.level, value.growth = value.sigma, math.inf
+        value.level, value.growth = sigma, math.inf
     else:
-        value.growth = (value.sigma / before) ** min(_FOLLOWING * link.renewal, 1.0)
+        value.growth = (sigma / before) ** min(_FOLLOWING * link.renewal, 1.0)
         value.level = before * value.growth
 
 

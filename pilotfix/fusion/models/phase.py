@@ -2,6 +2,8 @@
 
     phase = distance + node offset + the user's carrier + the arc's constant   (mod λ)
 
+The constant creeps as the user walks, since what lies along the path changes.
+
 The user's carrier is new at every pilot, so only differences between nodes count. The whole cycles
 are those that fit the prediction best, and the chance that they are wrong loosens the constant.
 
@@ -27,6 +29,9 @@ from pilotfix.fusion.models.tables import (
     wrap,
 )
 
+# In m² per metre walked, at most: a partition adds some 20 mm to a path while it is in the way.
+CREEP = 6e-3**2
+MERGED = 1 / 12  # wavelengths: the floor's echo is one path with the direct one in any band
 _UNKNOWN_M = 30.0
 _VAGUER = 10.0  # a new constant's variance over that of the offset in its prediction
 _SLIP_M = 1.0  # of walking, in which a floor's or a wall's echo gains a cycle on the direct path
@@ -80,7 +85,7 @@ def linearisation_step(pilot: Entry) -> float:
 @inner
 def continue_arc(transition: Entry, link: Entry, elapsed_s: float, step: float) -> None:
     """`step` is the pilot's `linearisation_step`."""
-    noise = link.slip + link.fading + min(step / link.distance**2, 1.0)
+    noise = link.slip + link.fading + link.creep + min(step / link.distance**2, 1.0)
     fade(transition, link.arc_state, 1.0, 0.0, noise)
     transition.rate, transition.rate_decay = link.arc_state + 1, link.floats
     transition.elapsed_s = link.floats * elapsed_s
@@ -105,16 +110,19 @@ def pin_rate(row: Entry, link: Entry, one: int) -> None:
 
 
 @inner
-def fade_arc(link: Entry, last: Entry, values: Table, pilot: Entry, wavelength: float) -> None:
+def fade_arc(link: Entry, last: Entry, values: Table, pilot: Entry, site: Entry) -> None:
     """Where echoes outweigh the direct path, the phase follows them and the constant wanders.
 
     That needs a low Rice factor K = 1 / (2σ²) twice in a row. A steady miss counts as a σ too.
     """
-    value, azimuth = values[PHASE], values[AZIMUTH]
+    value, azimuth, wavelength = values[PHASE], values[AZIMUTH], site.wavelength
+    link.creep = site.creep * pilot.speed * pilot.elapsed_s
     # The direct path's phase goes on, heard or not.
     link.faded, link.misfit, link.lately = 0.0, last.misfit, last.lately
     if not (math.isnan(value.measured) or pilot.still):
-        link.misfit += link.weight * (min(value.residual**2, wavelength**2 / 4) - link.misfit)
+        # A blocked link misses for a known reason, which must not outlast its shadow.
+        miss = link.direct * min(value.residual**2, wavelength**2 / 4)
+        link.misfit += link.weight * (miss - link.misfit)
         variance = value.sigma**2
         if not math.isnan(azimuth.measured):  # an echo that leads the phase bends the bearing too
             variance *= max(1.5 * azimuth.error**2 / (azimuth.white + azimuth.lasting), 1.0)
@@ -136,14 +144,17 @@ def count_cycles(
     misses: Floats,
     spread: Floats,
     wavelength: float,
-    elapsed_s: float,
+    pilot: Entry,
 ) -> None:
     """Add whole cycles to one pilot's phases, the surest first, or break their arcs.
 
     `misses` (phases,) are their innovations, and `spread` the covariance of those predictions.
     """
     count = len(slots)
-    waiting, slipped = np.ones(count), False
+    waiting, slipped, held = np.ones(count), False, False
+    drift = math.inf if pilot.still else 2 * pilot.velocity_variance * pilot.elapsed_s**2
+    for slot in slots:
+        held |= not (links[int(slot)].floats or links[int(slot)].new_arc)
     for turn in range(count):
         best, least = 0, math.inf
         for i in range(count):
@@ -161,19 +172,21 @@ def count_cycles(
             value.error + (miss if turn else 0.0),
             spread[best, best],
         )
-        if turn and least > (_RESOLVABLE * wavelength) ** 2 and not link.new_arc:
+        # An arc's first count sets the velocity, which then bears out that count for ever.
+        early = link.was_new and min(least, drift) > (_SURE * wavelength) ** 2
+        if turn and (early or least > (_RESOLVABLE * wavelength) ** 2) and not link.new_arc:
             clear = value.white < (_RESOLVABLE * wavelength / 2) ** 2
             link.new_rate = link.was_new and clear and least < (_ALIASES * wavelength / 10) ** 2
             link.new_arc, link.floats = not link.new_rate, 0
-            link.alias = wavelength / max(elapsed_s, 1e-6) if link.new_rate else link.alias
+            link.alias = wavelength / max(pilot.elapsed_s, 1e-6) if link.new_rate else link.alias
         if link.new_arc:  # its cycles follow the predicted clock, and must not bear that out
             link.slip = _VAGUER * link.offset_variance
         if link.new_arc or link.new_rate:
             continue
-        if link.floats:  # what all rates share goes into the carrier, so the first is free
+        if link.floats:  # what all rates share goes into the carrier, so one of them is free
             nearest = np.rint(link.rate / link.alias) * link.alias
             doubt = link.rate_variance + (link.rate - nearest) ** 2 / 4
-            link.pinned, link.pin = not turn or doubt < (_SURE * link.alias) ** 2, nearest
+            link.pinned, link.pin = not (turn or held) or doubt < (_SURE * link.alias) ** 2, nearest
         if turn:
             against = math.exp(-wavelength * (wavelength - 2 * abs(miss)) / (2 * least))
             link.slip = wavelength**2 * against / (1 + against) ** 2

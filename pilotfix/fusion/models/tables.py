@@ -51,7 +51,8 @@ NODE = _record(
     still=("f8", KINDS),  # the white part for a user that never moves, and so never fades
 )
 SITE = _record(
-    "wavelength offset_doubt",  # the second, in m², is what only a walk can remove
+    # In m²: what only a walk can remove; and what each metre of it adds to an arc's constant.
+    "wavelength offset_doubt creep",
     "free_running bounded",
     centre=("f8", 3),
     half_size=("f8", 3),
@@ -61,7 +62,7 @@ PILOT = _record(
     # known part of the lateness's change.
     "time_s elapsed_s interval_s step"
     # The estimate, and the user's clock against the reference's.
-    " speed moving lateness drift clock clock_variance"
+    " speed velocity_variance moving lateness drift clock clock_variance"
     # How much larger than usual this pilot's disturbances are, and what the clock's says.
     " motion_scale motion_energy motion_redundancy clock_scale energy redundancy"
     " weakest open_bearing open_so_far_m open_m"  # see dilution.py
@@ -89,6 +90,7 @@ LINK = _record(
     " centre spread offset skew offset_variance energy redundancy"
     # The arc's constant, the chance that echoes prevail, its mean, and what they may add to it.
     " constant misfit faded lately slip fading"
+    " creep creep_energy creep_redundancy"  # its slow change in plain sight, and what that says
     # The rate of one cycle per pilot, and the arc's own rate while that floats; its pin.
     " alias rate rate_variance pin",
     "node heard fresh own_frame cone bearings new_clock clock_state"

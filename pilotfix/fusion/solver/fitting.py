@@ -37,7 +37,7 @@ def iterate(
         return False
     sums = noise.sums()
     for chain in blocks:
-        gather(*chain.tables, *spans[chain], *sums)
+        gather(*chain.tables, chain.settings[2], *spans[chain], *sums)
         if chains:  # or else the border has not been solved for these pilots
             chain.learn_scatter()
     step = noise.learn(*sums, max(chain.time_s for chain in blocks))

@@ -167,6 +167,7 @@ def store_estimate(
     for axis in range(3):
         pilot.covariance[axis, axis] += (pilot.covariance[axis, axis] > 0) * borrowed / heard
     pilot.speed = math.sqrt(squared + variance)  # a user is not still for want of evidence
+    pilot.velocity_variance = variance
     pilot.moving = max(1 - variance / (squared + 1e-30), 0.0)
     pilot.lateness, pilot.drift = mean[first + LATENESS], mean[first + DRIFT]
     probe = np.empty(1, ROW)[0]
@@ -218,6 +219,9 @@ def store_disturbances(transitions: Table, pilot: Entry, links: Table, values: T
         own = transitions[_SLOTS + _PER_SLOT * slot :]
         links[slot].energy = own[_NODE_CLOCK].energy
         links[slot].redundancy = own[_NODE_CLOCK].redundancy
+        share = links[slot].creep / own[_ARC].noise if links[slot].creep else 0.0
+        links[slot].creep_energy = share * own[_ARC].energy
+        links[slot].creep_redundancy = share * own[_ARC].redundancy
         for kind in range(RATE):
             values[slot, kind].energy = own[kind].energy
             values[slot, kind].redundancy = own[kind].redundancy
@@ -240,7 +244,7 @@ def unwrap(
         for j in range(count):
             other = rows[found[j]]
             spread[i, j] = kalman.covariance_between(row, other, row.count, other.count, joint)
-    phase.count_cycles(links, values, slots, misses, spread, site.wavelength, pilot.elapsed_s)
+    phase.count_cycles(links, values, slots, misses, spread, site.wavelength, pilot)
 
 
 @kernel
@@ -267,7 +271,8 @@ def size_errors(
                 if value.state >= 0:
                     if 0 < pilots[k].previous <= k or pilots[k].new_track:
                         last = values[k - pilots[k].previous, slot, kind]
-                        errors.follow_sigma(link, value, last)
+                        unseen = (kind == PHASE) * phase.MERGED * site[0].wavelength
+                        errors.follow_sigma(link, value, last, unseen)
                         value.lasting = last.lasting * (link.renewal < 1)  # if none is measured
                     value.correlation = (1 - link.renewal) ** (1 / nodes[link.node].stretch[kind])
                 if not math.isnan(value.measured):
@@ -277,4 +282,4 @@ def size_errors(
                     value.lasting += errors.pose_variance(kind, link, nodes[link.node])
             errors.widen(link, values[k, slot])
             if link.arc_state >= 0:
-                phase.fade_arc(link, before, values[k, slot], pilots[k], site[0].wavelength)
+                phase.fade_arc(link, before, values[k, slot], pilots[k], site[0])
