@@ -15,7 +15,6 @@ from pilotfix.fusion.models.tables import (
     AZIMUTH,
     KEPT,
     NEW_CLOCK,
-    NODE_COLUMNS,
     YAW,
     Table,
 )
@@ -99,8 +98,8 @@ class Hindsight:
         if len(self.chains) > 1 and abs(time_s - self._solved_s) >= min(time_s / 4, _SOLVE_S):
             self._border.reweigh()
             self._solve()
-        if not self._keep and len(chain.checkpoints) > 2:
-            chain.let_go(chain.block_at(time_s - WINDOW_S))
+        if not self._keep and chain.checkpoints[-1][0] == chain.count - 1:
+            chain.let_go(self._window(chain))
 
     def finish(self) -> None:
         self.catch_up()
@@ -130,7 +129,7 @@ class Hindsight:
         for round_ in range(_ROUNDS):
             self._credit -= _ROUND_WORK + self._work(chain, first)
             settled = iterate({chain: block}, chains, self._border, self.noise)
-            if round_ == 0 and self._shift(chain, first):
+            if round_ == 0 and self._shift(chain, block):
                 continue
             if settled or self._credit < 0:
                 break
@@ -182,7 +181,7 @@ class Hindsight:
         """Take the pilots in again from about this row on. A node that was `misled` starts anew."""
         first = chain.rewind(row)
         if misled is not None:
-            chain.forget(misled, range(NODE_COLUMNS))
+            chain.forget(-1, misled, dict(enumerate(self._border.survey_variances[misled])))
             self._border.trust(misled)
         self._solve()
         for k in range(first, chain.count):
@@ -190,9 +189,9 @@ class Hindsight:
         self._credit -= 2 * self._work(chain, first)
         self._schedules[chain] = _Schedule(self._time_s, self._time_s)
 
-    def _shift(self, chain: Chain, first: int) -> bool:
+    def _shift(self, chain: Chain, block: int) -> bool:
         """Follow the one jump of a clock or blunder in a yaw that explains most, if any does."""
-        links, best = chain.tables[1], (0.0, 0, 0, 0.0, 0)
+        first, links, best = chain.checkpoints[block][0], chain.tables[1], (0.0, 0, 0, 0.0, 0)
         last = links[chain.count - 1]
         for slot in np.flatnonzero((last["node"] >= 0) & (last["filtered"] < 0.9)).tolist() or ():
             for kind in (ARRIVAL, AZIMUTH)[: 1 + (last["columns"][slot, YAW] > 0)]:
@@ -220,7 +219,7 @@ class Hindsight:
         node = int(last["node"][slot])
         if kind == AZIMUTH:
             self._border.move(node, YAW, shift)
-            chain.forget_yaw(node, first)  # it may have been knocked, or calibrated anew
+            chain.forget(block, node, {YAW: 1.0})  # it may have been knocked, or calibrated anew
             rows = slice(first, chain.count)
             mine = links["node"][rows, slot] == node
             values = chain.tables[2][rows, slot, AZIMUTH]

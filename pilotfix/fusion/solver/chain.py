@@ -1,6 +1,6 @@
 """A chain: the pilots of a few users in order of time, with the states that join them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,7 +19,6 @@ from pilotfix.fusion.models.tables import (
     PILOT,
     USER_STATES,
     VALUE,
-    YAW,
     Table,
 )
 from pilotfix.fusion.models.visits import Visits
@@ -185,23 +184,16 @@ class Chain:
         first, self._belief = self.checkpoints[-1]
         return first
 
-    def forget(self, node: int, figures: Sequence[int]) -> None:
-        """After `rewind`: the pilots before it no longer tell of these figures of a node."""
-        figures = [each for each in figures if self._columns[node, each] > 0]
-        variances = self._shared.survey_variances[node, figures]
-        self._belief = kalman.detach(*self._belief, self._columns[node, figures], variances)
-        self.checkpoints[-1] = self.checkpoints[-1][0], self._belief
-        self.scatter.restart(self.tables[0]["time_s"][self.checkpoints[-1][0]])
+    def forget(self, block: int, node: int, priors: Mapping[int, float]) -> None:
+        """The pilots before a checkpoint no longer tell of some figures of a node.
 
-    def forget_yaw(self, node: int, first: int) -> None:
-        """The same for a yaw, before the checkpoint at row `first`. `forward` must follow."""
-        block = next(n for n, (row, _) in enumerate(self.checkpoints) if row == first)
-        columns = self._columns[node, YAW : YAW + 1]
-        self.checkpoints[block] = (
-            first,
-            kalman.detach(*self.checkpoints[block][1], columns, np.ones(1)),
-        )
-        self.scatter.restart(self.tables[0]["time_s"][first])
+        `priors` has their variances by column. The later pilots must then be taken in again.
+        """
+        known = [figure for figure in priors if self._columns[node, figure] > 0]
+        variances, (row, belief) = np.array([priors[n] for n in known]), self.checkpoints[block]
+        self._belief = kalman.detach(*belief, self._columns[node, known], variances)
+        self.checkpoints[block] = row, self._belief
+        self.scatter.restart(self.tables[0]["time_s"][row])
 
     def retake(self, k: int) -> None:
         """Take in a pilot again after `rewind`."""
@@ -343,13 +335,16 @@ class Chain:
         self.checkpoints = [(row, padded(belief)) for row, belief in self.checkpoints]
 
     def _relocate(self, first: int, capacity: int) -> None:
-        tables = _empty(capacity, self.tables[1].shape[1])
-        for new, old in zip(tables, self.tables, strict=True):
-            new[: self.count - first].view(np.uint8)[:] = old[first : self.count].view(np.uint8)
+        """Move the rows from `first` on to the top. Fresh memory is slow, so only to grow."""
         for member in self._members.values():
             member.row -= first
             member.links, member.values = member.links.copy(), member.values.copy()
-        self.tables, self.count, self.notes = tables, self.count - first, self.notes[first:]
+        grows, kept = capacity > len(self.tables[0]), self.count - first
+        tables = _empty(capacity, self.tables[1].shape[1]) if grows else self.tables
+        for new, old in zip(tables, self.tables, strict=True):
+            new[:kept].view(np.uint8)[:] = old[first : self.count].view(np.uint8)
+            new[kept : self.count].view(np.uint8)[:] = 0
+        self.tables, self.count, self.notes = tables, kept, self.notes[first:]
         self.checkpoints = [(row - first, belief) for row, belief in self.checkpoints]
 
 
