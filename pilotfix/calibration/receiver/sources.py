@@ -4,7 +4,7 @@ import numpy as np
 
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.calibration.scans.scan import POLARIZATIONS
-from pilotfix.core.arrays import Complexes, Floats
+from pilotfix.core.arrays import Complexes, Floats, Integers
 from pilotfix.core.geometry import direction_angles, spherical_basis
 
 _FAINT = 0.03  # of the power: a polarization that the array hears less of is not a free unknown
@@ -42,6 +42,27 @@ def unexplained(values: Complexes, spans: Complexes) -> Floats:
     """The share of the power of `values` (..., ports) that lies outside their `subspaces`."""
     inside = (abs(values[..., None, :].conj() @ spans) ** 2).sum(axis=(-1, -2))
     return np.asarray(1 - inside / ((abs(values) ** 2).sum(axis=-1) + 1e-300))
+
+
+class Candidates:
+    """Many directions, of which each pilot may have come from any one."""
+
+    def __init__(self, spans: Complexes) -> None:
+        """`spans` (directions, ports, polarizations) are their `subspaces`."""
+        self._columns = [each for each in spans.conj().T.astype(np.complex64, "C") if each.any()]
+        self.polarizations = len(self._columns)  # that are heard
+
+    def misfits(self, values: Complexes) -> Floats:
+        """For `values` (..., ports), the share of the power that no direction explains."""
+        return np.asarray(1 - self._explained(values).max(axis=-1))
+
+    def best(self, values: Complexes) -> Integers:
+        """The index of the direction that explains most."""
+        return np.asarray(self._explained(values).argmax(axis=-1))
+
+    def _explained(self, values: Complexes) -> Floats:
+        unit = values / (np.linalg.norm(values, axis=-1, keepdims=True) + 1e-300)
+        return np.asarray(sum(abs(unit.astype(np.complex64) @ c) ** 2 for c in self._columns))
 
 
 def chain_gains(values: Complexes, spans: Complexes, weights: Floats) -> Complexes:

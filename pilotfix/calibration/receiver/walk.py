@@ -15,8 +15,8 @@ import math
 import numpy as np
 
 from pilotfix.calibration.eadf import Eadf
-from pilotfix.calibration.receiver.sources import chain_gains, subspaces, unexplained
-from pilotfix.core.arrays import Complexes, Floats
+from pilotfix.calibration.receiver.sources import Candidates, chain_gains, subspaces, unexplained
+from pilotfix.core.arrays import Complexes
 from pilotfix.core.geometry import spherical_basis
 
 _DIRECTIONS, _STARTS, _ROUNDS, _SHIFTS, _MOST_PILOTS = 600, 3, 3, 12, 96
@@ -40,7 +40,7 @@ class Walk:
         """
         self._beacon, self._heard, self._gains = _unit(beacon), heard, _unit(gains)
         self._spans = subspaces(array, spherical_basis(*array.sector.spread(_DIRECTIONS))[0])
-        self._columns = [c for c in self._spans.conj().T.astype(np.complex64) if c.any()]
+        self._candidates = Candidates(self._spans)
         self._freedom = min(array.ports - 1, _MOST_FREEDOM)
         self._stretches: list[Complexes] = []
         self.by_chips = False  # the latest gains are those of two chips
@@ -80,7 +80,7 @@ class Walk:
     def _better_gains(self) -> Complexes | None:
         values = np.concatenate(self._stretches)
         values = values[:: math.ceil(len(values) / _MOST_PILOTS)]
-        if self._misfits(values / self._gains).mean() < _ECHOES:
+        if self._candidates.misfits(values / self._gains).mean() < _ECHOES:
             return None
         places = min(_PLACES_PER_STRETCH * len(self._stretches), _MOST_PLACES)
         looseness = self._freedom * (_FREE_PHASE + _FREE_LEVEL) - _FREE_PHASE
@@ -120,23 +120,16 @@ class Walk:
 
     def _fitted(self, values: Complexes, gains: Complexes) -> Complexes:
         for _ in range(_ROUNDS):
-            nearest = self._spans[self._explained(values / gains).argmax(axis=-1)]
+            nearest = self._spans[self._candidates.best(values / gains)]
             gains = chain_gains(values, nearest, np.ones(len(values)))
         return gains
 
     def _cost(self, values: Complexes, gains: Complexes, places: float) -> float:
-        walk = np.log(self._misfits(values / gains) + _LEAST_MISFIT).mean()
+        walk = np.log(self._candidates.misfits(values / gains) + _LEAST_MISFIT).mean()
         off = float(unexplained(self._heard / gains, self._beacon[:, None]))
         beacon = math.log((off + _LEAST_MISFIT) / (1 - off + _LEAST_MISFIT))  # it is in plain sight
         # A pilot's own direction takes up half a complex value.
         return float((self._freedom - 0.5) * places * walk + self._freedom * beacon)
-
-    def _misfits(self, values: Complexes) -> Floats:
-        return np.asarray(1 - self._explained(values).max(axis=-1))
-
-    def _explained(self, values: Complexes) -> Floats:
-        unit = _unit(values).astype(np.complex64)
-        return np.asarray(sum(abs(unit @ each) ** 2 for each in self._columns))
 
 
 def _unit(values: Complexes) -> Complexes:

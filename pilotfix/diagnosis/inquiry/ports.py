@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from pilotfix.calibration.eadf import Eadf
-from pilotfix.calibration.receiver.sources import subspaces, unexplained
+from pilotfix.calibration.receiver.sources import Candidates, subspaces, unexplained
 from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.geometry import direction_angles, spherical_basis
 from pilotfix.session import Session
@@ -30,13 +30,12 @@ class Beams:
         azimuths = sector.azimuth_start + np.arange(0, sector.azimuth_span + 1e-9, self._step)
         angles = sector.nearest(azimuths[:, None], span if below else math.pi - span)
         self._directions = spherical_basis(angles[0], np.unique(angles[1]))[0].reshape(-1, 3)
-        spans = subspaces(array, self._directions).conj().astype(np.complex64)
-        self._columns = [each for each in np.moveaxis(spans, (2, 1), (0, 1)) if each.any()]
-        self._freedom = min(array.ports - len(self._columns) - 1, _MOST_FREEDOM)
+        self._candidates = Candidates(subspaces(array, self._directions))
+        self._freedom = min(array.ports - self._candidates.polarizations - 1, _MOST_FREEDOM)
 
     def misfits(self, values: Complexes) -> Floats:
         """For `values` (..., ports), the share of the power that no direction explains."""
-        return np.asarray(1 - self._explained(values).max(axis=-1))
+        return self._candidates.misfits(values)
 
     def costs(self, values: Complexes) -> Floats:
         """Negative log likelihoods, for echoes of unknown strength."""
@@ -45,7 +44,7 @@ class Beams:
 
     def bearings(self, values: Complexes) -> Floats:
         """Unit vectors (pilots, 3), found on the grid and then between its points."""
-        best = self._directions[self._explained(values).argmax(axis=-1)]
+        best = self._directions[self._candidates.best(values)]
         around, down = np.meshgrid(np.arange(-3, 4) * self._step / 5, np.arange(-1, 2) * self._step)
         azimuth, coelevation = (angles[:, None] for angles in direction_angles(best))
         near = self.array.sector.nearest(azimuth + around.ravel(), coelevation + down.ravel() / 2)
@@ -55,12 +54,8 @@ class Beams:
 
     def misfits_in_place(self, values: Complexes, changed: Complexes) -> Floats:
         """Of `changed` (pilots, changes, ports), at the directions that suit `values` best."""
-        best = self._directions[self._explained(values).argmax(axis=-1)]
+        best = self._directions[self._candidates.best(values)]
         return unexplained(changed, subspaces(self.array, best)[:, None])
-
-    def _explained(self, values: Complexes) -> Floats:
-        unit = values / (np.linalg.norm(values, axis=-1, keepdims=True) + 1e-300)
-        return np.asarray(sum(abs(unit.astype(np.complex64) @ c) ** 2 for c in self._columns))
 
 
 class BeamsByNode:

@@ -28,6 +28,11 @@ class NodeSetup:
     lead_s: float = 0.0  # whole periods by which its computer files a pilot later than the others
     hidden: tuple[str, ...] = ()  # beacons that it does not see directly
 
+    def rewired(self, values: Complexes) -> Complexes:
+        """Port values (pilots, ports) in the order of this wiring, and without these gains."""
+        values = values if self.wiring is None else values[:, list(self.wiring)]
+        return values if self.gains is None else values / self.gains
+
 
 @dataclass(frozen=True, eq=False)
 class UserSetup:

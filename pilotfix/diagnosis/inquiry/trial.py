@@ -93,9 +93,7 @@ class Bench:
             believed, meant = self._believed[node.recording], self._steering(setup, name)
             if node.wiring is not None or abs(meant - believed).max() > 1e-9:
                 return self._over_beacon(setup, name) * meant
-        elif node.wiring is not None:
-            values = values[:, list(node.wiring)]
-        return values if node.gains is None else values / node.gains
+        return node.rewired(values)
 
     def _over_beacon(self, setup: Setup, name: str) -> Complexes:
         """The values over the beacon's, which no calibration changes, and in the set-up's order."""
@@ -104,8 +102,7 @@ class Bench:
         beacon = self.calibration_beacon(node.recording)
         own = values[[row.user == beacon for row in self.evidence.rows]]
         own = own[0] if own.size and own[0].all() else self._steering(self.stated, node.recording)
-        values = (values / own)[:, slice(None) if node.wiring is None else list(node.wiring)]
-        return values if node.gains is None else values / node.gains
+        return node.rewired(values / own)
 
     def port_cost(self, setup: Setup, name: str) -> float:
         """The part of a fit's cost that needs no geometry, and is quickly had."""
