@@ -47,6 +47,7 @@ class Supervised:
         return self._watch.follow(measurements, list(self._method.update(measurements)))
 
     def idle(self) -> None:
+        self._watch.catch_up()
         getattr(self._method, "idle", list)()
 
     def finish(self) -> list[Output]:
@@ -70,6 +71,7 @@ class Watch:
         self._explained = False  # a cause has been named, so symptoms are only notes
         self._inquiry: tuple[Verdict, Iterator[None]] | None = None
         self._widening: Widening | None = None
+        self._behind = False  # the last pilot's work is still to be done
         self._due_s, self._worked_s, self._widened_s = _FIRST_S, 0.0, 0.0
 
     @property
@@ -85,10 +87,18 @@ class Watch:
         return self.doubted if sole and self._explained else None
 
     def follow(self, measurements: Sequence[Measurement], records: list[Output]) -> list[Output]:
-        """Take a pilot and what a filter made of it, and do the work that is due."""
+        """Take a pilot and what a filter made of it. The work that falls due waits for later."""
+        self.catch_up()
         records = self._hold_symptoms(records)
         self.note(measurements, next((each for each in records if isinstance(each, Fix)), None))
-        time_s = self._history.time_s
+        self._behind = True
+        return self.checked(records)
+
+    def catch_up(self) -> None:
+        """Do now what must be done before the next pilot. Results do not depend on when."""
+        if not self._behind:
+            return
+        self._behind, time_s = False, self._history.time_s
         if self._inquiry is None and time_s >= self._due_s:
             self._inquiry = self._begin()
         if self._inquiry and (fits := int(min(time_s - self._worked_s, 1) * _FITS_PER_S)):
@@ -100,7 +110,6 @@ class Watch:
         if self._widening and time_s >= self._widened_s + _REFRESH_S:
             bench, old = self._bench(), self._widening
             self._widen(bench, [bench.fit(setup) for setup in old.setups], old.unexplained)
-        return self.checked(records)
 
     def note(self, measurements: Sequence[Measurement], fix: Fix | None) -> None:
         """Take a pilot as evidence."""
@@ -109,6 +118,7 @@ class Watch:
 
     def conclude(self, records: Sequence[Output]) -> list[Output]:
         """The last inquiry, and these records as it leaves them."""
+        self.catch_up()
         records = self._hold_symptoms(list(records))
         if self._history.time_s > 0:
             verdict, steps = self._begin()
