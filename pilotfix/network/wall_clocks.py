@@ -5,6 +5,7 @@ from pilotfix.core.time import NS_PER_S
 from pilotfix.network.messages import BadMessage, Message
 
 _WINDOW_NS = 5 * NS_PER_S
+_TRANSIT_S = 2e-3  # a message may take this long, and its sender then seems as far behind
 _CURE = "Synchronise the computers with NTP or PTP."
 
 
@@ -12,7 +13,7 @@ class WallClocks:
     """Compares the times at which messages were sent and received."""
 
     def __init__(self, tolerance_s: float, max_wait_s: float) -> None:
-        self._tolerance_s, self._max_wait_s = tolerance_s, max_wait_s
+        self._tolerance_s, self._max_wait_s = max(tolerance_s, _TRANSIT_S), max_wait_s
         self._windows: dict[str, tuple[int, float]] = {}  # since when, and the largest lead
         self._off: set[str] = set()
 

@@ -9,8 +9,8 @@ from tests.network.support import message
 MS = 10**6
 
 
-def told(leads_ms, queued=False):
-    clocks = WallClocks(tolerance_s=0.025, max_wait_s=0.25)
+def told(leads_ms, queued=False, tolerance_s=0.025):
+    clocks = WallClocks(tolerance_s, max_wait_s=0.25)
     return [
         event.text
         for step, lead_ms in enumerate(leads_ms)
@@ -22,6 +22,11 @@ def told(leads_ms, queued=False):
 
 def test_slow_messages_are_not_taken_for_a_wrong_clock():
     assert told([-900, -400, -3, -70] * 20) == []
+
+
+def test_nor_is_the_time_in_transit_however_fast_the_pilots_come():
+    assert told([-1] * 80, tolerance_s=2.5e-4) == []
+    assert len(told([-3] * 80, tolerance_s=2.5e-4)) == 1
 
 
 def test_nor_are_those_that_waited_for_a_busy_host():
