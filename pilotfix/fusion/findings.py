@@ -11,7 +11,7 @@ from pilotfix.fusion.models.sight import LONGEST_DETOUR_M
 from pilotfix.fusion.models.tables import DELAY, YAW
 from pilotfix.fusion.solver.border import BLUNDER, Border
 from pilotfix.fusion.timeline import Placed, Timeline, clock_jump
-from pilotfix.session import Session
+from pilotfix.session import Session, User
 
 _PATIENCE_S = 3.0
 _LONG_PATIENCE_S = 30.0  # for a node that a user may yet come into sight of
@@ -42,12 +42,11 @@ class Findings:
         self, fix: Fix, placed: Placed, time_s: float, located: bool, uses_phase: bool
     ) -> None:
         first = placed.heard[0][1]
-        if (
-            first.phase is not None
-            and not uses_phase
-            and (fix.user, "carrier-phase") not in self._said
-        ):
-            self._explain_phase(fix.user)
+        if first.phase is not None and (fix.user, "carrier-phase") not in self._said:
+            self._said.add((fix.user, "carrier-phase"))
+            explain = self._why_only_the_shape if uses_phase else self._why_no_phase
+            if text := explain(self._session.users[fix.user]):
+                self._events.append(Event(fix.user, "carrier-phase", text))
         last_s, open_s = self._open_s.get(fix.user, (time_s, 0.0))
         open_s += (time_s - last_s) * (-1 if located else 1)
         self._open_s[fix.user] = time_s, open_s if open_s > -_PATIENCE_S else -math.inf
@@ -127,21 +126,30 @@ class Findings:
         if node != reference.name:
             self._once(node, "unobservable", _NO_OFFSET, self._synchronised)
 
-    def _explain_phase(self, user: str) -> None:
-        self._said.add((user, "carrier-phase"))
+    def _why_no_phase(self, user: User) -> str | None:
         waveform, settings = self._session.waveform, self._session.fusion
         if waveform is None or not settings.carrier_phase:
-            return
-        text = "Carrier phase is not used: it needs carrier and sample clock from one oscillator."
-        if settings.shared_oscillator:
-            kind = self._session.users[user].motion
-            wavelength_m = SPEED_OF_LIGHT / waveform.carrier_hz
-            limit_s = phase.longest_interval_s(wavelength_m, motion.ACCELERATION[kind] ** 2)
-            text = (
-                f"Carrier phase is not used: a {kind} can slip a cycle between these pilots. It "
-                f"would be with waveform.period_s of {limit_s:.2g} or less."
+            return None
+        if not settings.shared_oscillator:
+            return (
+                "Carrier phase is not used: it needs carrier and sample clock from one oscillator."
             )
-        self._events.append(Event(user, "carrier-phase", text))
+        wavelength_m = SPEED_OF_LIGHT / waveform.carrier_hz
+        limit_s = phase.longest_interval_s(wavelength_m, motion.ACCELERATION[user.motion] ** 2)
+        return (
+            f"Carrier phase is not used: a {user.motion} can slip a cycle between these pilots. It "
+            f"would be with waveform.period_s of {limit_s:.2g} or less."
+        )
+
+    def _why_only_the_shape(self, user: User) -> str | None:
+        """The carrier and each coordinate use up one node's phase. One more shows the place."""
+        nodes, needed = len(self._names), 4 if user.height_m is not None else 5
+        if user.position_m or user.motion == "static" or not 1 < nodes < needed:
+            return None
+        return (
+            f"The phases of {nodes} nodes give at most the track's shape, so its place rests on "
+            f"bearings and arrivals. With {needed} nodes they would give the place too."
+        )
 
     def _once(self, source: str, kind: str, text: str, note: bool = False) -> None:
         if (source, kind) not in self._said:

@@ -204,3 +204,12 @@ def test_slow_pilots_fall_back_without_loss_and_say_what_would_do():
     (note,) = [each for each in slow.outputs if isinstance(each, Event)]
     assert note.severity == "note" and "waveform.period_s of 0.062 or less" in note.text
     assert slow.fixes() == off.fixes()
+
+
+@pytest.mark.parametrize(("nodes", "notes"), [(3, 1), (4, 0)])
+def test_too_few_nodes_for_the_phases_to_give_the_place_are_noted(nodes, notes):
+    session = make_session(dict(list(ROOM.items())[:nodes]), waveform=FAST)
+    result = Scenario(session, {"rover": WALK}, 0.5, 0, (3, None, 2), phase_sigma=0.15).fuse()
+    said = [each for each in result.outputs if isinstance(each, Event)]
+    assert ["With 4 nodes" in each.text for each in said] == [True] * notes
+    assert not result.problems

@@ -47,6 +47,13 @@ nodes:
     array: array.npz
     radio: {driver: iio, board: fmcomms5, uri: "ip:192.168.1.12", channels: [0, 1, 2, 3], gain_db: 40}
     calibration: {beacon: beacon}
+  # Three nodes' phases give the track's shape. A fourth's fix its place too, once it has turned.
+  # an3:
+  #   position_m: [0, 20, 2]
+  #   orientation_deg: [315, 0, 0]
+  #   array: array.npz
+  #   radio: {driver: iio, board: fmcomms5, uri: "ip:192.168.1.13", channels: [0, 1, 2, 3], gain_db: 40}
+  #   calibration: {beacon: beacon}
 
 fusion: {clocks: free-running, reference: an0}
 
