@@ -5,8 +5,11 @@ from collections import deque
 from collections.abc import Iterator
 
 from pilotfix.core.records import Block, Event
+from pilotfix.testbed.live.reserve import Reserve
 
 _MAX_EVENTS = 1000  # in case a radio that gives no samples complains without pause
+_FEW = 3  # waiting blocks, whose memory the allocator keeps at hand
+_LARGEST_RESERVE = 1 << 28  # bytes
 
 
 class Backlog:
@@ -26,6 +29,11 @@ class Backlog:
         self._samples = self._events = 0
         self.closed = False
         self._changed = threading.Condition()
+        self._reserve = Reserve(0)
+
+    def reserve(self, sample_bytes: int) -> None:
+        """Before any block: set memory aside, for a source that cannot wait for it."""
+        self._reserve = Reserve(min(self._capacity * sample_bytes, _LARGEST_RESERVE))
 
     def put(self, item: Block | Event, wait: bool = False) -> None:
         """With `wait`, a block waits for room instead of being dropped."""
@@ -35,15 +43,18 @@ class Backlog:
                     return
                 self._events += 1
             else:
+                count = len(item.samples)
                 if wait:
-                    self._changed.wait_for(lambda: self.closed or self._has_room(item))
-                was_dropping, self._dropping = self._dropping, not self._has_room(item)
+                    self._changed.wait_for(lambda: self.closed or self._has_room(count))
+                was_dropping, self._dropping = self._dropping, not self._has_room(count)
                 if self._dropping:
                     self.dropped += 1
                     if not was_dropping:
                         self.put(self._overflow)
                     return
-                self._samples += len(item.samples)
+                self._samples += count
+                if len(self._items) >= _FEW:
+                    item = self._reserve.hold(item)
             self._items.append(item)
             self._changed.notify_all()
 
@@ -64,9 +75,10 @@ class Backlog:
                     self._events -= 1
                 else:
                     self._samples -= len(item.samples)
+                    item = self._reserve.release(item)
                 self._changed.notify_all()
             yield item
 
-    def _has_room(self, block: Block) -> bool:
-        fits = self._samples + len(block.samples) <= self._capacity
+    def _has_room(self, count: int) -> bool:
+        fits = self._samples + count <= self._capacity
         return self._samples == 0 or (fits and not self._dropping)

@@ -37,6 +37,7 @@ FAILED = "failed"  # the kind of event that tells why a node has given up
 _HEARTBEAT_S = 0.25
 _PROGRESS_STEP_NS = 2_000_000
 _RECORDED_BACKLOG = 1 << 20  # samples that a source which can wait may be ahead of the disk
+_PAIR_BYTES = 4  # I and Q, as most radios give them
 _OVERLOAD = (
     "Estimation fell behind the radio, so samples were skipped. "
     "Lighten this computer's load, or lower tracker.max_paths."
@@ -149,6 +150,7 @@ class LiveNode:
         if self._recorder and not self._cutter:
             items = copied_to(self._recorder.write, items)
         if self._live and radio.info.live:
+            self._backlog.reserve(_PAIR_BYTES * radio.info.ports)
             way = RightOfWay(radio.info.sample_rate_hz)
             items = way.give(
                 read_ahead(copied_to(way.note, items), self._backlog, False, self.stop)

@@ -32,6 +32,24 @@ def radio(items):
     return SimpleNamespace(info=info, read=lambda: next(items, None))
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_blocks_that_wait_in_the_reserve_come_out_whole_and_stay_so(seed):
+    rng, backlog = np.random.default_rng(seed), Backlog(10_000, FULL)
+    backlog.reserve(1)  # a quarter of what may wait, so it wraps and overflows
+    taken, sent, received = iter(backlog), [], []
+    for _ in range(30):
+        for _ in range(rng.integers(25)):
+            sent.append(block(len(sent), rng.integers(1, 300)))
+            backlog.put(sent[-1], wait=False)
+            if len(sent) - len(received) > 30:
+                received.append(next(taken))
+        received += [next(taken) for _ in range(rng.integers(len(sent) - len(received) + 1))]
+    backlog.close()
+    pairs = list(zip(sent, [*received, *taken], strict=True))
+    assert all(a.index == b.index and np.array_equal(a.samples, b.samples) for a, b in pairs)
+    assert np.mean([a.samples is not b.samples for a, b in pairs]) > 0.5
+
+
 def test_a_full_backlog_drops_until_it_is_empty_and_says_so_in_that_place():
     backlog = Backlog(30, FULL)
     taken = iter(backlog)
