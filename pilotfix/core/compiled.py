@@ -12,12 +12,15 @@ import numba
 from numba.core import event
 from numba.extending import register_jitable
 
+from pilotfix.core.compilers import InnerCompiler, KernelCompiler
+
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # No fast-math. Numba runs one copy of a called function when it has just compiled and another from
 # its cache, and only strict arithmetic makes a first replay round as a later one does.
 _ARITHMETIC = {"error_model": "numpy"}
-_OPTIONS = {"nogil": True, "no_cfunc_wrapper": True, **_ARITHMETIC}
+_OPTIONS = {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": KernelCompiler, **_ARITHMETIC}
+_INNER = {"pipeline_class": InnerCompiler, **_ARITHMETIC}
 _IMPORT = re.compile(rb"^(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -41,12 +44,12 @@ def inner(function: Function) -> Function:
 
     With no entry from Python and no reference counts, it compiles several times faster.
     """
-    return cast(Function, register_jitable(_nrt=False, **_ARITHMETIC)(function))
+    return cast(Function, register_jitable(_nrt=False, **_INNER)(function))
 
 
 def inner_allocating(function: Function) -> Function:
     """As `inner`, for a function that makes arrays."""
-    return cast(Function, register_jitable(**_ARITHMETIC)(function))
+    return cast(Function, register_jitable(**_INNER)(function))
 
 
 @cache

@@ -1,5 +1,6 @@
 """Small dense matrices inside kernels."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.typing import NDArray
 
 from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.compiled import inner, inner_allocating
+from pilotfix.core.products import conjugate_product
 
 
 @inner_allocating
@@ -56,11 +58,11 @@ def solve_in_place(matrix: Floats, vector: Floats) -> None:
 @inner_allocating
 def inner_products(left: Complexes, right: Complexes) -> Complexes:
     """Of every row of `left`, conjugated, with every row of `right`."""
-    conjugate = np.empty(left.shape, np.complex128)  # numpy.conj takes a second to compile
-    for row in range(len(left)):
-        for column in range(left.shape[1]):
-            conjugate[row, column] = left[row, column].conjugate()
-    return np.asarray(np.dot(conjugate, right.T))
+    columns = np.empty((right.shape[1], len(right)), np.complex128)
+    for row in range(len(right)):
+        for column in range(len(columns)):
+            columns[column, row] = right[row, column]
+    return conjugate_product(left, columns)
 
 
 @inner
@@ -69,3 +71,9 @@ def inner_product(left: Complexes, right: Complexes) -> complex:
     for n in range(len(left)):
         total += left[n].conjugate() * right[n]
     return total
+
+
+@inner
+def unit_phasor(angle: float) -> complex:
+    """exp(j angle). `cmath.exp` takes far longer to compile."""
+    return complex(math.cos(angle), math.sin(angle))

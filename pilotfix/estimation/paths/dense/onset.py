@@ -12,6 +12,8 @@ import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats
 from pilotfix.core.compiled import inner, kernel
+from pilotfix.core.matrices import unit_phasor
+from pilotfix.core.products import product
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.delay import DelayGrid
 from pilotfix.estimation.paths.dense.profiles import ORDER, REACH, STEP, profiles
@@ -190,7 +192,7 @@ def _likeliest(
         for pair in range(len(gram)):
             term = precisions[spike, pair] * gram[pair]
             pairs[spike, 2 * pair], pairs[spike, 2 * pair + 1] = term.real, term.imag
-    misfits = np.dot(np.dot(pairs, turns), between)  # Σ yᴴ C⁻¹ y, shape (spikes, onsets)
+    misfits = product(product(pairs, turns), between)  # Σ yᴴ C⁻¹ y, shape (spikes, onsets)
     least, best = math.inf, 0
     for spike in range(len(misfits)):
         for n in range(misfits.shape[1]):
@@ -211,7 +213,7 @@ def _likeliest(
     shift = first / total
     snapshot = np.zeros(len(values), np.complex128)
     for i in range(ORDER):
-        weight = factor * weights[i] * cmath.exp(1j * math.tau * shift * frequencies[i])
+        weight = factor * weights[i] * unit_phasor(math.tau * shift * frequencies[i])
         for port in range(len(values)):
             snapshot[port] += weight * values[port, i]
     return (

@@ -194,11 +194,15 @@ def _parameter_precision(covariance: Floats) -> Floats:
 @inner_allocating
 def _prior_terms(paths: Floats, prior: Floats, precision: Floats) -> tuple[Floats, float]:
     """The prior's score and negative logarithm."""
-    apart = np.empty(len(precision))
+    apart, pull, penalty = np.empty(len(precision)), np.zeros(len(precision)), 0.0
     for i in range(len(apart)):
         apart[i] = prior[i // 3, i % 3] - paths[i // 3, i % 3]
-    pull = np.dot(precision, apart)
-    return pull, 0.5 * np.dot(pull, apart)
+    for i in range(len(apart)):
+        for j in range(len(apart)):
+            pull[j] += precision[i, j] * apart[i]
+    for i in range(len(apart)):
+        penalty += 0.5 * pull[i] * apart[i]
+    return pull, penalty
 
 
 @inner_allocating

@@ -12,6 +12,7 @@ import numpy as np
 from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers
 from pilotfix.core.compiled import inner, inner_allocating, kernel
 from pilotfix.core.matrices import inner_product, inner_products, inverse
+from pilotfix.core.products import conjugate_product, product
 from pilotfix.estimation.paths.tracking.steering import array_parts, frequency_parts
 
 
@@ -35,8 +36,8 @@ class Fit(NamedTuple):
     information: Floats  # (3 paths, 3 paths)
     weights: Complexes  # (paths, polarizations)
     signatures: Complexes  # (paths, ports): each path's array response times its weights
-    tones: Floats  # (2 paths, subcarriers): each path's frequency response, real and imaginary
-    overlaps: Complexes  # (2 paths, 2 paths): inner products of those and their derivatives
+    tones: Complexes  # (subcarriers, 2 paths): their frequency responses, and the derivatives
+    overlaps: Complexes  # (2 paths, 2 paths): inner products of those
     energies: Floats  # (paths,)
     needed: Floats  # (paths,): the energy that no other path could explain instead
     basis: Complexes  # (paths × polarizations, ports): the array's responses
@@ -49,7 +50,8 @@ def evaluate(problem: Problem, paths: Floats) -> Fit:
     count, ports = len(paths), problem.values.shape[1]
     array = array_parts(problem.series, paths)
     frequency = frequency_parts(problem.slots, problem.omega, problem.gain, paths)
-    frequency_gram, projected = _frequency_products(frequency, problem.values)
+    frequency_gram = conjugate_product(frequency.T, frequency)
+    projected = conjugate_product(frequency.T, problem.values)
     basis = array[:, 0].copy().reshape(-1, ports)
     weights, gram_inverse, explained = _weights(basis, frequency_gram, projected, problem.ridge)
 
@@ -60,10 +62,10 @@ def evaluate(problem: Problem, paths: Floats) -> Fit:
             for pol in range(array.shape[2]):
                 _add(weights[path, pol], array[path, part, pol], weighted[path, part])
     signatures = weighted[:, 0].copy()
-    residual = projected.copy()  # the residual matrix times each frequency vector
-    for row in range(2 * count):
-        for path in range(count):
-            _add(-frequency_gram[row, path], signatures[path], residual[row])
+    residual = product(frequency_gram[:, :count], signatures)
+    for row in range(2 * count):  # the residual matrix times each frequency vector
+        for port in range(ports):
+            residual[row, port] = projected[row, port] - residual[row, port]
 
     score, information = _slopes(
         array, basis, weights, weighted, frequency_gram, residual, gram_inverse
@@ -80,7 +82,7 @@ def evaluate(problem: Problem, paths: Floats) -> Fit:
         information,
         weights,
         signatures,
-        frequency[: 2 * count],
+        frequency,
         frequency_gram,
         energies,
         needed,
@@ -90,14 +92,10 @@ def evaluate(problem: Problem, paths: Floats) -> Fit:
 
 
 @kernel
-def leftover(values: Complexes, signatures: Complexes, tones: Floats) -> Complex64s:
+def leftover(values: Complexes, signatures: Complexes, tones: Complexes) -> Complex64s:
     """A Problem's values less a Fit's paths, shape (ports, subcarriers)."""
     subcarriers, ports = values.shape
-    turned = np.empty((len(tones), ports), np.complex128)
-    for row in range(len(tones)):
-        for port in range(ports):
-            turned[row, port] = signatures[row // 2, port] * (1j if row % 2 else 1 + 0j)
-    paths = np.dot(tones.T, turned.view(np.float64)).view(np.complex128)
+    paths = product(tones[:, : len(signatures)], signatures)
     residual = np.empty((ports, subcarriers), np.complex64)
     for column in range(subcarriers):
         for port in range(ports):
@@ -121,29 +119,6 @@ def widened(values: Complex64s) -> tuple[Complexes, float]:
 def _add(factor: complex, vector: Complexes, total: Complexes) -> None:
     for n in range(len(total)):
         total[n] += factor * vector[n]
-
-
-@inner_allocating
-def _frequency_products(frequency: Floats, values: Complexes) -> tuple[Complexes, Complexes]:
-    """Each frequency vector, conjugated, times the others and times each port's values."""
-    count, ports = len(frequency) // 2, values.shape[1]
-    own, seen = np.dot(frequency, frequency.T), np.dot(frequency, values.view(np.float64))
-    gram, projected = (
-        np.empty((count, count), np.complex128),
-        np.empty((count, ports), np.complex128),
-    )
-    for row in range(count):
-        for column in range(count):
-            gram[row, column] = _joined(own, 2 * row, 2 * column)
-        for port in range(ports):
-            projected[row, port] = _joined(seen, 2 * row, 2 * port)
-    return gram, projected
-
-
-@inner
-def _joined(products: Floats, i: int, j: int) -> complex:
-    """A complex inner product from the four of its real and imaginary parts."""
-    return complex(products[i, j] + products[i + 1, j + 1], products[i, j + 1] - products[i + 1, j])
 
 
 @inner_allocating
@@ -200,7 +175,7 @@ def _slopes(
             score[d] += 2 * (weights[path, pol].conjugate() * pull[d, pol]).real
         _scale_by_path(across[d], frequency_gram[tone[d], :count])
     # This is the conjugate of the term, but only its real part counts.
-    absorbed = inner_products(across, np.dot(across, gram_inverse))
+    absorbed = inner_products(across, product(across, gram_inverse))
     information = np.empty((3 * count, 3 * count))
     for d in range(3 * count):
         for e in range(d + 1):

@@ -1,15 +1,12 @@
-"""The two factors of a column of the article's B: across the ports, and across the subcarriers.
-
-Both are laid out for real matrix products, which are far faster at these small sizes.
-"""
-
-import cmath
+"""The two factors of a column of the article's B: across the ports, and across the subcarriers."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers
-from pilotfix.core.compiled import inner, inner_allocating
+from pilotfix.core.compiled import inner_allocating
+from pilotfix.core.matrices import unit_phasor
+from pilotfix.core.products import product
 
 Singles = NDArray[np.float32]
 
@@ -31,84 +28,62 @@ def hartley_series(coefficients: Complexes) -> Complex64s:
 def array_parts(series: Complex64s, paths: Floats) -> Complexes:
     """The response and its derivatives by azimuth and co-elevation: (paths, 3, pols, ports)."""
     columns, rows, pols, ports = series.shape
-    count, width = len(paths), 2 * pols * ports
-    flat = series.reshape(columns, -1).view(np.float32)
-    harmonics = np.zeros((2, max(columns, rows) + 3), np.float32)
-    cuts, sums = np.empty((2, rows * width), np.float32), np.empty((2, width), np.float32)
-    parts = np.empty((count, 3, width))
+    count = len(paths)
+    around, down = _harmonics(paths, 1, columns), _harmonics(paths, 2, rows)
+    cuts = product(around, series.reshape(columns, -1))
+    parts = np.empty((count, 3, pols, ports), np.complex128)
     for path in range(count):
-        _harmonics(paths[path, 1], columns, harmonics)
-        _two_sums(harmonics, flat, cuts)
-        _harmonics(paths[path, 2], rows, harmonics)
-        _two_sums(harmonics, cuts[0].reshape(rows, width), sums)
-        for n in range(width):
-            parts[path, 0, n], parts[path, 2, n] = sums[0, n], sums[1, n]
-        _two_sums(harmonics, cuts[1].reshape(rows, width), sums)
-        for n in range(width):
-            parts[path, 1, n] = sums[0, n]
-    return parts.view(np.complex128).reshape(count, 3, pols, ports)
-
-
-@inner
-def _two_sums(weights: Singles, rows: Singles, sums: Singles) -> None:
-    """sums = weights @ rows, for weights (2, rows + 3) that end in zeros.
-
-    BLAS would spend three times as long on copying the rows. Four at a time keep the sums from
-    being the bottleneck.
-    """
-    first, second, last = sums[0], sums[1], len(rows) - 1
-    for n in range(len(first)):
-        first[n] = second[n] = 0
-    for m in range(0, len(rows), 4):
-        a, b, c, d = rows[m], rows[min(m + 1, last)], rows[min(m + 2, last)], rows[min(m + 3, last)]
-        u0, u1, u2, u3 = weights[0, m], weights[0, m + 1], weights[0, m + 2], weights[0, m + 3]
-        v0, v1, v2, v3 = weights[1, m], weights[1, m + 1], weights[1, m + 2], weights[1, m + 3]
-        for n in range(len(first)):
-            w, x, y, z = a[n], b[n], c[n], d[n]
-            first[n] += (u0 * w + u1 * x) + (u2 * y + u3 * z)
-            second[n] += (v0 * w + v1 * x) + (v2 * y + v3 * z)
-
-
-@inner
-def _harmonics(angle: float, count: int, rows: Singles) -> None:
-    """Fill in cos + sin of each multiple of the angle, negative ones first, and its derivative."""
-    values, slopes = rows[0], rows[1]
-    for mode in range(count, len(values)):
-        values[mode] = slopes[mode] = 0
-    middle, step, phasor = count // 2, cmath.exp(1j * angle), 1 + 0j
-    for mode in range(middle + 1):
-        plus, minus = phasor.real + phasor.imag, phasor.real - phasor.imag
-        values[middle + mode], slopes[middle + mode] = plus, mode * minus
-        values[middle - mode], slopes[middle - mode] = minus, -mode * plus
-        phasor *= step
-
-
-@inner_allocating
-def frequency_parts(slots: Integers, omega: float, gain: Floats, paths: Floats) -> Floats:
-    """Shape (4 paths, subcarriers): real and imaginary rows in turn.
-
-    Pairs k and K + k are path k's frequency response and its derivative by delay.
-    """
-    count, middle = len(paths), slots[-1] / 2
-    parts = np.empty((4 * count, len(slots)))
-    fine, coarse = np.empty(_FINE, np.complex128), np.empty(slots[-1] // _FINE + 1, np.complex128)
-    for path in range(count):
-        turn, row, derived = -omega * paths[path, 0], 2 * path, 2 * (count + path)
-        _turning(0.0, turn, fine)
-        _turning(-turn * middle, turn * _FINE, coarse)
-        for n in range(len(slots)):
-            slot = np.uint64(slots[n])  # which spares the checks for negative indices
-            phasor = coarse[slot // np.uint64(_FINE)] * fine[slot % np.uint64(_FINE)]
-            real, imag = gain[n] * phasor.real, gain[n] * phasor.imag
-            slope = omega * (slots[n] - middle)
-            parts[row, n], parts[row + 1, n] = real, imag
-            parts[derived, n], parts[derived + 1, n] = slope * imag, -slope * real
+        both = down[2 * path : 2 * path + 2]
+        level = product(both, cuts[2 * path].reshape(rows, -1))
+        turned = product(both, cuts[2 * path + 1].reshape(rows, -1))
+        for pol in range(pols):
+            for port in range(ports):
+                n = np.uint64(pol * ports + port)
+                parts[path, 0, pol, port] = level[0, n]
+                parts[path, 1, pol, port] = turned[0, n]
+                parts[path, 2, pol, port] = level[1, n]
     return parts
 
 
-@inner
-def _turning(first: float, turn: float, phasors: Complexes) -> None:
-    step, phasor = cmath.exp(1j * turn), cmath.exp(1j * first)
-    for n in range(len(phasors)):
-        phasors[n] = phasor
-        phasor *= step
+@inner_allocating
+def _harmonics(paths: Floats, angle: int, modes: int) -> Singles:
+    """cos + sin of each multiple of one angle, negative ones first; below it, its derivative."""
+    rows, middle = np.empty((2 * len(paths), modes), np.float32), modes // 2
+    for path in range(len(paths)):
+        value, slope = 2 * path, 2 * path + 1
+        step, phasor = unit_phasor(paths[path, angle]), 1 + 0j
+        for mode in range(middle + 1):
+            plus, minus = phasor.real + phasor.imag, phasor.real - phasor.imag
+            rows[value, middle + mode], rows[slope, middle + mode] = plus, mode * minus
+            rows[value, middle - mode], rows[slope, middle - mode] = minus, -mode * plus
+            phasor *= step
+    return rows
+
+
+@inner_allocating
+def frequency_parts(slots: Integers, omega: float, gain: Floats, paths: Floats) -> Complexes:
+    """Shape (subcarriers, 2 paths): each path's response, then their derivatives by delay."""
+    count, middle = len(paths), slots[-1] / 2
+    fine = _turning(paths, 0.0, omega, _FINE)
+    coarse = _turning(paths, -middle * omega, _FINE * omega, slots[-1] // _FINE + 1)
+    parts = np.empty((len(slots), 2 * count), np.complex128)
+    for n in range(len(slots)):
+        high, low, slope = slots[n] // _FINE, slots[n] % _FINE, omega * (slots[n] - middle)
+        for path in range(count):
+            phasor = coarse[high, path] * fine[low, path]
+            real, imag = gain[n] * phasor.real, gain[n] * phasor.imag
+            parts[n, path] = complex(real, imag)
+            parts[n, count + path] = complex(slope * imag, -slope * real)
+    return parts
+
+
+@inner_allocating
+def _turning(paths: Floats, first: float, step: float, count: int) -> Complexes:
+    """exp(−jωτ), shape (count, paths), for evenly spaced ω in rad/s."""
+    phasors = np.empty((count, len(paths)), np.complex128)
+    for path in range(len(paths)):
+        phasor, turn = unit_phasor(-first * paths[path, 0]), unit_phasor(-step * paths[path, 0])
+        for n in range(count):
+            phasors[n, path] = phasor
+            phasor *= turn
+    return phasors

@@ -1,0 +1,43 @@
+from itertools import product as combinations
+
+import numpy as np
+import pytest
+from numba import njit
+from numba.core.errors import TypingError
+
+from pilotfix.core.products import conjugate_product, product
+
+
+@njit
+def both(left, right):
+    return product(left, right), conjugate_product(left, right)
+
+
+def whole_numbers(rng, shape, dtype):
+    """Their products are exact in any order."""
+    real, imaginary = rng.integers(-9, 10, (2, *shape))
+    return (real + 1j * imaginary if np.dtype(dtype).kind == "c" else real).astype(dtype)
+
+
+@pytest.mark.parametrize("kinds", ["dd", "DD", "fF", "FF"])
+def test_products_equal_numpys_for_every_size_of_tile_and_any_strides_on_the_left(kinds):
+    rng = np.random.default_rng(0)
+    for height, depth, width in combinations((0, 1, 4, 8, 11), (0, 1, 7), range(20)):
+        left = whole_numbers(rng, (depth + 2, 2 * height + 4), kinds[0]).T[4::2, 2:]
+        right = whole_numbers(rng, (depth, width), kinds[1])
+        plain, conjugated = both(left, right)
+        np.testing.assert_array_equal(plain, left @ right, strict=True)
+        np.testing.assert_array_equal(conjugated, left.conj() @ right, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("left", "right"),
+    [
+        (np.ones((2, 2), np.float32), np.ones((2, 2))),
+        (np.ones((2, 2), complex), np.ones((2, 2))),
+        (np.ones((2, 2)), np.ones((2, 2)).T),
+    ],
+)
+def test_operands_that_would_be_misread_do_not_compile(left, right):
+    with pytest.raises(TypingError):
+        both(left, right)
