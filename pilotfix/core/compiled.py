@@ -19,7 +19,12 @@ Function = TypeVar("Function", bound=Callable[..., object])
 # No fast-math. Numba runs one copy of a called function when it has just compiled and another from
 # its cache, and only strict arithmetic makes a first replay round as a later one does.
 _ARITHMETIC = {"error_model": "numpy"}
-_OPTIONS = {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": KernelCompiler, **_ARITHMETIC}
+_OPTIONS = {
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": KernelCompiler,
+    **_ARITHMETIC,
+}
 _INNER = {"pipeline_class": InnerCompiler, **_ARITHMETIC}
 _IMPORT = re.compile(rb"^(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 

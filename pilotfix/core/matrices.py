@@ -74,6 +74,16 @@ def inner_product(left: Complexes, right: Complexes) -> complex:
 
 
 @inner
+def largest(values: Floats) -> int:
+    """The index of the first maximum. Numba's `argmax` and `max` are slow to compile."""
+    index, highest = 0, values[0]
+    for n in range(len(values)):
+        if values[n] > highest:
+            index, highest = n, values[n]
+    return index
+
+
+@inner
 def unit_phasor(angle: float) -> complex:
     """exp(j angle). `cmath.exp` takes far longer to compile."""
     return complex(math.cos(angle), math.sin(angle))

@@ -113,7 +113,9 @@ class _Loops:
             values = builder.load(self._at(self._right, loop.index, column, vector), align=1)
             for n, total in enumerate(sums):
                 factor = self._factor(rows[n // parts], loop.index, n % parts, vector)
-                builder.store(builder.call(multiply_add, [factor, values, builder.load(total)]), total)
+                builder.store(
+                    builder.call(multiply_add, [factor, values, builder.load(total)]), total
+                )
         for n, row in enumerate(rows):
             total = builder.load(sums[n * parts])
             if parts == 2:
@@ -145,7 +147,9 @@ class _Loops:
 
     def _moved(self, pointer: Any, offset_bytes: Any) -> Any:
         start = self._builder.bitcast(pointer, cgutils.voidptr_t)
-        return self._builder.bitcast(self._builder.gep(start, [offset_bytes]), self._real.as_pointer())
+        return self._builder.bitcast(
+            self._builder.gep(start, [offset_bytes]), self._real.as_pointer()
+        )
 
     def _within(self, start: Any, size: Any, length: int) -> Any:
         last = self._builder.sub(size, self._index(length))

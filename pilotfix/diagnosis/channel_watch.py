@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pilotfix.calibration.eadf import Eadf
-from pilotfix.core.arrays import Booleans, Complexes, Floats
+from pilotfix.core.arrays import Booleans, Complexes, Floats, Integers
+from pilotfix.core.compiled import kernel
 from pilotfix.core.records import Event, Measurement
 from pilotfix.core.time import PS_PER_S
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
+from pilotfix.estimation.acquisition.samples import flattened
 
 _EVERY_PS = PS_PER_S  # between looks while all is well
 _LONGER_THAN_A_FADE_PS = PS_PER_S
@@ -32,25 +34,46 @@ def clipped_shares(samples: NDArray[Any]) -> Floats:
 
     Files seldom say how many of their bits the converter fills. Shape (ports,).
     """
-    shares = np.zeros(samples.shape[1])
-    rows = samples.transpose(1, 2, 0).reshape(len(shares), -1)
-    at_rail = (rows == rows.min(axis=1)[:, None]) | (rows == rows.max(axis=1)[:, None])
-    counts = np.array([np.count_nonzero(row) for row in at_rail])
-    for port in np.flatnonzero(counts > max(_CLIPPED_SHARE * rows.shape[1], 8)):
-        rest = rows[port, ~at_rail[port]]
+    shares, values = np.zeros(samples.shape[1]), 2 * len(samples)
+    counts = _count_extremes(flattened(samples), len(shares)).reshape(-1, 2).sum(axis=1)
+    for port in np.flatnonzero(counts > max(_CLIPPED_SHARE * values, 8)):
+        row = samples[:, port]
+        rest = row[(row > row.min()) & (row < row.max())]
         beside = len(rest) and np.count_nonzero((rest == rest.min()) | (rest == rest.max()))
-        shares[port] = counts[port] / rows.shape[1] * (0 < _PILE_UP * beside < counts[port])
+        shares[port] = counts[port] / values * (0 < _PILE_UP * beside < counts[port])
     return shares
+
+
+@kernel
+def _count_extremes(flat: NDArray[Any], ports: int) -> Integers:
+    """How many of each port's I and of its Q values equal its least or greatest. (2 ports,)"""
+    width = 2 * ports
+    low, high = np.empty(width, np.float32), np.empty(width, np.float32)
+    for n in range(width):
+        low[n] = high[n] = flat[n]
+    for first in range(0, len(flat), width):
+        row = flat[first:]
+        for n in range(width):
+            low[n], high[n] = min(low[n], np.float32(row[n])), max(high[n], np.float32(row[n]))
+    for n in range(width):  # I and Q share their rails
+        low[n], high[n] = min(low[n], low[n ^ 1]), max(high[n], high[n ^ 1])
+    counts = np.zeros(width, np.int64)
+    for first in range(0, len(flat), width):
+        row = flat[first:]
+        for n in range(width):
+            counts[n] += (row[n] == low[n]) | (row[n] == high[n])
+    return counts
 
 
 def useless_ports(samples: NDArray[Any]) -> Iterator[tuple[int, str, str, str]]:
     """Those that are dead or doubled, each with an event's kind, the fault and its cure."""
     few = samples[:: max(len(samples) // 256, 1)]
-    stuck = (few == few[0]).all(axis=(0, 2))
+    few = few.reshape(len(few), -1).T.copy().reshape(-1, 2, len(few))  # (ports, 2, samples)
+    stuck = (few == few[..., :1]).all(axis=(1, 2))
     first_of: dict[bytes, int] = {}
     for port in range(0 if stuck.all() else len(stuck)):
         # A source on a line's broadside gives equal ports too, but for their noise.
-        twin = first_of.setdefault(few[:, port].tobytes(), port)
+        twin = first_of.setdefault(few[port].tobytes(), port)
         if stuck[port]:
             yield port, "dead-channel", "is dead: its samples never change", "Enable and tune it."
         elif twin != port:

@@ -8,6 +8,7 @@ import scipy.fft
 
 from pilotfix.core.arrays import Complex64s, Floats, Integers
 from pilotfix.core.compiled import inner, kernel
+from pilotfix.core.matrices import largest
 
 
 class DelayProfile(NamedTuple):
@@ -65,10 +66,7 @@ def tap_powers(taps: Complex64s) -> Floats:
 @inner
 def interpolated_peak(power: Floats) -> tuple[int, float, float]:
     """A circular sequence's largest index, and the place and height of the peak around it."""
-    tap, highest = 0, power[0]
-    for n in range(len(power)):
-        if power[n] > highest:
-            tap, highest = n, power[n]
+    tap = largest(power)
     before, top = math.sqrt(power[tap - 1]), math.sqrt(power[tap])
     after = math.sqrt(power[(tap + 1) % len(power)])
     curvature = 2 * top - before - after
@@ -92,7 +90,10 @@ def _survey(taps: Complex64s) -> tuple[Floats, float, int, float, float]:
         for tap in range(len(power)):
             power[tap] += taps[port, tap].real ** 2 + taps[port, tap].imag ** 2
     tap, position, height = interpolated_peak(power)
-    return power, power.sum(), tap, position, height
+    total = 0.0
+    for tap_power in power:
+        total += tap_power
+    return power, total, tap, position, height
 
 
 @kernel
@@ -109,12 +110,15 @@ def _floor(taps: Complex64s, last_turn: complex) -> float:
         for n in range(len(power)):
             tapered = row[2 * n + 2] - middle * row[2 * n + 1] + outer * row[2 * n]
             power[n] += tapered.real**2 + tapered.imag**2
-    level = np.inf
+    level, kept = np.inf, 0
     for _ in range(6):
         total, count = 0.0, 0
         for value in power:
-            if value <= 6 * level:
-                total += value
-                count += 1
+            quiet = value <= 6 * level
+            total += value if quiet else 0.0
+            count += quiet
         level = total / count
+        if count == kept:
+            break
+        kept = count
     return level

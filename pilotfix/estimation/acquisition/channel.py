@@ -1,6 +1,5 @@
 """The least-squares channel estimate (docs/theory.md, equation 2), and its record."""
 
-import cmath
 import math
 from dataclasses import dataclass, replace
 
@@ -9,6 +8,7 @@ import scipy.fft
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers
 from pilotfix.core.compiled import kernel
+from pilotfix.core.matrices import unit_phasor
 from pilotfix.core.pilots.allocations import Pilot
 from pilotfix.estimation.delay import DelayGrid, DelayProfile
 from pilotfix.session import Waveform
@@ -119,11 +119,11 @@ def _divide(
     channels = np.empty((symbols, ports, len(subcarriers)), np.complex64)
     for symbol in range(symbols):
         early = drift * (lead + symbol * symbol_samples + size / 2)  # samples
-        turn, gap, step, phasor = -2j * math.pi * early / size, 0, 1 + 0j, 1 + 0j
+        turn, gap, step, phasor = -math.tau * early / size, 0, 1 + 0j, 1 + 0j
         for column in range(len(subcarriers)):
             k = subcarriers[column]
             if (apart := k - subcarriers[column - 1] if column else k) != gap:
-                gap, step = apart, cmath.exp(turn * apart)
+                gap, step = apart, unit_phasor(turn * apart)
             phasor *= step
             factor, row = np.complex64(inverse[column] * phasor), spectra[symbol, k]
             for port in range(ports):

@@ -1,6 +1,5 @@
 """The part of an unbroken run of samples that a receiver still needs."""
 
-import cmath
 import math
 from collections import deque
 from typing import Any
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 
 from pilotfix.core.arrays import Complex64s
 from pilotfix.core.compiled import kernel
+from pilotfix.core.matrices import unit_phasor
 from pilotfix.core.records import Block
 from pilotfix.core.time import NS_PER_S
 
@@ -92,7 +92,7 @@ def _mix(flat: NDArray[Any], dc: Complex64s, cycles: float, origin: float) -> ND
     width = _TILE * ports
     table = np.empty((4, width), np.float32)
     cosine, sine, dc_i, dc_q = table[0], table[1], table[2], table[3]
-    step, phasor = cmath.exp(-2j * math.pi * cycles), 1 + 0j
+    step, phasor = unit_phasor(-math.tau * cycles), 1 + 0j
     for sample in range(_TILE):
         for port in range(ports):
             n = sample * ports + port
@@ -104,7 +104,7 @@ def _mix(flat: NDArray[Any], dc: Complex64s, cycles: float, origin: float) -> ND
             )
         phasor *= step
     mixed = np.empty(len(flat), np.float32)
-    step, phasor = phasor, cmath.exp(2j * math.pi * cycles * origin)
+    step, phasor = phasor, unit_phasor(math.tau * cycles * origin)
     for first in range(0, len(flat), 2 * width):
         source, target = flat[first : first + 2 * width], mixed[first : first + 2 * width]
         tile_cosine, tile_sine = np.float32(phasor.real), np.float32(phasor.imag)

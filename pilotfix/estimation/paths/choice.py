@@ -95,5 +95,5 @@ def _is_unresolved(estimate: ChannelEstimate, tracked: PathSet, direct: DirectPa
         return False
     together = sum(abs(delay - delays[direct.path]) < resolution_s for delay in delays)
     crowded = together > 1 and 2 * together >= len(estimate.values)
-    cluttered = tracked.clutter > max(_EXPLAINED, _FAINT * tracked.power.max())
+    cluttered = tracked.clutter > max(_EXPLAINED, _FAINT * max(tracked.power.tolist()))
     return (cluttered or crowded) and suits(estimate.grid)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import inner_allocating, kernel
+from pilotfix.core.matrices import largest
 from pilotfix.estimation.paths.tracking.path_set import PathSet
 
 _WEAKEST_DB = -10.0  # a path this far below its neighbours is as likely an artefact as direct
@@ -55,7 +56,7 @@ def _choose(
     to_world: Floats,
 ) -> DirectPath:
     chances = _chances_of_being_first(parameters, covariance, power, needed, resolution_s)
-    path = int(np.argmax(chances))
+    path = largest(chances)
     crowd = 0.0
     for other in range(len(power)):
         if other != path:
@@ -103,7 +104,7 @@ def _choose(
 def _chances_of_being_first(
     parameters: Floats, covariance: Floats, power: Floats, needed: Floats, resolution_s: float
 ) -> Floats:
-    count, strongest = len(power), power.max()
+    count, strongest = len(power), power[largest(power)]
     real = np.empty(count)  # the chance that a path is no artefact of the fit
     for k in range(count):
         rival = power[k]

@@ -1,5 +1,6 @@
 """The demos: a drive through Madrid and a walk in a room, from simulated IQ to a scored track."""
 
+import gc
 import logging
 import multiprocessing
 import signal
@@ -65,6 +66,7 @@ def _compile(session: Session, path: Path) -> None:
 
 def _warm_up(path: Path, is_node: bool) -> None:
     logging.disable()  # the first process has said that it is compiling
+    gc.disable()  # compiling makes millions of objects, and this process ends with it
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     session = load_session(path)
     if is_node:

@@ -91,7 +91,7 @@ def test_one_pass_on_one_path_is_the_articles_information_filter():
     state = state + covariance @ np.pad(score / variance, (0, 3))
     start = tracks.states[:, :3].copy()
     update = ekf.update(problem, variance, tracks, start, 1e-18, OPEN, 1)
-    ekf.correct(tracks, update, 1e-18)
+    ekf.correct(tracks, update.paths, update.covariance, 1e-18)
     np.testing.assert_allclose(tracks.states[0] / units, state / units, atol=1e-3)
     np.testing.assert_allclose(tracks.covariances[0] / scale, covariance / scale, atol=1e-4)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats
-from pilotfix.core.compiled import inner, kernel
+from pilotfix.core.compiled import inner, inner_allocating, kernel
 from pilotfix.core.matrices import unit_phasor
 from pilotfix.core.products import product
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
@@ -111,12 +111,8 @@ class OnsetFinder:
         self._shape, self._unlearnt_s = int(self._scores.argmin()), 0.0
 
     def _log_misfits(self, gram: Complexes, filter_index: int) -> Floats:
-        """Of each shape, at its best spike and onset."""
         known = self._profiles
-        precisions = known.precisions[filter_index]
-        pairs = (precisions * gram).view(np.float64).reshape(-1, len(known.turns))
-        misfits = (pairs @ known.turns @ known.between).reshape(len(precisions), -1)
-        return np.asarray(np.log(np.maximum(misfits.min(axis=1), 1e-300)))
+        return _least_log_misfits(gram, known.precisions[filter_index], known.turns, known.between)
 
     def _from_taps(self, gain: Floats | None) -> Complexes:
         """The matrix (taps, order) that does to the taps what the basis does to the channel."""
@@ -175,6 +171,37 @@ def _around_edge(
     return tap, values, gram
 
 
+@inner_allocating
+def _misfits(gram: Complexes, precisions: Complexes, turns: Floats, between: Floats) -> Floats:
+    """Σ yᴴ C⁻¹ y, shape (rows, onsets), for each row of precisions (rows, pairs)."""
+    pairs = np.empty((len(precisions), len(turns)))
+    for row in range(len(pairs)):
+        for pair in range(len(gram)):
+            term = precisions[row, pair] * gram[pair]
+            pairs[row, 2 * pair], pairs[row, 2 * pair + 1] = term.real, term.imag
+    return product(product(pairs, turns), between)
+
+
+@kernel
+def _least_log_misfits(
+    gram: Complexes, precisions: Complexes, turns: Floats, between: Floats
+) -> Floats:
+    """Of each shape, at its best spike and onset. `precisions` is (shapes, spikes, pairs)."""
+    shapes, spikes, pairs = precisions.shape
+    misfits = _misfits(gram, precisions.reshape(-1, pairs), turns, between)
+    logs = np.empty(shapes)
+    for shape in range(shapes):
+        least = misfits[shape * spikes]
+        for spike in range(1, spikes):
+            for n in range(len(least)):
+                least[n] = min(least[n], misfits[shape * spikes + spike, n])
+        lowest = math.inf
+        for misfit in least:
+            lowest = min(lowest, misfit)
+        logs[shape] = math.log(max(lowest, 1e-300))
+    return logs
+
+
 @kernel
 def _likeliest(
     values: Complexes,
@@ -187,12 +214,7 @@ def _likeliest(
     factor: complex,
 ) -> tuple[float, float, Complexes, int, float]:
     """The onset's mean and sigma in cells, the filter's output, the best spike and its misfit."""
-    pairs = np.empty((len(precisions), len(turns)))
-    for spike in range(len(pairs)):
-        for pair in range(len(gram)):
-            term = precisions[spike, pair] * gram[pair]
-            pairs[spike, 2 * pair], pairs[spike, 2 * pair + 1] = term.real, term.imag
-    misfits = product(product(pairs, turns), between)  # Σ yᴴ C⁻¹ y, shape (spikes, onsets)
+    misfits = _misfits(gram, precisions, turns, between)
     least, best = math.inf, 0
     for spike in range(len(misfits)):
         for n in range(misfits.shape[1]):

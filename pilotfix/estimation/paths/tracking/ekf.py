@@ -10,18 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.calibration.eadf import Sector
-from pilotfix.core.arrays import Booleans, Floats, Integers
+from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import inner_allocating, kernel
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.matrices import inverse, solve_in_place
+from pilotfix.core.products import product
 from pilotfix.estimation.paths.tracking.likelihood import Fit, Problem, evaluate
 
 _CONVERGED = 1.0  # gain in log-likelihood for each path that is worth another pass over the data
 # Densities of white acceleration, and spreads of a new path, for a car passing 5 m from the array.
 _DENSITIES = ((6 / SPEED_OF_LIGHT) ** 2, 0.8**2, 0.4**2)
-_NEW_ANGLE_SIGMA = 0.3
+_NEW_COVARIANCE = np.diag([0, 0.3, 0.3, 15 / SPEED_OF_LIGHT, 0.7, 0.3])[None] ** 2
 _ANGLE_STEP = 0.2  # radians: the longest move in one pass
-_NEW_RATE_SIGMAS = (15 / SPEED_OF_LIGHT, 0.7, 0.3)
 
 
 class Tracks(NamedTuple):
@@ -33,15 +33,16 @@ class Tracks(NamedTuple):
 
     @staticmethod
     def born(delay_s: float, azimuth: float, coelevation: float, resolution_s: float) -> "Tracks":
-        sigmas = np.array([resolution_s, _NEW_ANGLE_SIGMA, _NEW_ANGLE_SIGMA, *_NEW_RATE_SIGMAS])
         state = np.array([[delay_s, azimuth, coelevation, 0.0, 0.0, 0.0]])
-        return Tracks(state, np.diag(sigmas**2)[None], np.zeros(1, np.int64))
+        covariance = _NEW_COVARIANCE.copy()
+        covariance[0, 0, 0] = resolution_s**2
+        return Tracks(state, covariance, np.zeros(1, np.int64))
 
     def joined(self, other: "Tracks") -> "Tracks":
-        return Tracks(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
+        return Tracks(*map(np.concatenate, zip(self, other, strict=True)))
 
-    def chosen(self, mask: Booleans) -> "Tracks":
-        return Tracks(self.states[mask], self.covariances[mask], self.ages[mask])
+    def chosen(self, paths: list[int]) -> "Tracks":
+        return Tracks(*[part.take(paths, axis=0) for part in self])
 
 
 class Update(NamedTuple):
@@ -153,37 +154,32 @@ def update(
 
 
 @kernel
-def correct(tracks: Tracks, result: Update, common_sigma_s: float) -> None:
-    """Move the states to an update's paths in place, and their rates with them."""
+def correct(tracks: Tracks, paths: Floats, posterior: Floats, common_sigma_s: float) -> None:
+    """Move the states in place to an update's paths and covariance, and their rates with them."""
     states, covariances, ages = tracks
-    count = len(states)
-    blocks = []
     # The move that all delays share is the clocks', and no rate's doing.
     common, total = 0.0, common_sigma_s**-2
-    for path in range(count):
-        blocks.append(_parameter_precision(covariances[path]))
-        common += blocks[path][0, 0] * (result.paths[path, 0] - states[path, 0])
-        total += blocks[path][0, 0]
-    for path in range(count):
+    for path in range(len(states)):
+        weight = _parameter_precision(covariances[path])[0, 0]
+        common += weight * (paths[path, 0] - states[path, 0])
+        total += weight
+    moved, change = np.empty(3), np.empty((3, 3))
+    for path in range(len(states)):
         state, covariance = states[path], covariances[path]
         ages[path] += 1
         state[0] += common / total
-        gain = np.zeros((6, 3))  # the state's regression on its first three entries
-        for i in range(6):
-            for j in range(3):
-                for n in range(3):
-                    gain[i, j] += covariance[i, n] * blocks[path][n, j]
-        moved, change = np.empty(3), np.empty((3, 3))
+        # The state's regression on its first three entries, transposed.
+        gain = product(_parameter_precision(covariance), covariance[:3])
         for i in range(3):
-            moved[i] = result.paths[path, i] - state[i]
+            moved[i] = paths[path, i] - state[i]
             for j in range(3):
-                change[i, j] = result.covariance[3 * path + i, 3 * path + j] - covariance[i, j]
-        for i in range(6):
-            for m in range(3):
-                state[i] += gain[i, m] * moved[m]
+                change[i, j] = posterior[3 * path + i, 3 * path + j] - covariance[i, j]
+        spread = product(change, gain)
+        for m in range(3):
+            for i in range(6):
+                state[i] += gain[m, i] * moved[m]
                 for j in range(6):
-                    for n in range(3):
-                        covariance[i, j] += gain[i, m] * change[m, n] * gain[j, n]
+                    covariance[i, j] += gain[m, i] * spread[m, j]
 
 
 @inner_allocating

@@ -4,7 +4,7 @@ import math
 
 from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.compiled import inner, kernel
-from pilotfix.core.matrices import inner_products
+from pilotfix.core.matrices import inner_products, largest
 from pilotfix.estimation.delay import DelayGrid, DelayProfile
 from pilotfix.estimation.paths.tracking import ekf
 from pilotfix.estimation.paths.tracking.likelihood import Problem, leftover
@@ -82,7 +82,7 @@ def _relevance(after_first_s: float, resolution_s: float) -> float:
 @kernel
 def _weakest(paths: Floats, needed: Floats, resolution_s: float) -> tuple[float, int, float]:
     """The delay of the first path that is not negligible; the path of least worth; that worth."""
-    first_s, negligible, weakest, least = math.inf, 0.01 * needed.max(), 0, math.inf
+    first_s, negligible, weakest, least = math.inf, 0.01 * needed[largest(needed)], 0, math.inf
     for path in range(len(paths)):
         if needed[path] >= negligible:
             first_s = min(first_s, paths[path, 0])

@@ -55,12 +55,8 @@ def evaluate(problem: Problem, paths: Floats) -> Fit:
     basis = array[:, 0].copy().reshape(-1, ports)
     weights, gram_inverse, explained = _weights(basis, frequency_gram, projected, problem.ridge)
 
-    # The array part of each path, and of its derivatives by azimuth and co-elevation.
     weighted = np.zeros((count, 3, ports), np.complex128)
-    for path in range(count):
-        for part in range(3):
-            for pol in range(array.shape[2]):
-                _add(weights[path, pol], array[path, part, pol], weighted[path, part])
+    _weigh(array, weights, weighted)
     signatures = weighted[:, 0].copy()
     residual = product(frequency_gram[:, :count], signatures)
     for row in range(2 * count):  # the residual matrix times each frequency vector
@@ -72,7 +68,7 @@ def evaluate(problem: Problem, paths: Floats) -> Fit:
     )
     energies, needed = np.empty(count), np.empty(count)
     for path in range(count):
-        needed[path] = _needed(weights[path], gram_inverse, path)
+        needed[path] = _needed(weights, gram_inverse, path)
         tone_energy = frequency_gram[path, path].real
         energies[path] = inner_product(signatures[path], signatures[path]).real * tone_energy
     cost = problem.energy - explained
@@ -107,18 +103,27 @@ def leftover(values: Complexes, signatures: Complexes, tones: Complexes) -> Comp
 def widened(values: Complex64s) -> tuple[Complexes, float]:
     """A channel (ports, subcarriers) as a Problem holds it, and its energy."""
     ports, subcarriers = values.shape
-    wide = np.empty((subcarriers, ports), np.complex128)
+    wide, by_port = np.empty((subcarriers, ports), np.complex128), np.zeros(ports)
     for column in range(subcarriers):
         for port in range(ports):
-            wide[column, port] = values[port, column]
-    flat = wide.reshape(-1).view(np.float64)
-    return wide, np.dot(flat, flat)
+            wide[column, port] = value = np.complex128(values[port, column])
+            by_port[port] += value.real**2 + value.imag**2
+    energy = 0.0
+    for port in range(ports):
+        energy += by_port[port]
+    return wide, energy
 
 
 @inner
-def _add(factor: complex, vector: Complexes, total: Complexes) -> None:
-    for n in range(len(total)):
-        total[n] += factor * vector[n]
+def _weigh(array: Complexes, weights: Complexes, total: Complexes) -> None:
+    """Add up the array part of each path, and of its derivatives by azimuth and co-elevation."""
+    count, _, pols, ports = array.shape
+    for path in range(count):
+        for part in range(3):
+            for pol in range(pols):
+                weight, row, sums = weights[path, pol], array[path, part, pol], total[path, part]
+                for port in range(ports):
+                    sums[port] += weight * row[port]
 
 
 @inner_allocating
@@ -128,26 +133,21 @@ def _weights(
     """The least-squares weights, the inverse of BᴴB, and the energy that the paths explain."""
     size, count = len(basis), len(projected) // 2
     pols = size // count
-    gram, matched = inner_products(basis, basis), np.empty(size, np.complex128)
+    gram, matched = inner_products(basis, basis), np.zeros(size, np.complex128)
     for i in range(size):
-        matched[i] = inner_product(basis[i], projected[i // pols])
-        _scale_by_path(gram[i], frequency_gram[i // pols, :count])
+        own = i // pols
+        for port in range(basis.shape[1]):
+            matched[i] += basis[i, port].conjugate() * projected[own, port]
+        for path in range(count):
+            for pol in range(pols):
+                gram[i, path * pols + pol] *= frequency_gram[own, path]
         gram[i, i] = gram[i, i].real + ridge
     gram_inverse = inverse(gram)
     weights = np.zeros(size, np.complex128)
-    for i in range(size):
-        for j in range(size):
+    for j in range(size):
+        for i in range(size):
             weights[i] += gram_inverse[i, j] * matched[j]
     return weights.reshape(count, pols), gram_inverse, inner_product(matched, weights).real
-
-
-@inner
-def _scale_by_path(row: Complexes, factors: Complexes) -> None:
-    """`row` has an entry for each path and polarisation."""
-    pols = len(row) // len(factors)
-    for path in range(len(factors)):
-        for pol in range(pols):
-            row[path * pols + pol] *= factors[path]
 
 
 @inner_allocating
@@ -162,38 +162,47 @@ def _slopes(
 ) -> tuple[Floats, Floats]:
     """The score and the information, from the derivative of the projected residual."""
     count, _, pols, ports = array.shape
-    derivatives = weighted.reshape(3 * count, ports)
+    size = 3 * count
+    derivatives = weighted.reshape(size, ports)
     among, across = inner_products(derivatives, derivatives), inner_products(derivatives, basis)
-    score = np.zeros(3 * count)
-    tone = np.empty(3 * count, np.int64)  # the frequency vector of each derivative
-    pull = np.empty((3 * count, pols), np.complex128)  # ∂Bᴴ r
-    for d in range(3 * count):
+    tone = np.empty(size, np.uint64)  # the frequency vector of each derivative
+    score, pull = np.zeros(size), np.empty((size, pols), np.complex128)  # ∂Bᴴ r
+    pulled = np.zeros((size, len(basis)), np.complex128)  # its conjugate times (BᴴB)⁻¹
+    for d in range(size):
         path, part = d // 3, d % 3
-        tone[d] = count + path if part == 0 else path
+        tone[d] = row = count + path if part == 0 else path
         for pol in range(pols):
-            pull[d, pol] = inner_product(array[path, part, pol], residual[tone[d]])
-            score[d] += 2 * (weights[path, pol].conjugate() * pull[d, pol]).real
-        _scale_by_path(across[d], frequency_gram[tone[d], :count])
+            total = 0j
+            for port in range(ports):
+                total += array[path, part, pol, port].conjugate() * residual[row, port]
+            pull[d, pol] = total
+            score[d] += 2 * (weights[path, pol].conjugate() * total).real
+            for column in range(len(basis)):
+                pulled[d, column] += total.conjugate() * gram_inverse[path * pols + pol, column]
+            for other in range(count):
+                across[d, other * pols + pol] *= frequency_gram[row, other]
     # This is the conjugate of the term, but only its real part counts.
     absorbed = inner_products(across, product(across, gram_inverse))
-    information = np.empty((3 * count, 3 * count))
-    for d in range(3 * count):
-        for e in range(d + 1):
+    information = np.empty((size, size))
+    for e in range(size):
+        first = e // 3 * pols
+        for d in range(e, size):
             total = among[d, e] * frequency_gram[tone[d], tone[e]] - absorbed[d, e]
-            for p in range(pols):
-                for q in range(pols):
-                    coupling = gram_inverse[d // 3 * pols + p, e // 3 * pols + q]
-                    total += pull[d, p].conjugate() * coupling * pull[e, q]
+            for pol in range(pols):
+                total += pulled[d, first + pol] * pull[e, pol]
             information[d, e] = information[e, d] = 2 * total.real
     return score, information
 
 
-@inner_allocating
+@inner
 def _needed(weights: Complexes, gram_inverse: Complexes, path: int) -> float:
-    pols = len(weights)
-    block = gram_inverse[path * pols : (path + 1) * pols, path * pols : (path + 1) * pols]
-    precision, total = inverse(block.copy()), 0.0
-    for p in range(pols):
-        for q in range(pols):
-            total += (weights[p].conjugate() * precision[p, q] * weights[q]).real
-    return total
+    """γᴴ C⁻¹ γ, with C the path's block of (BᴴB)⁻¹, for one polarisation or two."""
+    n = path * weights.shape[1]
+    first, variance = weights[path, 0], max(gram_inverse[n, n].real, 1e-300)
+    total = (first.real**2 + first.imag**2) / variance
+    if weights.shape[1] == 2:
+        slope, own = gram_inverse[n + 1, n] / variance, gram_inverse[n + 1, n + 1].real
+        rest = weights[path, 1] - slope * first
+        left = own - (slope * gram_inverse[n, n + 1]).real
+        total += (rest.real**2 + rest.imag**2) / max(left, 1e-14 * own, 1e-300)
+    return float(total)

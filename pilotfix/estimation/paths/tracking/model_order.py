@@ -151,5 +151,5 @@ class PathSearch:
         return current
 
     def _without(self, current: Hypothesis, path: int) -> Hypothesis:
-        kept = np.arange(current.count) != path
-        return self._refine(current.tracks.chosen(kept), current.update.paths[kept])
+        kept = [other for other in range(current.count) if other != path]
+        return self._refine(current.tracks.chosen(kept), current.update.paths.take(kept, axis=0))

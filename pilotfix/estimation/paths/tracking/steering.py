@@ -48,7 +48,7 @@ def array_parts(series: Complex64s, paths: Floats) -> Complexes:
 @inner_allocating
 def _harmonics(paths: Floats, angle: int, modes: int) -> Singles:
     """cos + sin of each multiple of one angle, negative ones first; below it, its derivative."""
-    rows, middle = np.empty((2 * len(paths), modes), np.float32), modes // 2
+    rows, middle = np.empty((2 * len(paths), modes), np.float32), (modes - 1) // 2
     for path in range(len(paths)):
         value, slope = 2 * path, 2 * path + 1
         step, phasor = unit_phasor(paths[path, angle]), 1 + 0j

@@ -7,6 +7,7 @@ import numpy as np
 from pilotfix.calibration.eadf import Eadf, Sector
 from pilotfix.core.arrays import Complex64s, Complexes, Floats
 from pilotfix.core.compiled import kernel
+from pilotfix.core.products import conjugate_product, product
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.delay import interpolated_peak
 from pilotfix.estimation.paths.tracking import ekf
@@ -46,7 +47,7 @@ class PathTracker:
         self.array = self._whitened(np.eye(array.ports, dtype=np.complex128))
         self._since_update = Stopwatch()
         self._tracks: ekf.Tracks | None = None
-        self._signatures = np.zeros((0, array.ports), np.complex64)  # before whitening
+        self._signatures = np.zeros((0, array.ports), complex), self.array.unwhitening
         self._noise_share = 1.0  # of the estimate's own figure, which side lobes raise
         self._pilots = 0
         self._leaps, self._merges, self._lessons = map(Timer, (_LEAP_S, _MERGE_S, _LESSON_S))
@@ -67,10 +68,10 @@ class PathTracker:
         else:
             leap, merge = self._leaps.due(interval_s), self._merges.due(interval_s)
             outcome = search.many_paths(tracks, self.max_paths, leap, merge)
-            self._signatures = outcome.update.fit.signatures.astype(np.complex64) @ unwhitening
+            self._signatures = outcome.update.fit.signatures, unwhitening
             self._learn_noise(estimate, outcome, interval_s)
         self._tracks, update = outcome.tracks, outcome.update
-        ekf.correct(self._tracks, update, estimate.grid.resolution_s)
+        ekf.correct(self._tracks, update.paths, update.covariance, estimate.grid.resolution_s)
         fit, energy = update.fit, search.problem.energy
         noise_energy = max(
             estimate.noise * self._noise_share * estimate.values.size, 1e-12 * energy
@@ -103,14 +104,14 @@ class PathTracker:
             delays[0] = estimate.delay_s
         else:
             taps = _common_shift(
-                self._signatures.conj() @ estimate.profile.taps, delays / grid.step_s
+                *self._signatures, estimate.profile.taps, tracks.states, grid.step_s
             )
             delays += grid.alias_near(delays[0] + taps * grid.step_s, estimate.delay_s) - delays[0]
         return tracks
 
     def _search(self, estimate: ChannelEstimate) -> PathSearch:
         grid, array = estimate.grid, self.array
-        values = array.whitening @ estimate.values if self.max_paths > 1 else estimate.values
+        values = array.whitened(estimate.values) if self.max_paths > 1 else estimate.values
         wide, energy = widened(values)
         noise = max(estimate.noise * self._noise_share, 1e-12 * energy / wide.size)
         gain = grid.unit_gain if estimate.gain is None else estimate.gain
@@ -150,16 +151,21 @@ class PathTracker:
 
 
 @kernel
-def _common_shift(outputs: Complex64s, positions: Floats) -> float:
-    """The move, in taps, that best lays the paths of the last pilot over this one.
-
-    `outputs`, shape (paths, taps), are this pilot's taps through each path's beam.
-    """
-    size = outputs.shape[1]  # a power of two
+def _common_shift(
+    signatures: Complexes, unwhitening: Complex64s, taps: Complex64s, states: Floats, step_s: float
+) -> float:
+    """The move, in taps, that best lays the paths of the last pilot over this one's `taps`."""
+    beams = np.empty(signatures.shape, np.complex64)
+    for path in range(len(beams)):
+        for port in range(len(taps)):
+            beams[path, port] = signatures[path, port]
+    beams = product(beams, unwhitening)
+    outputs, size = conjugate_product(beams, taps), taps.shape[1]  # a power of two
     total = np.zeros(size)
-    for path in range(len(positions)):
-        whole = math.floor(positions[path])
-        part = positions[path] - whole
+    for path in range(len(beams)):
+        position = states[path, 0] / step_s
+        whole = math.floor(position)
+        part = position - whole
         for tap in range(size):
             power = float(outputs[path, tap].real) ** 2 + float(outputs[path, tap].imag) ** 2
             total[(tap - whole) & (size - 1)] += (1 - part) * power

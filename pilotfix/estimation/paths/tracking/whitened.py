@@ -8,6 +8,7 @@ import numpy as np
 from pilotfix.core.arrays import Complex64s, Complexes, Floats
 from pilotfix.core.compiled import kernel
 from pilotfix.core.matrices import inner_products, inverse
+from pilotfix.core.products import product
 from pilotfix.estimation.paths.tracking.beamformer import Beamformer, DirectionGrid
 from pilotfix.estimation.paths.tracking.steering import array_parts
 
@@ -34,10 +35,14 @@ class WhitenedArray:
     ) -> None:
         """`series` is from `hartley_series`, and `limits` from `ekf.limits_of`."""
         self.whitening = whitening.astype(np.complex64)
-        self.unwhitening = np.linalg.inv(whitening).T.astype(np.complex64)  # multiplies rows
+        self.unwhitening = np.linalg.inv(whitening.T).astype(np.complex64)  # multiplies rows
         self.series = (series.reshape(-1, len(whitening)) @ self.whitening.T).reshape(series.shape)
         self.beamformer = Beamformer(grid, self.whitening)
         self.limits = limits
+
+    def whitened(self, values: Complex64s) -> Complex64s:
+        """Shape (ports, subcarriers) in and out."""
+        return _whiten(self.whitening, values)
 
     def nearest_source(self, snapshot: Complexes, azimuth: float, coelevation: float) -> Source:
         """The likelihood's peak uphill of these angles, for a snapshot of shape (ports,)."""
@@ -47,6 +52,11 @@ class WhitenedArray:
     def best_source(self, snapshot: Complexes) -> Source:
         azimuth, coelevation, _ = self.beamformer.scan(snapshot.astype(np.complex64))
         return self.nearest_source(snapshot, azimuth, coelevation)
+
+
+@kernel
+def _whiten(whitening: Complex64s, values: Complex64s) -> Complex64s:
+    return product(whitening, values)
 
 
 @kernel
