@@ -63,7 +63,7 @@ def _lowering(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
 
 
 class _Loops:
-    """Emits the code. It sees a complex row of `right` or `out` as a real one of twice the width."""
+    """Emits the code. To it a complex row of `right` or `out` is a real one, twice as wide."""
 
     def __init__(self, context: Any, builder: Any, kinds: Any, arguments: Any) -> None:
         self._builder, self._conjugate = builder, arguments[3]

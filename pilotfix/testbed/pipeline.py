@@ -149,8 +149,8 @@ class NodePipeline:
         faults = [] if loudest is None else self._channels.look_at_samples(loudest)
         return [*faults, self._hunt.verdict()]
 
-    def warm_up(self, every: bool = True) -> None:
-        """Compile the kernels, so that no real pilot waits for that; or only the usual ones."""
+    def warm_up(self, floats: bool = True) -> None:
+        """Compile the kernels, so that no real pilot waits for that; for float samples too."""
         if self._calibration:
             import_module("scipy.optimize")
         waveform = self._session.require_waveform()
@@ -165,10 +165,10 @@ class NodePipeline:
             signal[start : start + len(pilot)] += np.stack([burst.real, burst.imag], axis=-1)
         spare = NodePipeline(self._session, self._node, self._info)
         spare._calibration = None  # it would hold back pilots until it heard its beacon
-        for epoch, dtype in enumerate([np.int16, np.float32][: 1 + every]):
+        for epoch, dtype in enumerate([np.int16, np.float32 if floats else np.int16]):
             block = Block(signal.astype(dtype), 0, epoch, host_time_ns=epoch, ends_run=True)
             for seen in spare.feed(block):
-                if every and isinstance(seen, Observation):
+                if isinstance(seen, Observation):
                     link = spare._links[seen.measurement.user]
                     if isinstance(link, LinkEstimator):
                         link.warm_up(seen.estimate)

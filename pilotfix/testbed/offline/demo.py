@@ -72,7 +72,7 @@ def _warm_up(path: Path, is_node: bool) -> None:
     if is_node:
         node = next(iter(session.nodes))
         pipeline = NodePipeline(session, node, SimulatedRadio(session, node).info)
-        pipeline.warm_up(every=False)
+        pipeline.warm_up(floats=False)
     else:
         Fusion(session).warm_up()
 
