@@ -3,7 +3,7 @@
 import logging
 import re
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -16,16 +16,11 @@ from pilotfix.core.compilers import InnerCompiler, KernelCompiler
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
-# No fast-math. Numba runs one copy of a called function when it has just compiled and another from
-# its cache, and only strict arithmetic makes a first replay round as a later one does.
-_ARITHMETIC = {"error_model": "numpy"}
-_OPTIONS = {
-    "nogil": True,
-    "no_cfunc_wrapper": True,
-    "pipeline_class": KernelCompiler,
-    **_ARITHMETIC,
-}
-_INNER = {"pipeline_class": InnerCompiler, **_ARITHMETIC}
+# No fast-math. A function is compiled into each kernel that calls it, Numba runs whichever copy it
+# met first, and only strict arithmetic makes a first replay round as a later one does.
+_SHARED = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"nogil": True, "pipeline_class": KernelCompiler, **_SHARED}
+_INNER = {"pipeline_class": InnerCompiler, **_SHARED}
 _IMPORT = re.compile(rb"^(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -62,19 +57,21 @@ def _stamp(path: Path, root: Path) -> int:
     """A checksum of a file and of all that it imports from under `root`, at any remove."""
     found, waiting = {path, Path(__file__)}, [path]
     while waiting:
-        new = set(_imported(waiting.pop(), root)) - found
+        new = _imported(waiting.pop(), root) - found
         found |= new
         # Only a file with kernels can pass on more than its own records and constants.
         waiting += [file for file in new if re.search(rb"@(kernel|inner)", _source(file))]
     return zlib.crc32(b"".join(sorted(map(_source, found))))
 
 
-def _imported(path: Path, root: Path) -> Iterator[Path]:
-    for package, names in _IMPORT.findall(_source(path)):
-        for name in (b"", *re.findall(rb"[\w.]+", names)):
-            parts = (package + b"." + name).decode().split(".")
-            if (module := root.joinpath(*parts)) != root and module.with_suffix(".py").is_file():
-                yield module.with_suffix(".py")
+@cache
+def _imported(path: Path, root: Path) -> set[Path]:
+    modules = {
+        root.joinpath(*(package + b"." + name).decode().split("."))
+        for package, names in _IMPORT.findall(_source(path))
+        for name in (b"", *re.findall(rb"[\w.]+", names))
+    }
+    return set(filter(Path.is_file, (module.with_suffix(".py") for module in modules - {root})))
 
 
 @cache

@@ -24,6 +24,7 @@ _SUMS = 8  # vectors under way at once, which keeps two multipliers of four stag
 @inner_allocating
 def product(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
     """left @ right, of one precision. `right` is C-contiguous, and complex if `left` is."""
+    assert left.shape[1] == len(right)
     out = np.empty((len(left), right.shape[1]), right.dtype)
     _multiply(left, right, out, False)
     return out
@@ -32,6 +33,7 @@ def product(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
 @inner_allocating
 def conjugate_product(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
     """As `product`, with `left` conjugated."""
+    assert left.shape[1] == len(right)
     out = np.empty((len(left), right.shape[1]), right.dtype)
     _multiply(left, right, out, True)
     return out

@@ -61,7 +61,8 @@ def _count_extremes(flat: NDArray[Any], ports: int) -> Integers:
     for first in range(0, len(flat), width):
         row = flat[first:]
         for n in range(width):
-            counts[n] += (row[n] == low[n]) | (row[n] == high[n])
+            value = np.float32(row[n])
+            counts[n] += (value == low[n]) | (value == high[n])
     return counts
 
 

@@ -41,3 +41,8 @@ def test_products_equal_numpys_for_every_size_of_tile_and_any_strides_on_the_lef
 def test_operands_that_would_be_misread_do_not_compile(left, right):
     with pytest.raises(TypingError):
         both(left, right)
+
+
+def test_sizes_that_do_not_match_are_refused():
+    with pytest.raises(AssertionError):
+        both(np.ones((2, 3)), np.ones((2, 2)))

@@ -39,10 +39,10 @@ class Tracks(NamedTuple):
         return Tracks(state, covariance, np.zeros(1, np.int64))
 
     def joined(self, other: "Tracks") -> "Tracks":
-        return Tracks(*map(np.concatenate, zip(self, other, strict=True)))
+        return Tracks(*(np.concatenate(pair) for pair in zip(self, other, strict=True)))
 
     def chosen(self, paths: list[int]) -> "Tracks":
-        return Tracks(*[part.take(paths, axis=0) for part in self])
+        return Tracks._make([part.take(paths, axis=0) for part in self])
 
 
 class Update(NamedTuple):

@@ -42,7 +42,7 @@ class WhitenedArray:
 
     def whitened(self, values: Complex64s) -> Complex64s:
         """Shape (ports, subcarriers) in and out."""
-        return _whiten(self.whitening, values)
+        return _whiten(self.whitening, np.ascontiguousarray(values))
 
     def nearest_source(self, snapshot: Complexes, azimuth: float, coelevation: float) -> Source:
         """The likelihood's peak uphill of these angles, for a snapshot of shape (ports,)."""
