@@ -5,6 +5,7 @@
 SESSION is a recording that both can read. The default is the Madrid drive, made by the release.
 """
 
+import compileall
 import io
 import os
 import resource
@@ -12,6 +13,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+import time
 from pathlib import Path
 
 from benchmarks.yardstick import show
@@ -20,8 +22,9 @@ RELEASE = "6666a43"  # the commit of version 0.1.0
 ROOT = Path(__file__).parents[1]
 
 
-def cpu_seconds(code: Path, cache: Path, *arguments: object) -> float:
-    """Of one command of the package in `code`, with its compiled kernels kept in `cache`."""
+def seconds(code: Path, cache: Path, *arguments: object) -> tuple[float, float]:
+    """CPU and wall time of one command of the package in `code`, with its kernels in `cache`."""
+    start = time.perf_counter()
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
     subprocess.run(
         [sys.executable, "-m", "pilotfix", *map(str, arguments)],
@@ -30,7 +33,8 @@ def cpu_seconds(code: Path, cache: Path, *arguments: object) -> float:
         capture_output=True,
         check=True,
     )
-    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+    cpu = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+    return cpu, time.perf_counter() - start
 
 
 def main(session_file: Path | None = None) -> None:
@@ -42,17 +46,19 @@ def main(session_file: Path | None = None) -> None:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder / "old", filter="data")
         versions = (folder / "old", folder / "old-cache"), (ROOT, folder / "new-cache")
-        old, new = (
-            cpu_seconds(*each, "demo", "--out", folder / f"demo{n}")
-            for n, each in enumerate(versions)
-        )
-        show(f"First demo, which compiles: CPU time over {old:.0f} s", new / old, "times", 1)
+        for code, _ in versions:
+            compileall.compile_dir(code / "pilotfix", quiet=1)  # as an installer does
+        demos = [
+            seconds(*each, "demo", "--out", folder / f"demo{n}") for n, each in enumerate(versions)
+        ]
+        for kind, old, new in zip(("CPU", "wall"), *demos, strict=True):
+            show(f"First demo, which compiles: {kind} time over {old:.0f} s", new / old, "times", 1)
         if session_file is None:
             session_file = folder / "recording/session.yaml"
             site = folder / "demo0/session.yaml"
-            cpu_seconds(*versions[0], "simulate", site, "--out", session_file.parent)
+            seconds(*versions[0], "simulate", site, "--out", session_file.parent)
         replay = "replay", session_file.resolve(), "--out", folder / "out", "--force"
-        rounds = [[cpu_seconds(*each, *replay) for each in versions] for _ in range(4)]
+        rounds = [[seconds(*each, *replay)[0] for each in versions] for _ in range(4)]
         old, new = map(min, zip(*rounds, strict=True))
         show(f"Whole replay: CPU time over {old:.1f} s", new / old, "times", 0.8)
 

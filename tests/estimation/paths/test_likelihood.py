@@ -6,7 +6,7 @@ import pytest
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.matrices import inverse
 from pilotfix.estimation.paths.tracking import ekf
-from pilotfix.estimation.paths.tracking.likelihood import Problem
+from pilotfix.estimation.paths.tracking.likelihood import Problem, leftover
 from pilotfix.estimation.paths.tracking.steering import hartley_series
 from tests.estimation.support import noise
 
@@ -55,19 +55,34 @@ def scenario(count, pols):
     return problem, truth + rng.normal(0, [2e-9, 0.02, 0.02], (count, 3)), dense
 
 
+def fitted(problem, paths):
+    tracks = ekf.Tracks.born(0, 0, 0, 1)
+    tracks = ekf.Tracks(*(np.repeat(part, len(paths), axis=0) for part in tracks))
+    return ekf.update(problem, 1.0, tracks, paths, 1.0, OPEN, 1).fit
+
+
 @pytest.mark.parametrize(("count", "pols"), [(1, 1), (1, 2), (3, 1), (4, 2)])
 def test_score_and_information_equal_the_articles_dense_formulas(count, pols):
     problem, paths, dense = scenario(count, pols)
-    tracks = ekf.Tracks.born(0, 0, 0, 1)
-    tracks = ekf.Tracks(*(np.repeat(part, count, axis=0) for part in tracks))
-    fit = ekf.update(problem, 1.0, tracks, paths, 1.0, OPEN, 1).fit
+    fit = fitted(problem, paths)
     cost, score, information = dense(paths)
     scale = np.sqrt(np.diag(information))
     assert fit.cost == pytest.approx(cost, rel=1e-5)
+    left = leftover(problem.values, fit.signatures, fit.tones)
+    assert np.vdot(left, left).real == pytest.approx(cost, rel=1e-5)
     np.testing.assert_allclose(fit.score / scale, score / scale, atol=1e-3)
     np.testing.assert_allclose(
         (fit.information - information) / np.outer(scale, scale), 0, atol=1e-4
     )
+
+
+@pytest.mark.parametrize("pols", [1, 2])
+def test_a_path_is_needed_for_as_much_as_the_cost_rises_without_it(pols):
+    problem, paths, _ = scenario(3, pols)
+    paths[1] = paths[0] + [2e-8, 0.1, 0.1]  # so that each can partly stand for the other
+    fit = fitted(problem, paths)
+    rises = [fitted(problem, np.delete(paths, n, axis=0)).cost - fit.cost for n in range(3)]
+    np.testing.assert_allclose(fit.needed, rises, rtol=1e-6)
 
 
 def test_one_pass_on_one_path_is_the_articles_information_filter():
