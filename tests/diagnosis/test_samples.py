@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.geometry import wrap_angle
 from pilotfix.core.records import Block, Event
+from pilotfix.diagnosis.channel_watch import clipped_shares
 from pilotfix.radio.recordings.sigmf_writer import SigmfWriter
 from pilotfix.session.sections.calibration import CalibrationSettings
 from pilotfix.testbed.bench.calibrate import calibrate_receiver
@@ -69,6 +70,15 @@ def test_clipping_far_below_the_words_range_widens_the_sigmas_or_stops_the_node(
     assert measurements[-2].sigma_array_azimuth > 1.5 * sound[-2].sigma_array_azimuth
     measurements, events = yard.measure("an1", lambda s, n: 2e4 / level * s, blocks=BLOCKS)
     assert not measurements and [event.kind for event in problems(events)] == ["clipping"]
+
+
+@pytest.mark.parametrize("dtype", [np.int16, np.float32])
+def test_a_ports_clipped_share_counts_both_its_rails_in_i_and_q_alike(dtype):
+    rows = np.random.default_rng(0).normal(0, 500, (3, 1000, 2)).clip(-3000, 3000)
+    rows[1, :30, 0], rows[1, 40:60, 1] = 3100, -3300
+    rows[2, :30, 0], rows[2, 0, 1], rows[2, 1, 1] = 3100, 3200, -3200  # a plateau, but no rail
+    shares = clipped_shares(rows.astype(dtype).transpose(1, 0, 2))
+    assert shares.tolist() == [0, 50 / 2000, 0]
 
 
 @pytest.mark.parametrize("tone_hz", [1_234_567, -7_020_000])
