@@ -39,7 +39,10 @@ def array_bearing(view: View, azimuth: float, coelevation: float, errors: Floats
     if view.flat and high > low and sigma_azimuth is not None:
         # A flat array measures the elevation's cosine, as well as it does the azimuth.
         near_horizon = sigma_azimuth / math.sqrt(elevation**2 + sigma_azimuth / 2)
-        sigma_coelevation = _sigma(max(near_horizon**2, min(down, 2 * sigma_azimuth)))
+        # So its errors reach furthest toward the horizon, and three sigmas must cover that side.
+        lowest = math.sqrt(max(elevation**2 - 6 * sigma_azimuth, 0.0))
+        widest = max(near_horizon, (abs(elevation) - lowest) / 3)
+        sigma_coelevation = _sigma(max(widest**2, min(down, 2 * sigma_azimuth)))
         measured |= abs(elevation) < 1e-5
     return Bearing(wrapped, coelevation, sigma_azimuth, sigma_coelevation if measured else None)
 
