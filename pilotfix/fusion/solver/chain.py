@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.fusion.models import handover, sight
@@ -261,7 +260,7 @@ class Chain:
         for user in self._members if held_back else ():
             rows = np.flatnonzero(pilots["user"] == user)
             width = 1 + int((pilots["time_s"][rows] < pilots["time_s"][0] + _SHAPE_S).sum())
-            pilots["about"][rows] -= held_back * uniform_filter1d(step[rows], width, axis=0)
+            pilots["about"][rows] -= held_back * _moving_mean(step[rows], width)
 
     def _look_ahead(self, k: int) -> None:
         system.size_errors(*self.tables, *self.settings, 1.0, k, k + 1)
@@ -346,6 +345,14 @@ class Chain:
             new[kept : self.count].view(np.uint8)[:] = 0
         self.tables, self.count, self.notes = tables, kept, self.notes[first:]
         self.checkpoints = [(row - first, belief) for row, belief in self.checkpoints]
+
+
+def _moving_mean(rows: Floats, width: int) -> Floats:
+    """As `scipy.ndimage.uniform_filter1d`, whose import would add a fiftieth to a replay."""
+    if not len(rows):
+        return rows
+    sums = np.pad(rows, ((width // 2 + 1, (width - 1) // 2), (0, 0)), "symmetric").cumsum(axis=0)
+    return np.asarray((sums[width:] - sums[:-width]) / width)
 
 
 def _empty(pilots: int, slots: int) -> Tables:
