@@ -21,6 +21,7 @@ from pilotfix.testbed.live.folder import claim_node_files, prepare_replay
 from pilotfix.testbed.live.health import Health
 from pilotfix.testbed.live.recorder import BurstCutter, Recorder
 from pilotfix.testbed.live.reporter import Reporter
+from pilotfix.testbed.live.reserve import warm_heap
 from pilotfix.testbed.live.source import (
     AirTime,
     RightOfWay,
@@ -83,6 +84,7 @@ class LiveNode:
             radio = stack.enter_context(closing(radio or open_radio(self._session, self._name)))
             pipeline = NodePipeline(self._session, self._name, radio.info, self._keep_burst)
             pipeline.warm_up()
+            warm_heap()
             gc.freeze()  # a collection that walked all of Numba would hold up the reader
             self._health.note_ready(pipeline, radio.info.full_scale)
             self._health.lockstep = self._live and not radio.info.live

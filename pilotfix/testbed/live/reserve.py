@@ -1,4 +1,4 @@
-"""Memory that is set aside for blocks that have to wait."""
+"""Memory that is set aside, so that a live radio's reader never waits for fresh pages."""
 
 from collections import deque
 from dataclasses import replace
@@ -7,9 +7,20 @@ import numpy as np
 
 from pilotfix.core.records import Block
 
+_HEAP_BYTES = 30 << 20  # just under the largest array that glibc will take from its heap
+
+
+def warm_heap() -> None:
+    """Have this thread's heap keep pages for some blocks, rather than return and touch them anew.
+
+    glibc keeps up to twice the size of the largest array that has been freed. Others ignore this.
+    """
+    np.empty(_HEAP_BYTES, np.uint8)
+    np.ones(_HEAP_BYTES, np.uint8)
+
 
 class Reserve:
-    """A ring of pages that have been touched already.
+    """A ring of pages for blocks that have to wait.
 
     A queue that grows takes fresh pages, and on a virtual machine touching those can be slower than
     the radio. The reader would then fall behind just when estimation has.

@@ -12,6 +12,7 @@ from pilotfix.radio.timing import HostClock
 from pilotfix.session import Node
 from pilotfix.session.sections.radios import DeviceSettings
 from pilotfix.testbed.live.backlog import Backlog
+from pilotfix.testbed.live.reserve import warm_heap
 from pilotfix.testbed.live.stopping import Stop
 
 _BEHIND_S, _BEHIND_BLOCKS = 0.015, 3  # a reader later than both is not just jittering
@@ -118,6 +119,7 @@ def read_ahead(
 
     def draw() -> None:
         try:
+            warm_heap()
             for item in items:
                 backlog.put(item, wait)
         except Exception as error:
