@@ -3,7 +3,7 @@
 import gc
 import threading
 import time
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -174,9 +174,11 @@ class LiveNode:
                 self._health.note_block(item, air.advance(item))
                 if resumed:  # at once, since the host waits only for nodes that are running
                     self._reporter.heartbeat(self.status())
-                found = self._report(pipeline.feed(item))
+                results = pipeline.feed(item)
                 progress_ns = self._progress_ns(item, pipeline.settled_index)
-                if found or promised_ns is None or progress_ns - promised_ns >= _PROGRESS_STEP_NS:
+                if self._report(results, progress_ns):
+                    promised_ns = progress_ns
+                elif promised_ns is None or progress_ns - promised_ns >= _PROGRESS_STEP_NS:
                     self._reporter.progress(promised_ns := progress_ns)
                 if self._cutter:
                     self._cutter.feed(item, pipeline.settled_index)
@@ -186,17 +188,18 @@ class LiveNode:
         self._report(pipeline.flush())
         self._report(pipeline.explain_silence())
 
-    def _report(self, results: Iterable[Observation | Event]) -> bool:
-        """Send and log the pipeline's results. True if there was a pilot among them."""
-        found = False
+    def _report(
+        self, results: Sequence[Observation | Event], progress_ns: int | None = None
+    ) -> bool:
+        """Send and log the pipeline's results. True if a pilot has taken the progress along."""
+        last = next((each for each in reversed(results) if isinstance(each, Observation)), None)
         for result in results:
             if isinstance(result, Event):
                 self._reporter.event(result)
                 continue
-            found = True
-            self._reporter.measurement(result.measurement)
+            self._reporter.measurement(result.measurement, progress_ns if result is last else None)
             self._health.note_pilot(result)
-        return found
+        return last is not None
 
     def _keep_burst(self, user: str, estimate: ChannelEstimate) -> None:
         """Every pilot, for a replay also needs those that only calibrate the receiver."""

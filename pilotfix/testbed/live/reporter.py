@@ -47,8 +47,9 @@ class Reporter:
             Event: logs.LogWriter(files.events, logs.EVENTS),
         }
 
-    def measurement(self, measurement: Measurement) -> None:
-        self.unsent += not self._send(logs.as_logged(measurement))
+    def measurement(self, measurement: Measurement, progress_ns: int | None = None) -> None:
+        """`progress_ns` is a promise as in `progress`, for what comes after this one."""
+        self.unsent += not self._send(logs.as_logged(measurement), progress_ns)
         self._log(Measurement, measurement)
 
     def progress(self, order_ns: int) -> None:
