@@ -8,7 +8,6 @@ from pilotfix.core.records import Block, Event
 from pilotfix.testbed.live.reserve import Reserve
 
 _MAX_EVENTS = 1000  # in case a radio that gives no samples complains without pause
-_FEW = 3  # waiting blocks, whose memory the allocator keeps at hand
 _LARGEST_RESERVE = 1 << 28  # bytes
 
 
@@ -29,10 +28,11 @@ class Backlog:
         self._samples = self._events = 0
         self.closed = False
         self._changed = threading.Condition()
-        self._reserve = Reserve(0)
+        self._reserve, self._at_hand = Reserve(0), 0
 
-    def reserve(self, sample_bytes: int) -> None:
-        """Before any block: set memory aside, for a source that cannot wait for it."""
+    def reserve(self, sample_bytes: int, at_hand: int) -> None:
+        """Before any block: set memory aside for what waits beyond the bytes that are `at_hand`."""
+        self._at_hand = at_hand
         self._reserve = Reserve(min(self._capacity * sample_bytes, _LARGEST_RESERVE))
 
     def put(self, item: Block | Event, wait: bool = False) -> None:
@@ -53,7 +53,7 @@ class Backlog:
                         self.put(self._overflow)
                     return
                 self._samples += count
-                if len(self._items) >= _FEW:
+                if len(self._items) * item.samples.nbytes > self._at_hand:
                     item = self._reserve.hold(item)
             self._items.append(item)
             self._changed.notify_all()

@@ -21,7 +21,7 @@ from pilotfix.testbed.live.folder import claim_node_files, prepare_replay
 from pilotfix.testbed.live.health import Health
 from pilotfix.testbed.live.recorder import BurstCutter, Recorder
 from pilotfix.testbed.live.reporter import Reporter
-from pilotfix.testbed.live.reserve import warm_heap
+from pilotfix.testbed.live.reserve import HEAP_BYTES, warm_heap
 from pilotfix.testbed.live.source import (
     AirTime,
     RightOfWay,
@@ -152,7 +152,7 @@ class LiveNode:
         if self._recorder and not self._cutter:
             items = copied_to(self._recorder.write, items)
         if self._live and radio.info.live:
-            self._backlog.reserve(_PAIR_BYTES * radio.info.ports)
+            self._backlog.reserve(_PAIR_BYTES * radio.info.ports, HEAP_BYTES)
             way = RightOfWay(radio.info.sample_rate_hz)
             items = way.give(
                 read_ahead(copied_to(way.note, items), self._backlog, False, self.stop)

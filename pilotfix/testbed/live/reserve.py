@@ -7,7 +7,7 @@ import numpy as np
 
 from pilotfix.core.records import Block
 
-_HEAP_BYTES = 30 << 20  # just under the largest array that glibc will take from its heap
+HEAP_BYTES = 30 << 20  # just under the largest array that glibc will take from its heap
 
 
 def warm_heap() -> None:
@@ -15,8 +15,8 @@ def warm_heap() -> None:
 
     glibc keeps up to twice the size of the largest array that has been freed. Others ignore this.
     """
-    np.empty(_HEAP_BYTES, np.uint8)
-    np.ones(_HEAP_BYTES, np.uint8)
+    np.empty(HEAP_BYTES, np.uint8)
+    np.ones(HEAP_BYTES, np.uint8)
 
 
 class Reserve:

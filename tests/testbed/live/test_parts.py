@@ -35,7 +35,7 @@ def radio(items):
 @pytest.mark.parametrize("seed", range(5))
 def test_blocks_that_wait_in_the_reserve_come_out_whole_and_stay_so(seed):
     rng, backlog = np.random.default_rng(seed), Backlog(10_000, FULL)
-    backlog.reserve(1)  # a quarter of what may wait, so it wraps and overflows
+    backlog.reserve(1, 500)  # a quarter of what may wait, so it wraps and overflows
     taken, sent, received = iter(backlog), [], []
     for _ in range(30):
         for _ in range(rng.integers(25)):
