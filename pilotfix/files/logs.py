@@ -8,13 +8,13 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import chain, cycle
-from operator import mul, truediv
+from operator import attrgetter, mul, truediv
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar
 
 from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Residual
-from pilotfix.core.time import PS_PER_NS, PS_PER_S, format_fixed, parse_fixed
+from pilotfix.core.time import PS_PER_NS, PS_PER_S, format_fixed
 from pilotfix.files.tables.table import Row, Table
 from pilotfix.files.text import quoted
 
@@ -36,8 +36,8 @@ class _Exact:
     def text(self, value: int) -> str:
         return format_fixed(value, self.decimals) if self.decimals else str(value)
 
-    def value(self, text: str) -> int:
-        return parse_fixed(text, self.decimals)
+    def rounded(self, value: int) -> int:
+        return int(value)
 
     def read(self, row: Row, name: str) -> int | None:
         return row.optional_fixed(name, self.decimals)
@@ -53,10 +53,11 @@ class _Real:
     limits: tuple[float, float] = (-1e12, 1e12)
 
     def text(self, value: float) -> str:
-        return format(value / self.unit, self.style)
+        return format(value / self.unit, self.style) if math.isfinite(value) else ""
 
-    def value(self, text: str) -> float:
-        return float(text) * self.unit
+    def rounded(self, value: float) -> float | None:
+        number = float(format(value / self.unit, self.style))
+        return number * self.unit if math.isfinite(number) else None
 
     def read(self, row: Row, name: str) -> float | None:
         number = row.optional_number(name)
@@ -83,7 +84,10 @@ class _List:
         styles = " ".join(self.styles * (len(numbers) // len(self.styles)))
         return styles % tuple(map(truediv, numbers, cycle(self.units)))
 
-    def value(self, text: str) -> tuple[Any, ...]:
+    def rounded(self, value: tuple[Any, ...]) -> tuple[Any, ...] | None:
+        return self._value(text) if (text := self.text(value)) else None
+
+    def _value(self, text: str) -> tuple[Any, ...]:
         numbers, size = (
             tuple(map(mul, map(float, text.split()), cycle(self.units))),
             len(self.units),
@@ -99,7 +103,7 @@ class _List:
         if not (text := row.raw(name).strip()):
             return None
         try:
-            return self.value(text)
+            return self._value(text)
         except ValueError:
             raise row.error(f"{name} is {quoted(text)}.", self.cure) from None
 
@@ -148,19 +152,15 @@ _NUMBERS: dict[str, _Column] = {
 }
 
 
-def _cell(measurement: Measurement, column: _Column) -> str:
-    value = getattr(measurement, column.field)
-    if value is None or not (isinstance(value, tuple) or math.isfinite(value)):
-        return ""
-    return column.text(value)
+_values_of = attrgetter(*(column.field for column in _NUMBERS.values()))
 
 
 def as_logged(measurement: Measurement) -> Measurement:
     """The measurement exactly as it reads back from a log, so that `fuse` repeats a replay."""
     fields: dict[str, Any] = {
-        column.field: column.value(text)
-        for column in _NUMBERS.values()
-        if (text := _cell(measurement, column))
+        column.field: rounded
+        for column, value in zip(_NUMBERS.values(), _values_of(measurement), strict=True)
+        if value is not None and (rounded := column.rounded(value)) is not None
     }
     return Measurement(
         time_ps=measurement.time_ps, node=measurement.node, user=measurement.user, **fields
@@ -202,7 +202,8 @@ def _check_names(row: Row, measurement: Measurement, session: Session) -> None:
 
 def _measurement_row(measurement: Measurement) -> list[str]:
     names = [format_fixed(measurement.time_ps, 12), measurement.node, measurement.user]
-    return names + [_cell(measurement, column) for column in _NUMBERS.values()]
+    cells = zip(_NUMBERS.values(), _values_of(measurement), strict=True)
+    return names + ["" if value is None else column.text(value) for column, value in cells]
 
 
 def _seconds(time_ps: int) -> str:

@@ -1,6 +1,7 @@
 """From the rows of a chain and from the border to records."""
 
 import math
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from pilotfix.session import Session
 
 KNOWN_M = 30.0  # a clock that is vaguer than this is not reported
 _OFFSETS_EVERY_S = 0.09
+_NOTHING = [0.0] * 4
 _VOUCHED = 2.0  # nor is one that may come from an echo: the log odds that bearings must give first
 
 
@@ -52,18 +54,14 @@ class Reporter:
     def fix(self, chain: Chain, k: int, rival: Floats | None = None) -> Fix:
         """`rival` (3, 3) is the covariance that other places for the user add."""
         pilot, links, note = chain.tables[0][k], chain.tables[1][k], chain.notes[k]
-        if open_m := pilot["open_m"]:
-            along = np.array([math.cos(pilot["open_bearing"]), math.sin(pilot["open_bearing"]), 0])
-            across = np.diag([1, 1, pilot["covariance"][2, 2] > 0]) / 5
-            rival = open_m**2 * (np.outer(along, along) + across) + (
-                0.0 if rival is None else rival
-            )
-        covariance = pilot["covariance"] if rival is None else pilot["covariance"] + rival
-        (xx, xy, _), (_, yy, _), (_, _, zz) = covariance.tolist()
-        sigma_x, sigma_y, sigma_z = (math.sqrt(max(each, 0.0)) for each in (xx, yy, zz))
-        variance = max(float(pilot["clock_variance"]), 0.0) + (
-            0.0 if rival is None else rival.trace()
-        )
+        own, added = _entries(pilot["covariance"]), _NOTHING if rival is None else _entries(rival)
+        if open_m2 := float(pilot["open_m"]) ** 2:  # along a bearing, and a fifth of it all round
+            x, y = math.cos(bearing := pilot["open_bearing"]), math.sin(bearing)
+            shape = x * x + 0.2, y * y + 0.2, 0.2 * (own[2] > 0), x * y
+            added = [each + open_m2 * share for each, share in zip(added, shape, strict=True)]
+        *squares, xy = map(add, own, added)
+        sigma_x, sigma_y, sigma_z = (math.sqrt(max(each, 0.0)) for each in squares)
+        variance = max(float(pilot["clock_variance"]), 0.0) + sum(added[:3])
         offset_ps = sigma_clock_s = None
         if variance < KNOWN_M**2:
             sent_ps = note.arrival_ps + note.origins_ps[0] + round(pilot["clock"] / METRES_PER_PS)
@@ -178,3 +176,9 @@ class Reporter:
             )
             for name, figure, sigma in zip(self._names, figures, sigmas, strict=True)
         ]
+
+
+def _entries(covariance: Floats) -> list[float]:
+    """xx, yy, zz and xy, as plain numbers: a fix is too small for arrays to pay."""
+    (xx, xy, _), (_, yy, _), (_, _, zz) = covariance.tolist()
+    return [xx, yy, zz, xy]

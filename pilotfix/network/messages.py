@@ -169,17 +169,18 @@ def _is_nan(value: object) -> bool:
 
 
 def _check_values(name: str, value: object) -> None:
-    match value:
-        case dict():
-            for key, item in value.items():
-                _check_values(key, item)
-        case list() | tuple():
-            for item in value:
-                _check_values(name, item)
-        case float() if not abs(value) <= _MAX_NUMBER or (name.startswith("sigma") and value <= 0):
+    if isinstance(value, float):
+        if not abs(value) <= _MAX_NUMBER or (value <= 0 and name.startswith("sigma")):
             raise ValueError(f"{name} is {value}")
-        case str() if len(value) > MAX_TEXT or not value.isprintable():
+    elif isinstance(value, str):
+        if len(value) > MAX_TEXT or not value.isprintable():
             raise ValueError(f"{name} is not a line of at most {MAX_TEXT} characters")
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            _check_values(key, item)
+    elif isinstance(value, (list, tuple)):
+        for item in value:
+            _check_values(name, item)
 
 
 def _check_measurement(measurement: Measurement) -> None:
