@@ -24,6 +24,7 @@ _UPWARD = 0.3  # of both: users climb less than they turn
 _REACH_M = 30.0  # how far beyond a small network a user may be
 _HEIGHT_M = 3.0  # and how far above or below it
 _CROSSING_S = 60.0  # that a user is on the site is one fact in this time, not one for each pilot
+_FADE_S = 0.1  # in which a walker passes one fast fade
 _WALL_M = 0.05  # how far a bound gives
 
 
@@ -65,6 +66,21 @@ def move(transition: Entry, pilot: Entry, user: Entry, site: Entry, axis: int) -
         else:
             forget(transition, user.place[axis], user.sigma_place[axis])
         forget_rate(transition, user.sigma_velocity[axis])
+
+
+@inner
+def move_linearisation(pilot: Entry, last: Entry, known: bool) -> None:
+    """Carry the point of linearisation on from the user's `last` pilot, if that is `known`.
+
+    It follows a smoothed velocity. The filter's own holds the last phases' errors, and rows that
+    turn with their own errors push the track along any direction that they leave open.
+    """
+    kept = math.exp(-pilot.elapsed_s / _FADE_S) * (not last.new_track)
+    for axis in range(3):
+        pilot.course[axis] = known * (kept * last.course[axis] + (1 - kept) * last.velocity[axis])
+        pilot.pending[axis] = known * last.pending[axis]
+        if known:
+            pilot.about[axis] = last.about[axis] + pilot.course[axis] * pilot.elapsed_s
 
 
 @inner

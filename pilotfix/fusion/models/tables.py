@@ -72,6 +72,8 @@ PILOT = _record(
     position=("f8", 3),
     about=("f8", 3),  # where the rows are linearised
     onward=("f8", 3),  # the same for the user's last pilot, moved on to this one
+    course=("f8", 3),  # the velocity at which that point moves
+    pending=("f8", 3),  # and how far it is to move before the pilot is filtered again
     velocity=("f8", 3),
     covariance=("f8", (3, 3)),
 )

@@ -203,6 +203,16 @@ class Chain:
         self.predict(k)
         self.update(k)
 
+    def relinearise(self, first: int) -> None:
+        """Move these rows to the last solution, just before they are filtered again.
+
+        Until then, new pilots must go on from the points that the belief was linearised at. Else
+        their phases would seem to see the user from another side, and so to fix its place.
+        """
+        pilots = self.tables[0][first : self.count]
+        pilots["about"] += pilots["pending"]
+        pilots["pending"] = 0.0
+
     def forward(self, block: int) -> None:
         """Filter again from one of the checkpoints to the end, about the present estimates."""
         self._about, self._tapes = self.border[0], []
@@ -224,7 +234,7 @@ class Chain:
             stride = max(stride, sweeps.backward(*arguments, pull, certainty))
         first = self.checkpoints[block][0]
         dilute(*self.tables, self.settings[0], self.settings[2], first, self.count)
-        self._relinearise(self.tables[0][first : self.count], stride)
+        self._plan_step(self.tables[0][first : self.count], stride)
         return stride
 
     def learn_scatter(self) -> None:
@@ -250,17 +260,17 @@ class Chain:
         if (first := self.checkpoints[0][0]) > max(self.count // 2, 16):
             self._relocate(first, len(self.tables[0]))
 
-    def _relinearise(self, pilots: Table, stride: float) -> None:
+    def _plan_step(self, pilots: Table, stride: float) -> None:
         """Take the track's shape, but only a share of its shift if that is long or has overshot."""
         step, last = pilots["position"] - pilots["about"], self._last_step
         overshot = last.shape == step.shape and np.vdot(step + last / 4, last) < 0
         self._relaxation = self._relaxation / 2 if overshot else min(1.5 * self._relaxation, 1.0)
         held_back = 1 - self._relaxation / max(stride, 1.0)
-        pilots["about"], self._last_step = pilots["position"], step
+        pilots["pending"] = self._last_step = step
         for user in self._members if held_back else ():
             rows = np.flatnonzero(pilots["user"] == user)
             width = 1 + int((pilots["time_s"][rows] < pilots["time_s"][0] + _SHAPE_S).sum())
-            pilots["about"][rows] -= held_back * _moving_mean(step[rows], width)
+            pilots["pending"][rows] -= held_back * _moving_mean(step[rows], width)
 
     def _look_ahead(self, k: int) -> None:
         system.size_errors(*self.tables, *self.settings, 1.0, k, k + 1)

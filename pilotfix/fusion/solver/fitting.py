@@ -26,6 +26,7 @@ def iterate(
     spans = {chain: (chain.checkpoints[block][0], chain.count) for chain, block in blocks.items()}
     change = 0.0
     for chain, block in blocks.items():
+        chain.relinearise(spans[chain][0])
         system.size_errors(*chain.tables, *chain.settings, inflation, *spans[chain])
         change = max(change, sight.judge(*chain.tables, *spans[chain])[0])
         chain.forward(block)

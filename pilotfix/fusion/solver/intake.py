@@ -7,6 +7,7 @@ from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import inner, kernel
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.records import Measurement
+from pilotfix.fusion.models import motion
 from pilotfix.fusion.models.sight import WORTHLESS
 from pilotfix.fusion.models.tables import (
     ARRIVAL,
@@ -175,8 +176,7 @@ def inherit(pilots: Table, links: Table, values: Table, k: int) -> None:
     j = k - pilot.previous if known else k
     pilot.motion_scale = pilot.clock_scale = 1.0
     pilot.speed = pilots[j].speed if known else 0.0
-    for axis in range(3 * known):
-        pilot.about[axis] = pilots[j].about[axis] + pilots[j].velocity[axis] * pilot.elapsed_s
+    motion.move_linearisation(pilot, pilots[j], known)
     for slot in range(links.shape[1]):
         link, last = links[k, slot], links[j, slot]
         link.new_arc, link.slip = link.broken or not known, 0.0
