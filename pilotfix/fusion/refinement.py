@@ -8,7 +8,7 @@ from pilotfix.fusion.engine import Fusion, Output
 from pilotfix.fusion.estimator import Online
 from pilotfix.fusion.models.noise import Noise
 from pilotfix.fusion.models.phase import CREEP
-from pilotfix.fusion.solver.arcs import find_fades, mend_fades
+from pilotfix.fusion.solver.arcs import count_anew, find_fades, mend_fades
 from pilotfix.fusion.solver.border import Border
 from pilotfix.fusion.solver.chain import Chain
 from pilotfix.fusion.solver.fitting import iterate
@@ -72,6 +72,8 @@ def _solve(
         settle(0.4, 1)
     mended = 0
     for number in range(_MENDINGS):
+        if sum(count_anew(chain) for chain in chains):
+            settle(0.5 + 0.05 * number, 1)
         fades = {chain: find_fades(chain) for chain in chains}
         if not any(fades.values()):
             break

@@ -39,9 +39,9 @@ _FADES = 10.0  # within that way
 _SPELLS = 3.0  # in one look, of an echo leading or not
 _LED = 10.0  # an echo that leads all the way gains its cycles steadily, so their variance is larger
 # Cycles per pilot: a rate's sigma when it is new, and when it is pinned.
-_ALIASES, _SURE = 30.0, 0.1
+_ALIASES, SURE_CYCLES = 30.0, 0.1
 _SURPRISE = 25.0  # squared sigmas
-_RESOLVABLE = 0.25  # wavelengths: with this sigma one pick of the cycle in twenty is wrong
+RESOLVABLE = 0.25  # wavelengths: with this sigma one pick of the cycle in twenty is wrong
 
 
 def longest_interval_s(wavelength_m: float, acceleration: float) -> float:
@@ -51,7 +51,7 @@ def longest_interval_s(wavelength_m: float, acceleration: float) -> float:
     """
     if not acceleration:
         return math.inf
-    return float(((_RESOLVABLE * wavelength_m / 2) ** 2 / acceleration) ** (1 / 3))
+    return float(((RESOLVABLE * wavelength_m / 2) ** 2 / acceleration) ** (1 / 3))
 
 
 @inner
@@ -173,9 +173,9 @@ def count_cycles(
             spread[best, best],
         )
         # An arc's first count sets the velocity, which then bears out that count for ever.
-        early = link.was_new and min(least, drift) > (_SURE * wavelength) ** 2
-        if turn and (early or least > (_RESOLVABLE * wavelength) ** 2) and not link.new_arc:
-            clear = value.white < (_RESOLVABLE * wavelength / 2) ** 2
+        early = link.was_new and min(least, drift) > (SURE_CYCLES * wavelength) ** 2
+        if turn and (early or least > (RESOLVABLE * wavelength) ** 2) and not link.new_arc:
+            clear = value.white < (RESOLVABLE * wavelength / 2) ** 2
             link.new_rate = link.was_new and clear and least < (_ALIASES * wavelength / 10) ** 2
             link.new_arc, link.floats = not link.new_rate, 0
             link.alias = wavelength / max(pilot.elapsed_s, 1e-6) if link.new_rate else link.alias
@@ -186,7 +186,7 @@ def count_cycles(
         if link.floats:  # what all rates share goes into the carrier, so one of them is free
             nearest = np.rint(link.rate / link.alias) * link.alias
             doubt = link.rate_variance + (link.rate - nearest) ** 2 / 4
-            link.pinned, link.pin = not (turn or held) or doubt < (_SURE * link.alias) ** 2, nearest
+            link.pinned, link.pin = not (turn or held) or doubt < (SURE_CYCLES * link.alias) ** 2, nearest
         if turn:
             against = math.exp(-wavelength * (wavelength - 2 * abs(miss)) / (2 * least))
             link.slip = wavelength**2 * against / (1 + against) ** 2

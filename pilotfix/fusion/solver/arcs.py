@@ -1,16 +1,21 @@
-"""Whole cycles across fades, in hindsight (docs/fusion.md, "Carrier phase").
+"""Whole cycles in hindsight (docs/fusion.md, "Carrier phase").
 
-Online, an arc's constant wanders wherever echoes may have led the phase astray. But the direct
+Online, a pilot's cycles go uncounted while its prediction is too vague. The whole log's track is
+not, so they are counted again along that.
+
+And an arc's constant wanders wherever echoes may have led the phase astray. But the direct
 path's phase went on meanwhile, so the constant really came back to itself but for whole cycles.
 The solver gives the change across each fade with its variance, and the sure ones are rounded.
 """
 
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from pilotfix.core.arrays import Integers
+from pilotfix.fusion.models.phase import RESOLVABLE, SURE_CYCLES
 from pilotfix.fusion.models.tables import PHASE, Table
 from pilotfix.fusion.solver.chain import Chain
 
@@ -30,24 +35,42 @@ class Fade(NamedTuple):
     rest: Integers  # of the arc
 
 
+def count_anew(chain: Chain) -> int:
+    """Count the cycles that the online pass could not. Returns of how many phases."""
+    pilots, links, values = (table[: chain.count] for table in chain.tables)
+    wavelength, counted = float(chain.settings[2]["wavelength"][0]), 0
+    links["new_arc"] |= links["floats"] | links["new_rate"]
+    links["floats"] = links["new_rate"] = links["pinned"] = 0
+    phased = np.isfinite(values["measured"][:, :, PHASE])
+    held = (phased & (links["new_arc"] == 0)).any(axis=1)  # else the user's carrier is not known
+    for slot, arc in _arcs(pilots, links):
+        link, value, rows = links[:, slot], values[:, slot, PHASE], arc[phased[arc, slot]]
+        steps = np.diff(link["constant"][rows] + value["residual"][rows]) / wavelength
+        drifts = 2 * pilots["velocity_variance"][rows[1:]] * np.diff(pilots["time_s"][rows]) ** 2
+        rows, whole = rows[1:], np.round(steps)
+        sure = (drifts < (SURE_CYCLES * wavelength) ** 2) & (abs(steps - whole) < RESOLVABLE)
+        sure &= held[rows] & (link["new_arc"][rows] > 0)
+        for column in value["measured"], link["constant"]:
+            column[rows] -= wavelength * np.cumsum(whole * sure)
+        link["new_arc"][rows[sure]] = link["slip"][rows[sure]] = 0
+        counted += int(sure.sum())
+    return counted
+
+
 def find_fades(chain: Chain) -> list[Fade]:
     """Hold the constant in clear stretches, and have the solver gauge its change between them."""
     pilots, links, values = (table[: chain.count] for table in chain.tables)
     links["gauged"], fades = 0, []
-    for user, slot in itertools.product(np.unique(pilots["user"]), range(links.shape[1])):
+    for slot, arc in _arcs(pilots, links):
         link = links[:, slot]
-        rows = np.flatnonzero((pilots["user"] == user) & (link["arc_state"] >= 0))
-        for arc in np.split(rows, np.flatnonzero(link["broken"][rows] | pilots["new_track"][rows])):
-            stretches = _clear_stretches(arc, link, values[:, slot, PHASE], pilots)
-            for start, stop in stretches:
-                link["mended"][arc[start + 1 : stop]] = 1
-            for (_, stop), (start, _) in itertools.pairwise(stretches):
-                gap = arc[stop : start + 1]
-                if not link["mended"][gap].all():
-                    link["new_arc"][gap] |= link["floats"][gap] | link["new_rate"][gap]
-                    link["floats"][gap] = link["new_rate"][gap] = link["pinned"][gap] = 0
-                    link["gauged"][gap] = 1
-                    fades.append(Fade(slot, arc[stop - 1], gap, arc[start + 1 :]))
+        stretches = _clear_stretches(arc, link, values[:, slot, PHASE], pilots)
+        for start, stop in stretches:
+            link["mended"][arc[start + 1 : stop]] = 1
+        for (_, stop), (start, _) in itertools.pairwise(stretches):
+            gap = arc[stop : start + 1]
+            if not link["mended"][gap].all():
+                link["gauged"][gap] = 1
+                fades.append(Fade(slot, arc[stop - 1], gap, arc[start + 1 :]))
     return fades
 
 
@@ -75,11 +98,18 @@ def mend_fades(chain: Chain, fades: list[Fade]) -> int:
     return mended
 
 
+def _arcs(pilots: Table, links: Table) -> Iterator[tuple[int, Integers]]:
+    """The slot and the rows of each arc that its node has not marked as broken."""
+    for user, slot in itertools.product(np.unique(pilots["user"]), range(links.shape[1])):
+        rows = np.flatnonzero((pilots["user"] == user) & (links["arc_state"][:, slot] >= 0))
+        starts = np.flatnonzero(links["broken"][rows, slot] | pilots["new_track"][rows])
+        yield from ((slot, arc) for arc in np.split(rows, starts))
+
+
 def _clear_stretches(arc: Integers, link: Table, value: Table, pilots: Table) -> Integers:
     """Shape (stretches, 2): where each starts and stops in `arc`."""
     clear = (link["faded"][arc] < _CLEAR) & np.isfinite(value["measured"][arc])
     clear &= (link["new_arc"][arc] == 0) & (link["slip"][arc] < link["fading"][arc] + 1e-7)
-    clear &= (link["floats"][arc] | link["new_rate"][arc]) == 0
     edges = np.flatnonzero(np.diff(clear, prepend=False, append=False)).reshape(-1, 2)
     times_s = pilots["time_s"][arc]
     return np.asarray(edges[times_s[edges[:, 1] - 1] - times_s[edges[:, 0]] >= _SHORTEST_CLEAR_S])
