@@ -9,11 +9,15 @@ import pytest
 from pilotfix.core.records import Event
 from pilotfix.fusion import Fusion
 from pilotfix.fusion.estimator import Online
+from pilotfix.fusion.models.tables import PHASE
+from pilotfix.fusion.solver.arcs import count_anew
 from tests.fusion.scenario import (
     BEACON_M,
+    TAPE,
     WAVEFORM,
     WITH_BEACON,
     Scenario,
+    assert_honest,
     circling,
     make_session,
     pooled,
@@ -143,6 +147,37 @@ def test_a_stretch_that_no_node_hears_is_bridged_or_owned_up_to():
     blocked = scenarios(path=lambda t, user, node, position: None if 5 < t < 5.7 else position)
     assert_not_misled([each.fuse() for each in blocked], 0.2)
     assert_not_misled([each.refine() for each in blocked], 0.08)
+
+
+@pytest.mark.parametrize("nodes", [3, 4])
+def test_phases_do_not_seem_to_fix_a_place_that_a_straight_walk_leaves_open(nodes):
+    """A sigma that shrinks for no reason leaps back at the next look back."""
+    session = make_session(dict(list(ROOM.items())[:nodes]), waveform=FAST, survey=TAPE)
+    routes = {"rover": lambda t: np.array([1.2 * t - 3, 0.1 * t - 1, 1.5])}
+    settings = {"sigmas": (8, None, 6), "phase_sigma": 0.1, "user_walk": 2e-9}
+    runs = [Scenario(session, routes, 5, seed, **settings).fuse().positions(1) for seed in range(8)]
+    sigmas = [np.hypot(*sigmas.T) for _, sigmas in runs]
+    assert np.median([max(each / np.minimum.accumulate(each)) for each in sigmas]) < 1.25
+    assert_honest(*pooled(runs))
+
+
+def test_cycles_that_went_uncounted_are_counted_along_the_track_but_not_across_a_marked_break():
+    for run in scenarios():
+        online = Online(run.session, keep=True)
+        log = [retune(m, run.time_s(m)) if m.node == "b" else m for m in run.measurements]
+        list(Fusion(run.session, online).process(log))
+        (chain,) = online.hindsight.chains
+        count_anew(chain)
+        link, value = chain.tables[1][:300, 1], chain.tables[2][:300, 1, PHASE]
+        (marked,) = 1 + np.flatnonzero(link["broken"][1:])
+        right, lost = value["measured"].copy(), np.zeros(300)
+        link["new_arc"][100:250], lost[100:250] = 1, run.rng.integers(-3, 4, 150)
+        lost[marked] = 0
+        for column in value["measured"], link["constant"]:
+            column += chain.settings[2]["wavelength"] * np.cumsum(lost)
+        assert count_anew(chain) == 149
+        assert abs(np.delete(np.diff(value["measured"] - right), marked - 1)).max() < 1e-6
+        assert np.flatnonzero(link["new_arc"][100:]).tolist() == [marked - 100]
 
 
 def test_a_beacon_carries_the_phase_of_free_running_nodes():
