@@ -189,8 +189,9 @@ class ReceiverCalibration:
         if trims is None or not (self._watch and self._watch.response):
             return []
         self._steps = {user: [] for user in self._steps}  # they were taken with the old gains
+        trims = trims * np.exp(-1j * np.angle(trims.sum()))  # so that the carrier's phase goes on
         self._watch.response = self._watch.response.changed(trims)
-        off_deg = abs(np.angle(trims / trims.sum(), deg=True)).max()
+        off_deg = abs(np.angle(trims, deg=True)).max()
         text = (
             f"The pilots of {measurement.user} show that the beacon's echoes had left a port "
             f"{off_deg:.0f}° off. That is corrected"

@@ -20,7 +20,7 @@ from pilotfix.core.arrays import Complexes
 from pilotfix.core.geometry import spherical_basis
 
 _DIRECTIONS, _STARTS, _ROUNDS, _SHIFTS, _MOST_PILOTS = 600, 3, 3, 12, 96
-_LOOKS = (1, 2, 4, 8, 16)  # after so many stretches: each trim breaks the carrier phase's arcs
+_LOOKS = (1, 2, 4, 8, 16)  # after so many stretches: a large trim breaks the carrier phase's arcs
 _MOVED = 0.04  # of the power: pilots that differ by less share their echoes
 _LEAST_MISFIT = 0.01  # m₀: the array file's error, and the step between the directions
 _ECHOES = 0.03  # of the power: a walk that misfits by less finds no fault with the calibration

@@ -9,7 +9,8 @@ import numpy as np
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 
 _TURNED = 0.5  # of the power: with less in the reference polarisation, a new one is taken
-_RECALIBRATED = 0.02  # RMS change of the receiver's response; a carrier's drift gives far less
+_STEP = 0.06  # radians: what a new calibration may add to the phase without breaking its arc
+_UNEVEN = 0.25  # the ports' weights in a beam differ by about this share
 
 
 class Phase(NamedTuple):
@@ -65,4 +66,6 @@ def _is_continuous(earlier: ChannelEstimate, later: ChannelEstimate) -> bool:
     old, new = earlier.response, later.response
     if old is None or new is None or old is new:
         return old is new
-    return bool(np.linalg.norm(new - old) < _RECALIBRATED * np.linalg.norm(old))
+    # A beam turns by the mean of the ports' changes, and by the rest only as its weights differ.
+    change = new / old
+    return bool(abs(np.angle(mean := change.mean())) + _UNEVEN * change.std() / abs(mean) < _STEP)

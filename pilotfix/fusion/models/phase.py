@@ -186,7 +186,10 @@ def count_cycles(
         if link.floats:  # what all rates share goes into the carrier, so one of them is free
             nearest = np.rint(link.rate / link.alias) * link.alias
             doubt = link.rate_variance + (link.rate - nearest) ** 2 / 4
-            link.pinned, link.pin = not (turn or held) or doubt < (SURE_CYCLES * link.alias) ** 2, nearest
+            link.pinned, link.pin = (
+                not (turn or held) or doubt < (SURE_CYCLES * link.alias) ** 2,
+                nearest,
+            )
         if turn:
             against = math.exp(-wavelength * (wavelength - 2 * abs(miss)) / (2 * least))
             link.slip = wavelength**2 * against / (1 + against) ** 2

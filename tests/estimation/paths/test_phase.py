@@ -3,6 +3,7 @@
 import numpy as np
 
 from pilotfix.core.geometry import SPEED_OF_LIGHT
+from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.paths.link import LinkEstimator
 from pilotfix.session import parse_session
 from pilotfix.sim.world.world import SimulatedRadio, World
@@ -17,8 +18,11 @@ CLOCK = {"offset_s": 0.0037, "skew_ppm": 17, "offset_walk_ns": 0.5}
 ROOM = {"room": {"outline_m": [[0, 0], [12, 0], [12, 8], [0, 8]], "height_m": 3}}
 
 
-def follow(user=None, duration_s=1.2, **simulation):
-    """Each pilot's time, arc, phase less the true one, and sigma."""
+def follow(user=None, duration_s=1.2, gains=None, **simulation):
+    """Each pilot's time, arc, phase less the true one, and sigma.
+
+    `gains` (pilots, ports) are taken out as a receiver's calibration is.
+    """
     usual = {"duration_s": duration_s, "scene": "free-space", "array": {"shape": "line"}}
     usual["users"] = {"u": {"power_dbm": -20, "route": WALK, "clock": CLOCK} | (user or {})}
     session = parse_session(
@@ -33,7 +37,11 @@ def follow(user=None, duration_s=1.2, **simulation):
     receiver = build_receivers(session, 4)["u"]
     link = LinkEstimator(session, "a", "u", fitted_array(world.array("a"), CARRIER))
     blocks = SimulatedRadio(world, "a").blocks()
-    found = [link.update(each) for block in blocks for each in receiver.feed(block)]
+    estimates = [each for block in blocks for each in receiver.feed(block)]
+    if gains is not None:
+        responses = gains[..., None] * np.ones(150)
+        estimates = map(ChannelEstimate.equalised, estimates, responses)
+    found = [link.update(each) for each in estimates]
     walker, clock = world.users["u"], world.clock("a")
     middle_s = session.waveform.burst_samples / session.waveform.sample_rate_hz / 2
     times = np.array([clock.time_at(each.time_ps * 1e-12) + middle_s for each in found])
@@ -63,6 +71,14 @@ def test_an_announced_retune_starts_an_arc_and_a_silent_slip_spoils_only_one_ste
     jumps = np.flatnonzero(abs(np.angle(turns[1:] / turns[:-1])) > 0.1)
     assert jumps.tolist() == (np.searchsorted(times, [0.41, 0.81]) - 1).tolist()
     assert np.flatnonzero(np.diff(arcs)).tolist() == [jumps[0]]
+
+
+def test_a_trim_of_the_calibration_breaks_the_arc_only_if_it_may_turn_the_phase():
+    chips, alike = np.array([-1, -1, 1, 1]), np.ones(4)
+    turns_deg = np.repeat([0 * alike, 10 * chips, 10 * chips + 20, -40 * chips + 20], 15, axis=0)
+    _, arcs, turns, _ = follow(gains=np.exp(1j * np.radians(turns_deg)))
+    assert np.flatnonzero(np.diff(arcs)).tolist() == [29, 44]
+    assert abs(about_mean(turns[:30], slice(15))).max() < 0.06
 
 
 def test_a_user_who_was_lost_comes_back_in_a_new_arc():
