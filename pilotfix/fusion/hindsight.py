@@ -35,6 +35,7 @@ _ROUNDS = 4
 _CROWD = 10  # chains, among more of which one chain's look back hardly moves the border
 # Work is counted in passes over one pilot with 60 unknowns, which take about 0.1 ms.
 _WORK_PER_S, _USUAL_SIZE = 3000.0, 60.0
+_BURST_PER_S = 8000.0  # of the pause before the next pilot, which should not have to wait
 _STEP_WORK, _ROUND_WORK, _SEARCH_WORK = 2.0, 5.0, 3.0  # the last for each link
 _LONGEST_WINDOW = 1000.0  # in that work
 # The log odds against each cause of a steady miss. A clock that loses samples makes pilots early,
@@ -49,6 +50,7 @@ _CLEAR = 5.0  # sigmas
 class _Schedule:
     news_s: float  # when a track or a link last began
     due_s: float
+    rounds: int = 0  # so far, of a look back that goes on after the next pilot
 
 
 class Hindsight:
@@ -68,12 +70,14 @@ class Hindsight:
         self._agreed_s = np.full(len(self._clocks), -math.inf)  # when an arrival last fitted
         self._pending: Chain | None = None
         self._time_s = self._solved_s = 0.0
+        self._pauses_s = 0.0, 0.0  # before the last two pilots
         self._credit = self._search_credit = _WORK_PER_S
 
     def note(self, chain: Chain, k: int, user: str, news: bool) -> None:
         """A pilot has been taken in. What follows from it waits for `catch_up`."""
         time_s = float(chain.tables[0][k]["time_s"])
-        earned = max(time_s - self._time_s, 0.0) * _WORK_PER_S
+        self._pauses_s = self._pauses_s[1], max(time_s - self._time_s, 0.0)
+        earned = self._pauses_s[1] * _WORK_PER_S
         earned -= min(_STEP_WORK, 2 * earned / 3)
         self._time_s, self._credit = time_s, min(self._credit + earned, _WORK_PER_S)
         self._search_credit = min(self._search_credit + earned / 2, _WORK_PER_S)
@@ -89,12 +93,8 @@ class Hindsight:
         if self._pending is None:
             return
         chain, self._pending, time_s = self._pending, None, self._time_s
-        schedule = self._schedules[chain]
-        if time_s >= schedule.due_s and self._credit > 0:
-            longest_s = _CALM_S if self._look_back(chain) else _EVERY_S[1]
-            schedule = self._schedules[chain]
-            wait_s = min(max((time_s - schedule.news_s) / 4, _EVERY_S[0]), longest_s)
-            schedule.due_s = time_s + wait_s * 0.99
+        if time_s >= self._schedules[chain].due_s and self._credit > 0:
+            self._look_back(chain)
         if len(self.chains) > 1 and abs(time_s - self._solved_s) >= min(time_s / 4, _SOLVE_S):
             self._border.reweigh()
             self._solve()
@@ -121,22 +121,29 @@ class Hindsight:
             block += 1
         return block
 
-    def _look_back(self, chain: Chain) -> bool:
-        """True if there was nothing to take back."""
-        block = self._window(chain)
-        first = chain.checkpoints[block][0]
+    def _look_back(self, chain: Chain) -> None:
+        """As many rounds as fit into a pause. If more are needed, they follow the next pilot."""
+        block, rounds = self._window(chain), self._schedules[chain].rounds
+        work = _ROUND_WORK + self._work(chain, chain.checkpoints[block][0])
         chains = self.chains if len(self.chains) <= _CROWD else []
-        for round_ in range(_ROUNDS):
-            self._credit -= _ROUND_WORK + self._work(chain, first)
+        room, over = min(self._pauses_s) * _BURST_PER_S, False
+        while not over:
+            self._credit, room, rounds = self._credit - work, room - work, rounds + 1
             settled = iterate({chain: block}, chains, self._border, self.noise)
-            if round_ == 0 and self._shift(chain, block):
+            if rounds == 1 and self._shift(chain, block):
                 continue
-            if settled or self._credit < 0:
+            over = settled or self._credit < 0 or rounds == _ROUNDS
+            if room < work:
                 break
         if chains:
             self._solved_s = self._time_s
-        self._findings.check_survey(self._time_s)
-        return settled and round_ == 0
+        schedule = self._schedules[chain]
+        schedule.rounds = 0 if over else rounds
+        if over:
+            self._findings.check_survey(self._time_s)
+            longest_s = _CALM_S if settled and rounds == 1 else _EVERY_S[1]
+            wait_s = min(max((self._time_s - schedule.news_s) / 4, _EVERY_S[0]), longest_s)
+            schedule.due_s = self._time_s + wait_s * 0.99
 
     def _search(self, chain: Chain, k: int, user: str, rival: Rival) -> None:
         pilot, links = chain.tables[0][k], chain.tables[1][k]
