@@ -9,6 +9,7 @@ NAMES = (
     "replay",
     "release",
     "fusion",
+    "messages",
     "refine",
     "diagnosis",
     "tracing",
