@@ -17,8 +17,9 @@ from numpy.typing import NDArray
 
 from pilotfix.core.compiled import inner_allocating
 
-_VECTOR_BYTES = 64 if "+avx512f" in get_host_cpu_features() else 32
-_SUMS = 8  # vectors under way at once, which keeps two multipliers of four stages busy
+# A tile of sums fills eight registers, which keeps two multipliers of four stages busy. It is wide
+# and flat, since `left` is often only a value and its slope.
+_ROWS, _ROW_BYTES = 4 if "+avx512f" in get_host_cpu_features() else 2, 128
 
 
 @inner_allocating
@@ -81,8 +82,8 @@ class _Loops:
         self._width = builder.mul(columns, self._index(self._right_parts))
 
     def emit(self) -> None:
-        """With the widest vector that a row can fill."""
-        builder, lanes = self._builder, 8 * _VECTOR_BYTES // self._bits
+        """With the widest vector that a row can fill. LLVM splits it into registers."""
+        builder, lanes = self._builder, 8 * _ROW_BYTES // (self._bits * self._parts)
         done = builder.append_basic_block()
         while lanes >= self._right_parts:
             with builder.if_then(builder.icmp_signed(">=", self._width, self._index(lanes))):
@@ -94,13 +95,13 @@ class _Loops:
 
     def _tiles(self, lanes: int) -> None:
         """A tile that would pass an edge repeats some work instead."""
-        builder, index, rows = self._builder, self._index, _SUMS // self._parts
+        builder, index = self._builder, self._index
         with (
             cgutils.for_range_slice(builder, index(0), self._width, index(lanes)) as (column, _),
-            cgutils.for_range_slice(builder, index(0), self._height, index(rows)) as (row, _),
+            cgutils.for_range_slice(builder, index(0), self._height, index(_ROWS)) as (row, _),
         ):
             self._tile(
-                [self._within(builder.add(row, index(n)), self._height, 1) for n in range(rows)],
+                [self._within(builder.add(row, index(n)), self._height, 1) for n in range(_ROWS)],
                 self._within(column, self._width, lanes),
                 ir.VectorType(self._real, lanes),
             )
@@ -110,7 +111,7 @@ class _Loops:
         name = f"llvm.fmuladd.v{vector.count}f{self._bits}"
         kind = ir.FunctionType(vector, [vector] * 3)
         multiply_add = cgutils.get_or_insert_function(builder.module, kind, name)
-        sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(_SUMS)]
+        sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(_ROWS * parts)]
         with cgutils.for_range(builder, self._depth) as loop:
             values = builder.load(self._at(self._right, loop.index, column, vector), align=1)
             for n, total in enumerate(sums):

@@ -22,7 +22,7 @@ def whole_numbers(rng, shape, dtype):
 @pytest.mark.parametrize("kinds", ["dd", "DD", "fF", "FF"])
 def test_products_equal_numpys_for_every_size_of_tile_and_any_strides_on_the_left(kinds):
     rng = np.random.default_rng(0)
-    for height, depth, width in combinations((0, 1, 4, 8, 11), (0, 1, 7), range(20)):
+    for height, depth, width in combinations((0, 1, 4, 8, 11), (0, 1, 7), range(36)):
         left = whole_numbers(rng, (depth + 2, 2 * height + 4), kinds[0]).T[4::2, 2:]
         right = whole_numbers(rng, (depth, width), kinds[1])
         plain, conjugated = both(left, right)
