@@ -39,12 +39,8 @@ from pilotfix.testbed.pipeline import NodePipeline
 from pilotfix.testbed.radios import open_radio
 
 PARTS = {
-    "the symbol's FFT": [(ChannelEstimator, "spectra")],
-    "conversion, division by the pilot, noise level": [
-        (burst, "mixed_down"),
-        (ChannelEstimator, "least_squares"),
-        (DelayGrid, "noise"),
-    ],
+    "the symbol's transform, division by the pilot": [(ChannelEstimator, "least_squares")],
+    "conversion, noise level": [(burst, "mixed_down"), (DelayGrid, "noise")],
     "delay profiles": [(DelayGrid, "profile")],
     "the EKF's kernels": [(ekf, "predict"), (ekf, "update"), (ekf, "correct")],
     "onset and bearing in reverberation": [(DenseTracker, "update")],

@@ -4,10 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
-from pilotfix.core.arrays import Complex64s, Floats, Integers
+from pilotfix.core.arrays import Complex64s, Floats, Integers, Singles
 from pilotfix.core.compiled import inner, kernel
+from pilotfix.core.fourier import Transform
 from pilotfix.core.matrices import largest
 
 
@@ -30,9 +30,11 @@ class DelayGrid:
         self.spacing_hz = spacing_hz
         self.comb = int(np.gcd.reduce(np.diff(subcarriers)))
         self.slots = (subcarriers - subcarriers[0]) // self.comb  # (subcarriers,)
+        self.distances, self.mirrors = _mirror_images(self.slots)
         self.centre_hz = spacing_hz * float(subcarriers[0] + subcarriers[-1]) / 2
         self.unit_gain = np.ones(len(subcarriers))
         self.size = 2 ** math.ceil(math.log2(1.6 * (self.slots[-1] + 1)))
+        self._to_taps = Transform(self.size, -np.arange(self.size))
         self.ambiguity_s = 1 / (self.comb * spacing_hz)
         self.step_s = self.ambiguity_s / self.size
         self.resolution_s = self.ambiguity_s / (int(self.slots[-1]) + 1)
@@ -42,8 +44,7 @@ class DelayGrid:
 
     def profile(self, values: Complex64s) -> DelayProfile:
         """Of a channel of shape (ports, subcarriers)."""
-        padded = _spread(values, self.slots, self.size)
-        taps = scipy.fft.ifft(padded, norm="forward", overwrite_x=True)
+        taps = self._to_taps(*_spread(values, self.slots, self.size))
         return DelayProfile(taps, *_survey(taps))
 
     def peak_delay(self, profile: DelayProfile, near_s: float) -> float:
@@ -56,6 +57,18 @@ class DelayGrid:
     def noise(self, profile: DelayProfile) -> float:
         """The noise variance of one port on one subcarrier, from the taps that hold no path."""
         return _floor(profile.taps, self.last_turn) / (len(profile.taps) * self.taper_energy)
+
+
+def _mirror_images(slots: Integers) -> tuple[Integers, Integers]:
+    """The distances from the band's middle at which there are subcarriers, in half slots.
+
+    Also the subcarrier below and the one above at each, shape (distances, 2), or −1 for none.
+    """
+    signed = 2 * slots - slots[-1]
+    distances, pairs = np.unique(abs(signed), return_inverse=True)
+    mirrors = np.full((len(distances), 2), -1)
+    mirrors[pairs, (signed > 0).astype(int)] = np.arange(len(slots))
+    return distances, mirrors
 
 
 def tap_powers(taps: Complex64s) -> Floats:
@@ -75,12 +88,14 @@ def interpolated_peak(power: Floats) -> tuple[int, float, float]:
 
 
 @kernel
-def _spread(values: Complex64s, slots: Integers, size: int) -> Complex64s:
-    padded = np.zeros((len(values), size), np.complex64)
-    for port in range(len(values)):
-        for column in range(len(slots)):
-            padded[port, np.uint64(slots[column])] = values[port, column]
-    return padded
+def _spread(values: Complex64s, slots: Integers, size: int) -> tuple[Singles, Singles]:
+    """The real and the imaginary plane, each of shape (size, ports)."""
+    planes = np.zeros((2, size, len(values)), np.float32)
+    for column in range(len(slots)):
+        real, imag = planes[0, slots[column]], planes[1, slots[column]]
+        for port in range(len(values)):
+            real[port], imag[port] = values[port, column].real, values[port, column].imag
+    return planes[0], planes[1]
 
 
 @kernel

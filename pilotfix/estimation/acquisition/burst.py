@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotfix.core.arrays import Complex64s
+from pilotfix.core.arrays import Complex64s, Singles
 from pilotfix.core.pilots.allocations import Pilot
 from pilotfix.estimation.acquisition.channel import ChannelEstimator
 from pilotfix.estimation.acquisition.leakage import QUIET_SAMPLES, Leakage
@@ -40,7 +40,6 @@ class Burst:
     start: int  # the counter value at which the strongest path was expected
     offset: float  # subcarriers
     leakage: Leakage
-    spectra: Complex64s  # (symbols, fft_size, ports)
     symbols: Complex64s  # (symbols, ports, subcarriers): the channel at each
     values: Complex64s  # (ports, subcarriers): their mean
     profile: DelayProfile
@@ -124,7 +123,7 @@ class BurstReader:
             start += round(burst.peak.late)
             if (burst := self._demodulate(run, start, offset, None)) is None:
                 return None
-            whole, late = self._whole_subcarriers(burst, max_offset)
+            whole, late = self._whole_subcarriers(run, burst, max_offset)
             if whole == 0:
                 break
             offset, start = offset + whole, start + round(late)
@@ -142,12 +141,8 @@ class BurstReader:
             return None
         first = max(start - self.backoff, run.first)
         leakage = self.leakage.updated(run.take(first - QUIET_SAMPLES, first))
-        samples = run.take(start + lead, start + self._length - self.backoff)
-        # In the pilot's middle an error in the offset leaves the carrier's phase alone.
-        middle = self._length / 2 - self._waveform.cyclic_prefix
-        signal = mixed_down(samples, leakage.dc, offset / self._waveform.fft_size, middle)
-        spectra = self._estimator.spectra(signal)
-        symbols = self._estimator.least_squares(spectra, offset * self.drift_per_subcarrier, lead)
+        signal = self._signal(run, start, offset, leakage)
+        symbols = self._estimator.least_squares(signal, offset * self.drift_per_subcarrier, lead)
         shared = symbols[0] if len(symbols) == 1 else symbols.mean(axis=0)
         values = separator.apply(shared) if separator else shared
         profile = self.grid.profile(values)
@@ -158,7 +153,15 @@ class BurstReader:
             share = profile.power[peak.tap] / (values.shape[1] * np.vdot(shared, shared).real)
             if not separator.owns(peak.late / self._rate, share):
                 return None
-        return Burst(start, offset, leakage, spectra, symbols, values, profile, peak)
+        return Burst(start, offset, leakage, symbols, values, profile, peak)
+
+    def _signal(self, run: SampleRun, start: int, offset: float, leakage: Leakage) -> Singles:
+        """From the first FFT window to the end of the last, without DC and frequency offset."""
+        prefix, first = self._waveform.cyclic_prefix, start - self.backoff
+        samples = run.take(first + prefix, first + self._length)
+        # In the pilot's middle an error in the offset leaves the carrier's phase alone.
+        middle = self._length / 2 - prefix
+        return mixed_down(samples, leakage.dc, offset / self._waveform.fft_size, middle)
 
     def _strongest(self, values: Complex64s, profile: DelayProfile) -> _Peak:
         tap, count = profile.tap, values.shape[1]
@@ -209,7 +212,9 @@ class BurstReader:
         turn = 2 * math.pi * lag
         return cmath.phase(product) / turn, phase_variance / turn**2, aligned
 
-    def _whole_subcarriers(self, burst: Burst, max_offset: float) -> tuple[int, float]:
+    def _whole_subcarriers(
+        self, run: SampleRun, burst: Burst, max_offset: float
+    ) -> tuple[int, float]:
         """The offset that remains in whole subcarriers, and the path's lateness with it.
 
         A Zadoff-Chu pilot correlates nearly as well at a wrong offset and another delay. Only
@@ -218,7 +223,9 @@ class BurstReader:
         reach = math.ceil(max_offset + 0.5)
         shifts = np.arange(-reach, reach + 1) - round(burst.offset)
         bins = (self._pilot.subcarriers + shifts[:, None]) % self._waveform.fft_size
-        shifted = (burst.spectra[0] @ burst.peak.beam)[bins]
+        signal = self._signal(run, burst.start, burst.offset, burst.leakage)
+        i, q = signal[:, : self._waveform.fft_size] @ burst.peak.beam
+        shifted = np.fft.fft(i + 1j * q)[bins]
         channels = (shifted / self._pilot.values).astype(np.complex64)
         peaks = np.abs(self.grid.profile(channels).taps).max(axis=1).astype(float) ** 2
         energy = np.sum(np.abs(shifted) ** 2, axis=1)

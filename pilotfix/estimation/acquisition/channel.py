@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.fft
 
-from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers
+from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers, Singles
 from pilotfix.core.compiled import kernel
+from pilotfix.core.fourier import Transform
 from pilotfix.core.matrices import unit_phasor
 from pilotfix.core.pilots.allocations import Pilot
 from pilotfix.estimation.delay import DelayGrid, DelayProfile
@@ -78,54 +78,38 @@ class ChannelEstimator:
     def __init__(self, waveform: Waveform, pilot: Pilot) -> None:
         self._waveform = waveform
         self._subcarriers = pilot.subcarriers
+        self._transform = Transform(waveform.fft_size, pilot.subcarriers)
         # Scaled so that a unit-power burst through a channel of one gives one.
         self._inverse: Complexes = np.linalg.norm(pilot.values) / waveform.fft_size / pilot.values
 
-    def spectra(self, signal: Complex64s) -> Complex64s:
-        """Every bin of every symbol, shape (symbols, fft_size, ports).
-
-        `signal`, shape (samples, ports), starts at the first FFT window. It is overwritten.
-        """
-        waveform, (row, column) = self._waveform, signal.strides
-        windows = np.ndarray(
-            (waveform.symbols, waveform.fft_size, signal.shape[1]),
-            signal.dtype,
-            signal,
-            strides=((waveform.fft_size + waveform.cyclic_prefix) * row, row, column),
-        )
-        return np.asarray(scipy.fft.fft(windows, axis=1, overwrite_x=True))
-
-    def least_squares(self, spectra: Complex64s, drift: float, lead: int) -> Complex64s:
+    def least_squares(self, signal: Singles, drift: float, lead: int) -> Complex64s:
         """The channel at each symbol, shape (symbols, ports, subcarriers).
 
+        `signal`, shape (2, samples, ports), starts at the first FFT window. It is overwritten.
         A sender's clock that runs fast by `drift` squeezes the burst, so its delay shrinks
         as it goes by. This refers the delay to the burst's start, `lead` samples before the
         first window.
         """
-        size, prefix = self._waveform.fft_size, self._waveform.cyclic_prefix
-        return _divide(spectra, self._subcarriers, self._inverse, drift, lead, size + prefix)
+        size, channels = self._waveform.fft_size, []
+        for first in range(0, signal.shape[1], size + self._waveform.cyclic_prefix):
+            window = slice(first, first + size)
+            channels.append(self._transform(signal[0, window], signal[1, window]))
+            early = drift * (lead + first + size / 2)  # samples
+            _divide(channels[-1], self._subcarriers, self._inverse, -math.tau * early / size)
+        return channels[0][None] if len(channels) == 1 else np.array(channels)
 
 
 @kernel
-def _divide(
-    spectra: Complex64s,
-    subcarriers: Integers,
-    inverse: Complexes,
-    drift: float,
-    lead: int,
-    symbol_samples: int,
-) -> Complex64s:
-    symbols, size, ports = spectra.shape
-    channels = np.empty((symbols, ports, len(subcarriers)), np.complex64)
-    for symbol in range(symbols):
-        early = drift * (lead + symbol * symbol_samples + size / 2)  # samples
-        turn, gap, step, phasor = -math.tau * early / size, 0, 1 + 0j, 1 + 0j
-        for column in range(len(subcarriers)):
-            k = subcarriers[column]
-            if (apart := k - subcarriers[column - 1] if column else k) != gap:
-                gap, step = apart, unit_phasor(turn * apart)
-            phasor *= step
-            factor, row = np.complex64(inverse[column] * phasor), spectra[symbol, k]
-            for port in range(ports):
-                channels[symbol, port, column] = row[port] * factor
-    return channels
+def _divide(spectra: Complex64s, subcarriers: Integers, inverse: Complexes, turn: float) -> None:
+    """In place, and with each subcarrier k turned by k times this angle."""
+    factors, gap, step, phasor = np.empty(len(inverse), np.complex64), 0, 1 + 0j, 1 + 0j
+    for column in range(len(subcarriers)):
+        k = subcarriers[column]
+        if (apart := k - subcarriers[column - 1] if column else k) != gap:
+            gap, step = apart, unit_phasor(turn * apart)
+        phasor *= step
+        factors[column] = inverse[column] * phasor
+    for port in range(len(spectra)):
+        row = spectra[port]
+        for column in range(len(row)):
+            row[column] *= factors[column]

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pilotfix.core.arrays import Complex64s
+from pilotfix.core.arrays import Complex64s, Singles
 from pilotfix.core.compiled import kernel
 from pilotfix.core.matrices import unit_phasor
+from pilotfix.core.products import product
 from pilotfix.core.records import Block
 from pilotfix.core.time import NS_PER_S
 
@@ -63,12 +64,12 @@ def as_complex(samples: NDArray[Any]) -> Complex64s:
     return np.ascontiguousarray(samples, np.float32).view(np.complex64)[..., 0]
 
 
-def mixed_down(samples: NDArray[Any], dc: Complex64s, cycles: float, origin: float) -> Complex64s:
-    """As `as_complex`, less each port's `dc`, and shifted down by `cycles` per sample.
+def mixed_down(samples: NDArray[Any], dc: Complex64s, cycles: float, origin: float) -> Singles:
+    """Less each port's `dc`, and shifted down by `cycles` per sample. Shape (2, samples, ports).
 
     The phase is left as it was at sample number `origin`.
     """
-    return _mix(flattened(samples), dc, cycles, origin).view(np.complex64).reshape(-1, len(dc))
+    return _mix(flattened(samples), dc, cycles, origin).reshape(2, -1, len(dc))
 
 
 def repetition(
@@ -86,7 +87,7 @@ def flattened(samples: NDArray[Any]) -> NDArray[Any]:
 
 
 @kernel
-def _mix(flat: NDArray[Any], dc: Complex64s, cycles: float, origin: float) -> NDArray[np.float32]:
+def _mix(flat: NDArray[Any], dc: Complex64s, cycles: float, origin: float) -> Singles:
     # Tables as long as a tile of samples make one long loop, which vectorises; 4 ports do not.
     ports = len(dc)
     width = _TILE * ports
@@ -103,16 +104,20 @@ def _mix(flat: NDArray[Any], dc: Complex64s, cycles: float, origin: float) -> ND
                 dc[port].imag,
             )
         phasor *= step
-    mixed = np.empty(len(flat), np.float32)
+    mixed = np.empty((2, len(flat) // 2), np.float32)
     step, phasor = phasor, unit_phasor(math.tau * cycles * origin)
-    for first in range(0, len(flat), 2 * width):
-        source, target = flat[first : first + 2 * width], mixed[first : first + 2 * width]
+    for first in range(0, len(flat) // 2, width):
+        source, real, imag = (
+            flat[2 * first : 2 * (first + width)],
+            mixed[0, first:],
+            mixed[1, first:],
+        )
         tile_cosine, tile_sine = np.float32(phasor.real), np.float32(phasor.imag)
         for n in range(len(source) // 2):
             c = cosine[n] * tile_cosine - sine[n] * tile_sine
             s = cosine[n] * tile_sine + sine[n] * tile_cosine
             i, q = np.float32(source[2 * n]) - dc_i[n], np.float32(source[2 * n + 1]) - dc_q[n]
-            target[2 * n], target[2 * n + 1] = i * c - q * s, i * s + q * c
+            real[n], imag[n] = i * c - q * s, i * s + q * c
         phasor *= step
     return mixed
 
@@ -121,20 +126,20 @@ def _mix(flat: NDArray[Any], dc: Complex64s, cycles: float, origin: float) -> ND
 def _repetition(
     flat: NDArray[Any], dc: Complex64s, beam: Complex64s, lag: int
 ) -> tuple[complex, float]:
-    width = 2 * len(dc)
-    count = max(len(flat) // width - lag, 0)
-    ends = np.empty((2, count * width), np.float32)
+    ports = len(dc)
+    count = max(len(flat) // (2 * ports) - lag, 0)
+    ends, weights = np.empty((2 * count, ports), np.complex64), np.empty((ports, 1), np.complex64)
     for end in range(2):
-        source = flat[end * lag * width :]
-        for n in range(count * width):
-            ends[end, n] = source[n]
-    product, energy, bias = 0j, 0.0, 0j
-    if count:
-        outputs = np.dot(ends.view(np.complex64).reshape(2 * count, len(dc)), beam)
-        for port in range(len(dc)):
-            bias += dc[port] * beam[port]
         for n in range(count):
-            head, tail = outputs[n] - bias, outputs[count + n] - bias
-            product += head.conjugate() * tail
-            energy += (head.conjugate() * head + tail.conjugate() * tail).real / 2
-    return product, energy
+            source, row = flat[2 * ports * (end * lag + n) :], ends[end * count + n]
+            for port in range(ports):
+                value = complex(np.float32(source[2 * port]), np.float32(source[2 * port + 1]))
+                row[port] = value - dc[port]
+    for port in range(ports):
+        weights[port, 0] = beam[port]
+    outputs, total, energy = product(ends, weights), 0j, 0.0
+    for n in range(count):
+        head, tail = np.complex128(outputs[n, 0]), np.complex128(outputs[count + n, 0])
+        total += head.conjugate() * tail
+        energy += (head.conjugate() * head + tail.conjugate() * tail).real / 2
+    return total, energy

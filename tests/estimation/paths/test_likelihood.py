@@ -5,8 +5,10 @@ import pytest
 
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.matrices import inverse
+from pilotfix.estimation.delay import DelayGrid
 from pilotfix.estimation.paths.tracking import ekf
-from pilotfix.estimation.paths.tracking.likelihood import Problem, leftover
+from pilotfix.estimation.paths.tracking.folding import fold, leftover
+from pilotfix.estimation.paths.tracking.likelihood import Problem
 from pilotfix.estimation.paths.tracking.steering import hartley_series
 from tests.estimation.support import noise
 
@@ -16,23 +18,23 @@ STEPS = np.array([1e-13, 1e-5, 1e-5])
 OPEN = np.array([[-np.inf, np.inf, np.inf]] * 3)
 
 
-def scenario(count, pols):
+def scenario(count, pols, slots=SLOTS):
     rng = np.random.default_rng(count + pols)
     array = Eadf(noise(rng, 7, pols, 5, 9).astype(np.complex64).astype(complex))
-    gain = rng.uniform(0.5, 1.5, len(SLOTS))
+    gain = rng.uniform(0.5, 1.5, len(slots))
 
     def steering(paths):
         """B, with a column for each path and polarisation."""
-        tones = gain * np.exp(-1j * OMEGA * np.outer(paths[:, 0], SLOTS))
+        tones = gain * np.exp(-1j * OMEGA * np.outer(paths[:, 0], slots))
         responses = array.response(paths[:, 1], paths[:, 2])
         return np.hstack([np.kron(a, f[:, None]) for a, f in zip(responses, tones, strict=True)])
 
     truth = rng.uniform([1e-7, -3, 0.5], [3e-7, 3, 2.5], (count, 3))
-    g = steering(truth) @ noise(rng, count * pols) + 2 * noise(rng, 7 * len(SLOTS))
-    series = hartley_series(array.coefficients)
-    problem = Problem(
-        g.reshape(7, -1).T.copy(), np.vdot(g, g).real, series, SLOTS, OMEGA, gain, 0.0
-    )
+    g = steering(truth) @ noise(rng, count * pols) + 2 * noise(rng, 7 * len(slots))
+    g = g.astype(np.complex64)
+    series, grid = hartley_series(array.coefficients), DelayGrid(slots, 375e3)
+    channel = g.reshape(7, -1), gain, grid.mirrors
+    problem = Problem(*fold(*channel), series, grid.distances, OMEGA / 2, 0.0)
 
     def dense(paths):
         """The cost, score and information, with ∂r/∂s by central differences."""
@@ -52,7 +54,7 @@ def scenario(count, pols):
             2 * (slopes.conj() @ slopes.T).real,
         )
 
-    return problem, truth + rng.normal(0, [2e-9, 0.02, 0.02], (count, 3)), dense
+    return problem, truth + rng.normal(0, [2e-9, 0.02, 0.02], (count, 3)), dense, channel
 
 
 def fitted(problem, paths):
@@ -61,14 +63,15 @@ def fitted(problem, paths):
     return ekf.update(problem, 1.0, tracks, paths, 1.0, OPEN, 1).fit
 
 
+@pytest.mark.parametrize("slots", [SLOTS, np.r_[SLOTS, 37], np.arange(40)])
 @pytest.mark.parametrize(("count", "pols"), [(1, 1), (1, 2), (3, 1), (4, 2)])
-def test_score_and_information_equal_the_articles_dense_formulas(count, pols):
-    problem, paths, dense = scenario(count, pols)
+def test_score_and_information_equal_the_articles_dense_formulas(count, pols, slots):
+    problem, paths, dense, channel = scenario(count, pols, slots)
     fit = fitted(problem, paths)
     cost, score, information = dense(paths)
     scale = np.sqrt(np.diag(information))
     assert fit.cost == pytest.approx(cost, rel=1e-5)
-    left = leftover(problem.values, fit.signatures, fit.tones)
+    left = leftover(*channel, fit.signatures, fit.tones)
     assert np.vdot(left, left).real == pytest.approx(cost, rel=1e-5)
     np.testing.assert_allclose(fit.score / scale, score / scale, atol=1e-3)
     np.testing.assert_allclose(
@@ -78,7 +81,7 @@ def test_score_and_information_equal_the_articles_dense_formulas(count, pols):
 
 @pytest.mark.parametrize("pols", [1, 2])
 def test_a_path_is_needed_for_as_much_as_the_cost_rises_without_it(pols):
-    problem, paths, _ = scenario(3, pols)
+    problem, paths, *_ = scenario(3, pols)
     paths[1] = paths[0] + [2e-8, 0.1, 0.1]  # so that each can partly stand for the other
     fit = fitted(problem, paths)
     rises = [fitted(problem, np.delete(paths, n, axis=0)).cost - fit.cost for n in range(3)]
@@ -86,7 +89,7 @@ def test_a_path_is_needed_for_as_much_as_the_cost_rises_without_it(pols):
 
 
 def test_one_pass_on_one_path_is_the_articles_information_filter():
-    problem, paths, dense = scenario(1, 2)
+    problem, paths, dense, _ = scenario(1, 2)
     rng, dt, variance = np.random.default_rng(0), 0.07, 4.0
     units = np.array([1e-9, 0.01, 0.01, 1e-8, 0.1, 0.1])
     root = units[:, None] * rng.normal(size=(6, 9)) / 3

@@ -34,9 +34,9 @@ class RivalSearch:
             np.eye(array.ports, dtype=np.complex128),
         )
         # Each direction's response to the polarisation that the array hears best from there.
-        sizes = np.linalg.norm(self._grid.responses, axis=2)
-        best = sizes.argmax(axis=0), np.arange(sizes.shape[1])
-        self._heard_best = self._grid.responses[best] / (sizes[best][:, None] + 1e-30)
+        sizes = np.linalg.norm(self._grid.responses, axis=1)
+        heard_best = self._grid.responses[sizes.argmax(axis=0), :, np.arange(sizes.shape[1])]
+        self._heard_best = heard_best / (sizes.max(axis=0)[:, None] + 1e-30)
         self._lobes: dict[tuple[int, int], Floats] = {}
 
     def find(self, tracked: PathSet, direct: DirectPath) -> tuple[Vector, ...]:

@@ -5,8 +5,10 @@ import math
 import numpy as np
 
 from pilotfix.calibration.eadf import Eadf, Sector
-from pilotfix.core.arrays import Complex64s, Floats
+from pilotfix.core.arrays import Complex64s, Floats, Singles
 from pilotfix.core.compiled import kernel
+from pilotfix.core.matrices import largest
+from pilotfix.core.products import conjugate_product
 
 _POINTS_PER_MODE = 2.0
 
@@ -33,9 +35,9 @@ class DirectionGrid:
         )
         inside = sector.contains(azimuth, coelevation)
         self.directions: Floats = np.stack([azimuth[inside], coelevation[inside]], axis=1)
-        # (polarizations, directions, ports)
+        # (polarizations, ports, directions)
         self.responses: Complex64s = np.ascontiguousarray(
-            responses[:, :, inside].transpose(1, 2, 0), np.complex64
+            responses[:, :, inside].swapaxes(0, 1), np.complex64
         )
 
 
@@ -47,58 +49,41 @@ class Beamformer:
 
     def __init__(self, grid: DirectionGrid, whitening: Complex64s) -> None:
         self._directions = grid.directions
-        self._bases = grid.responses @ whitening.T
-        self.mean_energy = float(np.vdot(self._bases, self._bases).real) / len(grid.directions)
-        _orthonormalise(self._bases)
+        self._bases = bases = whitening @ grid.responses
+        energies = _squared_lengths(bases)
+        self.mean_energy = float(energies.sum()) / len(grid.directions)
+        # The floor keeps a polarisation that the array barely sees from becoming a beam.
+        floor = 1e-3 * energies.sum(axis=0) + 1e-30
+        bases[0] *= 1 / np.sqrt(energies[0] + floor)
+        if len(bases) == 2:
+            bases[1] -= bases[0] * (bases[0].conj() * bases[1]).sum(axis=0)
+            bases[1] *= 1 / np.sqrt(_squared_lengths(bases[1]) + floor)
 
     def scan(self, vector: Complex64s) -> tuple[float, float, float]:
         """The best azimuth and co-elevation for a vector (ports,), and the energy it holds."""
-        best, energy = _loudest(self._bases, vector.conj())
+        energies, best = _energies(self._bases, vector[None].copy())
         azimuth, coelevation = self._directions[best].tolist()
-        return azimuth, coelevation, energy
+        return azimuth, coelevation, energies.item(best)
 
     def energies(self, vector: Complex64s) -> Floats:
         """What each direction of the grid holds of a vector (ports,)."""
-        outputs = self._bases.reshape(-1, len(vector)) @ vector.conj()
-        return np.asarray((outputs.real**2 + outputs.imag**2).reshape(len(self._bases), -1).sum(0))
+        return _energies(self._bases, vector[None].copy())[0]
+
+
+def _squared_lengths(vectors: Complex64s) -> Singles:
+    """Shape (..., ports, directions) to (..., directions)."""
+    parts = vectors.view(np.float32)
+    squares = np.einsum("...pd,...pd->...d", parts, parts)
+    return np.asarray(squares[..., ::2] + squares[..., 1::2])
 
 
 @kernel
-def _loudest(bases: Complex64s, conjugate: Complex64s) -> tuple[int, float]:
-    pols, directions, ports = bases.shape
-    outputs = np.dot(bases.reshape(pols * directions, ports), conjugate)
-    best, highest = 0, 0.0
-    for direction in range(directions):
-        energy = 0.0
-        for pol in range(pols):
-            output = outputs[pol * directions + direction]
-            energy += output.real * output.real + output.imag * output.imag
-        if energy > highest:
-            best, highest = direction, energy
-    return best, highest
-
-
-@kernel
-def _orthonormalise(bases: Complex64s) -> None:
-    pols, directions, ports = bases.shape
-    for direction in range(directions):
-        floor = 1e-30
-        for pol in range(pols):
-            for port in range(ports):
-                value = bases[pol, direction, port]
-                floor += 1e-3 * (value.real**2 + value.imag**2)
-        for pol in range(pols):
-            vector = bases[pol, direction]
-            for earlier in range(pol):
-                overlap = np.complex64(0)
-                for port in range(ports):
-                    overlap += bases[earlier, direction, port].conjugate() * vector[port]
-                for port in range(ports):
-                    vector[port] -= overlap * bases[earlier, direction, port]
-            # The floor keeps a polarisation that the array barely sees from becoming a beam.
-            energy = floor
-            for port in range(ports):
-                energy += vector[port].real ** 2 + vector[port].imag ** 2
-            scale = np.float32(1 / math.sqrt(energy))
-            for port in range(ports):
-                vector[port] *= scale
+def _energies(bases: Complex64s, row: Complex64s) -> tuple[Floats, int]:
+    """Of a row (1, ports) in each direction, and where it is most."""
+    energies = np.zeros(bases.shape[2])
+    for pol in range(len(bases)):
+        outputs = conjugate_product(row, bases[pol])[0]
+        for direction in range(len(energies)):
+            output = outputs[direction]
+            energies[direction] += output.real * output.real + output.imag * output.imag
+    return energies, largest(energies)

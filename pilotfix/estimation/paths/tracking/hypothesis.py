@@ -1,13 +1,14 @@
 """One set of paths fitted to a pilot, and the measures by which it is judged (docs/theory.md)."""
 
 import math
+from collections.abc import Callable
 
 from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.compiled import inner, kernel
 from pilotfix.core.matrices import inner_products, largest
 from pilotfix.estimation.delay import DelayGrid, DelayProfile
 from pilotfix.estimation.paths.tracking import ekf
-from pilotfix.estimation.paths.tracking.likelihood import Problem, leftover
+from pilotfix.estimation.paths.tracking.likelihood import Fit
 
 _REACH_CELLS = 3.0  # resolution cells over which a path disturbs the first one fully
 _WINDOW_CELLS = (1.0, 2.0)  # before and after the first path, where clutter is measured
@@ -20,12 +21,12 @@ class Hypothesis:
         self,
         tracks: ekf.Tracks,
         update: ekf.Update,
-        problem: Problem,
+        residual_of: Callable[[Fit], DelayProfile],
         noise: float,
         grid: DelayGrid,
     ) -> None:
         self.tracks, self.update, self.count = tracks, update, len(update.paths)
-        self._problem, self._noise, self._grid = problem, noise, grid
+        self._residual_of, self._noise, self._grid = residual_of, noise, grid
         # Each path's worth is the energy that only it explains, less if it is far from the first.
         self._first_s, self.weakest, self.least_worth = _weakest(
             update.paths, update.fit.needed, grid.resolution_s
@@ -37,16 +38,15 @@ class Hypothesis:
     @property
     def residual(self) -> DelayProfile:
         if self._residual is None:
-            fit = self.update.fit
-            values = leftover(self._problem.values, fit.signatures, fit.tones)
-            self._residual = self._grid.profile(values)
+            self._residual = self._residual_of(self.update.fit)
         return self._residual
 
     @property
     def clutter(self) -> float:
         """What no path explains near the first one, as a noise variance."""
         if self._clutter is None:
-            grid, shape = self._grid, self._problem.series.shape[2:]
+            grid, fit = self._grid, self.update.fit
+            shape = fit.weights.shape[1], fit.signatures.shape[1]
             power, paths = self.residual.power, self.update.paths
             level = _clutter(power, paths, self._first_s, shape, grid.step_s, grid.resolution_s)
             # Noise alone reaches about twice its mean somewhere in the window.
@@ -61,7 +61,8 @@ class Hypothesis:
 
     def most_useful_tap(self, near_s: float) -> tuple[int, float, float]:
         """Of the residual, with its delay on the alias nearest to `near_s`, and its relevance."""
-        grid, floor = self._grid, self._problem.values.size * self._noise
+        grid = self._grid
+        floor = len(self.residual.taps) * len(grid.slots) * self._noise
         return _most_useful_tap(
             self.residual.power, floor, near_s, self._first_s, grid.step_s, grid.resolution_s
         )

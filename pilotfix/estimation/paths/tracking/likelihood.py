@@ -10,21 +10,22 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers
-from pilotfix.core.compiled import inner, inner_allocating, kernel
+from pilotfix.core.compiled import inner, inner_allocating
 from pilotfix.core.matrices import inner_product, inner_products, inverse
-from pilotfix.core.products import conjugate_product, product
-from pilotfix.estimation.paths.tracking.steering import array_parts, frequency_parts
+from pilotfix.core.products import product
+from pilotfix.estimation.paths.tracking.folding import frequency_overlaps, frequency_parts
+from pilotfix.estimation.paths.tracking.steering import array_parts
 
 
 class Problem(NamedTuple):
     """One channel estimate in white noise, and the model to fit to it."""
 
-    values: Complexes  # (subcarriers, ports)
-    energy: float  # of the values
+    values: Complexes  # (2 pairs, ports): this and the next two are from `fold`
+    powers: Floats  # (pairs, 2)
+    energy: float
     series: Complex64s  # the array, from `hartley_series`
-    slots: Integers  # (subcarriers,): each one's place on the comb
-    omega: float  # rad/s from one slot to the next
-    gain: Floats  # (subcarriers,)
+    distances: Integers  # (pairs,): of the subcarriers from the band's middle
+    omega: float  # rad/s for a distance of one
     ridge: float  # keeps the weights finite when columns of B coincide
 
 
@@ -36,7 +37,7 @@ class Fit(NamedTuple):
     information: Floats  # (3 paths, 3 paths)
     weights: Complexes  # (paths, polarizations)
     signatures: Complexes  # (paths, ports): each path's array response times its weights
-    tones: Complexes  # (subcarriers, 2 paths): their frequency responses, and the derivatives
+    tones: Floats  # (2 pairs, 2 paths): their folded frequency responses, and the derivatives
     overlaps: Complexes  # (2 paths, 2 paths): inner products of those
     energies: Floats  # (paths,)
     needed: Floats  # (paths,): the energy that no other path could explain instead
@@ -49,9 +50,9 @@ def evaluate(problem: Problem, paths: Floats) -> Fit:
     """The article's score and observed information at `paths`, shape (paths, 3)."""
     count, ports = len(paths), problem.values.shape[1]
     array = array_parts(problem.series, paths)
-    frequency = frequency_parts(problem.slots, problem.omega, problem.gain, paths)
-    frequency_gram = conjugate_product(frequency.T, frequency)
-    projected = conjugate_product(frequency.T, problem.values)
+    frequency = frequency_parts(problem.distances, problem.omega, paths)
+    frequency_gram = frequency_overlaps(frequency, problem.powers)
+    projected = product(frequency.T, problem.values)
     basis = array[:, 0].copy().reshape(-1, ports)
     weights, gram_inverse, explained = _weights(basis, frequency_gram, projected, problem.ridge)
 
@@ -85,33 +86,6 @@ def evaluate(problem: Problem, paths: Floats) -> Fit:
         basis,
         projected[:count],
     )
-
-
-@kernel
-def leftover(values: Complexes, signatures: Complexes, tones: Complexes) -> Complex64s:
-    """A Problem's values less a Fit's paths, shape (ports, subcarriers)."""
-    subcarriers, ports = values.shape
-    paths = product(tones[:, : len(signatures)], signatures)
-    residual = np.empty((ports, subcarriers), np.complex64)
-    for column in range(subcarriers):
-        for port in range(ports):
-            residual[port, column] = values[column, port] - paths[column, port]
-    return residual
-
-
-@kernel
-def widened(values: Complex64s) -> tuple[Complexes, float]:
-    """A channel (ports, subcarriers) as a Problem holds it, and its energy."""
-    ports, subcarriers = values.shape
-    wide, by_port = np.empty((subcarriers, ports), np.complex128), np.zeros(ports)
-    for column in range(subcarriers):
-        for port in range(ports):
-            wide[column, port] = value = np.complex128(values[port, column])
-            by_port[port] += value.real**2 + value.imag**2
-    energy = 0.0
-    for port in range(ports):
-        energy += by_port[port]
-    return wide, energy
 
 
 @inner

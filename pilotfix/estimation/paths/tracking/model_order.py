@@ -10,8 +10,9 @@ from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.delay import DelayProfile
 from pilotfix.estimation.paths.tracking import ekf
 from pilotfix.estimation.paths.tracking.beamformer import Beamformer
+from pilotfix.estimation.paths.tracking.folding import leftover
 from pilotfix.estimation.paths.tracking.hypothesis import Hypothesis
-from pilotfix.estimation.paths.tracking.likelihood import Problem
+from pilotfix.estimation.paths.tracking.likelihood import Fit, Problem
 
 # In units of the noise variance. The best of all delays and directions in noise explains about 12.
 _BIRTH_ENERGY = 20.0
@@ -37,6 +38,7 @@ class PathSearch:
 
     estimate: ChannelEstimate
     values: Complex64s  # (ports, subcarriers), whitened
+    gain: Floats  # (subcarriers,)
     problem: Problem
     noise: float
     limits: Floats  # as `ekf.update` takes them
@@ -82,7 +84,12 @@ class PathSearch:
 
     def _refine(self, tracks: ekf.Tracks, start: Floats | None = None) -> Hypothesis:
         update = self._update(tracks, start)
-        return Hypothesis(tracks, update, self.problem, self.noise, self.estimate.grid)
+        return Hypothesis(tracks, update, self._residual, self.noise, self.estimate.grid)
+
+    def _residual(self, fit: Fit) -> DelayProfile:
+        grid = self.estimate.grid
+        left = leftover(self.values, self.gain, grid.mirrors, fit.signatures, fit.tones)
+        return grid.profile(left)
 
     def _strongest(self) -> ekf.Tracks:
         """One new path at the strongest delay, in the direction that the beamformer finds."""

@@ -1,16 +1,11 @@
-"""The two factors of a column of the article's B: across the ports, and across the subcarriers."""
+"""The factor of a column of the article's B that runs across the ports."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers
+from pilotfix.core.arrays import Complex64s, Complexes, Floats, Singles
 from pilotfix.core.compiled import inner_allocating
 from pilotfix.core.matrices import unit_phasor
 from pilotfix.core.products import product
-
-Singles = NDArray[np.float32]
-
-_FINE = 16  # a slot's phasor is a coarse one times one of this many fine ones
 
 
 def hartley_series(coefficients: Complexes) -> Complex64s:
@@ -58,32 +53,3 @@ def _harmonics(paths: Floats, angle: int, modes: int) -> Singles:
             rows[value, middle - mode], rows[slope, middle - mode] = minus, -mode * plus
             phasor *= step
     return rows
-
-
-@inner_allocating
-def frequency_parts(slots: Integers, omega: float, gain: Floats, paths: Floats) -> Complexes:
-    """Shape (subcarriers, 2 paths): each path's response, then their derivatives by delay."""
-    count, middle = len(paths), slots[-1] / 2
-    fine = _turning(paths, 0.0, omega, _FINE)
-    coarse = _turning(paths, -middle * omega, _FINE * omega, slots[-1] // _FINE + 1)
-    parts = np.empty((len(slots), 2 * count), np.complex128)
-    for n in range(len(slots)):
-        high, low, slope = slots[n] // _FINE, slots[n] % _FINE, omega * (slots[n] - middle)
-        for path in range(count):
-            phasor = coarse[high, path] * fine[low, path]
-            real, imag = gain[n] * phasor.real, gain[n] * phasor.imag
-            parts[n, path] = complex(real, imag)
-            parts[n, count + path] = complex(slope * imag, -slope * real)
-    return parts
-
-
-@inner_allocating
-def _turning(paths: Floats, first: float, step: float, count: int) -> Complexes:
-    """exp(−jωτ), shape (count, paths), for evenly spaced ω in rad/s."""
-    phasors = np.empty((count, len(paths)), np.complex128)
-    for path in range(len(paths)):
-        phasor, turn = unit_phasor(-first * paths[path, 0]), unit_phasor(-step * paths[path, 0])
-        for n in range(count):
-            phasors[n, path] = phasor
-            phasor *= turn
-    return phasors

@@ -12,8 +12,9 @@ from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.delay import interpolated_peak
 from pilotfix.estimation.paths.tracking import ekf
 from pilotfix.estimation.paths.tracking.beamformer import DirectionGrid
+from pilotfix.estimation.paths.tracking.folding import fold
 from pilotfix.estimation.paths.tracking.interference import Interference
-from pilotfix.estimation.paths.tracking.likelihood import Problem, widened
+from pilotfix.estimation.paths.tracking.likelihood import Problem
 from pilotfix.estimation.paths.tracking.model_order import Outcome, PathSearch
 from pilotfix.estimation.paths.tracking.path_set import PathSet
 from pilotfix.estimation.paths.tracking.steering import hartley_series
@@ -112,18 +113,18 @@ class PathTracker:
     def _search(self, estimate: ChannelEstimate) -> PathSearch:
         grid, array = estimate.grid, self.array
         values = array.whitened(estimate.values) if self.max_paths > 1 else estimate.values
-        wide, energy = widened(values)
-        noise = max(estimate.noise * self._noise_share, 1e-12 * energy / wide.size)
         gain = grid.unit_gain if estimate.gain is None else estimate.gain
+        folded, powers, energy = fold(values, gain, grid.mirrors)
+        noise = max(estimate.noise * self._noise_share, 1e-12 * energy / values.size)
         # As if weights had a prior that lets any one path hold all the energy.
         ridge = array.beamformer.mean_energy * len(gain) * max(noise / energy, 1e-9)
         problem = Problem(
-            wide, energy, array.series, grid.slots, math.tau / grid.ambiguity_s, gain, ridge
+            folded, powers, energy, array.series, grid.distances, math.pi / grid.ambiguity_s, ridge
         )
         # The array model's error lies at the paths' own delays, spread over the ports.
         noise += 0.5 * self.model_error**2 * energy / len(values)
         self._limits[0, 2] = 0.4 * grid.resolution_s
-        return PathSearch(estimate, values, problem, noise, self._limits, array.beamformer)
+        return PathSearch(estimate, values, gain, problem, noise, self._limits, array.beamformer)
 
     def _learn_noise(self, estimate: ChannelEstimate, outcome: Outcome, interval_s: float) -> None:
         """Its level and its colour, from what the paths leave over."""
@@ -160,14 +161,15 @@ def _common_shift(
         for port in range(len(taps)):
             beams[path, port] = signatures[path, port]
     beams = product(beams, unwhitening)
-    outputs, size = conjugate_product(beams, taps), taps.shape[1]  # a power of two
-    total = np.zeros(size)
+    outputs, size = conjugate_product(beams, taps), taps.shape[1]
+    total, power = np.zeros(size), np.empty(2 * size)  # twice round, so that no index wraps
     for path in range(len(beams)):
         position = states[path, 0] / step_s
         whole = math.floor(position)
-        part = position - whole
+        part, output, again = position - whole, outputs[path], power[size:]
         for tap in range(size):
-            power = float(outputs[path, tap].real) ** 2 + float(outputs[path, tap].imag) ** 2
-            total[(tap - whole) & (size - 1)] += (1 - part) * power
-            total[(tap - whole - 1) & (size - 1)] += part * power
+            power[tap] = again[tap] = float(output[tap].real) ** 2 + float(output[tap].imag) ** 2
+        moved = power[whole % size :]
+        for tap in range(size):
+            total[tap] += (1 - part) * moved[tap] + part * moved[tap + 1]
     return interpolated_peak(total)[1]

@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+
+from pilotfix.core.fourier import Transform, quick_size
+
+
+@pytest.mark.parametrize("size", [1, 4, 24, 64, 97, 128, 1000, 1280, 1536, 2048])
+@pytest.mark.parametrize("columns", [1, 4, 20])
+def test_any_bins_equal_the_plain_sum(size, columns):
+    rng = np.random.default_rng(size)
+    for count in (1, 1 + size // 8, size):
+        bins = rng.integers(-size, size, count)
+        real, imag = rng.normal(size=(2, size, columns)).astype(np.float32)
+        plain = (real + 1j * imag).T @ np.exp(-2j * np.pi / size * np.outer(np.arange(size), bins))
+        spectra = Transform(size, bins)(real, imag)
+        assert spectra.dtype == np.complex64 and spectra.flags.c_contiguous
+        np.testing.assert_allclose(spectra, plain, rtol=0, atol=1e-5 * np.sqrt(size))
+
+
+def test_planes_of_another_size_are_refused():
+    with pytest.raises(AssertionError):
+        Transform(16, np.arange(16))(*np.zeros((2, 15, 1), np.float32))
+
+
+def test_a_quick_size_is_at_most_a_quarter_larger_and_splits_down_to_a_few_terms():
+    for least in range(1, 5000):
+        size = quick_size(least)
+        assert least <= size <= 1.25 * least
+        while size % 4 == 0:
+            size //= 4
+        assert size < 16
