@@ -21,6 +21,7 @@ _LONGER_THAN_A_FADE_PS = PS_PER_S
 _CLIPPED_SHARE = 0.005  # of I and Q values: the distortion is then some 30 dB down
 _RUINED_SHARE = 0.3  # the distortion then rivals the direct path of a weak link
 _PILE_UP = 3  # times as many values at a rail as next to it
+_TILE = 8  # samples in one loop, which a few ports alone leave too short to vectorise
 _DEAF = 0.01  # of the power that the array's model gives a port
 _FACING = 0.25  # of the strongest port's modelled power: a port below it may hear only echoes
 _SHIFTED_COPY = 0.8  # the coherence of a late port with the others, once it is moved
@@ -35,7 +36,7 @@ def clipped_shares(samples: NDArray[Any]) -> Floats:
     Files seldom say how many of their bits the converter fills. Shape (ports,).
     """
     shares, values = np.zeros(samples.shape[1]), 2 * len(samples)
-    counts = _count_extremes(flattened(samples), len(shares)).reshape(-1, 2).sum(axis=1)
+    counts = _count_extremes(flattened(samples), len(shares))
     for port in np.flatnonzero(counts > max(_CLIPPED_SHARE * values, 8)):
         row = samples[:, port]
         rest = row[(row > row.min()) & (row < row.max())]
@@ -46,24 +47,26 @@ def clipped_shares(samples: NDArray[Any]) -> Floats:
 
 @kernel
 def _count_extremes(flat: NDArray[Any], ports: int) -> Integers:
-    """How many of each port's I and of its Q values equal its least or greatest. (2 ports,)"""
-    width = 2 * ports
-    low, high = np.empty(width, np.float32), np.empty(width, np.float32)
+    """How many of each port's I and Q values equal the least or the greatest of them. (ports,)"""
+    width = min(2 * ports * _TILE, len(flat))
+    low, high, counts = flat[:width].copy(), flat[:width].copy(), np.zeros(width, np.int32)
+    for first in range(0, len(flat), width):
+        tile = flat[first : first + width]
+        for n in range(len(tile)):
+            low[n], high[n] = min(low[n], tile[n]), max(high[n], tile[n])
+    for _ in range(2):  # the rails gather at each port's first place, and then go to all its others
+        for n in range(width):
+            own = n % (2 * ports) // 2 * 2
+            low[n] = low[own] = min(low[n], low[own])
+            high[n] = high[own] = max(high[n], high[own])
+    for first in range(0, len(flat), width):
+        tile = flat[first : first + width]
+        for n in range(len(tile)):
+            counts[n] += (tile[n] == low[n]) | (tile[n] == high[n])
+    by_port = np.zeros(ports, np.int64)
     for n in range(width):
-        low[n] = high[n] = flat[n]
-    for first in range(0, len(flat), width):
-        row = flat[first:]
-        for n in range(width):
-            low[n], high[n] = min(low[n], np.float32(row[n])), max(high[n], np.float32(row[n]))
-    for n in range(width):  # I and Q share their rails
-        low[n], high[n] = min(low[n], low[n ^ 1]), max(high[n], high[n ^ 1])
-    counts = np.zeros(width, np.int64)
-    for first in range(0, len(flat), width):
-        row = flat[first:]
-        for n in range(width):
-            value = np.float32(row[n])
-            counts[n] += (value == low[n]) | (value == high[n])
-    return counts
+        by_port[n // 2 % ports] += counts[n]
+    return by_port
 
 
 def useless_ports(samples: NDArray[Any]) -> Iterator[tuple[int, str, str, str]]:
@@ -161,14 +164,14 @@ class ChannelWatch:
         facing = (modelled >= _FACING * modelled.max()) & ~self._useless
         if facing.sum() < 2 or not modelled.any():
             return []
-        power = np.mean(abs(values) ** 2, axis=1)
+        power = np.vecdot(values, values).real / values.shape[1]
         noise = min(estimate.noise, power[facing].min())
         heard = np.where(facing, (power - noise) / np.maximum(modelled, 1e-300), 0.0)
         typical = np.sort(heard[facing])[facing.sum() // 2]
         if typical * modelled.max() < noise:
             return []  # too weak to judge one port by
         deaf = facing & (heard < _DEAF * typical)
-        late = self._lateness(values, estimate, facing & (heard > _FACING * typical))
+        late = self._lateness(values, power, estimate, facing & (heard > _FACING * typical))
         events: list[Event] = []
         for port in map(int, np.flatnonzero(deaf | np.isfinite(late))):
             if deaf[port] or late[port]:
@@ -184,10 +187,10 @@ class ChannelWatch:
         """With late ports moved into step, and zeros for those that are not `usable`."""
         if self._is_whole:
             return estimate
-        grid = estimate.grid
-        turns = np.outer(self._late_samples * grid.spacing_hz / self._rate, grid.subcarriers)
-        factors = np.exp(1j * math.tau * turns) * self.usable[:, None]
-        values = (estimate.values * factors).astype(np.complex64)
+        grid, values = estimate.grid, estimate.values * self.usable[:, None]
+        late = np.flatnonzero(self._late_samples)
+        turns = np.outer(self._late_samples[late] * grid.spacing_hz / self._rate, grid.subcarriers)
+        values[late] *= np.exp(1j * math.tau * turns)
         profile = grid.profile(values)
         delay_s = grid.peak_delay(profile, estimate.delay_s)
         return replace(estimate, values=values, profile=profile, delay_s=delay_s)
@@ -211,18 +214,20 @@ class ChannelWatch:
         power = abs(response[:, 0]) ** 2
         return np.asarray(power / max(power.max(), 1e-300))
 
-    def _lateness(self, values: Complexes, estimate: ChannelEstimate, clear: Booleans) -> Floats:
+    def _lateness(
+        self, values: Complexes, power: Floats, estimate: ChannelEstimate, clear: Booleans
+    ) -> Floats:
         """Samples by which each port follows most others: 0 if in step, NaN if unknown."""
         late, grid, ports = np.full(len(values), np.nan), estimate.grid, np.flatnonzero(clear)
         if len(ports) < 2:
             return late
-        power = np.mean(abs(values[ports]) ** 2, axis=1)
+        power = power[ports]
         signal = np.maximum(power - estimate.noise, 0.1 * power)
-        products = values[ports] * values[ports[power.argmax()]].conj()
-        scale = np.sqrt(signal * signal.max())
-        if (abs(products.mean(axis=1)) > 0.9 * scale).all():
+        strongest, scale = values[ports[power.argmax()]].conj(), np.sqrt(signal * signal.max())
+        if (abs(values @ strongest)[ports] > 0.9 * len(strongest) * scale).all():
             late[ports] = 0  # the usual case, without a transform
             return late
+        products = values[ports] * strongest
         profiles = [grid.profile(row[None].astype(np.complex64)) for row in products]
         lags = np.array([grid.peak_delay(each, 0.0) for each in profiles]) * self._rate
         lags -= np.sort(lags)[(len(lags) - 1) // 2]

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.geometry import wrap_angle
 from pilotfix.core.records import Block, Event
-from pilotfix.diagnosis.channel_watch import clipped_shares
+from pilotfix.diagnosis.channel_watch import _count_extremes, clipped_shares
+from pilotfix.estimation.acquisition.samples import flattened
 from pilotfix.radio.recordings.sigmf_writer import SigmfWriter
 from pilotfix.session.sections.calibration import CalibrationSettings
 from pilotfix.testbed.bench.calibrate import calibrate_receiver
@@ -167,3 +168,11 @@ def test_hostile_samples_give_no_error_and_only_finite_measurements(yard, steps,
             values = [getattr(result.measurement, name) for name in result.measurement.__slots__]
             assert np.isfinite([value for value in values if isinstance(value, float)]).all()
             assert np.isfinite(result.measurement.port_values).all()
+
+
+@pytest.mark.parametrize(("count", "ports"), [(3, 2), (8, 1), (67, 4), (500, 20)])
+def test_the_count_of_extremes_equals_the_plain_one(count, ports):
+    samples = np.random.default_rng(count).normal(0, 3, (count, ports, 2)).astype(np.int16)
+    low, high = samples.min((0, 2), keepdims=True), samples.max((0, 2), keepdims=True)
+    plain = ((samples == low) | (samples == high)).sum(axis=(0, 2))
+    assert _count_extremes(flattened(samples), ports).tolist() == plain.tolist()
