@@ -1,5 +1,6 @@
 """Arguments and console output that several commands share."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +17,9 @@ Strict = Annotated[bool, typer.Option("--strict", help="Fail if the set-up has a
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
     """A bar on a terminal's standard error. Yields a function that takes the share done."""
+    if not (sys.stderr and sys.stderr.isatty()):
+        yield lambda share: None
+        return
     from rich.console import Console
     from rich.progress import Progress
 

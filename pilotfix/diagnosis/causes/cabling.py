@@ -76,10 +76,10 @@ def _orders(bench: Bench, setup: Setup, name: str, suspected: bool) -> list[tupl
     if ports <= 4 or beams is None:
         return list(permutations(plain))[1:]
     pairs = [(a, b) for a, b in combinations(plain, 2) if ports <= 32 or b - a <= 2]
-    swaps = [tuple({a: b, b: a}.get(port, port) for port in plain) for a, b in pairs]
     # Two of many ports hardly move the bearing, so they can be judged where it is.
-    misfits = beams.misfits_in_place(values, values[:, swaps]).sum(axis=0)
-    orders = [swaps[k] for k in misfits.argsort()[: 2 * _TRIED_ORDERS]]
+    misfits = beams.misfits_if_swapped(values, np.array(pairs)).sum(axis=0)
+    likeliest = [pairs[k] for k in misfits.argsort()[: 2 * _TRIED_ORDERS]]
+    orders = [tuple({a: b, b: a}.get(port, port) for port in plain) for a, b in likeliest]
     orders += [
         plain[::-1],
         (*(port ^ 1 for port in plain[: ports // 2 * 2]), *plain[ports // 2 * 2 :]),

@@ -8,7 +8,7 @@ import numpy as np
 
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.calibration.receiver.sources import Candidates, subspaces, unexplained
-from pilotfix.core.arrays import Complexes, Floats
+from pilotfix.core.arrays import Complexes, Floats, Integers
 from pilotfix.core.geometry import direction_angles, spherical_basis
 from pilotfix.session import Session
 
@@ -52,10 +52,17 @@ class Beams:
         nearest = unexplained(values[:, None], subspaces(self.array, directions)).argmin(axis=1)
         return np.asarray(directions[np.arange(len(values)), nearest])
 
-    def misfits_in_place(self, values: Complexes, changed: Complexes) -> Floats:
-        """Of `changed` (pilots, changes, ports), at the directions that suit `values` best."""
-        best = self._directions[self._candidates.best(values)]
-        return unexplained(changed, subspaces(self.array, best)[:, None])
+    def misfits_if_swapped(self, values: Complexes, pairs: Integers) -> Floats:
+        """With each pair of ports (pairs, 2) exchanged, at the directions that suit `values` best.
+
+        Shape (pilots, pairs).
+        """
+        spans = subspaces(self.array, self._directions[self._candidates.best(values)])
+        heard, (a, b) = values.conj()[..., None], pairs.T
+        inside = (heard * spans).sum(axis=1, keepdims=True)
+        inside = inside - (heard[:, a] - heard[:, b]) * (spans[:, a] - spans[:, b])
+        power = np.vecdot(values, values).real[:, None] + 1e-300
+        return np.asarray(1 - np.vecdot(inside, inside).real / power)
 
 
 class BeamsByNode:

@@ -36,15 +36,18 @@ def find_layout(
     path: Path, lines: Sequence[str], required: Sequence[str], optional: Sequence[str]
 ) -> TableLayout:
     """The header is the line, and the way to split it, that gives the most known columns."""
-    candidates = list(_candidates(lines))
-    if not candidates:
+    best, best_merit = None, (-1, -1)
+    for candidate in _candidates(lines):
+        names = set(map(column_name, candidate[2]))
+        merit = len(names.intersection(required)), len(names.intersection(optional))
+        if merit > best_merit:
+            best, best_merit = candidate, merit
+        if names.issuperset((*required, *optional)):
+            break  # none can give more
+    if best is None:
         raise PilotfixError(path, "the file is empty.", _header_cure(required))
 
-    def merit(candidate: tuple[int, str, list[str]]) -> tuple[int, int]:
-        names = set(map(column_name, candidate[2]))
-        return len(names.intersection(required)), len(names.intersection(optional))
-
-    number, separator, header = max(candidates, key=merit)
+    number, separator, header = best
     _check_header(f"{path}, line {number}", header, required, optional)
     cells = [cell.strip() for line in lines[number:] for cell in _split(line, separator)]
     commas = list(filter(_DECIMAL_COMMA.fullmatch, cells))
