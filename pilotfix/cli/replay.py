@@ -2,7 +2,7 @@
 
 import typer
 
-from pilotfix.cli.shared import Force, OutFolder, SessionFile, Strict, progress_bar
+from pilotfix.cli.shared import Force, OutFolder, SessionFile, Strict, lasting, progress_bar
 
 commands = typer.Typer()
 
@@ -12,8 +12,9 @@ def replay(
     session_file: SessionFile, out: OutFolder, force: Force = False, strict: Strict = False
 ) -> None:
     """Turn recorded samples or channel estimates into tracks and clock offsets."""
-    from pilotfix.session import load_session
-    from pilotfix.testbed.offline import replay as job
+    with lasting():
+        from pilotfix.session import load_session
+        from pilotfix.testbed.offline import replay as job
 
     session = load_session(session_file)
     with progress_bar("Replaying") as progress:

@@ -1,5 +1,6 @@
 """Arguments and console output that several commands share."""
 
+import gc
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,6 +13,17 @@ SessionFile = Annotated[Path, typer.Argument(metavar="SESSION", help="The sessio
 OutFolder = Annotated[Path, typer.Option("--out", metavar="DIR", help="Where results go.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace earlier results.")]
 Strict = Annotated[bool, typer.Option("--strict", help="Fail if the set-up has a problem.")]
+
+
+@contextmanager
+def lasting() -> Iterator[None]:
+    """For imports: what is made meanwhile lives to the end, so it is never searched for garbage."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.runtime import rtsys
 
 _COMPILERS = [Path(__file__).with_stem(name) for name in ("compiled", "compilers", "caches")]
+_DECORATOR = re.compile(rb"@(kernel|inner)")
 _IMPORT = re.compile(rb"^(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -59,18 +60,24 @@ def _stamp(path: Path, root: Path) -> int:
         new = _imported(waiting.pop(), root) - found
         found |= new
         # Only a file with kernels can pass on more than its own records and constants.
-        waiting += [file for file in new if re.search(rb"@(kernel|inner)", _source(file))]
+        waiting += [file for file in new if _DECORATOR.search(_source(file))]
     return zlib.crc32(b"".join(sorted(map(_source, found))))
 
 
 @cache
 def _imported(path: Path, root: Path) -> set[Path]:
     modules = {
-        root.joinpath(*(package + b"." + name).decode().split("."))
+        (package + b"." + name).strip(b".").decode()
         for package, names in _IMPORT.findall(_source(path))
         for name in (b"", *re.findall(rb"[\w.]+", names))
     }
-    return set(filter(Path.is_file, (module.with_suffix(".py") for module in modules - {root})))
+    return {file for module in modules if (file := _file_of(module, root))}
+
+
+@cache
+def _file_of(module: str, root: Path) -> Path | None:
+    file = root / f"{module.replace('.', '/')}.py"
+    return file if file.is_file() else None
 
 
 @cache

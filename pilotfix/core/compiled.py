@@ -17,13 +17,22 @@ Function = TypeVar("Function", bound=Callable[..., object])
 # No fast-math. A function is compiled into each kernel that calls it, Numba runs whichever copy it
 # met first, and only strict arithmetic makes a first replay round as a later one does.
 _SHARED = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_OPTIONS = {"nogil": True, "pipeline_class": KernelCompiler, **_SHARED}
+_OPTIONS = {"pipeline_class": KernelCompiler, **_SHARED}
 _INNER = {"pipeline_class": InnerCompiler, **_SHARED}
 
 
 def kernel(function: Function) -> Function:
     """Compile with Numba on first use, cached on disk, running without the GIL."""
-    compiled = numba.njit(**_OPTIONS)(function)
+    return _cached(function, nogil=True)
+
+
+def kernel_brief(function: Function) -> Function:
+    """As `kernel`, for microseconds of work. It keeps the GIL, which takes longer to hand over."""
+    return _cached(function, nogil=False)
+
+
+def _cached(function: Function, nogil: bool) -> Function:
+    compiled = numba.njit(nogil=nogil, **_OPTIONS)(function)
     with suppress(RuntimeError):  # neither the package's folder nor the user's cache can be written
         compiled._cache = KernelCache(function)
     return cast(Function, compiled)

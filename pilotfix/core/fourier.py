@@ -39,12 +39,28 @@ class Transform:
         return _transform(real, imag, *self._tables)
 
 
+def padded_spectrum(values: Complex64s, size: int, axis: int) -> Complex64s:
+    """All bins, by NumPy, with the energy kept. SciPy's FFT is no faster, and slow to import."""
+    shape = list(values.shape)
+    shape[axis] = size - shape[axis]
+    # If NumPy does the padding, or has no norm to apply, it takes twice as long.
+    padded = np.concatenate([values, np.zeros(shape, np.complex64)], axis)
+    return np.asarray(np.fft.fft(padded, axis=axis, norm="ortho"), np.complex64)
+
+
 def quick_size(least: int) -> int:
     """A size that suits a Transform, and is at most a quarter larger."""
     unit = 1
     while 16 * unit < least:
         unit *= 4
     return -(-least // unit) * unit
+
+
+def smooth_size(least: int) -> int:
+    """The next size with no prime factor over 11, as NumPy's FFT likes it."""
+    while (2 * 3 * 5 * 7 * 11) ** least.bit_length() % least:
+        least += 1
+    return least
 
 
 @kernel

@@ -7,7 +7,6 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-import scipy.fft
 from numpy.typing import NDArray
 
 from pilotfix.core.pilots.allocations import Pilot
@@ -156,9 +155,9 @@ _TABLE_MISTAKES: dict[str, Callable[[Pilot], Pilot]] = {
 def _band_centre(samples: NDArray[Any]) -> float:
     """The middle of the occupied band in cycles per sample, halfway between its edges."""
     signal = as_complex(samples).astype(complex)
-    power = (abs(scipy.fft.fft(signal - signal.mean(axis=0), axis=0)) ** 2).sum(axis=1)
+    power = (abs(np.fft.fft(signal - signal.mean(axis=0), axis=0)) ** 2).sum(axis=1)
     cells = min(512, len(power))
-    levels = [part.mean() for part in np.array_split(scipy.fft.fftshift(power), cells)]
+    levels = [part.mean() for part in np.array_split(np.fft.fftshift(power), cells)]
     sizes = np.array([len(part) for part in np.array_split(power, cells)])
     loud = levels > np.sqrt(np.prod(np.quantile(levels, [0.05, 0.9])))
     middles = (np.cumsum(sizes) - sizes / 2) / len(power) - 0.5

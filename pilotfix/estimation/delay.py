@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Floats, Integers, Singles
-from pilotfix.core.compiled import inner, kernel
+from pilotfix.core.compiled import inner, kernel_brief
 from pilotfix.core.fourier import Transform
 from pilotfix.core.matrices import largest
 
@@ -87,7 +87,7 @@ def interpolated_peak(power: Floats) -> tuple[int, float, float]:
     return tap, tap + move, (top + 0.25 * (after - before) * move) ** 2
 
 
-@kernel
+@kernel_brief
 def _spread(values: Complex64s, slots: Integers, size: int) -> tuple[Singles, Singles]:
     """The real and the imaginary plane, each of shape (size, ports)."""
     planes = np.zeros((2, size, len(values)), np.float32)
@@ -98,7 +98,7 @@ def _spread(values: Complex64s, slots: Integers, size: int) -> tuple[Singles, Si
     return planes[0], planes[1]
 
 
-@kernel
+@kernel_brief
 def _survey(taps: Complex64s) -> tuple[Floats, float, int, float, float]:
     power = np.zeros(taps.shape[1])
     for port in range(len(taps)):
@@ -111,7 +111,7 @@ def _survey(taps: Complex64s) -> tuple[Floats, float, int, float, float]:
     return power, total, tap, position, height
 
 
-@kernel
+@kernel_brief
 def _floor(taps: Complex64s, last_turn: complex) -> float:
     """The mean power of the taps that do not stand out. Noise passes 6 times its mean 1 in 400.
 

@@ -7,10 +7,10 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import scipy.fft
 from numpy.typing import NDArray
 
 from pilotfix.core.arrays import Complex64s
+from pilotfix.core.fourier import padded_spectrum, smooth_size
 from pilotfix.core.oscillation import oscillation
 from pilotfix.core.pilots.allocations import Pilot
 from pilotfix.core.records import Block, Event
@@ -85,9 +85,8 @@ class ToneExciser:
     def _strongest(self, signal: Complex64s) -> float | None:
         """The frequency of the highest line, in cycles per sample, if it is a harmful tone."""
         count = signal.shape[1]
-        size = scipy.fft.next_fast_len(count)
-        spectra = scipy.fft.fft(signal * _hann(count), size, overwrite_x=True)
-        power = tap_powers(spectra)
+        size = smooth_size(count)
+        power = tap_powers(padded_spectrum(signal * _hann(count), size, axis=1))
         peak = int(power.argmax())
         line = 1.5 * power[peak]  # Hann's window spreads a line over 1.5 bins
         if not _LEAST_SHARE * power.sum() < line < math.inf:

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import i0
 
 from pilotfix.core.arrays import Complex64s
 from pilotfix.core.compiled import kernel
@@ -147,7 +146,7 @@ def _filter(from_hz: float, to_hz: float, edge_hz: float) -> NDArray[np.float32]
     reach = math.ceil((_STOPBAND_DB - 8) / (2.285 * math.tau * transition) / 2) + 1
     distance = np.arange(1 - reach, reach + 1) - np.linspace(0, 1, _PHASES + 1)[:, None]
     beta = 0.1102 * (_STOPBAND_DB - 8.7)
-    window = i0(beta * np.sqrt(1 - (distance / reach) ** 2)) / i0(beta)
+    window = np.i0(beta * np.sqrt(1 - (distance / reach) ** 2)) / np.i0(beta)
     width = lower_hz / from_hz
     return np.asarray(width * np.sinc(width * distance) * window, np.float32)
 

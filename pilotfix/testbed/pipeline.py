@@ -28,7 +28,6 @@ from pilotfix.session import Session
 from pilotfix.session.pilot_loading import load_pilots
 from pilotfix.testbed.methods import open_tracker
 from pilotfix.testbed.radios import check_ports
-from pilotfix.testbed.receiver_calibration import ReceiverCalibration
 
 BAD_SAMPLES = "bad-samples"
 _FIRST_HUNT_S = 5.0  # of a live radio's samples with no pilot; each later wait is four times longer
@@ -100,11 +99,11 @@ class NodePipeline:
         self._hunted_s, self._next_hunt_s = 0.0, _FIRST_HUNT_S
         self._blocks: deque[Block] = deque(maxlen=2)  # the latest, as they came
         self._open_links()
-        self._calibration = (
-            ReceiverCalibration(session, node, info, self.array)
-            if session.node(node).calibration
-            else None
-        )
+        self._calibration = None
+        if session.node(node).calibration:
+            from pilotfix.testbed.receiver_calibration import ReceiverCalibration  # slow to import
+
+            self._calibration = ReceiverCalibration(session, node, info, self.array)
         self._response: tuple[ReceiverResponse | None, dict[str, Complexes]] = None, {}
         self._tuning: int | None = None
 

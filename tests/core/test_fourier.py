@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
+from scipy.fft import next_fast_len
 
-from pilotfix.core.fourier import Transform, quick_size
+from pilotfix.core.fourier import Transform, padded_spectrum, quick_size, smooth_size
 
 
 @pytest.mark.parametrize("size", [1, 4, 24, 64, 97, 128, 1000, 1280, 1536, 2048])
@@ -22,6 +23,13 @@ def test_planes_of_another_size_are_refused():
         Transform(16, np.arange(16))(*np.zeros((2, 15, 1), np.float32))
 
 
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_padded_spectrum_is_the_unitary_transform(axis):
+    values = np.random.default_rng(0).normal(size=(9, 24)).astype(np.float32).view(np.complex64)
+    plain = np.fft.fft(values.astype(complex), 20, axis) / np.sqrt(20)
+    np.testing.assert_allclose(padded_spectrum(values, 20, axis), plain, atol=1e-5)
+
+
 def test_a_quick_size_is_at_most_a_quarter_larger_and_splits_down_to_a_few_terms():
     for least in range(1, 5000):
         size = quick_size(least)
@@ -29,3 +37,7 @@ def test_a_quick_size_is_at_most_a_quarter_larger_and_splits_down_to_a_few_terms
         while size % 4 == 0:
             size //= 4
         assert size < 16
+
+
+def test_a_smooth_size_is_the_one_that_scipy_picks():
+    assert all(smooth_size(least) == next_fast_len(least) for least in range(1, 5000))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers, Singles
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import kernel_brief
 from pilotfix.core.fourier import Transform
 from pilotfix.core.matrices import unit_phasor
 from pilotfix.core.pilots.allocations import Pilot
@@ -99,7 +99,7 @@ class ChannelEstimator:
         return channels[0][None] if len(channels) == 1 else np.array(channels)
 
 
-@kernel
+@kernel_brief
 def _divide(spectra: Complex64s, subcarriers: Integers, inverse: Complexes, turn: float) -> None:
     """In place, and with each subcarrier k turned by k times this angle."""
     factors, gap, step, phasor = np.empty(len(inverse), np.complex64), 0, 1 + 0j, 1 + 0j

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pilotfix.core.arrays import Complex64s
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import kernel_brief
 from pilotfix.estimation.acquisition.samples import flattened
 
 QUIET_SAMPLES = 192
@@ -34,7 +34,7 @@ class Leakage(NamedTuple):
         return Leakage(*_learn(flattened(quiet), self.mean, self.weight))
 
 
-@kernel
+@kernel_brief
 def _learn(
     flat: NDArray[Any], before: Complex64s, weight: float
 ) -> tuple[Complex64s, Complex64s, float]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pilotfix.core.arrays import Complex64s, Singles
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import kernel, kernel_brief
 from pilotfix.core.matrices import unit_phasor
 from pilotfix.core.products import product
 from pilotfix.core.records import Block
@@ -122,24 +122,24 @@ def _mix(flat: NDArray[Any], dc: Complex64s, cycles: float, origin: float) -> Si
     return mixed
 
 
-@kernel
+@kernel_brief
 def _repetition(
     flat: NDArray[Any], dc: Complex64s, beam: Complex64s, lag: int
 ) -> tuple[complex, float]:
     ports = len(dc)
     count = max(len(flat) // (2 * ports) - lag, 0)
-    ends, weights = np.empty((2 * count, ports), np.complex64), np.empty((ports, 1), np.complex64)
+    ends, weights = np.empty((2, count * ports), np.complex64), np.empty((ports, 1), np.complex64)
     for end in range(2):
-        for n in range(count):
-            source, row = flat[2 * ports * (end * lag + n) :], ends[end * count + n]
-            for port in range(ports):
-                value = complex(np.float32(source[2 * port]), np.float32(source[2 * port + 1]))
-                row[port] = value - dc[port]
+        source, target = flat[2 * ports * end * lag :], ends[end]
+        for n in range(len(target)):
+            target[n] = complex(np.float32(source[2 * n]), np.float32(source[2 * n + 1]))
+    total, energy, bias = 0j, 0.0, 0j
     for port in range(ports):
         weights[port, 0] = beam[port]
-    outputs, total, energy = product(ends, weights), 0j, 0.0
+        bias += dc[port] * beam[port]
+    outputs = product(ends.reshape(2 * count, ports), weights)
     for n in range(count):
-        head, tail = np.complex128(outputs[n, 0]), np.complex128(outputs[count + n, 0])
+        head, tail = outputs[n, 0] - bias, outputs[count + n, 0] - bias
         total += head.conjugate() * tail
         energy += (head.conjugate() * head + tail.conjugate() * tail).real / 2
     return total, energy

@@ -2,16 +2,15 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import scipy.fft
 from numpy.typing import NDArray
-from scipy.special import betainccinv
 
 from pilotfix.core.arrays import Complex64s, Integers, Singles
-from pilotfix.core.compiled import kernel
-from pilotfix.core.fourier import Transform, quick_size
+from pilotfix.core.compiled import kernel_brief
+from pilotfix.core.fourier import Transform, padded_spectrum, quick_size, smooth_size
 from pilotfix.core.pilots.allocations import Pilot
 from pilotfix.estimation.acquisition.samples import as_complex
 from pilotfix.estimation.delay import tap_powers
@@ -27,14 +26,23 @@ class Candidate:
     offset: float  # subcarriers, good to a quarter
 
 
+@lru_cache(maxsize=256)
 def share_threshold(ports: int, dimensions: float, false_alarm: float) -> float:
     """The share of whitened energy that noise puts in one template with this probability.
 
-    The share follows Beta(ports, dimensions − ports) whatever the noise's level and colour.
+    The share follows Beta(ports, dimensions − ports) whatever the noise's level and colour. That
+    of a whole number a and any b passes x with probability (1 − x)ᵇ Σ C(b + j − 1, j) xʲ over
+    j < a, which is solved here for the first x. SciPy's inverse is slow to import.
     """
     if dimensions <= ports + 1:
         return 1.0
-    return float(betainccinv(ports, dimensions - ports, false_alarm))
+    rest, orders = dimensions - ports, np.arange(1, ports)
+    share, before = 1.0, math.inf
+    while before - share > 1e-12 * share:
+        log_terms = np.cumsum(np.log(share * (rest + orders - 1) / orders))
+        log_sum = float(np.logaddexp.reduce(log_terms, initial=0.0))
+        share, before = -math.expm1((math.log(false_alarm) - log_sum) / rest), share
+    return share
 
 
 def whitening_of(values: Complex64s) -> Complex64s:
@@ -73,7 +81,7 @@ class BurstSearch:
         # Twice the burst's length at least, so that whole bins are fine enough as offsets.
         plan = self._plan(burst * max(2, math.ceil((count + 2 * overhang) / burst)))
         signal = as_complex(samples)
-        band = scipy.fft.fft(signal - signal.mean(axis=0), plan.size, axis=0)[plan.bins]
+        band = padded_spectrum(signal - signal.mean(axis=0), plan.size, axis=0)[plan.bins]
         band = band @ whitening_of(band.T).T  # (bins, ports)
         lags = np.arange(
             math.floor(-overhang / plan.lag_step),
@@ -98,7 +106,7 @@ class BurstSearch:
 
     def _plan(self, samples: int) -> "_Plan":
         if samples not in self._plans:
-            size = scipy.fft.next_fast_len(samples)
+            size = smooth_size(samples)
             per_subcarrier = size / self._waveform.fft_size
             low, high = (round(edge * per_subcarrier) for edge in self._band)
             reach = math.ceil(self.max_offset * per_subcarrier)
@@ -142,7 +150,7 @@ def _search_band(subcarriers: Integers, waveform: Waveform, ports: int) -> tuple
     return float(subcarriers[first]) - 0.5, float(subcarriers[stops[first] - 1]) + 0.5
 
 
-@kernel
+@kernel_brief
 def _multiply(band: Complex64s, template: Complex64s, size: int) -> tuple[Singles, Singles]:
     """The first rows of a band (bins, ports) times the template, padded, as two planes."""
     planes, values = np.zeros((2, size, band.shape[1]), np.float32), band.reshape(-1)

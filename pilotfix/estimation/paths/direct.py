@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Floats
-from pilotfix.core.compiled import inner_allocating, kernel
+from pilotfix.core.compiled import inner_allocating, kernel_brief
 from pilotfix.core.matrices import largest
 from pilotfix.estimation.paths.tracking.path_set import PathSet
 
@@ -44,7 +44,7 @@ def choose(tracked: PathSet, resolution_s: float, to_world: Floats) -> DirectPat
     )
 
 
-@kernel
+@kernel_brief
 def _choose(
     parameters: Floats,
     covariance: Floats,

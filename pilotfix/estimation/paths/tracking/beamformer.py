@@ -6,7 +6,7 @@ import numpy as np
 
 from pilotfix.calibration.eadf import Eadf, Sector
 from pilotfix.core.arrays import Complex64s, Floats, Singles
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import kernel_brief
 from pilotfix.core.matrices import largest
 from pilotfix.core.products import conjugate_product
 
@@ -77,7 +77,7 @@ def _squared_lengths(vectors: Complex64s) -> Singles:
     return np.asarray(squares[..., ::2] + squares[..., 1::2])
 
 
-@kernel
+@kernel_brief
 def _energies(bases: Complex64s, row: Complex64s) -> tuple[Floats, int]:
     """Of a row (1, ports) in each direction, and where it is most."""
     energies = np.zeros(bases.shape[2])

@@ -11,7 +11,7 @@ import numpy as np
 
 from pilotfix.calibration.eadf import Sector
 from pilotfix.core.arrays import Floats, Integers
-from pilotfix.core.compiled import inner_allocating, kernel
+from pilotfix.core.compiled import inner_allocating, kernel, kernel_brief
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.matrices import inverse, solve_in_place
 from pilotfix.core.products import product
@@ -66,7 +66,7 @@ def limits_of(sector: Sector) -> Floats:
     )
 
 
-@kernel
+@kernel_brief
 def predict(tracks: Tracks, interval_s: float) -> None:
     """Advance in place under continuous white acceleration."""
     for path in range(len(tracks.states)):
@@ -153,7 +153,7 @@ def update(
     return Update(paths, covariance, objective, fit)
 
 
-@kernel
+@kernel_brief
 def correct(tracks: Tracks, paths: Floats, posterior: Floats, common_sigma_s: float) -> None:
     """Move the states in place to an update's paths and covariance, and their rates with them."""
     states, covariances, ages = tracks

@@ -11,14 +11,14 @@ So values that are folded about the middle need half the work. A missing subcarr
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers
-from pilotfix.core.compiled import inner_allocating, kernel
+from pilotfix.core.compiled import inner_allocating, kernel_brief
 from pilotfix.core.matrices import unit_phasor
 from pilotfix.core.products import product
 
 _FINE = 16  # a distance's phasor is a coarse one times one of this many fine ones
 
 
-@kernel
+@kernel_brief
 def fold(values: Complex64s, gain: Floats, mirrors: Integers) -> tuple[Complexes, Floats, float]:
     """Of a channel (ports, subcarriers), by a DelayGrid's pairs of `mirrors`.
 
@@ -76,7 +76,7 @@ def frequency_overlaps(parts: Floats, powers: Floats) -> Complexes:
     return product(parts.T, folded)
 
 
-@kernel
+@kernel_brief
 def leftover(
     values: Complex64s, gain: Floats, mirrors: Integers, signatures: Complexes, parts: Floats
 ) -> Complex64s:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from pilotfix.core.arrays import Complexes, Floats
-from pilotfix.core.compiled import inner, kernel
+from pilotfix.core.compiled import inner, kernel_brief
 from pilotfix.core.matrices import inner_products, largest
 from pilotfix.estimation.delay import DelayGrid, DelayProfile
 from pilotfix.estimation.paths.tracking import ekf
@@ -80,7 +80,7 @@ def _relevance(after_first_s: float, resolution_s: float) -> float:
     return 1 / (spread * math.sqrt(spread))
 
 
-@kernel
+@kernel_brief
 def _weakest(paths: Floats, needed: Floats, resolution_s: float) -> tuple[float, int, float]:
     """The delay of the first path that is not negligible; the path of least worth; that worth."""
     first_s, negligible, weakest, least = math.inf, 0.01 * needed[largest(needed)], 0, math.inf
@@ -94,7 +94,7 @@ def _weakest(paths: Floats, needed: Floats, resolution_s: float) -> tuple[float,
     return first_s, weakest, least
 
 
-@kernel
+@kernel_brief
 def _most_useful_tap(
     power: Floats, floor: float, centre_s: float, first_s: float, step_s: float, resolution_s: float
 ) -> tuple[int, float, float]:
@@ -109,7 +109,7 @@ def _most_useful_tap(
     return best % size, best * step_s, _relevance(best * step_s - first_s, resolution_s)
 
 
-@kernel
+@kernel_brief
 def _nearest_twin(signatures: Complexes, frequency: Complexes) -> tuple[int, float]:
     array = inner_products(signatures, signatures)
     twin, highest = 0, 0.0
@@ -125,7 +125,7 @@ def _nearest_twin(signatures: Complexes, frequency: Complexes) -> tuple[int, flo
     return twin, highest
 
 
-@kernel
+@kernel_brief
 def _clutter(
     power: Floats,
     paths: Floats,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import kernel_brief
 from pilotfix.core.matrices import inner_product
 
 
@@ -46,7 +46,7 @@ class PathSet(NamedTuple):
         return np.asarray((self.seen[path] - overlaps @ self.signatures) @ self.unwhitening)
 
 
-@kernel
+@kernel_brief
 def _heard(
     seen: Complexes, beams: Complexes, unwhitening: Complex64s, path: int, pols: int
 ) -> Complexes:

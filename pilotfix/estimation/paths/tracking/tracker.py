@@ -6,7 +6,7 @@ import numpy as np
 
 from pilotfix.calibration.eadf import Eadf, Sector
 from pilotfix.core.arrays import Complex64s, Complexes, Floats
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import kernel_brief
 from pilotfix.core.products import conjugate_product, product
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.delay import interpolated_peak
@@ -151,7 +151,7 @@ class PathTracker:
         return WhitenedArray(self._series, self._directions, self._limits, whitening)
 
 
-@kernel
+@kernel_brief
 def _common_shift(
     signatures: Complexes, unwhitening: Complex64s, taps: Complex64s, states: Floats, step_s: float
 ) -> float:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import kernel_brief
 from pilotfix.core.matrices import inner_products, inverse
 from pilotfix.core.products import product
 from pilotfix.estimation.paths.tracking.beamformer import Beamformer, DirectionGrid
@@ -54,12 +54,12 @@ class WhitenedArray:
         return self.nearest_source(snapshot, azimuth, coelevation)
 
 
-@kernel
+@kernel_brief
 def _whiten(whitening: Complex64s, values: Complex64s) -> Complex64s:
     return product(whitening, values)
 
 
-@kernel
+@kernel_brief
 def _climb(
     series: Complex64s,
     limits: Floats,
