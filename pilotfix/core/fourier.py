@@ -44,16 +44,9 @@ def padded_spectrum(values: Complex64s, size: int, axis: int) -> Complex64s:
     shape = list(values.shape)
     shape[axis] = size - shape[axis]
     # If NumPy does the padding, or has no norm to apply, it takes twice as long.
-    padded = np.concatenate([values, np.zeros(shape, np.complex64)], axis)
-    return np.asarray(np.fft.fft(padded, axis=axis, norm="ortho"), np.complex64)
-
-
-def quick_size(least: int) -> int:
-    """A size that suits a Transform, and is at most a quarter larger."""
-    unit = 1
-    while 16 * unit < least:
-        unit *= 4
-    return -(-least // unit) * unit
+    if shape[axis]:
+        values = np.concatenate([values, np.zeros(shape, np.complex64)], axis)
+    return np.asarray(np.fft.fft(values, axis=axis, norm="ortho"), np.complex64)
 
 
 def smooth_size(least: int) -> int:

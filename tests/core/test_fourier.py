@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.fft import next_fast_len
 
-from pilotfix.core.fourier import Transform, padded_spectrum, quick_size, smooth_size
+from pilotfix.core.fourier import Transform, padded_spectrum, smooth_size
 
 
 @pytest.mark.parametrize("size", [1, 4, 24, 64, 97, 128, 1000, 1280, 1536, 2048])
@@ -28,15 +28,6 @@ def test_a_padded_spectrum_is_the_unitary_transform(axis):
     values = np.random.default_rng(0).normal(size=(9, 24)).astype(np.float32).view(np.complex64)
     plain = np.fft.fft(values.astype(complex), 20, axis) / np.sqrt(20)
     np.testing.assert_allclose(padded_spectrum(values, 20, axis), plain, atol=1e-5)
-
-
-def test_a_quick_size_is_at_most_a_quarter_larger_and_splits_down_to_a_few_terms():
-    for least in range(1, 5000):
-        size = quick_size(least)
-        assert least <= size <= 1.25 * least
-        while size % 4 == 0:
-            size //= 4
-        assert size < 16
 
 
 def test_a_smooth_size_is_the_one_that_scipy_picks():

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pilotfix.core.arrays import Complex64s, Integers, Singles
+from pilotfix.core.arrays import Complex64s, Floats, Integers
 from pilotfix.core.compiled import kernel_brief
-from pilotfix.core.fourier import Transform, padded_spectrum, quick_size, smooth_size
+from pilotfix.core.fourier import padded_spectrum, smooth_size
 from pilotfix.core.pilots.allocations import Pilot
 from pilotfix.estimation.acquisition.samples import as_complex
-from pilotfix.estimation.delay import tap_powers
 from pilotfix.session import Waveform
 from pilotfix.session.sections.estimation import ReceiverSettings
 
@@ -81,21 +80,19 @@ class BurstSearch:
         # Twice the burst's length at least, so that whole bins are fine enough as offsets.
         plan = self._plan(burst * max(2, math.ceil((count + 2 * overhang) / burst)))
         signal = as_complex(samples)
-        band = padded_spectrum(signal - signal.mean(axis=0), plan.size, axis=0)[plan.bins]
-        band = band @ whitening_of(band.T).T  # (bins, ports)
+        spectrum = padded_spectrum(signal - signal.mean(axis=0), plan.size, axis=0)
+        band = spectrum[plan.bins].T
+        band = whitening_of(band) @ band
         lags = np.arange(
             math.floor(-overhang / plan.lag_step),
             math.ceil((count - burst + overhang) / plan.lag_step) + 1,
         )
-        correlate = Transform(plan.lags, -lags)
-        powers = np.array(
-            [
-                tap_powers(correlate(*_multiply(band[first:], plan.template, plan.lags)))
-                for first in plan.shifts + plan.reach
-            ]
-        )
-        best, best_shift = powers.max(axis=0), plan.shifts[powers.argmax(axis=0)]
-        dimensions = len(band) * count / plan.size
+        best, best_shift = np.zeros(len(lags)), np.zeros(len(lags), np.int64)
+        for shift in plan.shifts:
+            product = _multiply(band, shift + plan.reach, plan.template, plan.lags)
+            _keep_best(padded_spectrum(product, plan.lags, axis=1), lags, shift, best, best_shift)
+        best *= plan.lags  # for the transform's norm
+        dimensions = len(plan.bins) * count / plan.size
         threshold = share_threshold(self._ports, dimensions, self.cell_false_alarm)
         candidates = []
         while best[peak := int(np.argmax(best))] > threshold:
@@ -112,14 +109,13 @@ class BurstSearch:
             reach = math.ceil(self.max_offset * per_subcarrier)
             stride = max(1, size // (2 * len(self._burst)))
             template = np.fft.fft(self._burst, size)[np.arange(low, high + 1) % size]
-            template = template.conj() / np.linalg.norm(template)
             self._plans[samples] = _Plan(
                 size=size,
                 bins=np.arange(low - reach, high + reach + 1) % size,
                 reach=reach,
                 shifts=np.unique(np.r_[-reach, np.arange(-reach, reach + 1, stride), reach]),
-                template=np.repeat(template, self._ports).astype(np.complex64),
-                lags=quick_size(round(1.5 * len(template))),
+                template=(template.conj() / np.linalg.norm(template)).astype(np.complex64),
+                lags=smooth_size(round(1.5 * len(template))),
             )
         return self._plans[samples]
 
@@ -132,7 +128,7 @@ class _Plan:
     bins: Integers  # the searched band, widened by `reach` on both sides
     reach: int
     shifts: Integers  # the offsets to try, in bins
-    template: Complex64s  # (bins × ports,): alike for all ports, which makes one long loop
+    template: Complex64s
     lags: int  # the size of the inverse transform
 
     @property
@@ -151,11 +147,23 @@ def _search_band(subcarriers: Integers, waveform: Waveform, ports: int) -> tuple
 
 
 @kernel_brief
-def _multiply(band: Complex64s, template: Complex64s, size: int) -> tuple[Singles, Singles]:
-    """The first rows of a band (bins, ports) times the template, padded, as two planes."""
-    planes, values = np.zeros((2, size, band.shape[1]), np.float32), band.reshape(-1)
-    real, imag = planes[0].reshape(-1), planes[1].reshape(-1)
-    for n in range(len(template)):
-        value = values[n] * template[n]
-        real[n], imag[n] = value.real, value.imag
-    return planes[0], planes[1]
+def _multiply(band: Complex64s, first: int, template: Complex64s, size: int) -> Complex64s:
+    product = np.zeros((len(band), size), np.complex64)
+    for port in range(len(band)):
+        row, out = band[port, first:], product[port]
+        for n in range(len(template)):
+            out[n] = row[n] * template[n]
+    return product
+
+
+@kernel_brief
+def _keep_best(
+    spectra: Complex64s, lags: Integers, shift: int, best: Floats, best_shift: Integers
+) -> None:
+    for n in range(len(lags)):
+        power = 0.0
+        for port in range(len(spectra)):
+            value = spectra[port, -lags[n]]  # as of the inverse transform
+            power += value.real**2 + value.imag**2
+        if power > best[n]:
+            best[n], best_shift[n] = power, shift
