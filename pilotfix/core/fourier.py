@@ -21,7 +21,8 @@ class Transform:
 
     def __init__(self, size: int, bins: Integers) -> None:
         self._size, self._bins = size, bins % size
-        classes = np.zeros(1, np.int64)  # in the order in which their sums lie
+        # In the order in which their sums lie. A lone factor of two is cheapest to take first.
+        classes = np.arange(2 if _is_twice_a_power_of_four(size & -size) else 1)
         while (terms := size // len(classes)) % 4 == 0 and 3 * terms * len(bins) > 4 * size:
             classes = (classes[:, None] + len(classes) * np.arange(4)).ravel()
         self._tables: tuple[Complex64s, Integers, Integers, Complex64s] | None = None
@@ -67,24 +68,44 @@ def _transform(
 ) -> Complex64s:
     columns, reals, imags = real.shape[1], real.reshape(-1), imag.reshape(-1)
     _stages(reals, imags, powers, classes)
-    sums = np.zeros((2, len(places), columns), np.float32)
-    _last_sums(reals, imags, places, weights, sums)
+    summed = len(classes) < len(powers)
+    if summed:
+        sums = np.zeros((2, len(places), columns), np.float32)
+        _last_sums(reals, imags, places, weights, sums)
+        real, imag = sums[0], sums[1]
     spectra = np.empty((columns, len(places)), np.complex64)
     for column in range(columns):
         for n in range(len(places)):
-            spectra[column, n] = complex(sums[0, n, column], sums[1, n, column])
+            row = np.uint64(n if summed else places[n])
+            spectra[column, n] = complex(real[row, column], imag[row, column])
     return spectra
+
+
+@inner
+def _is_twice_a_power_of_four(power_of_two: int) -> bool:
+    return power_of_two % 3 == 2
 
 
 @inner
 def _stages(real: Singles, imag: Singles, powers: Complex64s, classes: Integers) -> None:
     count = 1
+    if _is_twice_a_power_of_four(len(classes)):
+        _halve(real)
+        _halve(imag)
+        count = 2
     while count < len(classes):
         length = len(real) // count
         for place in range(count):
             turn = classes[place * (len(classes) // count)] * (len(powers) // count // 4)
             _split(real[place * length :], imag[place * length :], length // 4, powers, turn)
         count *= 4
+
+
+@inner
+def _halve(plane: Singles) -> None:
+    later = plane[len(plane) // 2 :]
+    for n in range(len(later)):
+        plane[n], later[n] = plane[n] + later[n], plane[n] - later[n]
 
 
 @inner

@@ -5,7 +5,7 @@ from scipy.fft import next_fast_len
 from pilotfix.core.fourier import Transform, padded_spectrum, smooth_size
 
 
-@pytest.mark.parametrize("size", [1, 4, 24, 64, 97, 128, 1000, 1280, 1536, 2048])
+@pytest.mark.parametrize("size", [1, 2, 4, 6, 24, 64, 97, 128, 1000, 1280, 1536, 2048])
 @pytest.mark.parametrize("columns", [1, 4, 20])
 def test_any_bins_equal_the_plain_sum(size, columns):
     rng = np.random.default_rng(size)

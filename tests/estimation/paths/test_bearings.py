@@ -5,6 +5,7 @@ import pytest
 
 from pilotfix.calibration.eadf import Sector
 from pilotfix.core.geometry import spherical_basis, wrap_angle
+from pilotfix.estimation.paths.bearings import rivals
 from pilotfix.estimation.paths.bearings.bearing import array_bearing
 from pilotfix.estimation.paths.bearings.view import View
 from tests.estimation.paths.test_link import observe
@@ -64,3 +65,13 @@ def test_a_vague_bearing_is_passed_on_with_a_sigma_that_covers_it():
     errors = np.array([wrap_angle(each.array_azimuth - np.radians(40)) for each in vague])
     assert np.mean(abs(errors) < 3 * np.array([each.sigma_array_azimuth for each in vague])) > 0.9
     assert np.median(abs(errors)) < np.radians(25)
+
+
+def test_far_peaks_are_the_good_matches_that_no_neighbour_beats():
+    rng, near = np.random.default_rng(0), np.cos(0.3)
+    toward, match = rng.normal(size=(300, 3)), rng.uniform(size=300)
+    toward /= np.linalg.norm(toward, axis=1, keepdims=True)
+    cosines = toward @ toward[match.argmax()]
+    beaten = ((toward @ toward.T > near) & (match > match[:, None])).any(axis=1)
+    plain = np.flatnonzero((match > rivals._ALIKE) & ~beaten & (cosines <= near))
+    assert rivals._far_peaks(match, toward, cosines, near).tolist() == plain.tolist()

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from pilotfix.calibration.eadf import Eadf, Sector
-from pilotfix.core.arrays import Floats
+from pilotfix.core.arrays import Floats, Integers
+from pilotfix.core.compiled import kernel_brief
 from pilotfix.core.geometry import spherical_basis, wrap_angle
 from pilotfix.core.records import Vector
 from pilotfix.estimation.paths.direct import DirectPath
@@ -69,11 +70,32 @@ class RivalSearch:
         east, north, sine = math.cos(azimuth), math.sin(azimuth), math.sin(coelevation)
         cosines = self._toward @ (sine * east, sine * north, math.cos(coelevation))
         match = self._plain.beamformer.energies(self._heard_best[cosines.argmax()])
-        alike = np.flatnonzero(match > _ALIKE)
-        toward, match, near = self._toward[alike], match[alike], math.cos(1.5 * self._grid.step)
-        beaten = ((toward @ toward.T > near) & (match > match[:, None])).any(axis=1)
-        peaks = np.flatnonzero(~beaten & (cosines[alike] <= near))
-        return self._grid.directions[alike[peaks[np.argsort(-match[peaks])][: 2 * _MOST]]]
+        peaks = _far_peaks(match, self._toward, cosines, math.cos(1.5 * self._grid.step))
+        if len(peaks) > 1:
+            peaks = peaks[np.argsort(-match[peaks])[: 2 * _MOST]]
+        return self._grid.directions[peaks]
+
+
+@kernel_brief
+def _far_peaks(match: Floats, toward: Floats, cosines: Floats, near: float) -> Integers:
+    """The directions that match well, and better than any near them, but are not near the own.
+
+    Near means at an angle with a cosine above `near`, and `cosines` are those to the own direction.
+    """
+    alike, count = np.empty(len(match), np.int64), 0
+    for n in range(len(match)):
+        alike[count] = n
+        count += match[n] > _ALIKE
+    peaks, found = np.empty(count, np.int64), 0
+    for n in alike[:count]:
+        beaten = cosines[n] > near
+        for m in alike[:count]:
+            if not beaten and match[m] > match[n]:
+                a, b = toward[n], toward[m]
+                beaten = a[0] * b[0] + a[1] * b[1] + a[2] * b[2] > near
+        peaks[found] = n
+        found += not beaten
+    return peaks[:found]
 
 
 def _apart(azimuth: float, coelevation: float, other_azimuth: float, other: float) -> float:
