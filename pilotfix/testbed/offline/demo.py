@@ -66,7 +66,7 @@ def _compile(session: Session, path: Path) -> None:
 
 def _warm_up(path: Path, is_node: bool) -> None:
     logging.disable()  # the first process has said that it is compiling
-    gc.set_threshold(20_000)  # as in the command: compiling makes millions of objects
+    gc.disable()  # compiling makes millions of objects, and this process ends with it
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     session = load_session(path)
     if is_node:
