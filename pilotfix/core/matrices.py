@@ -56,13 +56,19 @@ def solve_in_place(matrix: Floats, vector: Floats) -> None:
 
 
 @inner_allocating
+def transposed(matrix: NDArray[Any]) -> NDArray[Any]:
+    """A C-contiguous copy, as the right side of a product must be."""
+    columns = np.empty((matrix.shape[1], len(matrix)), matrix.dtype)
+    for row in range(len(matrix)):
+        for column in range(len(columns)):
+            columns[column, row] = matrix[row, column]
+    return columns
+
+
+@inner_allocating
 def inner_products(left: Complexes, right: Complexes) -> Complexes:
     """Of every row of `left`, conjugated, with every row of `right`."""
-    columns = np.empty((right.shape[1], len(right)), np.complex128)
-    for row in range(len(right)):
-        for column in range(len(columns)):
-            columns[column, row] = right[row, column]
-    return conjugate_product(left, columns)
+    return conjugate_product(left, transposed(right))
 
 
 @inner

@@ -1,10 +1,10 @@
 """The unknowns that all chains share: corrections to the survey, and the nodes' delays."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Protocol
 
 import numpy as np
-import scipy.linalg
 
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import kernel
@@ -116,10 +116,9 @@ class Border:
 
 def _inverse(matrix: Floats) -> Floats:
     """Of the identity plus a matrix that is positive semi-definite but for rounding."""
-    factor, failed = scipy.linalg.lapack.dpotrf(matrix)
-    if not failed:
-        upper = scipy.linalg.lapack.dpotri(factor)[0]
-        return np.asarray(upper + np.triu(upper, 1).T)
+    with suppress(np.linalg.LinAlgError):
+        root = np.linalg.inv(np.linalg.cholesky(matrix))
+        return np.asarray(root.T @ root)
     sizes, axes = np.linalg.eigh(matrix)
     return np.asarray(axes / np.maximum(sizes, 1.0) @ axes.T)
 

@@ -14,6 +14,8 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import inner, inner_allocating
+from pilotfix.core.matrices import transposed
+from pilotfix.core.products import product
 from pilotfix.fusion.models.tables import Entry, Table
 
 
@@ -24,10 +26,10 @@ def _mix(matrix: Floats, target: int, keep: float, source: int, share: float) ->
 
 
 @inner
-def _apply(transitions: Table, matrix: Floats, transposed: bool) -> None:
+def _apply(transitions: Table, matrix: Floats, backward: bool) -> None:
     """matrix ← F matrix, or Fᵀ matrix."""
     for each in transitions:
-        if each.rate >= 0 and transposed:
+        if each.rate >= 0 and backward:
             _mix(matrix, each.rate, each.rate_decay, each.state, each.elapsed_s)
             _mix(matrix, each.state, each.decay, each.state, 0.0)
         elif each.rate >= 0:
@@ -38,13 +40,13 @@ def _apply(transitions: Table, matrix: Floats, transposed: bool) -> None:
 
 
 @inner
-def _sandwich(transitions: Table, matrix: Floats, transposed: bool) -> None:
+def _sandwich(transitions: Table, matrix: Floats, backward: bool) -> None:
     """matrix ← F matrix Fᵀ, or Fᵀ matrix F, kept exactly symmetric."""
-    _apply(transitions, matrix, transposed)
+    _apply(transitions, matrix, backward)
     for i in range(len(matrix)):
         for j in range(i):
             matrix[i, j], matrix[j, i] = matrix[j, i], matrix[i, j]
-    _apply(transitions, matrix, transposed)
+    _apply(transitions, matrix, backward)
     for i in range(len(matrix)):
         for j in range(i):
             matrix[j, i] = matrix[i, j]
@@ -129,9 +131,9 @@ def update(
                 if rows[other].index[term] < states:
                     spread[i, other] += rows[other].slope[term] * gain[i, rows[other].index[term]]
     _whiten(spread, gain, design, innovation)
-    add(covariance, -1.0, np.dot(gain.T, gain))
-    add(coupling, 1.0, np.dot(gain.T, innovation))
-    add(information, weight, np.dot(innovation.T, innovation))
+    add(covariance, -1.0, product(gain.T, gain))
+    add(coupling, 1.0, product(gain.T, innovation))
+    add(information, weight, product(innovation.T, innovation))
     return gain, design, innovation
 
 
@@ -141,14 +143,14 @@ def update_border(
 ) -> None:
     """Bring [1, θ] and its covariance up to date with one pilot, without solving afresh."""
     count = len(innovation)
-    gain, miss = np.dot(innovation, border_covariance), np.zeros((count, 1))
-    spread = np.dot(gain, innovation.T)
+    gain, miss = product(innovation, border_covariance), np.zeros((count, 1))
+    spread = product(gain, transposed(innovation))
     for i in range(count):
         spread[i, i] += 1 / weight
         for j in range(len(border)):
             miss[i, 0] += innovation[i, j] * border[j]
     _whiten(spread, gain, miss, np.zeros((count, 0)))
-    add(border_covariance, -1.0, np.dot(gain.T, gain))
+    add(border_covariance, -1.0, product(gain.T, gain))
     for i in range(count):
         for j in range(len(border)):
             border[j] -= gain[i, j] * miss[i, 0]
@@ -171,8 +173,8 @@ def smooth(
 ) -> tuple[Floats, Floats]:
     """A filtered state given the later rows too, which `pull` and `certainty` sum up."""
     narrowed, moved = covariance.copy(), coupling.copy()
-    add(narrowed, -1.0, np.dot(np.dot(covariance, certainty), covariance))
-    add(moved, 1.0, np.dot(covariance, pull))
+    add(narrowed, -1.0, product(product(covariance, certainty), covariance))
+    add(moved, 1.0, product(covariance, pull))
     return narrowed, moved
 
 
@@ -182,14 +184,14 @@ def back_through_rows(
 ) -> None:
     """The backward recursion of Bryson and Frazier, from after an update to before it."""
     left = innovation.copy()
-    add(left, -1.0, np.dot(gain, pull))
-    add(pull, 1.0, np.dot(design.T, left))
+    add(left, -1.0, product(gain, pull))
+    add(pull, 1.0, product(design.T, left))
     # I − K H is formed first: that keeps the digits of a state whose prior was very wide.
-    kept = np.dot(gain.T, design)
+    kept = product(gain.T, design)
     for i in range(len(kept)):
         kept[i, i] -= 1
-    copy(certainty, np.dot(kept.T, np.dot(certainty, kept)))
-    add(certainty, 1.0, np.dot(design.T, design))
+    copy(certainty, product(kept.T, product(certainty, kept)))
+    add(certainty, 1.0, product(design.T, design))
 
 
 @inner
@@ -225,8 +227,8 @@ def moments(
     """The mean and the covariance of all unknowns: the states, the 1 and θ."""
     states, columns = coupling.shape
     mean, joint = np.zeros(states + columns), np.empty((states + columns, states + columns))
-    cross = np.dot(coupling, border_covariance)
-    shared = np.dot(cross, coupling.T)
+    cross = product(coupling, border_covariance)
+    shared = product(cross, transposed(coupling))
     for i in range(states):
         for j in range(states):
             joint[i, j] = covariance[i, j] + shared[i, j]
