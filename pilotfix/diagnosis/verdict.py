@@ -21,6 +21,7 @@ _SUSPECT_PLACES = 2.5  # at which a node misses, before anything is tried
 _SUSPECT_LOSS = 1.5  # of a link on average: twice what its sigmas allow
 _SUSPECT_DEPARTURE = 4.5  # three sigmas: the links fit, but only with the node moved or turned
 _ENOUGH_PLACES = 6.0  # to say that a node never fits
+_WITNESSES = 3  # nodes that agree, and so clear each other and the session's conventions
 _MEASURES = (
     ("bearings miss by", "°"),
     ("co-elevations miss by", "°"),
@@ -49,6 +50,7 @@ class Verdict:
     borne_out: Set[str] = frozenset()  # the nodes that have fitted the session on other pilots
     found: list[list[Trial]] = field(default_factory=list)  # each cause, then its equals
     open: list[Trial] = field(default_factory=list)  # likelier than no further cause, best first
+    echo_fits: bool = False  # a node that was found at fault may only have begun in a shadow
 
     @property
     def best(self) -> Fit:
@@ -94,7 +96,7 @@ class Verdict:
     def is_clear(self) -> bool:
         """Whether more data are unlikely to name another cause."""
         sole = all(len(each) == 1 for each in self.found) and not self.misfits and not self.open
-        sole = sole and not self.is_contradicted
+        sole = sole and not (self.is_contradicted or self.echo_fits)
         return bool(self.found) and sole and self.bench.evidence.places >= _ENOUGH_PLACES
 
     def events(self) -> list[Event]:
@@ -139,7 +141,12 @@ def search(verdict: Verdict, host_gaps_s: dict[str, float], accused: set[str]) -
             return
         verdict.found.append(_equals(verdict.open))
         verdict.open, host_gaps_s, accused = [], dict(host_gaps_s), set()
-        host_gaps_s.pop(verdict.found[-1][0].cause.source, None)
+        best = verdict.found[-1][0]
+        host_gaps_s.pop(name := best.cause.source, None)
+        if best.cause.is_fault and name in verdict.bench.evidence.nodes:
+            for shadow in survey.of_shadow(verdict.bench, base.setup, name):
+                echo = yield from _tried(verdict.bench, shadow, base)
+                verdict.echo_fits |= echo is not None and echo.fit.cost < best.fit.cost - _TIE
 
 
 def _causes(
@@ -168,7 +175,10 @@ def _causes(
         )
         yield from survey.conventions(bench, setup)
     else:
-        yield from survey.conventions(bench, setup)
+        if ((blame < 1) & (weights.sum(axis=0) >= _ENOUGH_PLACES / 2)).sum() >= _WITNESSES:
+            suspects = [name for name in suspects if blame[nodes.index(name)] >= 1]
+        else:
+            yield from survey.conventions(bench, setup)
         yield from timing.of_offsets(bench, setup)
         yield from cabling.of_ports(bench, base, suspects)
     for name in suspects:

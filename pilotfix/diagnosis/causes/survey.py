@@ -213,7 +213,7 @@ def of_beacon(bench: Bench, setup: Setup, name: str, suspects: list[str]) -> Ite
 
 
 def of_shadow(bench: Bench, setup: Setup, name: str) -> Iterator[Cause]:
-    """For a node that has fitted elsewhere. An echo can mimic almost any mistake for a while."""
+    """An echo can mimic almost any mistake for a while."""
     hidden = setup.nodes[name].hidden
     moving = {row.user for row in bench.evidence.rows} - {*bench.evidence.beacons, *hidden}
     text = "It fits the session elsewhere, but at some places it seems to hear only echoes."

@@ -117,6 +117,7 @@ def test_the_demo_tracks_the_drive_and_says_so_truly(tmp_path, monkeypatch):
     assert f"{figures['position_rmse_m']:.3f} m" in done.stdout
     assert figures["position_rmse_m"] < 0.1
     assert figures["node_clock_rmse_ns"] < 0.8
+    assert ",problem" not in (out / "events.csv").read_text()  # an3 begins in a shadow
     assert (out / "report.html").exists()
     monkeypatch.chdir(tmp_path)
     assert demo.free_folder() == Path("pilotfix-demo-2")
