@@ -40,5 +40,5 @@ def main(duration_s: float = 20.0) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--duration", type=float, default=20.0, help="seconds, at least 6")
+    parser.add_argument("--duration", type=float, default=20.0, help="seconds, at least 10")
     main(parser.parse_args().duration)

@@ -121,15 +121,12 @@ class Figures:
 
     def show_processes(self) -> None:
         elapsed_s, cpu_s, _ = (self.usage[-1] - self.usage[0]).T
-        fifth = max(len(self.usage) // 5, 1)
-        parts = self.usage[:fifth], self.usage[-fifth:]
-        early, late = (np.median(part[..., 2], axis=0) for part in parts)
-        print(f"  {'':6}{'of a core':>10}{'MB early':>10}{'MB late':>10}  drops (target: none)")
+        fifths = np.array([np.median(part[..., 2], 0) for part in np.array_split(self.usage, 5)])
+        print(f"  {'of a core':>16}{'MB by fifths (target: flat)':>40}  drops (target: none)")
         for n, name in enumerate([*self.statuses, "host"]):
             lost = str(self.statuses[name].drops) or "none" if name in self.statuses else ""
-            share = cpu_s[n] / elapsed_s[n]
-            print(f"  {name:6}{share:10.2f}{early[n]:10.1f}{late[n]:10.1f}  {lost}")
-        print(f"  memory, last fifth over first: at most {max(late / early):.3f} (target: flat)")
+            memory = "".join(f"{each:8.1f}" for each in fifths[:, n])
+            print(f"  {name:6}{cpu_s[n] / elapsed_s[n]:10.2f}{memory}  {lost}")
         for name, (total, working, queued) in self.stalls.items():
             print(
                 f"  {name}'s reader was behind for at most {1e3 * total:.0f} ms on end: "

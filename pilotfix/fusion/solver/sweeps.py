@@ -3,7 +3,7 @@
 import numpy as np
 
 from pilotfix.core.arrays import Floats
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import inner_allocating, kernel
 from pilotfix.fusion.models.tables import Table
 from pilotfix.fusion.solver import kalman, system
 
@@ -18,19 +18,19 @@ Border = tuple[Floats, Floats]  # [1, θ] and its covariance
 Tape = tuple[Floats, Floats, Floats, Floats, Floats, Floats]
 
 
-@kernel
+@inner_allocating
 def _move(tables: Tables, settings: Settings, k: int) -> Table:
     users, nodes, site = settings
     return system.transitions(tables[0][k], tables[1][k], tables[2][k], users, nodes, site[0])
 
 
-@kernel
+@inner_allocating
 def _rows(tables: Tables, settings: Settings, k: int, about: Floats, states: int) -> Table:
     (pilots, links, values), (users, nodes, site) = tables, settings
     return system.rows(pilots[k], links[k], values[k], users, nodes, site[0], about, states)
 
 
-@kernel
+@inner_allocating
 def _store(
     tables: Tables,
     settings: Settings,
@@ -54,7 +54,7 @@ def _store(
     return system.relinearise(pilot, links, values, stage == _FILTERED)
 
 
-@kernel
+@inner_allocating
 def _filter(
     tables: Tables, settings: Settings, k: int, belief: Belief, about: Floats, measure: bool
 ) -> tuple[Floats, Floats, Floats]:
