@@ -78,13 +78,13 @@ def mend_fades(chain: Chain, fades: list[Fade]) -> int:
     """After they have been gauged, bridge those whose count is sure. Returns how many."""
     wavelength, mended = float(chain.settings[2]["wavelength"][0]), 0
     links = chain.tables[1]
-    for slot, before, rows, rest in sorted(fades, key=lambda fade: len(fade.rows)):
+    gauges = [(*_gauge(links[:, fade.slot], fade, wavelength), fade) for fade in fades]
+    gauges.sort(key=lambda each: (each[0] - round(each[0])) ** 2 + each[1])
+    for cycles, variance, (slot, before, rows, rest) in gauges:
         link, value = links[:, slot], chain.tables[2][:, slot, PHASE]
-        constant = link["constant"][before]
-        cycles = (link["constant"][rows[-1]] - constant) / wavelength
-        variance = link["rate_variance"][rows[-1]] / wavelength**2 + _WOBBLE**2
-        miss = abs(cycles - round(cycles))
+        constant, miss = link["constant"][before], abs(cycles - round(cycles))
         # Where no link holds the user's carrier, one count is free, and the others follow it.
+        # That must be the nearest, or one link's half cycle would be passed on to all the rest.
         free = not links["mended"][rows].any(axis=1).all()
         if not free and ((0.5 - miss) / variance < _SURE or miss**2 > _FITS**2 * variance):
             continue
@@ -96,6 +96,12 @@ def mend_fades(chain: Chain, fades: list[Fade]) -> int:
         link["new_arc"][rows] = link["slip"][rows] = 0
         mended += 1
     return mended
+
+
+def _gauge(link: Table, fade: Fade, wavelength: float) -> tuple[float, float]:
+    """The constant's change across a fade in cycles, and its variance."""
+    change = link["constant"][fade.rows[-1]] - link["constant"][fade.before]
+    return change / wavelength, link["rate_variance"][fade.rows[-1]] / wavelength**2 + _WOBBLE**2
 
 
 def _arcs(pilots: Table, links: Table) -> Iterator[tuple[int, Integers]]:
