@@ -69,13 +69,13 @@ def move(transition: Entry, pilot: Entry, user: Entry, site: Entry, axis: int) -
 
 
 @inner
-def move_linearisation(pilot: Entry, last: Entry, known: bool) -> None:
+def move_linearisation(pilot: Entry, last: Entry, known: bool, phased: bool) -> None:
     """Carry the point of linearisation on from the user's `last` pilot, if that is `known`.
 
-    It follows a smoothed velocity. The filter's own holds the last phases' errors, and rows that
-    turn with their own errors push the track along any direction that they leave open.
+    With phases it follows a smoothed velocity. The filter's own holds their last errors, and rows
+    that turn with their own errors push the track along any direction that they leave open.
     """
-    kept = math.exp(-pilot.elapsed_s / _FADE_S) * (not last.new_track)
+    kept = math.exp(-pilot.elapsed_s / _FADE_S) * (phased and not last.new_track)
     for axis in range(3):
         pilot.course[axis] = known * (kept * last.course[axis] + (1 - kept) * last.velocity[axis])
         pilot.pending[axis] = known * last.pending[axis]

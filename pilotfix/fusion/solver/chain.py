@@ -93,6 +93,10 @@ class Chain:
             self._border, self._version = self._shared.part(self.unknowns), self._shared.version
         return self._border
 
+    @property
+    def _has_phases(self) -> bool:
+        return bool(self.tables[1][self.count - 1]["arc_state"].max() >= 0)
+
     def row_of(self, user: int) -> int | None:
         """Of the user's last pilot, if that is still here."""
         member = self._members.get(user)
@@ -204,10 +208,10 @@ class Chain:
         self.update(k)
 
     def relinearise(self, first: int) -> None:
-        """Move these rows to the last solution, just before they are filtered again.
+        """Move these rows to the last solution.
 
-        Until then, new pilots must go on from the points that the belief was linearised at. Else
-        their phases would seem to see the user from another side, and so to fix its place.
+        With phases that must wait until they are filtered again. A new pilot that left the points
+        at which the belief was linearised would seem to see the user from another side.
         """
         pilots = self.tables[0][first : self.count]
         pilots["about"] += pilots["pending"]
@@ -235,6 +239,8 @@ class Chain:
         first = self.checkpoints[block][0]
         dilute(*self.tables, self.settings[0], self.settings[2], first, self.count)
         self._plan_step(self.tables[0][first : self.count], stride)
+        if not self._has_phases:
+            self.relinearise(first)
         return stride
 
     def learn_scatter(self) -> None:

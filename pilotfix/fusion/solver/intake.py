@@ -176,9 +176,10 @@ def inherit(pilots: Table, links: Table, values: Table, k: int) -> None:
     j = k - pilot.previous if known else k
     pilot.motion_scale = pilot.clock_scale = 1.0
     pilot.speed = pilots[j].speed if known else 0.0
-    motion.move_linearisation(pilot, pilots[j], known)
+    phased = False
     for slot in range(links.shape[1]):
         link, last = links[k, slot], links[j, slot]
+        phased |= link.arc_state >= 0
         link.new_arc, link.slip = link.broken or not known, 0.0
         floated = (last.floats or last.new_rate) and not last.pinned
         link.floats, link.alias = floated and not link.new_arc, last.alias
@@ -195,3 +196,4 @@ def inherit(pilots: Table, links: Table, values: Table, k: int) -> None:
             value.error, value.lasting = (old.error, old.lasting) if continues else (0.0, 0.0)
             value.residual = old.residual if continues and kind < PHASE else value.error
             value.doubt, value.outlier = WORTHLESS, 1.0  # it has had no say in the prediction
+    motion.move_linearisation(pilot, pilots[j], known, phased)
