@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,8 +10,8 @@ import pytest
 from pilotfix.core.records import Event
 from pilotfix.fusion import Fusion
 from pilotfix.fusion.estimator import Online
-from pilotfix.fusion.models.tables import PHASE
-from pilotfix.fusion.solver.arcs import count_anew
+from pilotfix.fusion.models.tables import KINDS, LINK, PHASE, VALUE
+from pilotfix.fusion.solver.arcs import Fade, count_anew, mend_fades
 from tests.fusion.scenario import (
     BEACON_M,
     TAPE,
@@ -178,6 +179,19 @@ def test_cycles_that_went_uncounted_are_counted_along_the_track_but_not_across_a
         assert count_anew(chain) == 149
         assert abs(np.delete(np.diff(value["measured"] - right), marked - 1)).max() < 1e-6
         assert np.flatnonzero(link["new_arc"][100:]).tolist() == [marked - 100]
+
+
+@pytest.mark.parametrize("odd", range(4))
+def test_where_all_links_fade_at_once_the_free_count_is_not_the_one_half_a_cycle_off(odd):
+    links, values = np.zeros((6, 4), LINK), np.zeros((6, 4, KINDS), VALUE)
+    links["constant"][3:] = np.where(np.arange(4) == odd, -0.38, 0.12)  # they share the 0.12
+    links["rate_variance"], links["mended"] = 0.3**2, 1
+    fades = [Fade(n, 0, np.arange(1, 4 + (n != odd)), np.array([5])) for n in range(4)]
+    for fade in fades:
+        links["mended"][fade.rows, fade.slot] = 0
+    chain = SimpleNamespace(tables=(None, links, values), settings=[{"wavelength": [1.0]}] * 3)
+    assert mend_fades(chain, fades) == 1
+    assert not links["mended"][2, odd]
 
 
 def test_a_beacon_carries_the_phase_of_free_running_nodes():
