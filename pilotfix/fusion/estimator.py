@@ -17,6 +17,7 @@ from pilotfix.fusion.findings import Findings
 from pilotfix.fusion.frequency import NO_RATE, Rates
 from pilotfix.fusion.hindsight import Hindsight
 from pilotfix.fusion.models import dilution, motion, phase
+from pilotfix.fusion.models.clocks import FREE_WANDER
 from pilotfix.fusion.models.nodes import describe_nodes
 from pilotfix.fusion.models.tables import KEPT, NEW_CLOCK, NEW_OFFSET, USER, Entry
 from pilotfix.fusion.reporting import Note, Reporter
@@ -126,7 +127,10 @@ class Online:
         if not (waveform and settings.carrier_phase and settings.shared_oscillator):
             return False
         density = self._settings[0]["acceleration"][self._index[name], 0]
-        return (waveform.period_s or 0.0) <= phase.longest_interval_s(self._wavelength_m, density)
+        longest_s = phase.longest_interval_s(
+            self._wavelength_m, density, FREE_WANDER * self._free_running
+        )
+        return (waveform.period_s or 0.0) <= longest_s
 
     def _clocks_move(self) -> bool:
         return self._free_running or self.timeline.reference.restarts > 0

@@ -7,6 +7,7 @@ import numpy as np
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.records import ClockOffset, Event, Fix
 from pilotfix.fusion.models import motion, phase
+from pilotfix.fusion.models.clocks import FREE_WANDER
 from pilotfix.fusion.models.sight import LONGEST_DETOUR_M
 from pilotfix.fusion.models.tables import DELAY, YAW
 from pilotfix.fusion.solver.border import BLUNDER, Border
@@ -128,17 +129,19 @@ class Findings:
 
     def _why_no_phase(self, user: User) -> str | None:
         waveform, settings = self._session.waveform, self._session.fusion
-        if waveform is None or not settings.carrier_phase:
+        if waveform is None or not settings.carrier_phase or user.position_m:
             return None
         if not settings.shared_oscillator:
             return (
                 "Carrier phase is not used: it needs carrier and sample clock from one oscillator."
             )
         wavelength_m = SPEED_OF_LIGHT / waveform.carrier_hz
-        limit_s = phase.longest_interval_s(wavelength_m, motion.ACCELERATION[user.motion] ** 2)
+        density, free = motion.ACCELERATION[user.motion] ** 2, settings.clocks == "free-running"
+        limit_s = phase.longest_interval_s(wavelength_m, density, FREE_WANDER * free)
         return (
-            f"Carrier phase is not used: a {user.motion} can slip a cycle between these pilots. It "
-            f"would be with waveform.period_s of {limit_s:.2g} or less."
+            f"Carrier phase is not used: a {user.motion if density else 'free clock'} can slip a "
+            "cycle between these pilots. It would be with "
+            f"waveform.period_s of {limit_s:.2g} or less."
         )
 
     def _why_only_the_shape(self, user: User) -> str | None:

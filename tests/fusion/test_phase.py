@@ -255,6 +255,16 @@ def test_slow_pilots_fall_back_without_loss_and_say_what_would_do():
     assert slow.fixes() == off.fixes()
 
 
+def test_a_beacons_phase_is_left_out_where_free_clocks_can_slip_between_its_pilots():
+    """A skew that is a cycle per pilot off fits it for ever, and the arrivals are given up."""
+    routes, results = {"rover": WALK, "beacon": lambda t: BEACON_M}, []
+    for on in True, False:
+        session = make_session(ROOM, WITH_BEACON, clocks="free-running", carrier_phase=on)
+        results.append(Scenario(session, routes, 5, 0, phase_sigma=0.15).fuse())
+    assert results[0].fixes() == results[1].fixes()
+    assert results[0].events == {"carrier-phase": 1}
+
+
 @pytest.mark.parametrize(("nodes", "notes"), [(3, 1), (4, 0)])
 def test_too_few_nodes_for_the_phases_to_give_the_place_are_noted(nodes, notes):
     session = make_session(dict(list(ROOM.items())[:nodes]), waveform=FAST)

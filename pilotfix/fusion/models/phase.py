@@ -44,14 +44,15 @@ _SURPRISE = 25.0  # squared sigmas
 RESOLVABLE = 0.25  # wavelengths: with this sigma one pick of the cycle in twenty is wrong
 
 
-def longest_interval_s(wavelength_m: float, acceleration: float) -> float:
-    """Between pilots, if a user of this spectral density (m²/s³) is not to slip by chance alone.
+def longest_interval_s(wavelength_m: float, acceleration: float, wander: float = 0.0) -> float:
+    """Between pilots, if a phase is not to slip by chance alone.
 
-    Two nodes on opposite sides see twice its unforeseen move, whose variance is about q t³.
+    A user's `acceleration` and a free node's `wander` are spectral densities q in m²/s³, and each
+    leaves about q t³ unforeseen. Two nodes on opposite sides see twice the move, and two clocks.
     """
-    if not acceleration:
+    if not (density := max(4 * acceleration, 2 * wander)):
         return math.inf
-    return float(((RESOLVABLE * wavelength_m / 2) ** 2 / acceleration) ** (1 / 3))
+    return float(((RESOLVABLE * wavelength_m) ** 2 / density) ** (1 / 3))
 
 
 @inner
