@@ -71,6 +71,7 @@ class Hindsight:
         self._pending: Chain | None = None
         self._time_s = self._solved_s = 0.0
         self._pauses_s = 0.0, 0.0  # before the last two pilots
+        self._paced = timeline.period_ps is not None  # nobody waits for a log from elsewhere
         self._credit = self._search_credit = _WORK_PER_S
 
     def note(self, chain: Chain, k: int, user: str, news: bool) -> None:
@@ -126,7 +127,7 @@ class Hindsight:
         block, rounds = self._window(chain), self._schedules[chain].rounds
         work = _ROUND_WORK + self._work(chain, chain.checkpoints[block][0])
         chains = self.chains if len(self.chains) <= _CROWD else []
-        room, over = min(self._pauses_s) * _BURST_PER_S, False
+        room, over = min(self._pauses_s) * _BURST_PER_S if self._paced else math.inf, False
         while not over:
             self._credit, room, rounds = self._credit - work, room - work, rounds + 1
             settled = iterate({chain: block}, chains, self._border, self.noise)

@@ -22,6 +22,7 @@ from pilotfix.fusion.solver.chain import Chain
 _CLEAR = 0.01  # a chance that echoes prevail, below which a phase is the direct path's
 _SHORTEST_CLEAR_S = 0.2
 _SURE = 7.0  # log odds against the next best count
+_SLIPS = 3.0  # and against a count other than zero: about one fade in twenty gains a cycle
 _WOBBLE = 0.05  # cycles: what antennas and faint echoes add to the change
 _FITS = 3.0  # sigmas
 
@@ -86,7 +87,8 @@ def mend_fades(chain: Chain, fades: list[Fade]) -> int:
         # Where no link holds the user's carrier, one count is free, and the others follow it.
         # That must be the nearest, or one link's half cycle would be passed on to all the rest.
         free = not links["mended"][rows].any(axis=1).all()
-        if not free and ((0.5 - miss) / variance < _SURE or miss**2 > _FITS**2 * variance):
+        odds = (0.5 - miss) / variance - _SLIPS * (round(cycles) != 0)
+        if not free and (odds < _SURE or miss**2 > _FITS**2 * variance):
             continue
         strayed = link["constant"][rows] + value["residual"][rows] - constant
         value["measured"][rows] -= wavelength * np.round(strayed / wavelength)
