@@ -187,11 +187,11 @@ def gather(
             user_clocks[pilot.user, 1] += pilot.redundancy
         pilot.motion_scale = widening(pilot.motion_scale * pilot.motion_energy / 2)
         pilot.clock_scale = widening(pilot.clock_scale * pilot.energy)
-        # While a user walks, a locked clock's wander cannot be told from the arcs' creep.
-        shown = 1.0 if site[0].free_running else 1 - pilot.moving
         for slot in range(links.shape[1]):
             link = links[k, slot]
             if link.node >= 0 and link.new_clock == KEPT:
+                # While a user walks, a locked clock's wander cannot be told from an arc's creep.
+                shown = 1.0 if site[0].free_running or link.arc_state < 0 else 1 - pilot.moving
                 node_clocks[link.node, 0] += shown * link.energy
                 node_clocks[link.node, 1] += shown * link.redundancy
             creep[0] += link.creep_energy
