@@ -31,15 +31,23 @@ class User(Located):
     pilot: PilotSettings | None = None
     height_m: Moderate | None = None  # None: tracked in 3D
     motion: Literal["vehicle", "pedestrian", "static"] = "vehicle"
+    motion_noise_m_s: float | None = Field(default=None, gt=0, le=1e3)  # None: learnt
+    odometry: FilePath | None = None
     clock: Literal["periodic", "per-pilot"] = "periodic"
     position_m: Triple | None = None
+    start_m: Triple | None = None  # where it is at its first pilot
     sigma_position_m: Sigmas = _BY_HAND_M
     radio: TransmitterSettings | None = None  # for `pilotfix transmit`
 
     @model_validator(mode="after")
     def _has_one_height(self) -> Self:
-        if self.position_m and self.height_m not in (None, self.position_m[2]):
-            raise Invalid("differs from the height in position_m.", "Remove it.", "height_m")
+        for key, place in ("position_m", self.position_m), ("start_m", self.start_m):
+            if place and self.height_m not in (None, place[2]):
+                raise Invalid(f"differs from the height in {key}.", "Remove it.", "height_m")
+        if self.start_m and self.is_surveyed:
+            raise Invalid(
+                "is for a user that moves, and this is a beacon.", "Remove it.", "start_m"
+            )
         if self.position_m and self.latitude_deg is not None:
             raise _placed_twice()
         return self
