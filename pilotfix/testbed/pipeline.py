@@ -11,12 +11,9 @@ from numpy.typing import NDArray
 
 from pilotfix.calibration.array_file import load_array
 from pilotfix.calibration.eadf import Eadf
-from pilotfix.calibration.receiver.response import ReceiverResponse
-from pilotfix.core.arrays import Complexes
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.pilots.allocations import Pilot
 from pilotfix.core.records import Block, Event
-from pilotfix.diagnosis.channel_watch import ChannelWatch
 from pilotfix.diagnosis.missing_pilots import PilotHunt
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.acquisition.receiver import Receiver
@@ -26,7 +23,7 @@ from pilotfix.radio.conversion import as_received
 from pilotfix.radio.protocol import RadioInfo, duration_ns
 from pilotfix.session import Session
 from pilotfix.session.pilot_loading import load_pilots
-from pilotfix.testbed.methods import open_tracker
+from pilotfix.testbed.measuring import Measuring
 from pilotfix.testbed.radios import check_ports
 
 BAD_SAMPLES = "bad-samples"
@@ -92,24 +89,17 @@ class NodePipeline:
         self._pilots = pilots = load_pilots(session)
         self._receivers = build_receivers(session, info.ports, pilots)
         waveform = session.require_waveform()
-        channels = getattr(session.node(node).radio, "channels", None) or range(info.ports)
         self._exciser = ToneExciser(node, waveform, pilots.values())
-        self._channels = ChannelWatch(node, self.array, waveform.sample_rate_hz, channels)
         self._hunt: PilotHunt | None = PilotHunt(session, node, pilots)
         self._hunted_s, self._next_hunt_s = 0.0, _FIRST_HUNT_S
         self._blocks: deque[Block] = deque(maxlen=2)  # the latest, as they came
-        self._open_links()
-        self._calibration = None
-        if session.node(node).calibration:
-            from pilotfix.testbed.receiver_calibration import ReceiverCalibration  # slow to import
-
-            self._calibration = ReceiverCalibration(session, node, info, self.array)
-        self._response: tuple[ReceiverResponse | None, dict[str, Complexes]] = None, {}
+        self._measuring = Measuring(session, node, info, self.array)
         self._tuning: int | None = None
 
     @property
     def calibration_age_s(self) -> float | None:
-        return self._calibration.age_s if self._calibration else None
+        calibration = self._measuring.calibration
+        return calibration.age_s if calibration else None
 
     @property
     def settled_index(self) -> int:
@@ -121,8 +111,8 @@ class NodePipeline:
         results: list[Observation | Event] = []
         if self._tuning not in (None, block.tuning):
             results += self.flush()
-            if self._calibration:
-                self._calibration.doubt()
+            if self._measuring.calibration:
+                self._measuring.calibration.doubt()
         self._tuning = block.tuning
         for part in self._finite_parts(block):
             if isinstance(part, Event):
@@ -145,12 +135,12 @@ class NodePipeline:
         if self._hunt is None:
             return []
         loudest = self._hunt.loudest
-        faults = [] if loudest is None else self._channels.look_at_samples(loudest)
+        faults = [] if loudest is None else self._measuring.channels.look_at_samples(loudest)
         return [*faults, self._hunt.verdict()]
 
     def warm_up(self, floats: bool = True) -> None:
         """Compile the kernels, so that no real pilot waits for that; for float samples too."""
-        if self._calibration:
+        if self._measuring.calibration:
             import_module("scipy.optimize")
         waveform = self._session.require_waveform()
         pilot = next(iter(self._pilots.values())).samples(waveform)
@@ -163,12 +153,12 @@ class NodePipeline:
             burst = np.outer(pilot, 200 * response / np.abs(responses).max())
             signal[start : start + len(pilot)] += np.stack([burst.real, burst.imag], axis=-1)
         spare = NodePipeline(self._session, self._node, self._info)
-        spare._calibration = None  # it would hold back pilots until it heard its beacon
+        spare._measuring.calibration = None  # it would hold back pilots until it heard its beacon
         for epoch, dtype in enumerate([np.int16, np.float32 if floats else np.int16]):
             block = Block(signal.astype(dtype), 0, epoch, host_time_ns=epoch, ends_run=True)
             for seen in spare.feed(block):
                 if isinstance(seen, Observation):
-                    link = spare._links[seen.measurement.user]
+                    link = spare._measuring.links[seen.measurement.user]
                     if isinstance(link, LinkEstimator):
                         link.warm_up(seen.estimate)
 
@@ -179,39 +169,8 @@ class NodePipeline:
         for estimate, user in arrivals:
             self._hunt = None
             self._on_estimate(user, estimate)
-            if due := self._channels.is_due(user, estimate.time_ps):
-                results += self._channels.look_at_samples(self._samples_of(estimate), user)
-            if self._calibration:
-                results += self._calibration.feed(user, estimate)
-                if (response := self._calibration.response_for(user)) is None:
-                    continue
-                estimate = estimate.equalised(self._sampled(response, user))
-            if self._channels.usable is not self._ports:
-                self._open_links()
-            if (seen := self._links[user].observe(self._channels.mended(estimate))) is None:
-                continue
-            measurement = self._channels.widened(seen.measurement, estimate.grid.resolution_s)
-            if measurement is None:
-                continue
-            if self._calibration:
-                measurement = self._calibration.widened(measurement)
-            if measurement is not seen.measurement:
-                seen = replace(seen, measurement=measurement)
-            results.append(seen)
-            if self._calibration:
-                results += self._calibration.learn(measurement)
-            if due:
-                results += self._channels.look_at_pilot(estimate, measurement)
+            results += self._measuring.observe(user, estimate, self._samples_of)
         return results
-
-    def _open_links(self) -> None:
-        """Trackers for the array as it is: a port that is left out responds to nothing."""
-        self._ports, array = self._channels.usable, self.array
-        if not self._ports.all():
-            array = replace(
-                array, coefficients=array.coefficients * self._ports[:, None, None, None]
-            )
-        self._links = {u: open_tracker(self._session, self._node, u, array) for u in self._pilots}
 
     def _samples_of(self, estimate: ChannelEstimate) -> NDArray[Any]:
         """As much of the pilot as one of the latest blocks holds, as the converters gave it."""
@@ -229,13 +188,6 @@ class NodePipeline:
             return []
         self._hunt = None
         return [cause]
-
-    def _sampled(self, response: ReceiverResponse, user: str) -> Complexes:
-        """The response at this user's subcarriers, worked out once for each calibration."""
-        if self._response[0] is not response:
-            sampled = {name: response.at(pilot.subcarriers) for name, pilot in self._pilots.items()}
-            self._response = response, sampled
-        return self._response[1][user]
 
     def _finite_parts(self, block: Block) -> Iterator[Block | Event]:
         """The block, with any stretch that holds NaN or infinity cut out as a gap."""

@@ -18,7 +18,7 @@ from pilotfix.calibration.receiver.response import (
 from pilotfix.calibration.receiver.sources import steering
 from pilotfix.calibration.receiver.walk import Walk
 from pilotfix.calibration.receiver.watch import ChainWatch
-from pilotfix.core.arrays import Complexes, Floats
+from pilotfix.core.arrays import Complexes, Floats, Integers
 from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.core.geometry import array_to_world, direction_angles, wrap_angle
 from pilotfix.core.records import Event, Measurement
@@ -28,7 +28,6 @@ from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.paths.bearings.view import array_view
 from pilotfix.radio.protocol import RadioInfo
 from pilotfix.session import Session
-from pilotfix.session.pilot_loading import load_pilot
 from pilotfix.session.sections.calibration import CalibrationSettings
 
 _PATIENCE = 50  # pilots of other users before a silent reference is reported
@@ -56,6 +55,7 @@ class ReceiverCalibration:
         settings, waveform = settings or session.node(node).calibration, session.require_waveform()
         assert settings is not None
         self._node, self._settings, self._is_live = node, settings, info.live
+        self._session, self._array, self._ports = session, array, info.ports
         self._spacing_hz = waveform.subcarrier_spacing_hz
         self._tuning = Tuning(waveform.carrier_hz, waveform.sample_rate_hz, info.gain_db)
         self._stored: ReceiverResponse | None = None
@@ -70,24 +70,15 @@ class ReceiverCalibration:
                     f"{node} is to be calibrated on {reference}, who is not a user.",
                     suggest(reference, session.users),
                 )
-            self._subcarriers = load_pilot(session, reference).subcarriers
-            self._steering: Complexes = np.ones((info.ports, 1), complex)
-            if settings.beacon:
-                assert array is not None
-                offsets_hz = self._subcarriers.astype(float) * self._spacing_hz
-                self._steering = _beacon_response(session, node, array, settings, offsets_hz)
-            self._beacon = self._steering.mean(axis=1)
             self._learnt: Complexes | float = 1.0
             if self._stored and self._stored.trims is not None:
                 self._learnt = self._stored.trims
-                self._steering = self._steering / self._learnt[:, None]
                 if (
                     self._stored.shapes.shape[1] == 1
                 ):  # it knows nothing that the reference does not
                     self._stored = None
-            self._watch = ChainWatch(self._subcarriers, settings.pilots, self._calibrate)
+            self._listen_on(np.array([-1, 1]))  # until its first pilot shows its subcarriers
         self._is_flat = bool(settings.beacon and array and array_view(array, None).flat)
-        self._array = array
         self._walk: Walk | None = None  # while it may yet trim the gains
         self._steps: dict[str, list[Measurement]] = {
             name: [] for name, user in session.users.items() if not user.position_m
@@ -135,6 +126,10 @@ class ReceiverCalibration:
         if self._watch is None or user != self.reference:
             self._unchecked += 1
             return self._warn_of_no_reference()
+        if not np.array_equal(estimate.subcarriers, self._subcarriers):
+            if self._watch.response or len(estimate.subcarriers) <= len(self._subcarriers):
+                return []  # some of its subcarriers are missing
+            self._listen_on(estimate.subcarriers)
         self._unchecked = 0
         notices = self._watch.feed(estimate.values.astype(complex), estimate.noise)
         if self._watch.is_confirmed:
@@ -207,6 +202,20 @@ class ReceiverCalibration:
         self._unchecked = 0
         if self._watch:
             self._watch.in_doubt = True
+
+    def _listen_on(self, subcarriers: Integers) -> None:
+        """Start to watch the chains on the reference's subcarriers."""
+        self._subcarriers, settings = subcarriers, self._settings
+        steering: Complexes = np.ones((self._ports, 1), complex)
+        if settings.beacon:
+            assert self._array is not None
+            offsets_hz = subcarriers.astype(float) * self._spacing_hz
+            steering = _beacon_response(
+                self._session, self._node, self._array, settings, offsets_hz
+            )
+        self._beacon = steering.mean(axis=1)
+        self._steering: Complexes = steering / np.reshape(self._learnt, (-1, 1))
+        self._watch = ChainWatch(subcarriers, settings.pilots, self._calibrate)
 
     def _warn_of_no_reference(self) -> list[Event]:
         if self._watch is None and self._is_live and self._unchecked == 1:

@@ -78,6 +78,7 @@ class Bench:
             values = values + self.sigma * noise(values.shape, self.count)
             estimate = SimpleNamespace(
                 values=values,
+                subcarriers=np.rint(self.hz / SPACING).astype(int),
                 frequency_offset_hz=None,
                 noise=self.sigma**2,
                 host_time_ns=self.count * 10**8,
