@@ -23,6 +23,7 @@ from pilotfix.session.methods import Factory
 from pilotfix.testbed.methods import array_if_any, open_fusion
 from pilotfix.testbed.offline import replay as replaying
 from pilotfix.testbed.offline.sources import open_source
+from pilotfix.testbed.time_of_day import dated
 
 _RESULTS: tuple[logs.Log[Any], ...] = (
     logs.TRACK,
@@ -95,7 +96,8 @@ def refine(
 ) -> list[Fix | ClockOffset | Pose | Event]:
     """As `fuse`, but every record uses all the measurements. The nodes' poses are given too."""
     arrays = partial(array_if_any, session)
-    records = refine_and_review(session, list(measurements), arrays).records
+    log = list(measurements)
+    records = dated(session, log, refine_and_review(session, log, arrays).records)
     return [each for each in records if isinstance(each, Fix | ClockOffset | Pose | Event)]
 
 

@@ -102,6 +102,9 @@ class Fix:
     clock_offset_ps: int | None = None  # modulo the period
     sigma_clock_s: float | None = None
     nodes: int = 0  # how many nodes' measurements were accepted
+    covariance_m2: tuple[Vector, Vector, Vector] | None = None  # of the position
+    host_time_ns: int | None = None  # `time_ps` as a time of day, since 1970
+    sigma_host_time_s: float | None = None
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

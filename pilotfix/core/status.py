@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Literal
 
-from pilotfix.core.records import TrackedPath
+from pilotfix.core.records import Pose, TrackedPath
 
 # A node reports the first four itself. The host adds "waiting" (never heard) and "silent".
 NodeState = Literal["starting", "running", "stalled", "stopped", "waiting", "silent"]
@@ -38,7 +38,7 @@ class Drops:
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class NodeStatus:
-    """One node at one moment. The host fills in `silent_s`, `latency_s` and the last two drops."""
+    """One node at one moment. The host adds `silent_s`, `latency_s`, `pose` and two drops."""
 
     node: str
     state: NodeState
@@ -51,3 +51,4 @@ class NodeStatus:
     calibration_age_s: float | None = None  # None: the receiver is not calibrated
     users: tuple[UserStatus, ...] = ()
     lockstep: bool = False  # its radio is emulated, on a time of its own, so there is no latency
+    pose: Pose | None = None  # the latest that the fusion has learnt

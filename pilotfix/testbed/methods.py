@@ -24,6 +24,7 @@ from pilotfix.files.text import quoted
 from pilotfix.fusion.engine import Fusion, Method, Output, built_in
 from pilotfix.session import Session
 from pilotfix.session.methods import FILTERS, TRACKERS, method_name
+from pilotfix.testbed.time_of_day import Dated
 
 _PACKAGE = Path(__file__).parents[1]
 
@@ -40,11 +41,11 @@ def open_tracker(
 def open_fusion(session: Session) -> Fusion:
     """The default method is supervised. The article's and a user's own are left as they are."""
     if not _is_built_in(session, "fusion"):
-        return Fusion(session, _PluggedFilter(session))
+        return Fusion(session, Dated(_PluggedFilter(session), session))
     method = built_in(session)
     if session.fusion.method == "robust":
         method = Supervised(method, session, partial(array_if_any, session))
-    return Fusion(session, method)
+    return Fusion(session, Dated(method, session))
 
 
 def array_if_any(session: Session, node: str) -> Eadf | None:

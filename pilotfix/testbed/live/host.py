@@ -6,7 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -207,7 +207,7 @@ class Host:
     def _tick(self, now: float) -> None:
         for name, peer in self._merge.peers.items():
             self.inbox.answer(name, self._merge.receipt(name))
-            self._offer(peer.status(now))
+            self._offer(replace(peer.status(now), pose=self.summary.last_poses.get(name)))
         self._emit(self._throttle.due(now))
         with self._on_disk():
             self._results.flush()

@@ -36,6 +36,8 @@ def test_severity_poses_and_residuals_reach_the_folder_under_no_new_topic(tmp_pa
         reporter.patient = False
         reporter.close(NodeStatus(node="an0", state="stopped"))
     assert set(subscriber.heard) == {"status", "event"}
+    poses = {status["node"]: status["pose"] for status in subscriber.heard["status"]}
+    assert poses["an1"]["position_m"] == [30.5, 0, 4]
     for events in (subscriber.heard["event"], rows(out / "events.csv")):
         found = {event["kind"]: (event["severity"], event["text"]) for event in events}
         assert (found["cable"], found["joined"][0]) == (("problem", "Two lines."), "note")
