@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
-from pilotfix.cli import app
+from pilotfix.cli.commands import app
 
 DOCS = Path(__file__).parents[1] / "docs"
 

@@ -1,6 +1,7 @@
 """`pilotfix demo`, `init`, `plan`, `simulate` and `evaluate`."""
 
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -39,16 +40,17 @@ def demo(
     }[scene]
     print(f"Simulating {what}.", flush=True)
     out = out or demo.free_folder()
-    session = demo.prepare_demo(scene, out, force)
-    if dashboard is None:
-        with progress_bar(label) as progress:
-            summary = run(session, out, force, progress)
+    with ExitStack() as shown:
+        with demo.prepared_demo(scene, out, force) as (session, stage):
+            if dashboard is None:
+                with progress_bar(label) as progress:
+                    summary = run(session, stage, force, progress)
+            else:
+                board = shown.enter_context(Dashboard(session, dashboard))
+                print(f"The dashboard is at {board.url}", flush=True)
+                summary = run(session, stage, force, show=demo.LiveShow(session, board.offer))
         print(summary)
-        return
-    with Dashboard(session, dashboard) as board:
-        print(f"The dashboard is at {board.url}", flush=True)
-        print(run(session, out, force, show=demo.LiveShow(session, board.offer)))
-        if sys.stdin.isatty():
+        if dashboard is not None and sys.stdin.isatty():
             input("Press Enter to close the dashboard.")
 
 

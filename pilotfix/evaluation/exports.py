@@ -14,7 +14,8 @@ from pilotfix.evaluation.result_files import host_lag_s, read_poses
 from pilotfix.evaluation.scoring import Score, read_tracks
 from pilotfix.evaluation.trajectory import usual_step
 from pilotfix.files import logs
-from pilotfix.files.output import claim_outputs, replacing
+from pilotfix.files.names import file_name
+from pilotfix.files.output import replacing, staged
 from pilotfix.files.tables.table import write_table
 from pilotfix.session import Session
 
@@ -34,9 +35,9 @@ def write_exports(
     for user, rows in tracks.items():
         if session:
             session.user(user)  # whose names are safe in XML and in a spreadsheet
-        writers[f"{_file_stem(user)}.tum"] = partial(write_tum, rows=rows)
+        writers[file_name("{}.tum", user, also=".")] = partial(write_tum, rows=rows)
         if score and len(true := _scored_truth(score, user, rows)):
-            writers[f"{_file_stem(user)}.truth.tum"] = partial(write_tum, rows=true)
+            writers[file_name("{}.truth.tum", user, also=".")] = partial(write_tum, rows=true)
     if session and session.site.latitude_deg is not None:
         lag_s = host_lag_s(track.parent, session) or 0.0
         dated = {user: rows + np.array([lag_s, 0, 0, 0]) for user, rows in tracks.items()}
@@ -46,15 +47,10 @@ def write_exports(
         writers["track.geojson"] = lambda path: write_geojson(path, dated, session, places)
         writers["track.gpx"] = lambda path: write_gpx(path, dated, session, places)
         writers["track-wgs84.csv"] = lambda path: write_csv(path, dated, session)
-    claim_outputs([out / name for name in writers], force)
-    for name, write in writers.items():
-        write(out / name)
+    with staged(out, writers, force) as stage:
+        for name, write in writers.items():
+            write(stage / name)
     return [out / name for name in writers]
-
-
-def _file_stem(user: str) -> str:
-    """A track file that no session vouches for may hold any name."""
-    return "".join(f"%{ord(c):02X}" if c in '%/\\:*?"<>|.' or c < " " else c for c in user)
 
 
 def write_tum(path: Path, rows: Floats) -> None:

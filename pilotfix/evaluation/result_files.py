@@ -10,6 +10,7 @@ import numpy as np
 from pilotfix.core.arrays import Floats
 from pilotfix.core.errors import PilotfixError
 from pilotfix.files import logs
+from pilotfix.files.output import published, refuse_unfinished
 from pilotfix.files.tables.table import Columns, Table
 from pilotfix.session import Session, load_session, parse_session
 
@@ -25,6 +26,7 @@ def has_rows(path: Path) -> bool:
 def track_file(result: Path) -> Path:
     """A result folder's track.csv, or the file that was named."""
     track = result / logs.TRACK.name if result.is_dir() else result
+    refuse_unfinished(track)
     if not track.is_file():
         cause = "there is no track.csv here." if result.is_dir() else "this does not exist."
         raise PilotfixError(result, cause, "Name the folder that a run was given as --out.")
@@ -46,7 +48,9 @@ def read_session(folder: Path) -> Session | None:
     if "settings" not in provenance:
         return load_session(path) if (path := folder / "session.yaml").is_file() else None
     try:
-        session = parse_session(provenance["settings"], folder, folder / "provenance.json")
+        session = parse_session(
+            provenance["settings"], published(folder), folder / "provenance.json"
+        )
     except PilotfixError as error:
         raise PilotfixError(error.place, error.cause, "Name the session with --session.") from None
     inputs = (Path(file["path"]) for file in provenance.get("inputs", ())[:1])

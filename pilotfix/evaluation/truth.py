@@ -12,6 +12,7 @@ from pilotfix.core.arrays import Floats
 from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.evaluation.trajectory import Trajectory
 from pilotfix.evaluation.truth_files import TruthRows, read_rows
+from pilotfix.files.output import published
 from pilotfix.files.text import quoted
 from pilotfix.session import Session
 from pilotfix.session.sections.site import SiteSettings
@@ -47,7 +48,7 @@ class Matching:
 
 def find_truth(folder: Path, session: Session) -> Path | None:
     """truth.csv in the result folder, or else beside the session file."""
-    folders = [folder] if session.path is None else [folder, session.path.parent]
+    folders = [folder, published(folder), *([session.path.parent] if session.path else [])]
     return next((path for f in folders if (path := f / "truth.csv").is_file()), None)
 
 

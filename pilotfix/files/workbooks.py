@@ -34,7 +34,9 @@ def is_workbook(path: Path) -> bool:
 def split_sheet(path: Path) -> tuple[Path, str]:
     """The file on the disk, and the `#Sheet` that follows a workbook's name, if any."""
     parts = _NAME.fullmatch(path.name)
-    return (path.with_name(parts[1]), parts[2] or "") if parts else (path, "")
+    if parts is None or path.is_file():
+        return path, ""
+    return (path.with_name(parts[1]), parts[2] or "")
 
 
 def read_sheets(path: Path) -> dict[str, str]:

@@ -11,7 +11,8 @@ import zmq
 from zmq.auth.certs import create_certificates, load_certificate
 
 from pilotfix.core.errors import PilotfixError
-from pilotfix.files.output import claim_outputs
+from pilotfix.files.names import file_name
+from pilotfix.files.output import staged, writing
 
 HOST = "host"
 SUBSCRIBER = "subscriber"
@@ -25,28 +26,33 @@ def node_key(node: str) -> str:
 
 def make_keys(folder: Path, nodes: Iterable[str], force: bool = False) -> list[str]:
     """Make the pairs that the folder lacks, or all of them if forced. Returns their names."""
-    names = [
-        name
-        for name in (HOST, SUBSCRIBER, *map(node_key, nodes))
-        if force or not (folder / f"{name}.key").exists()
-    ]
-    claim_outputs([folder / f"{name}.key_secret" for name in names], force)
-    for name in names:
-        # Created empty first, so that the secret is never readable by others.
-        secret = folder / f"{name}.key_secret"
-        secret.unlink(missing_ok=True)
-        os.close(os.open(secret, os.O_CREAT | os.O_EXCL, 0o600))
-        create_certificates(folder, name)
+    every = HOST, SUBSCRIBER, *map(node_key, nodes)
+    names = [name for name in every if force or not _file(folder, name, ".key").exists()]
+    if not names:
+        return []
+    stems = [file_name("{}", name) for name in names]
+    with staged(folder, [f"{stem}.key_secret" for stem in stems], force) as stage:
+        for stem in stems:
+            secret = stage / f"{stem}.key_secret"
+            with writing(secret):
+                secret.touch(0o600)  # empty at first, so that it is never readable by others
+                create_certificates(stage, stem)
     return names
 
 
+def _file(folder: Path, name: str, suffix: str) -> Path:
+    """Earlier versions named the file as the node is named, whatever its characters."""
+    path, earlier = folder / file_name(f"{{}}{suffix}", name), folder / f"{name}{suffix}"
+    return earlier if os.path.exists(earlier) and not path.exists() else path  # noqa: PTH110
+
+
 def public_key(folder: Path, name: str) -> bytes:
-    return _load(folder / f"{name}.key")[0]
+    return _load(_file(folder, name, ".key"))[0]
 
 
 def key_pair(folder: Path, name: str) -> tuple[bytes, bytes]:
     """The public and the secret key."""
-    path = folder / f"{name}.key_secret"
+    path = _file(folder, name, ".key_secret")
     public, secret = _load(path)
     if secret is None or not _is_key(secret) or zmq.curve_public(secret) != public:
         raise PilotfixError(path, "this holds no valid secret key.", _CURE)

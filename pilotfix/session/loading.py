@@ -11,7 +11,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic.fields import FieldInfo
 
 from pilotfix.core.errors import PilotfixError
-from pilotfix.files.output import replacing
+from pilotfix.files.output import published, refuse_unfinished, replacing
 from pilotfix.session.deployment import Session
 from pilotfix.session.document import Document, read_document
 from pilotfix.session.explaining import explain
@@ -28,6 +28,8 @@ def load_session(
     `changes` replaces values by their keys joined with dots, as in {"tracker.max_paths": 1}.
     """
     file = None if isinstance(path, Mapping) else Path(path)
+    if file:
+        refuse_unfinished(file)
     document = read_document(file) if file else Document(_plain(path))
     content, lines = document.content, document.lines
     for name, value in (changes or {}).items():
@@ -97,9 +99,8 @@ def as_content(value: object, folder: Path, defaults: bool = False) -> Any:
         return [as_content(item, folder, defaults) for item in value]
     if isinstance(value, Path):
         # Folders are resolved because ".." follows links; the file itself may stay a link.
-        return Path(
-            os.path.relpath(value.parent.resolve() / value.name, folder.resolve())
-        ).as_posix()
+        file, start = published(value.parent.resolve() / value.name), published(folder.resolve())
+        return Path(os.path.relpath(file, start)).as_posix()
     if callable(value):
         return method_name(value)
     return float(value) if isinstance(value, float) else value  # NumPy's floats too

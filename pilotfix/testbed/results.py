@@ -3,7 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
@@ -13,7 +13,7 @@ from pilotfix import __version__
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Residual
 from pilotfix.files import logs
-from pilotfix.files.output import claim_outputs, replacing
+from pilotfix.files.output import published, replacing, staged
 from pilotfix.session import Session
 from pilotfix.session.loading import as_content
 from pilotfix.views.report.report import write_report
@@ -22,6 +22,8 @@ Record = Measurement | Fix | ClockOffset | Event | Pose | Residual
 
 PROVENANCE = "provenance.json"
 REPORT = "report.html"
+_LOGS = logs.TRACK, logs.MEASUREMENTS, logs.CLOCKS, logs.EVENTS, logs.NODES, logs.RESIDUALS
+RESULT_FILES = (*(log.name for log in _LOGS), PROVENANCE, REPORT)
 
 
 @dataclass
@@ -86,7 +88,7 @@ def _first_few(lines: Iterable[str], limit: int = 8) -> list[str]:
 
 
 class ResultWriter:
-    """Writes each record to its file in `folder`. What was written is kept if an error follows.
+    """Writes each record to its file in `folder`, in place. Offline jobs use `staged_results`.
 
     `command` and `inputs` go into provenance.json. Closing writes the report, unless `report`
     is false.
@@ -99,15 +101,12 @@ class ResultWriter:
         *,
         command: str,
         inputs: Iterable[Path] = (),
-        force: bool = False,
         report: bool = True,
     ) -> None:
-        self.summary = Summary(folder)
+        self.folder, self.summary = folder, Summary(published(folder))
         self._session, self._report = session, report
         self._time_ps: int | None = None  # events carry the time of the latest fix
-        kinds = logs.TRACK, logs.MEASUREMENTS, logs.CLOCKS, logs.EVENTS, logs.NODES, logs.RESIDUALS
-        names = [log.name for log in kinds]
-        claim_outputs([folder / name for name in (*names, PROVENANCE, REPORT)], force)
+        folder.mkdir(parents=True, exist_ok=True)
         (folder / REPORT).unlink(missing_ok=True)
         _write_provenance(folder, session, command, inputs)
         self._measurements = logs.LogWriter(folder / logs.MEASUREMENTS.name, logs.MEASUREMENTS)
@@ -157,7 +156,7 @@ class ResultWriter:
     def _write_poses(self) -> None:
         """nodes.csv holds only the last estimate, so it is replaced whole."""
         if self._poses_changed:
-            path = self.summary.folder / logs.NODES.name
+            path = self.folder / logs.NODES.name
             with replacing(path) as temporary, logs.LogWriter(temporary, logs.NODES) as writer:
                 for pose in self.summary.last_poses.values():
                     writer.write(pose)
@@ -170,13 +169,32 @@ class ResultWriter:
                 stack.callback(writer.close)
             self._write_poses()
         if self._report:
-            write_report(self.summary.folder, self._session)
+            write_report(self.folder, self._session)
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        self._report &= failure is None
         self.close()
+
+
+@contextmanager
+def staged_results(
+    out: Path,
+    session: Session,
+    *,
+    command: str,
+    inputs: Iterable[Path],
+    force: bool,
+    more: Iterable[str] = (),
+) -> Iterator[ResultWriter]:
+    """Results that reach `out` only when whole. `more` names further files in their folder."""
+    with (
+        staged(out, [*RESULT_FILES, *more], force) as stage,
+        ResultWriter(stage, session, command=command, inputs=inputs) as results,
+    ):
+        yield results
 
 
 def session_inputs(session: Session) -> list[Path]:
@@ -201,7 +219,7 @@ def _write_provenance(folder: Path, session: Session, command: str, inputs: Iter
         "created": _iso(datetime.now(UTC).timestamp()),
         "inputs": [
             {
-                "path": str(path.resolve()),
+                "path": str(published(path.resolve())),
                 "bytes": path.stat().st_size,
                 "modified": _iso(path.stat().st_mtime),
             }

@@ -18,7 +18,7 @@ import typer
 from pydantic import BaseModel
 
 import pilotfix
-from pilotfix.cli import app
+from pilotfix.cli.commands import app
 from pilotfix.core.status import NodeStatus, UserStatus
 from pilotfix.network import messages
 

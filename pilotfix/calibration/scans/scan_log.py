@@ -9,7 +9,7 @@ import numpy as np
 from pilotfix.calibration.scans.positioners import Stop
 from pilotfix.calibration.scans.scan_file import HEADER
 from pilotfix.core.arrays import Complexes, Floats
-from pilotfix.files.output import claim_outputs
+from pilotfix.files.output import claim_outputs, writing
 from pilotfix.files.tables.table import Table
 
 REFERENCE = "reference"
@@ -46,7 +46,7 @@ class ScanLog:
             f"{snr_db:.1f},{capture.label}\n"
             for port, (value, snr_db) in enumerate(zip(capture.values, capture.snr_db, strict=True))
         )
-        with self.path.open("ab" if self.captures else "wb") as file:
+        with writing(self.path), self.path.open("ab" if self.captures else "wb") as file:
             file.write(_HEADER_LINE * (not self.captures) + rows.encode())
             file.flush()
             os.fsync(file.fileno())

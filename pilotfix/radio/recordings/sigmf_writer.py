@@ -14,7 +14,7 @@ import numpy as np
 from pilotfix import __version__
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Block
-from pilotfix.files.output import claim_outputs, replacing
+from pilotfix.files.output import WriteFailed, claim_outputs, replacing, writing
 from pilotfix.radio.protocol import RadioInfo, duration_ns
 from pilotfix.radio.recordings.sigmf_metadata import (
     DATA,
@@ -36,9 +36,11 @@ class SigmfWriter:
     that were written before are skipped, so blocks may overlap.
     """
 
-    def __init__(self, path: Path, info: RadioInfo, force: bool = False) -> None:
-        """`path` ends in .sigmf-meta."""
-        self._path, self._info = path, info
+    def __init__(
+        self, path: Path, info: RadioInfo, force: bool = False, *, must_be_whole: bool = False
+    ) -> None:
+        """`path` ends in .sigmf-meta. If it `must_be_whole`, any failure is a WriteFailed."""
+        self._path, self._info, self._must_be_whole = path, info, must_be_whole
         claim_outputs([path, path.with_suffix(DATA)], force)
         self._header = Global(
             "ci16_le",
@@ -93,8 +95,11 @@ class SigmfWriter:
             return
         self._data.close()
         self._header.unfinished, self._header.samples = False, self.samples
-        with suppress(OSError):  # on a full disk the file stays as it is, which is valid too
+        try:
             self._rewrite_metadata(room=0)
+        except OSError:  # on a full disk the file stays as it is, which is valid too
+            if self._must_be_whole:
+                raise
 
     def __enter__(self) -> Self:
         return self
@@ -105,6 +110,8 @@ class SigmfWriter:
     def _fail(self, error: OSError) -> PilotfixError:
         self._failed = True
         self._data.close()
+        if self._must_be_whole:
+            return WriteFailed(error.filename or self._path.with_suffix(DATA), error)
         return PilotfixError(
             self._path,
             f"recording stopped after {self.samples} samples: {error.strerror}.",
@@ -144,7 +151,7 @@ class SigmfWriter:
             self._rewrite_metadata(room=max(self._next, _PAGE))
         if self._next % _PAGE + len(text) > _PAGE:
             self._next += -self._next % _PAGE
-        with self._path.open("r+b", buffering=0) as file:
+        with writing(self._path), self._path.open("r+b", buffering=0) as file:
             file.seek(self._next)
             file.write(text)
         self._next += len(text)

@@ -17,7 +17,7 @@ from pilotfix.calibration.fit.verdict import Verdict
 from pilotfix.calibration.scans.scan_file import read_scan
 from pilotfix.calibration.scans.sweeps import read_sweep
 from pilotfix.core.errors import PilotfixError
-from pilotfix.files.output import claim_outputs
+from pilotfix.files.output import claim_outputs, staged
 from pilotfix.files.workbooks import split_sheet
 from pilotfix.views.report.array_report import ByRow, write_array_report
 
@@ -34,7 +34,6 @@ def fit_array(
     claim_new_files([out, report_path(out)], scans, force)
     result = fit(scan, tolerance)
     result = replace(result, array=across_band(result, others))
-    save_array(result.array, out)
     surveyed = quality.survey(result.array)
     verdict = quality.judge_fit(result, surveyed)
     misfit = np.nanmean(abs(result.scan.values - result.held_out) ** 2, axis=1) / result.scan.power
@@ -45,20 +44,24 @@ def fit_array(
         10 * np.log10(misfit + 1e-12),
     )
     subject = f"{out.name}, fitted to {scan.place}"
-    write_array_report(
-        report_path(out), subject, verdict, result.array, surveyed, result.scan, [residual]
-    )
+    with staged(out.parent, [out.name, report_path(out).name], force) as stage:
+        save_array(result.array, stage / out.name)
+        report = report_path(stage / out.name)
+        write_array_report(
+            report, subject, verdict, result.array, surveyed, result.scan, [residual]
+        )
     return verdict
 
 
 def save_model(array: Eadf, out: Path, force: bool = False) -> Verdict:
     """Write an array file that no scan stands behind, and its report beside it."""
     claim_new_files([out, report_path(out)], [], force)
-    save_array(array, out)
     surveyed = quality.survey(array)
     verdict = quality.judge_array(array, surveyed)
     subject = f"{out.name}, from geometry alone"
-    write_array_report(report_path(out), subject, verdict, array, surveyed)
+    with staged(out.parent, [out.name, report_path(out).name], force) as stage:
+        save_array(array, stage / out.name)
+        write_array_report(report_path(stage / out.name), subject, verdict, array, surveyed)
     return verdict
 
 

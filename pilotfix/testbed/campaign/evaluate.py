@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from pilotfix.files.output import claim_outputs
+from pilotfix.files.output import claim_outputs, replacing, staged
 from pilotfix.testbed.campaign.fusing import errors_name
 from pilotfix.testbed.campaign.plan import Campaign
 from pilotfix.testbed.campaign.results import (
@@ -46,6 +46,8 @@ def evaluate(
         progress=progress,
     )
     results = collect(campaign, out)
-    earlier.write_text("\n".join(contents) + "\n", "utf-8")
-    write_results(campaign.title, results, out)
+    with staged(out, [RESULTS, ROUTES, REPORT], force or grows) as stage:
+        with replacing(stage / _CONTENTS) as temporary:
+            temporary.write_text("\n".join(contents) + "\n", "utf-8")
+        write_results(campaign.title, results, stage)
     return results

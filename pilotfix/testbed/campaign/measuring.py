@@ -10,6 +10,7 @@ from pilotfix.core.arrays import Booleans, Integers
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.paths.link import LinkEstimator
 from pilotfix.files import logs
+from pilotfix.files.names import file_name
 from pilotfix.session import Session, save_session
 from pilotfix.sim.hardware.radio import PathRadio
 from pilotfix.sim.hardware.rendering import Link
@@ -29,7 +30,7 @@ _RESTS, _RUNS, _RUNS_BLOCKED = 0, 1, 2
 
 
 def labels_file(folder: Path, user: str) -> Path:
-    return folder / f"links-{user}.npz"
+    return folder / file_name("links-{}.npz", user)
 
 
 def measure(trial: Trial, folder: Path) -> None:

@@ -26,7 +26,7 @@ from threadpoolctl import threadpool_limits
 
 from pilotfix import __version__
 from pilotfix.core.errors import PilotfixError
-from pilotfix.files.output import replacing
+from pilotfix.files.output import replacing, writing
 from pilotfix.testbed.campaign.fusing import errors_name, fuse_cases
 from pilotfix.testbed.campaign.measuring import measure
 from pilotfix.testbed.campaign.plan import Trial
@@ -80,7 +80,7 @@ def _run(version: str, text: str, measured: Files) -> Files:
         cause = f"it has pilotfix {__version__}, not {version}."
         raise PilotfixError("a worker", cause, "Install the same version everywhere.")
     trial = Trial.model_validate_json(text)
-    with tempfile.TemporaryDirectory() as name, threadpool_limits(1):
+    with tempfile.TemporaryDirectory() as name, threadpool_limits(1), writing(Path(name)):
         folder = Path(name)
         for file, content in measured.items():
             (folder / file).write_bytes(content)

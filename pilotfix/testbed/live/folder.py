@@ -7,13 +7,13 @@ session.yaml                      which replays them, with the files that it nam
 """
 
 import itertools
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from pilotfix.core.errors import PilotfixError
-from pilotfix.files.output import claim_outputs
+from pilotfix.files.names import file_name
+from pilotfix.files.output import claim_outputs, replacing
 from pilotfix.session import Session
 from pilotfix.session.sections.network import NetworkSettings
 from pilotfix.session.sections.radios import SigmfSettings
@@ -32,7 +32,7 @@ class NodeFiles:
 def claim_node_files(folder: Path, node: str) -> NodeFiles:
     """The first number that no file has yet. Its measurement log is created, empty."""
     for number in itertools.count(1):
-        name = f"{node}-{number:03d}.csv"
+        name = file_name(f"{{}}-{number:03d}.csv", node)
         recording = _recordings(folder, node) / f"{number:03d}.sigmf-meta"
         files = NodeFiles(folder / "logs" / name, folder / "events" / name, recording)
         if not any(path.exists() for path in (files.measurements, files.events, recording)):
@@ -72,16 +72,14 @@ def prepare_replay(session: Session, folder: Path, force: bool = False) -> None:
             )
     for path, content in contents.items():
         path.parent.mkdir(parents=True, exist_ok=True)
-        # Not `replacing`: nodes that start together would share its temporary name.
-        temporary = path.with_name(f".{path.name}.{os.getpid()}")
-        temporary.write_bytes(content)
-        temporary.replace(path)
+        with replacing(path) as temporary:
+            temporary.write_bytes(content)
     for node in session.nodes:
         _recordings(folder, node).mkdir(parents=True, exist_ok=True)
 
 
 def _recordings(folder: Path, node: str) -> Path:
-    return folder / "recordings" / node
+    return folder / "recordings" / file_name("{}", node)
 
 
 def _refuse_own_inputs(session: Session, folder: Path) -> None:

@@ -14,7 +14,7 @@ from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Event, Measurement, Pose, Residual
 from pilotfix.core.status import NodeStatus
 from pilotfix.core.time import NS_PER_S
-from pilotfix.files.logs import TRACK, as_logged
+from pilotfix.files.logs import as_logged
 from pilotfix.files.output import claim_outputs
 from pilotfix.network.inbox import Inbox
 from pilotfix.network.merge import Merge
@@ -26,7 +26,7 @@ from pilotfix.testbed.live.notices import DISK_FULL, Throttle, disk_full
 from pilotfix.testbed.live.source import is_live
 from pilotfix.testbed.live.stopping import Stop
 from pilotfix.testbed.methods import open_fusion
-from pilotfix.testbed.results import Record, ResultWriter, Summary, session_inputs
+from pilotfix.testbed.results import RESULT_FILES, Record, ResultWriter, Summary, session_inputs
 from pilotfix.views.dashboard.server import Dashboard
 
 _TICK_S = 0.25  # between statuses, receipts and flushes
@@ -66,7 +66,7 @@ class Host:
 
     def __enter__(self) -> Self:
         session, options, network = self._session, self._options, self._session.network
-        claim_outputs([self._folder / TRACK.name], options.force, _RESTART_CURE)
+        claim_outputs([self._folder / name for name in RESULT_FILES], options.force, _RESTART_CURE)
         self._fusion.warm_up()
         gc.freeze()  # a collection that walked all of Numba would hold up a fix
         any_port = {
@@ -86,7 +86,6 @@ class Host:
                 session,
                 command=command,
                 inputs=session_inputs(session),
-                force=options.force,
             )
             stack.enter_context(self.stop.on_signals())
             stack.callback(self._finish)

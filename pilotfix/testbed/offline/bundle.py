@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from pilotfix.files.output import replacing
+from pilotfix.files.output import published, replacing
 from pilotfix.files.workbooks import split_sheet
 from pilotfix.session import Session, parse_session, save_session
 from pilotfix.session.loading import as_content
@@ -27,7 +27,7 @@ def write_session(session: Session, folder: Path, radios: Mapping[str, Mapping[s
     content = as_content(session.model_copy(update=moved), folder)
     for node, radio in radios.items():
         content["nodes"][node]["radio"] = dict(radio)
-    save_session(parse_session(content, folder, session.place), folder / SESSION)
+    save_session(parse_session(content, published(folder), session.place), folder / SESSION)
     return folder / SESSION
 
 
@@ -45,10 +45,15 @@ def _gathered(value: Any, folder: Path) -> Any:
 
 def _copied(source: Path, folder: Path) -> Path:
     target, number = folder / source.name, 1
-    while target.exists() and not filecmp.cmp(source, target, shallow=False):
+    while (there := _occupant(target)) and not filecmp.cmp(source, there, shallow=False):
         number += 1
         target = folder / f"{source.stem}-{number}{source.suffix}"
-    if not target.exists():
+    if not there:
         with replacing(target) as temporary:
             shutil.copyfile(source, temporary)
     return target
+
+
+def _occupant(path: Path) -> Path | None:
+    """The file that will have this name once the job is done, if there is one."""
+    return next(filter(Path.exists, (path, published(path))), None)

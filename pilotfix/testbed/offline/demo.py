@@ -6,7 +6,8 @@ import multiprocessing
 import signal
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 
@@ -18,7 +19,7 @@ from pilotfix.estimation.paths.link import Observation
 from pilotfix.estimation.paths.picture import angle_delay_picture
 from pilotfix.evaluation.scoring import SETTLE_S, score
 from pilotfix.files.logs import MEASUREMENTS
-from pilotfix.files.output import claim_outputs
+from pilotfix.files.output import published, staged
 from pilotfix.fusion import Fusion
 from pilotfix.session import Session, load_session
 from pilotfix.sim.world.truth import TRUTH_FILES, write_truth
@@ -42,13 +43,14 @@ def free_folder(name: str = "pilotfix-demo") -> Path:
     return next(folder for folder in folders if not folder.exists())
 
 
-def prepare_demo(template: str, out: Path, force: bool = False) -> Session:
-    """Write the session, its array file and the truth."""
-    claim_outputs([out / name for name in (REPORT, *TRUTH_FILES)], force)
-    session = init(template, out, force)
-    write_truth(World(session), out)
-    _compile(session, out / SESSION)
-    return session
+@contextmanager
+def prepared_demo(template: str, out: Path, force: bool = False) -> Iterator[tuple[Session, Path]]:
+    """The session, and a staging folder for `out` that holds it, its array file and the truth."""
+    with staged(out, [REPORT, *TRUTH_FILES], force) as stage:
+        session = init(template, stage, force)
+        write_truth(World(session), stage)
+        _compile(session, stage / SESSION)
+        yield session, stage
 
 
 def _compile(session: Session, path: Path) -> None:
@@ -95,7 +97,7 @@ def run_drive(
             f"  position     {figures['position_rmse_m']:.3f} m",
             f"  car's clock  {figures['user_clock_rmse_ns']:.2f} ns",
             f"  node clocks  {figures['node_clock_rmse_ns']:.2f} ns",
-            f"Open {out / REPORT} to see the drive.",
+            f"Open {published(out) / REPORT} to see the drive.",
         ]
     )
 
@@ -113,11 +115,11 @@ def run_walk(
         return lambda share: progress((number + share) / 3)
 
     summary = _replay(session, out / "replay", force, third(0), show)
-    several = {}
+    several, log = {}, out / "replay" / MEASUREMENTS.name
     for number, (name, folder, phase) in enumerate(_WALKS, 1):
         fusion = session.fusion.model_copy(update={"carrier_phase": phase})
         settings = session.model_copy(update={"fusion": fusion})
-        refine(settings, [summary.folder / MEASUREMENTS.name], out / folder, force, third(number))
+        refine(settings, [log], out / folder, force, third(number))
         found = score(out / folder, out / TRUTH_FILES[0], settings)
         several[name] = Results(out / folder, settings, found)
     survey = _survey(session)
@@ -131,7 +133,7 @@ def run_walk(
                 f"  {name:<26}{each.figures()['position_rmse_m']:.3f} m"
                 for name, each in scores(several).items()
             ),
-            f"Open {out / REPORT} to see the walk.",
+            f"Open {published(out) / REPORT} to see the walk.",
         ]
     )
 

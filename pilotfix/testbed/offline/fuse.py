@@ -7,7 +7,7 @@ from pilotfix.core.records import Measurement
 from pilotfix.session import Session
 from pilotfix.testbed.methods import open_fusion
 from pilotfix.testbed.offline.log_input import SortedLog, read_logs
-from pilotfix.testbed.results import ResultWriter, Summary
+from pilotfix.testbed.results import ResultWriter, Summary, staged_results
 
 
 def fuse(
@@ -24,7 +24,7 @@ def fuse(
     fusion = open_fusion(session)
     with (
         read_logs(session, logs, out) as rows,
-        ResultWriter(out, session, command="fuse", inputs=logs, force=force) as results,
+        staged_results(out, session, command="fuse", inputs=logs, force=force) as results,
     ):
         for record in fusion.process(_noted(rows, results, progress)):
             results.write(record)

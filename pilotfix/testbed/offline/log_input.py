@@ -1,5 +1,6 @@
 """Logs of measurements as a job's input: merged, sorted, and read as far as they can be."""
 
+import os
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -38,6 +39,18 @@ class SortedLog:
 
 
 @contextmanager
+def _sorting_errors() -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.OperationalError as error:
+        raise PilotfixError(
+            os.environ.get("TMPDIR", "the folder for temporary files"),
+            f"writing failed, while the log was being sorted there: {error}.",
+            "Free some space, or set TMPDIR to a folder on another disk.",
+        ) from None
+
+
+@contextmanager
 def read_logs(session: Session, logs: Sequence[Path], out: Path) -> Iterator[SortedLog]:
     """Each log as far as its first bad row, whose error is raised once the job is done."""
     for path in logs:
@@ -45,7 +58,7 @@ def read_logs(session: Session, logs: Sequence[Path], out: Path) -> Iterator[Sor
         if path.resolve() == (out / MEASUREMENTS.name).resolve():
             cause = "the results would replace this log."
             raise PilotfixError(path, cause, "Choose another --out.")
-    with closing(SortedLog()) as rows:
+    with _sorting_errors(), closing(SortedLog()) as rows:
         errors = []
         for path in logs:
             try:

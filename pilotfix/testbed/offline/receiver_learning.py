@@ -19,6 +19,7 @@ from pilotfix.core.errors import PilotfixError
 from pilotfix.core.geometry import array_to_world
 from pilotfix.core.records import Event, Vector
 from pilotfix.diagnosis.review import Pilot
+from pilotfix.files.names import file_name
 from pilotfix.session import Session
 from pilotfix.session.sections.calibration import CalibrationSettings
 from pilotfix.testbed.methods import array_if_any
@@ -32,7 +33,7 @@ _SIGMAS = 3.0
 
 
 def receiver_file(folder: Path, node: str) -> Path:
-    return folder / f"receiver-{node}.npz"
+    return folder / file_name("receiver-{}.npz", node)
 
 
 def learn_gains(session: Session, surveyed: Session, pilots: Sequence[Pilot]) -> Learnt:
@@ -86,10 +87,11 @@ def write_receivers(
     for name, (gains, sigmas) in learnt.items() if session.waveform else ():
         path, settings = receiver_file(folder, name), nodes[name].calibration
         try:
-            save_response(_response(session, surveyed, name, gains), path)
+            response = _response(session, surveyed, name, gains)
         except PilotfixError as error:
             events.append(Event(name, "receiver-learnt", f"Its gains are not written: {error}"))
             continue
+        save_response(response, path)
         least = np.maximum(_LEAST_CHANGE, 0.0 if sigmas is None else _SIGMAS * sigmas)
         if used := bool((_sizes(gains * _beacon_change(session, surveyed, name)) > least).any()):
             settings = settings or CalibrationSettings.model_construct()

@@ -13,13 +13,12 @@ from pilotfix.diagnosis.causes.cause import WHOLE
 from pilotfix.diagnosis.review import Review, refine_and_review, turned
 from pilotfix.evaluation.result_files import ONLINE_TRACK
 from pilotfix.files.logs import TRACK, LogWriter
-from pilotfix.files.output import claim_outputs
 from pilotfix.session import Session
 from pilotfix.session.loading import save_session
 from pilotfix.testbed.methods import array_if_any
 from pilotfix.testbed.offline.log_input import read_logs
 from pilotfix.testbed.offline.receiver_learning import learn_gains, receiver_file, write_receivers
-from pilotfix.testbed.results import ResultWriter, Summary, session_inputs
+from pilotfix.testbed.results import Summary, session_inputs, staged_results
 
 SESSION = "session.yaml"
 
@@ -39,24 +38,26 @@ def refine(
             raise PilotfixError(
                 path, "the results would replace this file.", "Choose another --out."
             )
-    with read_logs(session, logs, out) as rows:
-        claim_outputs([out / SESSION, out / ONLINE_TRACK, *receivers], force)
-        with ResultWriter(out, session, command="refine", inputs=logs, force=force) as results:
-            measurements = list(rows)
-            review = refine_and_review(
-                session, measurements, partial(array_if_any, session), progress
-            )
-            with LogWriter(out / ONLINE_TRACK, TRACK) as online:
-                for fix in review.online:
-                    online.write(fix)
-            for record in review.records:
-                results.write(record)
-            corrected, events = _corrected(session, review, results.summary.last_poses, out)
-            save_session(corrected, out / SESSION)
-            for event in events:
-                results.write(event)
-            for measurement in turned(measurements, session, corrected):
-                results.write(measurement)
+    more = [SESSION, ONLINE_TRACK, *(path.name for path in receivers)]
+    with (
+        read_logs(session, logs, out) as rows,
+        staged_results(
+            out, session, command="refine", inputs=logs, force=force, more=more
+        ) as results,
+    ):
+        measurements, stage = list(rows), results.folder
+        review = refine_and_review(session, measurements, partial(array_if_any, session), progress)
+        with LogWriter(stage / ONLINE_TRACK, TRACK) as online:
+            for fix in review.online:
+                online.write(fix)
+        for record in review.records:
+            results.write(record)
+        corrected, events = _corrected(session, review, results.summary.last_poses, stage)
+        save_session(corrected, stage / SESSION)
+        for event in events:
+            results.write(event)
+        for measurement in turned(measurements, session, corrected):
+            results.write(measurement)
     return results.summary
 
 

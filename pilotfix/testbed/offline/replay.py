@@ -15,7 +15,7 @@ from pilotfix.radio.recordings.sigmf_reader import NoRecordings
 from pilotfix.session import Session
 from pilotfix.testbed.methods import open_fusion
 from pilotfix.testbed.offline.sources import Observer, Source, open_source
-from pilotfix.testbed.results import Record, ResultWriter, Summary, session_inputs
+from pilotfix.testbed.results import Record, Summary, session_inputs, staged_results
 
 _MOST_SHOWN = 3  # problems in an error message
 _STEPS_AHEAD = 16  # of each node, worked on while earlier ones are fused
@@ -36,7 +36,7 @@ def replay(
         sources, events = _open_sources(session, observe, stack)
         fusion = open_fusion(session)
         results = stack.enter_context(
-            ResultWriter(
+            staged_results(
                 out, session, command="replay", inputs=session_inputs(session), force=force
             )
         )

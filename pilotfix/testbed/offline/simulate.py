@@ -13,7 +13,8 @@ from pilotfix.calibration.eadf import Eadf
 from pilotfix.calibration.fit.fitting import fit
 from pilotfix.calibration.scans.scan import Scan
 from pilotfix.core.errors import PilotfixError
-from pilotfix.files.output import claim_outputs
+from pilotfix.files.names import file_name
+from pilotfix.files.output import claim_outputs, staged
 from pilotfix.radio.recordings.sigmf_writer import SigmfWriter
 from pilotfix.session import Session, load_session
 from pilotfix.session.sections.radios import SimSettings
@@ -58,44 +59,43 @@ def simulate(
     save_paths: bool = False,
     progress: Callable[[float], None] = lambda share: None,
 ) -> Recording:
-    """Record every node, whatever its radio. The session file comes last, once all is whole."""
+    """Record every node, whatever its radio."""
     world = World(session)
     recorder = PathRecorder(world.engine, world.waveform.carrier_hz)
     if save_paths:
         world.engine = recorder
-    arrays = array_files(world, out)
-    recordings = {node: out / f"{node}.sigmf-meta" for node in session.nodes}
+    recordings = {node: file_name("{}.sigmf-meta", node) for node in session.nodes}
     if session.path and (out / SESSION).exists() and session.path.samefile(out / SESSION):
         raise PilotfixError(out, "this folder holds the session file.", "Choose another --out.")
-    others = [out / name for name in (SESSION, *TRUTH_FILES, *[PATHS] * save_paths)]
-    claim_outputs([*others, *arrays.values(), *recordings.values()], force)
-    if unbroken:
-        _check_room(world, out)
-    (out / SESSION).unlink(missing_ok=True)
+    names = [SESSION, *TRUTH_FILES, *[PATHS] * save_paths, *recordings.values()]
+    names += [path.name for path in array_files(world, out).values()]
+    with staged(out, names, force) as stage:
+        if unbroken:
+            _check_room(world, out)
+        arrays = array_files(world, stage)
+        write_arrays(world, arrays)
+        silent = []
+        for number, (node, name) in enumerate(recordings.items()):
+            radio = SimulatedRadio(world, node, _STREAM_BLOCK if unbroken else None)
+            with SigmfWriter(stage / name, radio.info, force, must_be_whole=True) as writer:
+                for block in radio.blocks():
+                    writer.write(block)
+                    progress((number + radio.share_done) / len(recordings))
+                if not writer.samples:  # a recording cannot be empty, so it gets a little noise
+                    silent.append(node)
+                    writer.write(next(SimulatedRadio(world, node, 1024).blocks()))
+        write_truth(world, stage)
+        if save_paths:
+            recorder.save(stage / PATHS)
 
-    write_arrays(world, arrays)
-    silent, radio_sections = [], {}
-    for number, (node, path) in enumerate(recordings.items()):
-        radio = SimulatedRadio(world, node, _STREAM_BLOCK if unbroken else None)
-        with SigmfWriter(path, radio.info, force) as writer:
-            for block in radio.blocks():
-                writer.write(block)
-                progress((number + radio.share_done) / len(recordings))
-            if not writer.samples:  # a recording cannot be empty, so it gets a little noise
-                silent.append(node)
-                writer.write(next(SimulatedRadio(world, node, 1024).blocks()))
-        radio_sections[node] = {"driver": "sigmf", "path": path.name}
-    write_truth(world, out)
-    if save_paths:
-        recorder.save(out / PATHS)
-
-    nodes = {
-        name: node.model_copy(update={"array": arrays[name], "calibration": None})
-        for name, node in session.nodes.items()
-    }
-    written = write_session(session.model_copy(update={"nodes": nodes}), out, radio_sections)
-    size = sum(path.with_suffix(".sigmf-data").stat().st_size for path in recordings.values())
-    return Recording(written, world.duration_s, size, len(nodes), silent)
+        nodes = {
+            name: node.model_copy(update={"array": arrays[name], "calibration": None})
+            for name, node in session.nodes.items()
+        }
+        radios = {node: {"driver": "sigmf", "path": name} for node, name in recordings.items()}
+        write_session(session.model_copy(update={"nodes": nodes}), stage, radios)
+        size = sum(path.stat().st_size for path in stage.glob("*.sigmf-data"))
+    return Recording(out / SESSION, world.duration_s, size, len(nodes), silent)
 
 
 def _check_room(world: World, out: Path) -> None:
@@ -113,7 +113,7 @@ def array_files(world: World, folder: Path) -> dict[str, Path]:
     """One file for each different array."""
     files: dict[ArraySettings, Path] = {}
     for node in world.session.nodes:
-        name = f"array-{node}.npz" if files else "array.npz"
+        name = file_name("array-{}.npz", node) if files else "array.npz"
         files.setdefault(world.array(node), folder / name)
     return {node: files[world.array(node)] for node in world.session.nodes}
 
@@ -139,17 +139,14 @@ def fitted_array(settings: ArraySettings, carrier_hz: float) -> Eadf:
 
 def init(template: str, folder: Path, force: bool = False) -> Session:
     """Copy a template, and make the array files of its simulated radios."""
-    session = load_session(copy_template(template, folder, force))
-    wanted = {
-        name: node.array
-        for name, node in session.nodes.items()
-        if node.array and isinstance(node.radio, SimSettings)
-    }
-    try:
+    with staged(folder, [SESSION], force, TAKEN_CURE) as stage:
+        session = load_session(copy_template(template, stage, force))
+        wanted = {
+            name: node.array
+            for name, node in session.nodes.items()
+            if node.array and isinstance(node.radio, SimSettings)
+        }
         claim_outputs(wanted.values(), force, TAKEN_CURE)
-    except PilotfixError:
-        (folder / SESSION).unlink()
-        raise
-    if wanted:
-        write_arrays(World(session), wanted)
-    return session
+        if wanted:
+            write_arrays(World(session), wanted)
+    return load_session(folder / SESSION)

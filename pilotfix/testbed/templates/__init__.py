@@ -8,7 +8,7 @@ import shutil
 from pathlib import Path
 
 from pilotfix.core.errors import PilotfixError, suggest
-from pilotfix.files.output import claim_outputs
+from pilotfix.files.output import claim_outputs, replacing
 
 TAKEN_CURE = "Choose another folder, or add --force."
 _HERE = Path(__file__).parent
@@ -29,5 +29,6 @@ def copy_template(name: str, folder: Path, force: bool = False) -> Path:
     sources |= {folder / path.name: path for path in (_HERE / name).glob("*")}
     claim_outputs(sources, force, TAKEN_CURE)
     for target, source in sources.items():
-        shutil.copyfile(source, target)
+        with replacing(target) as temporary:
+            shutil.copyfile(source, temporary)
     return folder / "session.yaml"

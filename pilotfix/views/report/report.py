@@ -12,6 +12,7 @@ from pilotfix.evaluation.scoring import Score, usable_score
 from pilotfix.evaluation.summary import amount, labelled, matching_lines
 from pilotfix.evaluation.truth import find_truth
 from pilotfix.files import logs
+from pilotfix.files.output import published
 from pilotfix.files.tables.table import Table
 from pilotfix.session import Session
 from pilotfix.views.page import Page
@@ -35,7 +36,7 @@ def write_report(folder: Path, session: Session, score: Score | None = None) -> 
     results, events = Results(folder, session, score), _Events(folder / logs.EVENTS.name)
     made = {"version": __version__, "command": "", "created": ""} | results.provenance
     origin = f"pilotfix {made['version']} {made['command']} · {made['created']}".rstrip(" ·")
-    page = Page(f"Results in {folder.resolve().name}", origin)
+    page = Page(f"Results in {published(folder.resolve()).name}", origin)
     events.add_problems(page)
     page.tiles(_totals(results))
     if score:
@@ -118,7 +119,7 @@ def _add_provenance(page: Page, results: Results) -> None:
         for file in results.provenance.get("inputs", ())
     ]
     if results.score:
-        rows.append([results.score.source.resolve(), "", "the truth"])
+        rows.append([published(results.score.source.resolve()), "", "the truth"])
     if rows:
         page.table("Inputs", ["file", "bytes", "modified"], rows)
     if settings := results.provenance.get("settings"):

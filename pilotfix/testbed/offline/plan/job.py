@@ -11,7 +11,7 @@ from pilotfix.core.arrays import Booleans, Floats, Integers
 from pilotfix.core.errors import PilotfixError
 from pilotfix.evaluation.bound import Links, horizontal_bound, without_clock
 from pilotfix.evaluation.coverage import Advice, Coverage, fixed_share, length_text, quantile
-from pilotfix.files.output import claim_outputs
+from pilotfix.files.output import claim_outputs, staged
 from pilotfix.session import Session
 from pilotfix.session.sections.simulation import SimulationSettings
 from pilotfix.sim.tracing.walls import in_open_air, obstacle_at
@@ -96,8 +96,9 @@ def plan(
     coverage = Coverage(user, grid, open_air, in_sight, clocks_known, *bound(sums))
     advice = advise(site, hearing, places_m, bound_with, lambda share: progress((1 + share) / 2))
     found = Plan(out, coverage, advice, _assumptions(site, hearing, coverage))
-    coverage.write(out / COVERAGE)
-    write_plan(out / PAGE, session, coverage, advice, found.assumptions)
+    with staged(out, [COVERAGE, PAGE], force) as stage:
+        coverage.write(stage / COVERAGE)
+        write_plan(stage / PAGE, session, coverage, advice, found.assumptions)
     return found
 
 
