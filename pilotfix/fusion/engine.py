@@ -40,8 +40,8 @@ class Fusion:
         """`method` replaces the built-in one that the session names."""
         self._session, self._method = session, method or built_in(session)
         self._order = {name: index for index, name in enumerate(session.nodes)}
-        period_ps = session.waveform.period_ps if session.waveform else None
-        self._grouper = Grouper(list(session.users), len(session.nodes), period_ps)
+        periods_ps = {user: session.period_ps(user) for user in session.users}
+        self._grouper = Grouper(periods_ps, len(session.nodes))
 
     @property
     def dropped(self) -> int:

@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from pilotfix.core.records import Measurement
@@ -26,22 +27,28 @@ class HeardPilot:
 
 @dataclass(slots=True)
 class _Queue:
+    window_ns: int  # measurements of one pilot lie no further apart
     open: list[HeardPilot] = field(default_factory=list)  # oldest first
     closed: HeardPilot | None = None  # the latest
     late_since_ns: int | None = None
 
 
+def _window_ns(period_ps: int | None) -> int:
+    if period_ps is None:
+        return _WIDEST_WINDOW_NS
+    return min(_WIDEST_WINDOW_NS, period_ps // PS_PER_NS // 2)
+
+
 class Grouper:
     """Collects measurements, in any order, and gives out each user's pilots in order of time."""
 
-    def __init__(self, users: list[str], nodes: int, period_ps: int | None) -> None:
+    def __init__(self, periods_ps: Mapping[str, int | None], nodes: int) -> None:
+        """Give each user's period, or None for one whose pilots may come at any time."""
         self.dropped = 0  # late or repeated
         self._nodes = nodes
-        self._window_ns = _WIDEST_WINDOW_NS
-        if period_ps is not None:
-            self._window_ns = min(self._window_ns, period_ps // PS_PER_NS // 2)
+        self._queues = {user: _Queue(_window_ns(each)) for user, each in periods_ps.items()}
+        self._window_ns = max(queue.window_ns for queue in self._queues.values())
         self._spread_ns = float(self._window_ns)  # how far host times have lately disagreed
-        self._queues = {user: _Queue() for user in users}
         self._by_time: list[tuple[int, int, HeardPilot]] = []  # a heap
         self._serial = itertools.count()
 
@@ -57,7 +64,7 @@ class Grouper:
             measurement.order_ns,
             measurement.node,
         )
-        window_ns = 0 if measurement.epoch is None else self._window_ns  # shared labels are exact
+        window_ns = 0 if measurement.epoch is None else queue.window_ns  # shared labels are exact
         if self._is_late(queue, measurement, time_ns, window_ns):
             self.dropped += 1
             return []

@@ -6,10 +6,13 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from pilotfix.core.errors import PilotfixError, suggest
+from pilotfix.core.pilots.srs import SrsResource
+from pilotfix.core.time import to_ps
 from pilotfix.files.text import quoted
 from pilotfix.session.fields import FilePath, Invalid, Moderate, Name, Section, Sigmas, Triple
 from pilotfix.session.placing import place_all
 from pilotfix.session.sections.calibration import CalibrationSettings
+from pilotfix.session.sections.cell import CellSettings, SrsFields
 from pilotfix.session.sections.estimation import ReceiverSettings, TrackerSettings
 from pilotfix.session.sections.fusion import FusionSettings
 from pilotfix.session.sections.network import NetworkSettings
@@ -18,6 +21,7 @@ from pilotfix.session.sections.radios import RadioSettings, TransmitterSettings
 from pilotfix.session.sections.simulation import SimulationSettings
 from pilotfix.session.sections.site import Heading, Located, SiteSettings
 from pilotfix.session.sections.waveform import Waveform
+from pilotfix.session.srs.fields import parse_resource
 
 MAX_USERS = 4096
 MAX_NODES = 1024
@@ -29,6 +33,7 @@ class User(Located):
     """A transmitter. With `position_m` it is a surveyed beacon."""
 
     pilot: PilotSettings | None = None
+    srs: SrsFields | None = None  # in place of `pilot`, for a phone in the session's `cell`
     height_m: Moderate | None = None  # None: tracked in 3D
     motion: Literal["vehicle", "pedestrian", "static"] = "vehicle"
     motion_noise_m_s: float | None = Field(default=None, gt=0, le=1e3)  # None: learnt
@@ -51,6 +56,10 @@ class User(Located):
         if self.position_m and self.latitude_deg is not None:
             raise _placed_twice()
         return self
+
+    @property
+    def srs_resource(self) -> SrsResource | None:
+        return None if self.srs is None else parse_resource(self.srs)
 
     @property
     def is_surveyed(self) -> bool:
@@ -104,7 +113,8 @@ class Session(Section):
     users: dict[Name, User] = Field(min_length=1, max_length=MAX_USERS)
     nodes: dict[Name, Node] = Field(min_length=1, max_length=MAX_NODES)
     site: SiteSettings = SiteSettings()
-    waveform: Waveform | None = None
+    waveform: Waveform | None = None  # with a `cell`, it follows from that
+    cell: CellSettings | None = None
     receiver: ReceiverSettings = ReceiverSettings()
     tracker: TrackerSettings = TrackerSettings()
     fusion: FusionSettings = FusionSettings()
@@ -132,6 +142,48 @@ class Session(Section):
         self.__dict__.update(changes)  # frozen, but nobody has seen it yet
         self.model_fields_set.update(changes)
         return self
+
+    @model_validator(mode="after")
+    def _resolve_cell(self) -> Self:
+        resources = {name: self._srs_of(name) for name in self.users}
+        if (cell := self.cell) is None:
+            return self
+        rates = {getattr(node.radio, "sample_rate_hz", None) for node in self.nodes.values()}
+        rate = rates.pop() if len(rates) == 1 else None
+        if rate and cell.sample_rate_hz is None and cell.suits(rate):
+            cell = cell.model_copy(update={"sample_rate_hz": rate})
+        waveform = cell.waveform([each for each in resources.values() if each])
+        if self.waveform not in (None, waveform):
+            raise Invalid("and cell both describe the signal.", "Remove one of them.", "waveform")
+        self.__dict__.update(cell=cell, waveform=waveform)
+        return self
+
+    def _srs_of(self, name: str) -> SrsResource | None:
+        """A cell's users have `srs`, and no others do."""
+        user, cell = self.users[name], self.cell
+        resource, key = user.srs_resource, ("users", name, "srs")
+        if cell is None:
+            if resource is not None:
+                cure = "Give its carrier_hz, subcarrier_spacing_hz and resource_blocks."
+                raise Invalid(f"is missing, which users.{name}.srs needs.", cure, "cell")
+        elif user.pilot is not None:
+            raise Invalid("is not for a cell.", "Give srs in its place.", "users", name, "pilot")
+        elif resource is None:
+            raise Invalid("is missing.", "Give the phone's SRS-Resource, or the gNB's log.", *key)
+        elif resource.blocks_needed > cell.resource_blocks:
+            raise Invalid(
+                f"reaches resource block {resource.blocks_needed}, but the cell has only "
+                f"{cell.resource_blocks}.",
+                "Check cell.resource_blocks, and c-SRS and freqDomainShift.",
+                *key,
+            )
+        return resource
+
+    def period_ps(self, user: str) -> int | None:
+        """The time between this user's pilots. Each phone in a cell has its own."""
+        if self.cell and (resource := self.user(user).srs_resource):
+            return resource.period * to_ps(self.cell.numerology.slot_s)
+        return self.waveform.period_ps if self.waveform else None
 
     @property
     def path(self) -> Path | None:

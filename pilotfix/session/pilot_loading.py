@@ -8,6 +8,7 @@ import numpy as np
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.pilots.allocations import Pilot, seeded_pilot
+from pilotfix.core.pilots.cell import Cell
 from pilotfix.core.pilots.srs import srs_symbol
 from pilotfix.files.tables.table import Table
 from pilotfix.session import Session
@@ -20,6 +21,16 @@ _ALIKE = 0.8  # a normalised correlation at which a receiver takes one pilot for
 def load_pilots(session: Session) -> dict[str, Pilot]:
     """Every user's pilot. Refuses two that a receiver could not tell apart."""
     pilots = {user: load_pilot(session, user) for user in session.users}
+    if session.cell:
+        for first, second in load_cell(session).inseparable():
+            raise PilotfixError(
+                session.place,
+                f"users {first} and {second} send one sequence on the same subcarriers at the "
+                "same time, and no cyclic shift parts them by more than their timing may differ.",
+                "Check that each has its own SRS-Resource. In the gNB, give them different comb "
+                "offsets, symbols or slots, or cyclic shifts that lie further apart.",
+            )
+        return pilots
     waveform = session.require_waveform()
     ppm_per_subcarrier = 1e6 * waveform.subcarrier_spacing_hz / waveform.carrier_hz
     # Two users may be off in opposite directions, each by the largest offset searched.
@@ -63,8 +74,19 @@ def _twins(pilots: dict[str, Pilot], reach: int) -> Iterator[tuple[str, str, int
                 settled[i, j] = True
 
 
+def load_cell(session: Session) -> Cell:
+    """Of a session that has one."""
+    assert session.cell is not None
+    resources = {name: each for name, user in session.users.items() if (each := user.srs_resource)}
+    settings = session.cell
+    return Cell(settings.numerology, settings.carrier_hz, settings.resource_blocks, resources)
+
+
 def load_pilot(session: Session, user: str) -> Pilot:
-    """The pilot that the session gives this user."""
+    """The pilot that the session gives this user. Of a phone, the first symbol in frame 0."""
+    if session.cell and (srs := session.user(user).srs_resource):
+        numerology, blocks = session.cell.numerology, session.cell.resource_blocks
+        return srs.symbols(numerology, blocks, srs.offset)[0].pilot
     settings, key = session.user(user).pilot, f"users.{user}.pilot"
     if settings is None:
         raise PilotfixError(

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from pilotfix.core.errors import PilotfixError
+from pilotfix.core.pilots.numerology import SUBCARRIERS_PER_BLOCK
 from pilotfix.radio.conversion import ROUNDING_HZ, ConvertedRadio
 from pilotfix.radio.devices import open_device
 from pilotfix.radio.protocol import Radio, RadioInfo, same_frequency
@@ -114,6 +115,11 @@ def _at_waveform(session: Session, radio: Radio, settings: Sampling) -> Radio:
 def _band_hz(session: Session) -> tuple[float, float]:
     """The lowest and the highest pilot subcarrier, from the carrier."""
     waveform = session.require_waveform()
+    if session.cell:
+        width_hz = (
+            SUBCARRIERS_PER_BLOCK * session.cell.resource_blocks * waveform.subcarrier_spacing_hz
+        )
+        return -width_hz / 2, width_hz / 2
     ends = [
         end * waveform.subcarrier_spacing_hz
         for name, user in session.users.items()

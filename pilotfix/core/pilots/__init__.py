@@ -1,1 +1,1 @@
-"""Pilots: the allocations, and the 5G NR sounding reference signal."""
+"""Pilots: the allocations, and a 5G NR cell with its sounding reference signals."""

@@ -22,11 +22,15 @@ class Pilot:
     subcarriers: Integers  # (subcarriers,), signed and rising
     values: Complexes  # (subcarriers,), none zero
 
+    def body(self, fft_size: int) -> Complexes:
+        """The symbol without its prefix, at unit mean power, shape (fft_size,)."""
+        spectrum = np.zeros(fft_size, complex)
+        spectrum[self.subcarriers] = self.values / np.linalg.norm(self.values)
+        return np.fft.ifft(spectrum, norm="forward")
+
     def samples(self, waveform: Waveform) -> Complexes:
         """The whole burst with its prefixes at unit mean power, shape (burst_samples,)."""
-        spectrum = np.zeros(waveform.fft_size, complex)
-        spectrum[self.subcarriers] = self.values / np.linalg.norm(self.values)
-        body = np.fft.ifft(spectrum, norm="forward")
+        body = self.body(waveform.fft_size)
         symbol = np.concatenate([body[waveform.fft_size - waveform.cyclic_prefix :], body])
         return np.tile(symbol, waveform.symbols)
 

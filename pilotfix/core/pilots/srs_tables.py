@@ -42,6 +42,10 @@ SHORT_SEQUENCES = {
 # Table 6.4.1.4.2-1: how many cyclic shifts each comb has.
 CYCLIC_SHIFTS = {2: 8, 4: 12, 8: 6}
 
+# Table 6.4.1.4.3-2: by comb, what is added to a positioning SRS's comb offset in each symbol.
+STAGGER = {2: (0, 1), 4: (0, 2, 1, 3), 8: (0, 4, 2, 6, 1, 5, 3, 7)}
+STAGGERED_SYMBOLS = {2: (1, 2, 4), 4: (2, 4, 8, 12), 8: (4, 8, 12)}  # the lengths that it allows
+
 # Table 6.4.1.4.3-1: the bandwidth in resource blocks, by C_SRS and then by B_SRS.
 BANDWIDTHS = (
     (4, 4, 4, 4), (8, 4, 4, 4), (12, 4, 4, 4), (16, 4, 4, 4),
