@@ -222,7 +222,17 @@ def _fix_row(fix: Fix) -> list[str]:
         f"{fix.correlation_xy:.6f}",
         *(f"{speed:.3f}" for speed in fix.velocity_m_s),
         str(fix.nodes),
+        *(_correlation_with_z(fix, axis) for axis in (0, 1)),
+        "" if fix.host_time_ns is None else format_fixed(fix.host_time_ns, 9),
+        "" if fix.sigma_host_time_s is None else f"{fix.sigma_host_time_s:.3g}",
     ]
+
+
+def _correlation_with_z(fix: Fix, axis: int) -> str:
+    if (covariance := fix.covariance_m2) is None:
+        return ""
+    product = covariance[axis][axis] * covariance[2][2]
+    return f"{covariance[axis][2] / math.sqrt(product) if product > 0 else 0:z.6f}"
 
 
 def _clock_row(clock: ClockOffset) -> list[str]:
@@ -283,7 +293,8 @@ MEASUREMENTS = Log("measurements.csv", ",".join(["time_s,node,user", *_NUMBERS])
 TRACK = Log(
     "track.csv",
     "time_s,user,x_m,y_m,z_m,sigma_x_m,sigma_y_m,clock_offset_ns,sigma_clock_ns,sigma_z_m,"
-    "correlation_xy,vx_m_s,vy_m_s,vz_m_s,nodes",
+    "correlation_xy,vx_m_s,vy_m_s,vz_m_s,nodes,correlation_xz,correlation_yz,"
+    "host_time_s,sigma_host_time_s",
     _fix_row,
 )
 CLOCKS = Log("clocks.csv", "time_s,node,offset_ns,sigma_ns,skew_ppm", _clock_row)

@@ -5,11 +5,14 @@ import math
 from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import TypeVar, cast
 
 from pilotfix.core.records import Fix, Measurement
 from pilotfix.core.time import NS_PER_S, PS_PER_NS, PS_PER_S
 from pilotfix.fusion.engine import Fusion, Method, Output
 from pilotfix.session import Session
+
+Record = TypeVar("Record")
 
 _COMPUTER_S = 1e-3  # taken as the error of a computer's clock under NTP on a local network
 _SKEW = 25e-6  # between a radio's clock and a computer's
@@ -43,7 +46,7 @@ class TimeOfDay:
                 break
         return []
 
-    def dated(self, record: Output) -> Output:
+    def dated(self, record: Record) -> Record:
         """A fix with its time of day, if that is known. Any other record as it is."""
         if not (isinstance(record, Fix) and record.host_time_ns is None and self._by_time):
             return record
@@ -55,11 +58,12 @@ class TimeOfDay:
         near = readings[first:stop]
         lead_ns = sorted(each[1] for each in near)[len(near) // 2]
         scatter = sum(each[2] + ((each[1] - lead_ns) / NS_PER_S) ** 2 for each in near) / len(near)
-        return replace(
+        fix = replace(
             record,
             host_time_ns=time_ps // PS_PER_NS + lead_ns,
             sigma_host_time_s=math.hypot(_COMPUTER_S, scatter**0.5, _SKEW * age_ps / PS_PER_S),
         )
+        return cast(Record, fix)
 
     def _keep(self, reading: tuple[int, int, float]) -> None:
         if len(self._by_age) == self._by_age.maxlen:
@@ -86,8 +90,8 @@ class Dated:
 
 
 def dated(
-    session: Session, measurements: Iterable[Measurement], records: Iterable[Output]
-) -> list[Output]:
+    session: Session, measurements: Iterable[Measurement], records: Iterable[Record]
+) -> list[Record]:
     """The records of a whole log, with each fix's time of day."""
     time = TimeOfDay(session)
     list(Fusion(session, time).process(sorted(measurements, key=lambda each: each.order_ns)))

@@ -19,6 +19,7 @@ from pilotfix.testbed.methods import array_if_any
 from pilotfix.testbed.offline.log_input import read_logs
 from pilotfix.testbed.offline.receiver_learning import learn_gains, receiver_file, write_receivers
 from pilotfix.testbed.results import Summary, session_inputs, staged_results
+from pilotfix.testbed.time_of_day import dated
 
 SESSION = "session.yaml"
 
@@ -48,9 +49,9 @@ def refine(
         measurements, stage = list(rows), results.folder
         review = refine_and_review(session, measurements, partial(array_if_any, session), progress)
         with LogWriter(stage / ONLINE_TRACK, TRACK) as online:
-            for fix in review.online:
+            for fix in dated(session, measurements, review.online):
                 online.write(fix)
-        for record in review.records:
+        for record in dated(session, measurements, review.records):
             results.write(record)
         corrected, events = _corrected(session, review, results.summary.last_poses, stage)
         save_session(corrected, stage / SESSION)
