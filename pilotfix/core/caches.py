@@ -1,61 +1,82 @@
-"""Numba's cache on disk, safer to keep and quicker to load. This leans on Numba's internals."""
+"""Where compiled kernels are kept, such that neither a stale nor a damaged one is ever loaded.
 
+Numba watches only a kernel's own file, but the kernels, records and constants that it imports are
+built into it too. So each module has a folder that is named by a checksum of all of those. And
+Numba trusts what it reads, which a power cut may have left cut off. So each file gets a seal: an
+empty file whose name holds its checksum.
+"""
+
+import os
 import re
+import shutil
+import tempfile
 import zlib
-from collections.abc import Callable
-from functools import cache, partial
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
-from typing import Any
 
-from llvmlite import binding as llvm
-from numba.core.caching import CompileResultCacheImpl, FunctionCache
-from numba.core.runtime import rtsys
-
-_COMPILERS = [Path(__file__).with_stem(name) for name in ("compiled", "compilers", "caches")]
+_OPTIONS = Path(__file__).with_name("compiled.py")
 _DECORATOR = re.compile(rb"@(kernel|inner)")
 _IMPORT = re.compile(rb"^(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
+_ROOM_BYTES = 20e6  # several times what one module's kernels take
 
 
-class _MachineCodeFirst(CompileResultCacheImpl):  # type: ignore[misc]
-    """Leaves a kernel's bitcode unread until another kernel is compiled that calls it."""
+@cache
+def cache_folder(source: Path, module: str) -> Path | None:
+    """The folder for this module's kernels, cleared of damaged files. None if there is no room."""
+    if not source.is_file():
+        return None
+    name = f"{_stamp(source, source.parents[module.count('.')]):08x}"
+    for home in _homes(source):
+        with suppress(OSError):
+            folder = home / f"{source.stem}.kernels" / name
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            for stale in set(folder.parent.iterdir()) - {folder}:
+                shutil.rmtree(stale, ignore_errors=True)
+            if _drop_unsealed(folder) or shutil.disk_usage(folder).free > _ROOM_BYTES:
+                return folder
+    return None
 
-    def reduce(self, result: Any) -> Any:
-        module = result.library._get_module_for_linking()
-        values = *module.functions, *module.global_variables
-        return {each.name for each in values if not each.is_declaration}, super().reduce(result)
 
-    def rebuild(self, context: Any, payload: Any) -> Any:
-        symbols, ((name, kind, (machine_code, bitcode)), *rest) = payload
-        context.codegen()._engine._defined_symbols |= symbols
-        nothing = llvm.parse_assembly("").as_bitcode()
-        result = super().rebuild(context, ((name, kind, (machine_code, nothing)), *rest))
-        result.library._get_module_for_linking = cache(partial(llvm.parse_bitcode, bitcode))
-        return result
+def seal(folder: Path) -> None:
+    """Vouch for the files that Numba has just written."""
+    for path in _cached_files(folder):
+        with suppress(OSError):
+            _seal_of(path).touch()
 
 
-class KernelCache(FunctionCache):  # type: ignore[misc]
-    """Raises RuntimeError if there is no folder to write to."""
+def _homes(source: Path) -> Iterator[Path]:
+    own = f"pilotfix-{zlib.crc32(bytes(source.parent)):08x}"  # installs may share a cache
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen, own)
+    yield source.with_name("__pycache__")
+    users = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+    yield Path(users or os.path.expanduser("~/.cache"), "numba", own)  # noqa: PTH111
 
-    _impl_class = _MachineCodeFirst
 
-    def __init__(self, function: Callable[..., object]) -> None:
-        super().__init__(function)
-        # Numba watches only the kernel's own file, but the kernels, records and constants that it
-        # imports are built into it too, and a stale one crashes the process.
-        path = Path(function.__code__.co_filename)
-        self._cache_file._source_stamp = _stamp(path, path.parents[function.__module__.count(".")])
+def _drop_unsealed(folder: Path) -> bool:
+    """Returns whether any file is left."""
+    for path in _cached_files(folder):
+        with suppress(FileNotFoundError):  # another process was quicker
+            if not _seal_of(path).exists():
+                path.unlink()
+    return bool(_cached_files(folder))
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        """Numba would first import all that it can compile. Machine code needs only the runtime."""
-        rtsys.initialize(context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, context)
+
+def _cached_files(folder: Path) -> list[Path]:
+    return list(folder.glob("*/*.nb[ic]"))
+
+
+def _seal_of(path: Path) -> Path:
+    return path.with_name(f"{path.name}.{zlib.crc32(path.read_bytes()):08x}")
 
 
 @cache
 def _stamp(path: Path, root: Path) -> int:
     """A checksum of a file and of all that it imports from under `root`, at any remove."""
-    found, waiting = {path, *_COMPILERS}, [path]
+    found, waiting = {path, _OPTIONS}, [path]
     while waiting:
         new = _imported(waiting.pop(), root) - found
         found |= new

@@ -2,23 +2,22 @@
 
 import logging
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, TypeVar, cast
+from pathlib import Path
+from typing import TypeVar, cast
 
 import numba
 from numba.core import event
 from numba.extending import register_jitable
 
-from pilotfix.core.caches import KernelCache
-from pilotfix.core.compilers import InnerCompiler, KernelCompiler
+from pilotfix.core.caches import cache_folder, seal
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # No fast-math. A function is compiled into each kernel that calls it, Numba runs whichever copy it
 # met first, and only strict arithmetic makes a first replay round as a later one does.
-_SHARED = {"error_model": "numpy", "no_cfunc_wrapper": True}
-_OPTIONS = {"pipeline_class": KernelCompiler, **_SHARED}
-_INNER = {"pipeline_class": InnerCompiler, **_SHARED}
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_folders: dict[object, Path] = {}  # of each cached kernel
+_unsealed: list[Path] = []
 
 
 def kernel(function: Function) -> Function:
@@ -32,9 +31,16 @@ def kernel_brief(function: Function) -> Function:
 
 
 def _cached(function: Function, nogil: bool) -> Function:
-    compiled = numba.njit(nogil=nogil, **_OPTIONS)(function)
-    with suppress(RuntimeError):  # neither the package's folder nor the user's cache can be written
-        compiled._cache = KernelCache(function)
+    folder = cache_folder(Path(function.__code__.co_filename), function.__module__)
+    if folder is None:
+        return cast(Function, numba.njit(nogil=nogil, **_OPTIONS)(function))
+    # Numba reads the setting as it decorates. Other code's kernels keep their own place.
+    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        compiled = numba.njit(nogil=nogil, cache=True, **_OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = before
+    _folders[compiled] = folder
     return cast(Function, compiled)
 
 
@@ -43,24 +49,37 @@ def inner(function: Function) -> Function:
 
     With no entry from Python and no reference counts, it compiles several times faster.
     """
-    return cast(Function, register_jitable(_nrt=False, **_INNER)(function))
+    return cast(Function, register_jitable(_nrt=False, **_OPTIONS)(function))
 
 
 def inner_allocating(function: Function) -> Function:
     """As `inner`, for a function that makes arrays."""
-    return cast(Function, register_jitable(**_INNER)(function))
+    return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
-class _FirstRunNotice(event.Listener):  # type: ignore[misc]
-    _given = False
+class _Compilation(event.Listener):  # type: ignore[misc]
+    _announced = False
 
-    def on_start(self, started: Any) -> None:
-        if not self._given and started.data["dispatcher"].__module__.startswith("pilotfix."):
-            self._given = True
+    def on_start(self, started: event.Event) -> None:
+        if not self._announced and started.data["dispatcher"].__module__.startswith("pilotfix."):
+            self._announced = True
             logging.getLogger("pilotfix").warning("Compiling inner loops; later runs reuse them.")
 
-    def on_end(self, ended: Any) -> None:
-        """Nothing follows the notice."""
+    def on_end(self, ended: event.Event) -> None:
+        if folder := _folders.get(ended.data["dispatcher"]):
+            _unsealed.append(folder)
 
 
-event.register("numba:compile", _FirstRunNotice())
+class _CompilerLock(event.Listener):  # type: ignore[misc]
+    """Numba saves a kernel after it has compiled it, and before it lets go of this lock."""
+
+    def on_start(self, started: event.Event) -> None:
+        """Nothing has been written yet."""
+
+    def on_end(self, ended: event.Event) -> None:
+        while _unsealed:
+            seal(_unsealed.pop())
+
+
+event.register("numba:compile", _Compilation())
+event.register("numba:compiler_lock", _CompilerLock())

@@ -1,6 +1,10 @@
 import os
+import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
+
+from pilotfix.core.caches import cache_folder
 
 CALLER = """
 from pilotfix.core.compiled import kernel
@@ -30,6 +34,7 @@ def run(folder, value, **environment):
 
 def test_the_cache_is_reused_until_something_in_another_folder_changes(tmp_path):
     assert [run(tmp_path, value) for value in (1, 1, 2)] == [["1", "0"], ["1", "1"], ["2", "0"]]
+    assert len(list(tmp_path.rglob("*.nbc"))) == 1  # the stale one is gone
 
 
 def test_an_install_that_cannot_be_written_to_caches_in_the_users_folder(tmp_path):
@@ -38,27 +43,25 @@ def test_an_install_that_cannot_be_written_to_caches_in_the_users_folder(tmp_pat
     assert [run(tmp_path, 1, **home) for _ in range(2)] == [["1", "0"], ["1", "1"]]
 
 
-LATE_CALLER = """
-import sys
-import numpy as np
-from pilotfix.core.compiled import kernel
+def test_a_damaged_cache_is_compiled_again_and_then_reused(tmp_path):
+    def cut(content):
+        return content[: len(content) // 2]
 
-@kernel
-def ramp(count):
-    return np.arange(count)
+    def holed(content):  # still a valid pickle, which would hand LLVM broken machine code
+        start = content.index(b"\x7fELF") + 16
+        return content[:start] + bytes(200) + content[start + 200 :]
 
-@kernel
-def last(count):
-    return ramp(count)[-1]
-
-print(ramp(3)[-1], "numba.np.arraymath" in sys.modules)
-if sys.argv[1:]:
-    print(last(5), ramp.stats.cache_hits.total())
-"""
+    said = [run(tmp_path, 1)]
+    for ending, damage in (("nbi", cut), ("nbc", holed if sys.platform == "linux" else cut)):
+        (path,) = tmp_path.rglob(f"*.{ending}")
+        path.write_bytes(damage(path.read_bytes()))
+        said.append(run(tmp_path, 1))
+    assert [*said, run(tmp_path, 1)] == [["1", "0"]] * 3 + [["1", "1"]]
 
 
-def test_a_cached_kernel_runs_without_the_compiler_and_can_still_be_built_into_another(tmp_path):
-    (tmp_path / "late.py").write_text(LATE_CALLER)
-    command = [sys.executable, "-B", tmp_path / "late.py"]
-    said = [subprocess.check_output(command + more, text=True).split() for more in ([], ["more"])]
-    assert said == [["2", "True"], ["2", "False", "4", "1"]]
+def test_a_full_disk_is_not_asked_to_hold_new_kernels(tmp_path, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(free=0))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    (tmp_path / "module.py").touch()
+    assert cache_folder(tmp_path / "module.py", "module") is None
