@@ -34,6 +34,7 @@ class Chunk(NamedTuple):
     samples: NDArray[Any]  # (samples, ports, 2)
     taken_by_ns: int  # a host time at which the last sample had surely been taken
     hardware_ns: int | None = None  # of the first sample
+    queue_s: float | None = None  # samples that waited longer mean a loss that it does not report
 
 
 class Overflow(Exception):
@@ -192,7 +193,8 @@ class LiveRadio:
             self._epoch, self._given_to, clock = self._epoch + 1, None, None
         self._next_index = index + len(chunk.samples)
         self._last_stamp = None if chunk.hardware_ns is None else (index, chunk.hardware_ns)
-        if clock and clock.observe(self._next_index, chunk.taken_by_ns) > self._longest_queue_s:
+        longest_s = chunk.queue_s or self._longest_queue_s
+        if clock and clock.observe(self._next_index, chunk.taken_by_ns) > longest_s:
             if chunk.hardware_ns is None:
                 raise Overflow("they arrive later than any buffer could explain")
             clock = None  # the counter is sound, so it is the host's clock that was set

@@ -42,7 +42,11 @@ class Section(BaseModel):
     """A mapping with fixed keys. A key that ends in a unit also takes text such as `3.5 GHz`."""
 
     model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        protected_namespaces=(),  # or pydantic 2.9 warns of keys such as model_error
     )
 
     @model_validator(mode="before")

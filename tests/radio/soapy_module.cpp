@@ -62,6 +62,7 @@ public:
     ~Simulated() override { close(link); }
 
     string getDriverKey() const override { return call("driver_key"); }
+    string getHardwareKey() const override { return call("hardware_key"); }
     Kwargs getHardwareInfo() const override { return SoapySDR::KwargsFromString(call("info")); }
     size_t getNumChannels(int) const override { return number("channel_count"); }
 
@@ -71,6 +72,7 @@ public:
     double getFrequency(int, size_t c) const override { return number("get frequency", c); }
     void setBandwidth(int, size_t c, double v) override { call("set bandwidth", c, v); }
     double getBandwidth(int, size_t c) const override { return number("get bandwidth", c); }
+    SoapySDR::RangeList getBandwidthRange(int, size_t) const override { return {{1.5e6, 28e6}, {40e6, 56e6}}; }
     bool hasGainMode(int side, size_t c) const override { return side == SOAPY_SDR_RX && number("has_gain_mode", c); }
     void setGainMode(int, size_t c, bool v) override { call("set automatic", c, v); }
     void setGain(int side, size_t c, double v) override { call("set", gain(side), c, v); }

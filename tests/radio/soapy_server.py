@@ -21,7 +21,7 @@ from pilotfix.sim.emulator import Feed
 from tests.support import missing
 
 TIMEOUT, STREAM_ERROR, OVERFLOW, NOT_SUPPORTED, TIME_ERROR = -1, -2, -4, -5, -6
-END_BURST, HAS_TIME = 2, 4
+END_BURST, HAS_TIME, MORE_FRAGMENTS = 2, 4, 32
 SECOND = 10**9
 
 
@@ -58,7 +58,9 @@ class SoapyServer:
     overflows_after: int | None = None  # reads, in every stream
     leftovers: int = 0  # samples of rubbish that open each stream
     cabled: bool = True  # to a reference clock and a pulse per second
-    family: str = "generic"  # or "lime", "bladeRF" or "b200", whose drivers' habits it then has
+    family: str = "generic"  # or "lime", "bladeRF", "b200" or "usrp2", with its habits
+    metadata: str = "sound"  # with two bladeRF channels; "broken" in an older libbladeRF
+    datagram: int | None = None  # samples in each, as through SoapyRemote
     boards: int = 1  # USRPs that make one device
 
     settings: dict = field(default_factory=dict)
@@ -71,7 +73,8 @@ class SoapyServer:
     def __enter__(self):
         self.rate = self.feed.source.info.sample_rate_hz
         self._armed, self._connections, self._arguments = None, [], {}
-        self._channels, self._queue_end = [], None
+        self._channels, self._queue_end, self._stream_args = [], None, {}
+        self._latched, self._unread = None, None
         self._server = _Server(("127.0.0.1", self.port), _Connection)
         self._server.model, self.port = self, self._server.server_address[1]
         self.device = f"driver=simulated,port={self.port}"
@@ -91,6 +94,9 @@ class SoapyServer:
     def driver_key(self):
         return self.family
 
+    def hardware_key(self):
+        return {"lime": "LimeSDR-USB"}.get(self.family, self.family)
+
     def has_gain_mode(self, channel):
         """SoapyUHD looks for the channel on the first motherboard."""
         if int(channel) >= self.channel_count() // self.boards:
@@ -98,9 +104,9 @@ class SoapyServer:
         return 1
 
     def _in_step(self):
-        """Its setters reach only that board, too. The device's arguments reach them all."""
+        """Its setters reach only that board, too. The device's arguments reach an X300's."""
         sources = [self._arguments.get(key) for key in ("clock_source", "time_source")]
-        return self.boards == 1 or sources == ["external", "external"]
+        return self.boards == 1 or (sources == ["external"] * 2 and self.family != "usrp2")
 
     def info(self):
         return f"{LOCKSTEP_TIME}={self.feed.host_time_ns}" if self.feed.air.lockstep else ""
@@ -117,7 +123,8 @@ class SoapyServer:
             self.settings[name, int(channel)] = value
 
     def get(self, name, channel):
-        return self.settings.get((name, int(channel)), 0)
+        initial = 18e6 if (self.family, name) == ("bladeRF", "bandwidth") else 0
+        return self.settings.get((name, int(channel)), initial)
 
     def locked(self):
         return str(self.cabled).lower()
@@ -135,8 +142,16 @@ class SoapyServer:
             return self._stamp(source.index_at(self.feed.time_s))
         pulse_s = int(air.time_s) * self.cabled
         if self._armed and pulse_s >= self._armed[0]:
-            self.offset_ns += self._armed[1] - self._stamp(source.index_at(self._armed[0]))
+            self._latched = self._armed[0], self._stamp(source.index_at(self._armed[0]))
+            self.offset_ns += self._armed[1] - self._latched[1]
             self._armed = None
+        if (
+            what == "PPS"
+            and self.family == "usrp2"
+            and self._latched
+            and self._latched[0] == pulse_s
+        ):
+            return self._latched[1]  # the count from before the pulse that set it
         now_s = max(air.time_s, self.feed.time_s)
         now_ns = self._stamp(source.index_at(pulse_s if what == "PPS" else now_s))
         if self.family == "bladeRF" and len(self._channels) == 1:
@@ -149,13 +164,25 @@ class SoapyServer:
 
     def setup(self, sample_format, channels, *arguments):
         self._channels = [int(channel) for channel in channels.split(",")[:-1]]
+        self._stream_args = dict(each.strip(",").split("=") for each in arguments)
         self.dtype = np.dtype({"CS16": "<i2", "CF32": "<f4"}[sample_format])
         if self._channels != sorted(self._channels):
             raise RuntimeError("invalid channel selection")
         if self.family == "b200" and len(self._channels) == 2:
             self.offset_ns += self.get_time()  # it halves the master clock and keeps the tick count
         if self.family == "bladeRF":  # it receives from now on, active or not
-            self.feed.start(round(0.25 * self.rate))
+            self.feed.start(self.queue_samples)
+
+    @property
+    def queue_samples(self):
+        """Of each channel of a bladeRF."""
+        return int(self._stream_args.get("buffers", 32)) * 4096 // len(self._channels)
+
+    @property
+    def _is_bare(self):
+        """Two bladeRF channels come without metadata unless that is asked for."""
+        two = self.family == "bladeRF" and len(self._channels) == 2
+        return two and self._stream_args.get("meta") != "meta"
 
     def close(self):
         self.feed.stop()
@@ -186,14 +213,34 @@ class SoapyServer:
         return 0
 
     def deactivate(self):
-        self.active = False
+        self.active, self._unread = False, None
         if self.family == "bladeRF":  # its queue fills, and what follows is lost with no sign
-            self._queue_end = self.feed.time_s + 32 * 4096 / self.rate
+            self._queue_end = self.feed.time_s + self.queue_samples / self.rate
         else:
             self.feed.stop()
         return 0
 
     def read(self, count):
+        """SoapyRemote gives a time only with the first part of a datagram."""
+        if not self.datagram:
+            return self._read(count)
+        flags, time_ns, rows = 0, 0, self._unread
+        if rows is None:
+            if isinstance(answer := self._read(self.datagram), str):
+                return answer
+            (_, flags, time_ns), rows = map(int, answer[0].split()), answer[1]
+        part, rest = rows[:, : int(count)].copy(), rows[:, int(count) :]
+        self._unread = rest if rest.size else None
+        return f"{part.shape[1]} {flags | MORE_FRAGMENTS * bool(rest.size)} {time_ns}", part
+
+    def _take(self, count):
+        """A LimeSDR fills a read across lost packets, and stamps it with the first."""
+        if self.family != "lime" or count < 2:
+            return self.feed.read(count)
+        (index, first), (_, second) = self.feed.read(count // 2), self.feed.read(count - count // 2)
+        return index, np.concatenate([first, second])
+
+    def _read(self, count):
         if not self.active or self._left == 0:
             return f"{TIMEOUT} 0 0"
         if self._fault or self._reads == self.overflows_after:
@@ -201,14 +248,17 @@ class SoapyServer:
         if self._queue_end and self.feed.time_s >= self._queue_end:
             self._queue_end = self.feed.drop(0.05, self.feed.time_s, flagged=False)
         try:
-            index, samples = self.feed.read(min(int(count), self.mtu, self._left or self.mtu))
+            index, samples = self._take(min(int(count), self.mtu, self._left or self.mtu))
         except TimeoutError:
             return f"{TIMEOUT} 0 0"
-        if self.feed.overflowed(clear=True):
+        torn = self.metadata == "broken" and self._reads
+        if (self.feed.overflowed(clear=True) or torn) and not self._is_bare:
             return f"{OVERFLOW} 0 0"
         stamps = {"sound": index, "gaining": index + self._reads, "frozen": 5}
         flags = HAS_TIME * (self.timestamps is not None)
-        time_ns = self._stamp(stamps[self.timestamps]) if flags else 0
+        time_ns = (
+            self._stamp(stamps["frozen" if self._is_bare else self.timestamps]) if flags else 0
+        )
         full_scale = 2.0 ** round(np.log2(self.feed.source.info.full_scale))
         scale = np.float32((32768 if self.dtype.kind == "i" else 1) / full_scale)
         rows = np.ascontiguousarray(samples.swapaxes(0, 1)[self._channels] * scale, self.dtype)

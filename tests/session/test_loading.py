@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.session import load_session, parse_session, save_session
+from pilotfix.session.fields import Section
 from pilotfix.session.loading import as_content
 
 CLEAN = """\
@@ -262,3 +263,12 @@ def test_a_folder_leads_to_the_session_in_it(tmp_path):
     (tmp_path / "session.yaml").touch()
     with pytest.raises(PilotfixError, match=r"is a folder\. Did you mean .*session\.yaml"):
         load_session(tmp_path)
+
+
+def test_no_key_lies_in_a_namespace_that_pydantic_2_9_protects_with_a_warning():
+    sections = Section.__subclasses__()
+    for section in sections:
+        sections += section.__subclasses__()
+        protected = section.model_config.get("protected_namespaces", ("model_",))
+        assert not [key for key in section.model_fields if key.startswith(protected)]
+    assert any("model_error" in section.model_fields for section in sections)

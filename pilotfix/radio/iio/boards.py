@@ -76,6 +76,12 @@ def _ad9081_gains(tuning: Tuning) -> Properties:
         yield "tx_channel_nco_gain_scales", 10 ** ((tuning.gain_db or 0) / 20)
 
 
+def _calibrate_when_tuned(sdr: Any) -> None:
+    """Else it keeps the calibrations of 2.4 GHz, where it starts. Older kernels have no choice."""
+    if (mode := sdr.ctx.find_device("adrv9002-phy").attrs.get("initial_calibrations")) is not None:
+        mode.value = "auto"
+
+
 def _adrv9002(sdr: Any, tuning: Tuning) -> Properties:
     if len(tuning.channels) > 1 and len(set(_receive_oscillators(sdr))) > 1:
         raise PilotfixError(
@@ -150,6 +156,7 @@ BOARDS = {
         tx_device="axi-adrv9002-tx-lpc",
         tuning=_adrv9002,
         gains=_adrv9002_gains,
+        prepare=_calibrate_when_tuned,
         full_scale=32768,
         more_channels="For two, boot it with the device tree that puts both in one buffer.",
     ),

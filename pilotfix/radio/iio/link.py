@@ -19,7 +19,10 @@ from pilotfix.session.sections.radios import IioDevice
 # Over all channels. iiod sends only when asked, which leaves a third of gigabit Ethernet's rate.
 _USB_SAMPLES_PER_S, _ETHERNET_SAMPLES_PER_S = 5e6, 9e6
 _SAMPLE_BYTES = 4
-_FIXED = "The board's profile fixes it. Load another, or state this one's in the session."
+_FIXED = (
+    "The board's profile fixes it. Load another, or state this one's in the session. An ADRV9002's "
+    "is generated with libadrv9002-iio or the Transceiver Evaluation Software."
+)
 
 
 class IioLink:

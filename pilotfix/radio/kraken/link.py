@@ -3,6 +3,7 @@
 import socket
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,8 +20,10 @@ class FrameLink:
 
     def __init__(self, host: str, port: int) -> None:
         self._socket = socket.create_connection((host, port), TIMEOUT_S)
-        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._request, self._timeout_s = frames.FIRST_FRAME, TIMEOUT_S
+        with suppress(OSError):  # `read` meets the same error
+            self._socket.sendall(frames.FIRST_FRAME)  # its server copes with no other beginning
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._request, self._timeout_s = b"", TIMEOUT_S
         self.arrived_ns = 0  # the host time of the latest header
 
     def read(self, channels: Sequence[int] = ()) -> tuple[Header, NDArray[np.float32]]:
@@ -41,7 +44,12 @@ class FrameLink:
         return header, rows[:-1].swapaxes(0, 1)
 
     def close(self) -> None:
-        self._socket.close()
+        """Heimdall's server dies of sending to a closed socket, so it gets to finish its frame."""
+        with self._socket, suppress(OSError):
+            self._socket.shutdown(socket.SHUT_WR)
+            rest, deadline = memoryview(bytearray(1 << 16)), time.monotonic() + TIMEOUT_S / 2
+            while True:  # until it closes its end
+                _fill(self._socket, rest, deadline)
 
 
 def send_commands(host: str, port: int, commands: Sequence[bytes]) -> None:

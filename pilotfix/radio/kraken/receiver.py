@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Generator, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +23,8 @@ from pilotfix.session.sections.radios import KrakenSettings
 PATIENCE_S = 30.0  # for Heimdall to calibrate, or to take a setting
 _NEWS_S = 1.0  # between events while it does
 _OLD_FRAMES = 2  # that Heimdall has kept from the moment at which nobody read them
+_STALE_FRAMES = 8  # more than can be on their way from before a command
+_REOPENING_S = 1.5  # after each client it drops the connections that wait, and listens anew
 _LONGEST_WAY_NS = 5 * NS_PER_S  # from the converters to here; a stamp beyond is of a wrong clock
 _STAMP_NS, _CLOCK_ERROR_NS = 1_000_000, 10_000_000
 _CONFIGURATION = "daq_chain_config.ini"
@@ -39,8 +42,9 @@ class KrakenReceiver:
             raise PilotfixError(self._name, cause, "Choose a carrier from 24 to 1766 MHz.")
         self._link: FrameLink | None = None
         try:
-            self._link = FrameLink(settings.host, settings.port)
-            self._last = first = self._link.read()[0]
+            self._last = first = self._connect()
+            check_channels(tuning.channels, first.channels, self._name)
+            rate_hz = self._data_rate_hz(first)
             self._tune(first)
         except BaseException as error:
             self.close()
@@ -49,13 +53,13 @@ class KrakenReceiver:
                     self._name,
                     f"it does not answer as it should: {_reason(error)}.",
                     f"Start Heimdall with out_data_iface_type = eth in {_CONFIGURATION}, and stop "
-                    "any other program that reads from it.",
+                    "any other program that reads from it. If one was killed, restart Heimdall.",
                 ) from None
             raise
         self.info = RadioInfo(
             name=self._name,
             ports=len(tuning.channels),
-            sample_rate_hz=float(first.sample_rate_hz),
+            sample_rate_hz=float(rate_hz),
             carrier_hz=tuning.carrier_hz,
             gain_db=self._gain / 10,
             live=first.hardware_id != frames.LOCKSTEP_ID,
@@ -67,13 +71,20 @@ class KrakenReceiver:
     def stream(self, size: int, snapshot: bool) -> Generator[Chunk | Event, None, None]:
         for _ in range(_OLD_FRAMES):
             self._read()
-        used_at, begun = time.monotonic(), False
+        used_at, begun, mistuned = time.monotonic(), False, 0
         while True:
             header, samples = self._read()
             if begun and header.kind != FrameType.DUMMY and header.sync_state < frames.LOCKED:
                 # Samples lost on USB do this, and the block number does not count those.
                 raise LinkLost("Heimdall has lost the alignment of its channels")
-            if not (header.has_data and header.is_aligned and self._is_tuned(header)):
+            is_usable = header.has_data and header.is_aligned
+            mistuned = mistuned + 1 if is_usable and not self._is_tuned(header) else 0
+            if mistuned and mistuned % _STALE_FRAMES == 0:
+                if begun:
+                    raise LinkLost("another program has changed its carrier or its gain")
+                with _as_link_lost():
+                    self._tune(header)
+            if mistuned or not is_usable:
                 yield from self._wait(header, time.monotonic() - used_at)
             elif not np.isfinite(samples.sum(dtype=np.float64)):
                 yield from self._tell("overflow", "A frame held NaN or infinity, and was dropped.")
@@ -87,17 +98,39 @@ class KrakenReceiver:
         if link is not None:
             link.close()
 
+    def _connect(self) -> Header:
+        """Gives the first frame's header, which may date from Heimdall's start."""
+        deadline = time.monotonic() + _REOPENING_S
+        while True:
+            try:
+                self._link = FrameLink(self._settings.host, self._settings.port)
+                return self._link.read()[0]
+            except ConnectionError:
+                self.close()
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(_REOPENING_S / 15)
+
+    def _data_rate_hz(self, header: Header) -> int:
+        """Only data frames are decimated. Others tell just whether the wanted rate is possible."""
+        wanted_hz, rate_hz = self._tuning.sample_rate_hz, header.sample_rate_hz
+        if not header.has_data:
+            rate_hz = header.converter_rate_hz // max(
+                round(header.converter_rate_hz / wanted_hz), 1
+            )
+        if not same_frequency(rate_hz, wanted_hz):
+            raise PilotfixError(
+                self._name,
+                f"it gives {header.sample_rate_hz} S/s, not {wanted_hz:.9g}.",
+                f"Set sample_rate in {_CONFIGURATION}, or state it as radio.sample_rate_hz.",
+            )
+        return rate_hz
+
     def _tune(self, found: Header) -> None:
         """Only what differs is sent, for each command interrupts the samples."""
-        settings, tuning = self._settings, self._tuning
-        check_channels(tuning.channels, found.channels, self._name)
-        cure = f"Set sample_rate in {_CONFIGURATION}, or state it as radio.sample_rate_hz."
-        if not same_frequency(found.sample_rate_hz, tuning.sample_rate_hz):
-            cause = f"it gives {found.sample_rate_hz} S/s, not {tuning.sample_rate_hz:.9g}."
-            raise PilotfixError(self._name, cause, cure)
-        # The first frame is an old one, but settings change only by command.
-        commands = []
-        if found.gains != (gains := (self._gain,) * found.channels):
+        settings, tuning, commands = self._settings, self._tuning, []
+        gains = (self._gain,) * found.channels
+        if found.gains != gains and found.kind != FrameType.NOISE:  # which has gains of its own
             commands.append(command(b"GAIN", f"{len(gains)}I", *gains))
         if not same_frequency(found.carrier_hz, tuning.carrier_hz):
             commands.append(command(b"FREQ", "Q", round(tuning.carrier_hz)))
@@ -106,13 +139,12 @@ class KrakenReceiver:
 
     def _read(self) -> tuple[Header, NDArray[np.float32]]:
         assert self._link is not None
-        try:
+        with _as_link_lost():
             header, samples = self._link.read(self._tuning.channels)
-        except (OSError, BadFrame) as error:
-            raise LinkLost(_reason(error)) from None
-        if header.sample_rate_hz != self.info.sample_rate_hz:
-            raise LinkLost("its sample rate has changed")
         if header.has_data:
+            if self._frame_samples and header.sample_rate_hz != self.info.sample_rate_hz:
+                raise LinkLost("its sample rate has changed")
+            self._data_rate_hz(header)
             self._frame_samples = self._frame_samples or header.samples
             if header.samples != self._frame_samples:  # its channels would be cut in wrong places
                 raise LinkLost("the length of its frames has changed")
@@ -183,6 +215,14 @@ class KrakenReceiver:
         first = (header.block + 1) * self._settings.daq_buffer_size - header.converter_samples
         taken_by_ns = _stamp_ns(header) if self._own_clock else self._link.arrived_ns
         return Chunk(samples, taken_by_ns, from_ticks(first, header.converter_rate_hz))
+
+
+@contextmanager
+def _as_link_lost() -> Iterator[None]:
+    try:
+        yield
+    except (OSError, BadFrame) as error:
+        raise LinkLost(_reason(error)) from None
 
 
 def _stamp_ns(header: Header) -> int:

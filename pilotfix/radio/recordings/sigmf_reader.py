@@ -2,6 +2,7 @@
 
 import posixpath
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -107,7 +108,7 @@ def _open(
             raise PilotfixError(
                 place, f"this has {len(members)} recordings.", f"The limit is {MAX_CHANNELS}."
             )
-        names = [_beside(name, member.removesuffix(META) + META) for member in members]
+        names = [_member(files, name, member.removesuffix(META)) for member in members]
     recordings = [_load(files, member, Metadata) for member in names]
     header, carrier_hz = recordings[0].header, _carrier_hz(recordings[0])
     for member, other in zip(names, recordings, strict=True):
@@ -133,6 +134,17 @@ def _open(
         full_scale=header.full_scale or streams[0].dataset.sample_type.full_scale,
     )
     return RecordingRadio(info, streams, channels)
+
+
+def _member(files: _Files, collection: str, recording: str) -> str:
+    """Beside the collection, or in a folder of its own name there, as in a standard archive."""
+    beside = _beside(collection, recording + META)
+    folder = beside.removesuffix(META)
+    within = posixpath.join(folder, posixpath.basename(beside))
+    for name in (beside,) if posixpath.basename(folder) == ".." else (beside, within):
+        with suppress(OSError), files.open(name):
+            return name
+    return beside
 
 
 def _beside(name: str, other: str) -> str:

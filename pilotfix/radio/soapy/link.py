@@ -1,5 +1,6 @@
 """One open SoapySDR device with its stream, shared by the receiver and the transmitter."""
 
+import math
 import re
 import time
 from collections.abc import Callable
@@ -18,6 +19,9 @@ from pilotfix.session.sections.radios import SoapyDevice
 _TUNING_LEAD_NS = 100_000_000
 _PATIENCE_S = 2.5  # for a reference to lock or a pulse to come
 _SECOND_BOARD = re.compile(r"(addr|serial|resource|name)1")  # UHD's keys for several as one device
+_PULSE_SLACK_NS = 100_000  # a second on a clock that has no reference
+_BLADERF_QUEUE_S, _BLADERF_MOST_BUFFERS = 0.25, 4096  # its driver's own queue lasts milliseconds
+_BLADERF_BUFFER = 4096  # samples of all channels
 
 # SoapySDR hands out one device for equal arguments, and a second user would retune the first.
 _in_use: set[frozenset[tuple[str, str]]] = set()
@@ -35,6 +39,9 @@ class SoapyLink:
         self.channels = sorted(tuning.channels)  # some drivers take no other order
         self.device: Any = None
         self.stream: Any = None
+        self.stream_args: dict[str, str] = dict(self.soapy.KwargsFromString(settings.stream_args))
+        self.queue_s: float | None = None  # of a device that may lose samples without a sign
+        self._tries_metadata = False
         self._key = frozenset(self.soapy.KwargsFromString(settings.device).items())
         if self._key in _in_use:
             raise PilotfixError(
@@ -74,10 +81,16 @@ class SoapyLink:
         stream, self.stream = self.stream, None
         if stream is not None:
             self.device.closeStream(stream)
-        arguments = self.soapy.KwargsFromString(self._settings.stream_args)
         self.stream = self.device.setupStream(
-            self._side, self._settings.format, self.channels, arguments
+            self._side, self._settings.format, self.channels, self.stream_args
         )
+
+    def give_up_metadata(self) -> bool:
+        """Go back to the driver's own format. Gives whether that is another."""
+        tried, self._tries_metadata = self._tries_metadata, False
+        if tried:
+            del self.stream_args["meta"]
+        return tried
 
     def lower_transmit_gains(self) -> None:
         side = self.soapy.SOAPY_SDR_TX
@@ -90,6 +103,14 @@ class SoapyLink:
     def _open(self) -> None:
         settings, side, tuning = self._settings, self._side, self._tuning
         self.device = device = self.soapy.Device(self._arguments())
+        if self._is_several and device.getDriverKey() == "usrp2":
+            raise PilotfixError(
+                self.name,
+                "SoapySDR can set the clock of only the first of several N200 or N210 boards.",
+                "Make each board a node of its own, or use X300 or N300 boards.",
+            )
+        if device.getDriverKey() == "bladeRF" and not tuning.transmit:
+            self._guard_bladerf()
         if not tuning.also_sends:
             self.lower_transmit_gains()
         check_channels(self.channels, device.getNumChannels(side), self.name)
@@ -113,10 +134,25 @@ class SoapyLink:
         if tuning.transmit:  # only now, for this switches a bladeRF's transmitter on
             self.renew_stream()
 
+    def _guard_bladerf(self) -> None:
+        """It reports a loss only in the format with metadata, which two channels do not ask for."""
+        given, rate = self.stream_args, self._tuning.sample_rate_hz * len(self.channels)
+        if len(self.channels) > 1 and "meta" not in given:
+            given["meta"], self._tries_metadata = "meta", True
+        length = int(given.get("buflen", 0)) or _BLADERF_BUFFER
+        wanted = min(math.ceil(_BLADERF_QUEUE_S * rate / length), _BLADERF_MOST_BUFFERS)
+        buffers = int(given.get("buffers", 0)) or max(wanted, 32)
+        given["buffers"] = str(buffers)
+        self.queue_s = (buffers - min(buffers // 2, 32)) * length / rate  # the rest are in transfer
+
+    @property
+    def _is_several(self) -> bool:
+        return any(_SECOND_BOARD.fullmatch(key) for key, _ in self._key)
+
     def _arguments(self) -> str:
         """SoapyUHD's setters reach only the first board, but UHD gives its arguments to all."""
         settings = self._settings
-        if not any(_SECOND_BOARD.fullmatch(key) for key, _ in self._key):
+        if not self._is_several:
             return settings.device
         if not (settings.clock_source and settings.time_source):
             raise PilotfixError(
@@ -155,7 +191,8 @@ class SoapyLink:
         next_pulse_ns()  # just after one there is a whole second in which to arm the next
         time_ns = (round(time.time()) + 1) * NS_PER_S
         self.device.setHardwareTime(time_ns, "PPS")
-        if abs(next_pulse_ns() - time_ns) > 1000:
+        # An N200 shows the old count at the pulse that sets the new one, so it needs a second.
+        if all(abs(next_pulse_ns() - time_ns - n * NS_PER_S) > _PULSE_SLACK_NS for n in (0, 1)):
             raise PilotfixError(
                 self.name, "it did not take the time at the pulse.", "Remove radio.time_source."
             )
@@ -166,13 +203,20 @@ class SoapyLink:
         except RuntimeError:  # SoapyUHD, for a channel beyond the first board
             return False
 
+    def _filter_for_rate(self, channel: int) -> float | None:
+        """The narrowest bandwidth that passes the sample rate, or else the widest, if any."""
+        rate = self._tuning.sample_rate_hz
+        spans = self.device.getBandwidthRange(self._side, channel)
+        nearest = [float(min(max(rate, span.minimum()), span.maximum())) for span in spans]
+        return min((each for each in nearest if each >= rate), default=max(nearest, default=None))
+
     def _tune(self) -> None:
         device, side, tuning = self.device, self._side, self._tuning
         for channel in self.channels:
             if self._settings.antenna:
                 self._choose("antenna", "Antenna", self._settings.antenna, side, channel)
-            if tuning.bandwidth_hz:
-                device.setBandwidth(side, channel, tuning.bandwidth_hz)
+            if bandwidth_hz := tuning.bandwidth_hz or self._filter_for_rate(channel):
+                device.setBandwidth(side, channel, bandwidth_hz)
         # Synthesisers that retune at one instant come up with repeatable phases. A driver with no
         # timed commands ignores setCommandTime, but might take setHardwareTime for the clock.
         timed = self.has_time and len(self.channels) > 1

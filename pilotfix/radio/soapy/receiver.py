@@ -33,8 +33,10 @@ class SoapyReceiver:
         self._lead_ns = _LEAD_NS
         self._stamped: bool | None = None  # whether its timestamps can be believed
         self._started = False  # whether this run has given samples
-        self._lockstep = False
+        self._fragment: tuple[int, int] | None = None  # of a datagram: its time, and samples read
+        self._lockstep = self._is_lime = False
         with suppress(RuntimeError):
+            self._is_lime = link.device.getHardwareKey().startswith("Lime")
             self._lockstep = LOCKSTEP_TIME in link.device.getHardwareInfo()
         self.info = RadioInfo(
             name=link.name,
@@ -50,16 +52,34 @@ class SoapyReceiver:
         try:
             if self._stamped is None:
                 self._stamped = self._try_timestamps()
-                if not self._stamped:
-                    text = "Its timestamps are missing or unsound, so time is counted in samples."
-                    yield Event(self.info.name, "time", text)
-            with self._running(size if snapshot else 0) as start_ns:
-                yield from self._chunks(size, start_ns)
+                yield from self._caveats()
+            may_hide_gaps = self._is_lime and self._stamped
+            with self._running(size if snapshot and not may_hide_gaps else 0) as start_ns:
+                chunks = self._chunks(size, start_ns)
+                yield from self._confirmed(chunks) if may_hide_gaps else chunks
         except RuntimeError as error:
             raise LinkLost(str(error).strip().rstrip(".")) from None
 
     def close(self) -> None:
         self._link.close()
+
+    def _caveats(self) -> Iterator[Event]:
+        link, name = self._link, self.info.name
+        if not self._stamped:
+            text = "Its timestamps are missing or unsound, so time is counted in samples."
+            yield Event(name, "time", text)
+        if not self._stamped and link.queue_s:
+            text = (
+                "Without them it does not report lost samples, and only a pause of over "
+                f"{link.queue_s:.2g} s is noticed. Update libbladeRF and its SoapySDR module."
+            )
+            yield Event(name, "time", text, "problem")
+        if self._is_lime and self.info.ports > 1 and link.stream_args.get("alignPhase") != "true":
+            text = (
+                "The phase between its channels may be new at each start. Calibrate it on a "
+                "beacon, or set radio.stream_args to alignPhase=true."
+            )
+            yield Event(name, "alignment", text)
 
     def _now_ns(self) -> int:
         if self._lockstep:
@@ -80,7 +100,7 @@ class SoapyReceiver:
         if link.has_time:  # several channels start together only at a given time
             flags, lead_ns = link.soapy.SOAPY_SDR_HAS_TIME, self._lead_ns
             start_ns = from_ticks(to_ticks(link.device.getHardwareTime() + lead_ns, rate), rate)
-        self._started, burst = False, link.soapy.SOAPY_SDR_END_BURST
+        self._started, self._fragment, burst = False, None, link.soapy.SOAPY_SDR_END_BURST
         try:
             if not samples or link.device.activateStream(
                 link.stream, flags | burst, start_ns, samples
@@ -114,7 +134,7 @@ class SoapyReceiver:
         result = link.device.readStream(link.stream, rows, wanted, timeoutUs=timeout_ns // 1000)
         if result.ret > 0:
             self._started = True
-            return result.ret, result.timeNs if result.flags & soapy.SOAPY_SDR_HAS_TIME else None
+            return result.ret, self._time_ns(result.ret, result.flags, result.timeNs)
         if result.ret in (0, soapy.SOAPY_SDR_TIMEOUT):
             raise Stall("the driver timed out")
         late = result.ret in (soapy.SOAPY_SDR_TIME_ERROR, soapy.SOAPY_SDR_STREAM_ERROR)
@@ -122,6 +142,17 @@ class SoapyReceiver:
             self._lead_ns = min(2 * self._lead_ns, _LONGEST_LEAD_NS)
             raise Stall("the order to start came too late")
         raise Overflow(f"the driver reports {soapy.errToStr(result.ret)}")
+
+    def _time_ns(self, count: int, flags: int, stamp_ns: int) -> int | None:
+        """SoapyRemote stamps only the first part of a datagram, so its rest is counted on."""
+        soapy = self._link.soapy
+        start = (stamp_ns, 0) if flags & soapy.SOAPY_SDR_HAS_TIME else self._fragment
+        if start is None:
+            return None
+        start_ns, before = start
+        goes_on = flags & soapy.SOAPY_SDR_MORE_FRAGMENTS
+        self._fragment = (start_ns, before + count) if goes_on else None
+        return start_ns + duration_ns(before, self.info.sample_rate_hz)
 
     def _follows(self, earlier_ns: int | None, samples: int, later_ns: int | None) -> bool:
         if earlier_ns is None or later_ns is None:
@@ -131,14 +162,32 @@ class SoapyReceiver:
     def _try_timestamps(self) -> bool:
         """Some drivers flag times that stand still, or that gain a tick on every read."""
         buffer = self._buffer(_TRIAL_SAMPLES)
-        with self._running():
-            reads = [self._read(buffer, 0) for _ in range(_TRIAL_READS)]
+        try:
+            with self._running():
+                reads = [self._read(buffer, 0) for _ in range(_TRIAL_READS)]
+        except Overflow:  # as an older libbladeRF takes every step of two channels' time to be
+            if self._link.give_up_metadata():
+                return False
+            raise
         sound = [self._follows(a_ns, count, b_ns) for (count, a_ns), (_, b_ns) in pairwise(reads)]
-        return sum(sound) >= len(sound) - 1  # one may be a true loss
+        if sum(sound) < len(sound) - 1:  # one may be a true loss
+            self._link.give_up_metadata()
+            return False
+        return True
+
+    def _confirmed(self, chunks: Iterator[Chunk]) -> Iterator[Chunk | Event]:
+        """A LimeSDR fills a read across lost packets, which only the next read's time shows."""
+        for chunk, following in pairwise(chunks):
+            if self._follows(chunk.hardware_ns, len(chunk.samples), following.hardware_ns):
+                yield chunk
+            else:
+                text = "Samples were lost somewhere in a block, so all of it was dropped."
+                yield Event(self.info.name, "overflow", text)
 
     def _chunks(self, size: int, start_ns: int) -> Iterator[Chunk]:
         """Gather reads into chunks, and end a chunk where the timestamps jump."""
         buffer, filled, first_ns = self._buffer(size), 0, None
+        queue_s = None if self._stamped else self._link.queue_s
         due_ns: int | None = start_ns + duration_ns(size, self.info.sample_rate_hz)
         while True:
             count, read_ns = self._read(buffer, filled)
@@ -155,5 +204,6 @@ class SoapyReceiver:
             filled += count
             if filled == size:
                 now_ns = self._now_ns()
-                yield Chunk(buffer.swapaxes(0, 1), min(now_ns, due_ns or now_ns), first_ns)
+                taken_by_ns = min(now_ns, due_ns or now_ns)
+                yield Chunk(buffer.swapaxes(0, 1), taken_by_ns, first_ns, queue_s)
                 buffer, filled, due_ns = self._buffer(size), 0, None

@@ -25,6 +25,7 @@ _CHIPS = ("ad9361-phy", "ad9361-phy-B")
 _MEMORY_BYTES = 256 << 20
 # The kernel cuts a longer block without a word. An AD9081's FPGA stops when its memory is full.
 _BLOCK_BYTES, _PLUTO_BLOCK_BYTES, _AD9081_MEMORY_BYTES = 16 << 20, 64 << 20, 1 << 20
+_FAR_HZ = 100e6  # a move of an ADRV9002's carrier after which its calibrations no longer hold
 _SPLICE_S = 1e-3  # lost while a block is handed over
 
 
@@ -59,6 +60,7 @@ class EmulatedBoard:
         self.lock = threading.Condition()  # held for each command but the wait for samples
         self.chip_phase = 0.0  # of the second chip against the first, in radians
         self.chips_in_step = False
+        self.calibrated = True  # an ADRV9002, for its carrier
         self.sending: NDArray[np.int16] | None = None  # (samples, lanes)
         self._register: dict[str, int] = {}  # the address that each device was last given
         self._depths: dict[str, int] = {}
@@ -84,7 +86,14 @@ class EmulatedBoard:
             if values and values[0] & OVERFLOW_BIT and self._is_status(address.device):
                 self.feed.overflowed(clear=True)
             return
+        before = self.attributes.read(address)
         self.attributes.write(address, text)
+        is_lo = (address.device, address.name) == ("adrv9002-phy", "frequency")
+        if is_lo and abs(int(text) - int(before)) >= _FAR_HZ:
+            mode = self.attributes.values.get(
+                Address(address.device, "", "", "initial_calibrations")
+            )
+            self.calibrated = mode == "auto"
         if address.name in ("sampling_frequency", "multichip_sync"):
             self.chips_in_step = address.name == "multichip_sync"
         if self._random and address == Address(_CHIPS[1], "output", "altvoltage0", "frequency"):

@@ -140,6 +140,7 @@ def _add_adrv9002(context: Element, rate: int, carrier: int) -> None:
     """With both channels in one buffer, and a profile in which both receivers use one LO."""
     device = _device(context, "adrv9002-phy")
     _add(device, {"profile_config": "RX1 LO: L01\nRX2 LO: L01\nTX1 LO: L02\nTX2 LO: L02"})
+    _add(device, {"initial_calibrations": "off"})
     both = {
         "sampling_frequency": rate,
         "rf_bandwidth": round(0.7 * rate),

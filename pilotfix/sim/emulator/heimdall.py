@@ -43,18 +43,24 @@ class EmulatedKraken:
         block_samples: int = 262144,
         frame_blocks: int = 1,
         check_interval: int = 687,
+        decimation: int = 1,
+        configured_gain: int = 0,
     ) -> None:
         """`channels` is the channel behind each of the Source's ports, and at `gain_db` their
         level is the Source's. The noise source comes on after `check_interval` frames.
+
+        The Source's rate is that after `decimation`. `configured_gain`, in tenths of a decibel,
+        shows only in the frame that Heimdall keeps from its start: it then sets all gains to 0.
         """
         self.feed, self._info = feed, feed.source.info
         self._channels = list(range(self._info.ports) if channels is None else channels)
         self._gain_db, self._check_interval = gain_db, check_interval
-        self._block, self._size = block_samples, block_samples * frame_blocks
+        self._decimation, self._first_gains = decimation, (configured_gain,) * CHANNELS
+        self._block, self._size = block_samples, block_samples * frame_blocks // decimation
         self._origin = max(feed.source.index_at(0.0), 0)
         self.carrier_hz, self.gains = 700_000_000, (0,) * CHANNELS
         self._coming: deque[tuple[FrameType, int]] = deque()
-        self._since_check = 0
+        self._since_check, self._has_sent = 0, False
         self._noise = np.random.default_rng(0)
 
     def obey(self, message: bytes) -> None:
@@ -82,7 +88,9 @@ class EmulatedKraken:
             self._coming, self._since_check = self._coming + deque(_CHECK), 0
         kind, state = self._coming.popleft() if self._coming else (FrameType.DATA, _TRACKING)
         self._since_check += not self._coming
-        samples = np.zeros((CHANNELS, self._size * (kind != FrameType.DUMMY), 2), "<f4")
+        decimation = self._decimation if kind == FrameType.DATA else 1  # of data frames alone
+        count = self._size * self._decimation // decimation * (kind != FrameType.DUMMY)
+        samples = np.zeros((CHANNELS, count, 2), "<f4")
         if kind == FrameType.NOISE:
             samples[:] = self._noise.uniform(-0.5, 0.5, samples.shape[1:])
         elif kind == FrameType.DATA and same_frequency(self.carrier_hz, self._info.carrier_hz):
@@ -92,10 +100,13 @@ class EmulatedKraken:
                 samples[channel] = np.roll(ports[:, port], late, axis=0)
                 samples[channel] *= gain / self._info.full_scale
         peaks = np.maximum(samples.max((1, 2), initial=0), -samples.min((1, 2), initial=0))
-        header = self.idle_header()._replace(
+        header = self.idle_header()
+        header = header._replace(
             kind=kind,
+            sample_rate_hz=header.converter_rate_hz // decimation,
+            gains=(frames.GAINS[-1],) * CHANNELS if kind == FrameType.NOISE else self.gains,
             samples=samples.shape[1],
-            block=(first + self._size) // self._block - 1,
+            block=(first + self._size) * self._decimation // self._block - 1,
             number=first // self._size,
             clipped=sum(1 << channel for channel in np.flatnonzero(peaks >= 1).tolist()),
             delays_aligned=state >= 4,
@@ -106,7 +117,8 @@ class EmulatedKraken:
 
     def idle_header(self) -> Header:
         """Of an empty frame, which takes no time on the Air."""
-        air, rate = self.feed.air, round(self._info.sample_rate_hz)
+        air, rate = self.feed.air, round(self._info.sample_rate_hz) * self._decimation
+        gains, self._has_sent = self.gains if self._has_sent else self._first_gains, True
         return Header(
             kind=FrameType.DUMMY,
             hardware_id=frames.LOCKSTEP_ID if air.lockstep else b"kraken5",
@@ -119,7 +131,7 @@ class EmulatedKraken:
             block=0,
             number=0,
             clipped=0,
-            gains=self.gains,
+            gains=gains,
             delays_aligned=0,
             phases_aligned=0,
             sync_state=0,
@@ -139,6 +151,7 @@ class HeimdallServer:
 
     def __init__(self, kraken: EmulatedKraken, port: int = 0, control_port: int = 0) -> None:
         self.kraken, self._one_client = kraken, threading.Lock()
+        self.died = False  # of a client that left while a frame was due, as Heimdall's server does
         with ExitStack() as stack:
             self.port = stack.enter_context(LoopbackServer(port, self._serve_frames)).port
             control = stack.enter_context(LoopbackServer(control_port, self._serve_commands))
@@ -154,20 +167,31 @@ class HeimdallServer:
         self.close()
 
     def _serve_frames(self, link: socket.socket) -> None:
+        waited = self._one_client.locked()
         with self._one_client:
-            if link.recv(1024) != frames.FIRST_FRAME:
+            if waited or self.died:  # it listens anew after each client, and drops its backlog
+                link.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+                link.close()
                 return
-            # At once, so that a client learns of lockstep before it has to wait for its turn.
-            link.sendall(self.kraken.idle_header().packed())
-            if link.recv(1024) != frames.NEXT_FRAME:
-                return
-            self.kraken.start()
             try:
+                self._stream(link)
+            except BrokenPipeError:
+                self.died = True
+
+    def _stream(self, link: socket.socket) -> None:
+        if link.recv(1024) != frames.FIRST_FRAME:
+            return
+        # At once, so that a client learns of lockstep before it has to wait for its turn.
+        link.sendall(self.kraken.idle_header().packed())
+        if link.recv(1024) != frames.NEXT_FRAME:
+            return
+        self.kraken.start()
+        try:
+            self._send_frame(link)
+            while link.recv(1024) == frames.NEXT_FRAME:
                 self._send_frame(link)
-                while link.recv(1024) == frames.NEXT_FRAME:
-                    self._send_frame(link)
-            finally:
-                self.kraken.feed.stop()
+        finally:
+            self.kraken.feed.stop()
 
     def _send_frame(self, link: socket.socket) -> None:
         while True:

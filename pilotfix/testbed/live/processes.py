@@ -14,6 +14,7 @@ from pilotfix.testbed.live.node import NodeOptions
 from pilotfix.testbed.live.source import is_live
 
 PAUSES_S = (0.0, 1.0, 2.0, 4.0, 8.0)  # before each new start in a row; after the last it stays dead
+_TERMINATED = 3 if sys.platform == "win32" else -signal.SIGTERM  # the status after SIGTERM
 _RECOVERED_S = 30.0  # of air time, after which a death is the first in a new row
 _WORTH_A_START_S = 1.0  # of --duration that must be left
 
@@ -75,7 +76,7 @@ class NodeProcesses:
         node.process.stdin.close()
         node.process = None
         # A node that is stopped while it still compiles ends by the signal itself.
-        if code == 0 or (self._asked and code == -signal.SIGTERM):
+        if code == 0 or (self._asked and code == _TERMINATED):
             del self._nodes[name]
             self._host.node_ended(name, None)
             return

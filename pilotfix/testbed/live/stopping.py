@@ -42,6 +42,6 @@ def end_with_parent() -> None:
     def watch() -> None:
         while os.read(0, 1024):
             pass
-        os.kill(os.getpid(), signal.SIGTERM)
+        signal.raise_signal(signal.SIGTERM)  # on Windows, os.kill would let no handler run
 
     threading.Thread(target=watch, name="parent watch", daemon=True).start()

@@ -27,8 +27,9 @@ users:
     position_m: [10, 8, 2]
     radio: {driver: iio, board: pluto, uri: "ip:192.168.3.1"}
 
-# First load a profile of this sample rate into each board, with both receivers on one LO. The
-# phase between them may be new after each tuning, so each node calibrates itself on the beacon.
+# First load a profile of this sample rate into each board, with both receivers on one LO. You
+# must generate it, with libadrv9002-iio or the Transceiver Evaluation Software. The phase between
+# the receivers may be new after each tuning, so each node calibrates itself on the beacon.
 nodes:
   an0:
     position_m: [0, 0, 2]

@@ -176,6 +176,7 @@ def test_sets_of_cuts_are_chosen_by_the_user(tmp_path):
         (".txt", nsi(0).replace("Th-Phi", "Az/El"), "Th-Phi"),
         (".txt", nsi(0).replace("Tau = 0", "Tau = 45"), "turned"),
         (".txt", satimo(0).replace("E(Theta). Real", "Gain"), "E\\(Theta\\)"),
+        (".trx", "TRXV5\n3\n4\n", "SatEnv.*text"),
         (".qdant", qdant().replace(">3</No", ">999999999</No"), "coarser"),
         (".qdant", qdant().replace("<qdant", "<!DOCTYPE qdant><qdant"), "not a whole"),
     ],

@@ -160,12 +160,17 @@ def test_an_adrv9002_is_set_to_manual_gain_on_both_channels():
     ("settings", "message"),
     [
         ({"gain_db": 35}, "refuses rx_hardwaregain_chan0 = 35"),
-        ({"waveform": {"fft_size": 512}}, "reads back as 3840000.*profile"),
+        ({"waveform": {"fft_size": 512}}, "reads back as 3840000.*profile.*libadrv9002-iio"),
     ],
 )
 def test_what_an_adrv9002_cannot_do_is_refused(settings, message):
     with emulated("adrv9002") as server, pytest.raises(PilotfixError, match=message):
         receiver(server, "adrv9002", **settings)
+
+
+def test_an_adrv9002_calibrates_itself_for_a_far_carrier():
+    with emulated("adrv9002") as server, receiver(server, "adrv9002", {"carrier_hz": 915e6}):
+        assert server.board.calibrated
 
 
 def test_an_adrv9002_on_two_oscillators_is_no_array():

@@ -1,5 +1,8 @@
 """The KrakenSDR driver against the emulated Heimdall."""
 
+import signal
+import socket
+import threading
 import time
 from contextlib import closing, contextmanager
 
@@ -9,8 +12,9 @@ import pytest
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Event
 from pilotfix.radio.devices import open_device
-from pilotfix.radio.kraken import receiver
+from pilotfix.radio.kraken import frames, receiver
 from pilotfix.radio.kraken.frames import FrameType
+from pilotfix.radio.kraken.link import FrameLink
 from pilotfix.sim.emulator import Air, EmulatedKraken, Feed, HeimdallServer
 from tests.network.support import free_ports
 from tests.radio.support import (
@@ -22,6 +26,7 @@ from tests.radio.support import (
     lockstep_feed,
     read_blocks,
     session_with,
+    wait_until,
 )
 
 RATE, CARRIER, BLOCK = 1.92e6, 915e6, 8192
@@ -74,20 +79,85 @@ def test_it_is_tuned_and_gives_only_aligned_frames_in_port_order(tmp_path):
 
 
 def test_a_kraken_that_is_tuned_already_is_not_disturbed(tmp_path):
-    with served() as server:
+    with served(configured_gain=207) as server:
         server.kraken.carrier_hz, server.kraken.gains = round(CARRIER), (207,) * 5
         with opened(tmp_path, server, control_port=free_ports(1)[0]) as radio:
             assert radio.read().index // FRAME == 2  # the first two may be old
 
 
-def test_noise_checks_and_lost_frames_are_gaps_of_known_size(tmp_path):
-    with served(check_interval=6) as server, opened(tmp_path, server) as radio:
+def test_a_gain_that_only_the_frame_from_heimdalls_start_shows_is_sent_all_the_same(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(receiver, "PATIENCE_S", 5.0)
+    with served(configured_gain=207) as server, opened(tmp_path, server) as radio:
+        assert_honest(read_blocks(radio, 2), 0.5)
+    assert server.kraken.gains == (207,) * 5
+
+
+def test_a_carrier_that_another_program_changes_is_set_again_as_a_new_tuning(tmp_path, monkeypatch):
+    monkeypatch.setattr(receiver, "PATIENCE_S", 5.0)
+    with served() as server, opened(tmp_path, server) as radio:
+        items = read_blocks(radio, 1)
+        server.kraken.carrier_hz = 433_000_000
+        items += read_blocks(radio, 1)
+    assert [block.tuning for block in blocks_of(items)] == [0, 1]
+    assert "another program" in texts(items, "stall")[0]
+
+
+@pytest.mark.parametrize("decimation", [1, 2])
+def test_noise_checks_and_lost_frames_are_gaps_of_known_size(tmp_path, decimation):
+    frame = FRAME // decimation
+    with (
+        served(check_interval=6, decimation=decimation) as server,
+        opened(tmp_path, server) as radio,
+    ):
         items = read_blocks(radio, 2)
-        server.kraken.feed.drop(1.5 * FRAME / RATE)
+        server.kraken.feed.drop(1.5 * frame / RATE)
         items += read_blocks(radio, 6)
-    assert texts(items, "gap") == [f"{n * FRAME} samples are missing." for n in (3, 20)]
-    assert {block.epoch for block in blocks_of(items)} == {0}
+    assert texts(items, "gap") == [f"{n * frame} samples are missing." for n in (3, 20)]
+    assert {(block.epoch, block.tuning) for block in blocks_of(items)} == {(0, 0)}
     assert_honest(items, 0.5)
+
+
+def test_an_interrupt_while_a_frame_is_due_leaves_heimdalls_server_alive(tmp_path):
+    pending = []
+
+    def interrupt(*frame):
+        if pending:
+            signal.pthread_kill(threading.main_thread().ident, pending.pop())
+            time.sleep(0.3)
+        return frame
+
+    before = signal.signal(signal.SIGUSR1, signal.default_int_handler)
+    with served(change=interrupt) as server:
+        with pytest.raises(KeyboardInterrupt), opened(tmp_path, server) as radio:
+            read_blocks(radio, 1)
+            pending.append(signal.SIGUSR1)
+            radio.read()
+        with opened(tmp_path, server) as radio:
+            assert_honest(read_blocks(radio, 1), 0.5)
+    signal.signal(signal.SIGUSR1, before)
+
+
+def test_a_server_that_a_killed_client_has_killed_is_to_be_restarted(tmp_path, monkeypatch):
+    monkeypatch.setattr(receiver, "_REOPENING_S", 0.1)
+    with served(change=lambda *frame: time.sleep(0.05) or frame) as server:
+        with socket.create_connection(("127.0.0.1", server.port)) as client:
+            client.sendall(frames.FIRST_FRAME)
+            client.recv(frames.HEADER_BYTES, socket.MSG_WAITALL)
+            client.sendall(frames.NEXT_FRAME)
+        wait_until(lambda: server.died)
+        with pytest.raises(PilotfixError, match="restart Heimdall"):
+            opened(tmp_path, server)
+
+
+def test_opening_while_the_last_client_is_still_leaving_is_tried_again(tmp_path):
+    with served() as server:
+        last = FrameLink("127.0.0.1", server.port)
+        last.read()
+        threading.Timer(0.3, last.close).start()
+        with opened(tmp_path, server) as radio:
+            assert_honest(read_blocks(radio, 1), 0.5)
 
 
 def test_a_slow_reader_loses_whole_frames_and_keeps_its_clock(tmp_path):
@@ -174,6 +244,7 @@ def test_a_wrong_clock_on_heimdalls_computer_is_told_and_not_used(tmp_path):
         ({"channels": [5]}, "the last one here is 4"),
         ({"waveform": {"carrier_hz": 2.45e9}}, "24 to 1766 MHz"),
         ({"waveform": {"fft_size": 160}}, "1920000 S/s, not 2400000.*daq_chain_config"),
+        ({"waveform": {"fft_size": 64}}, "1920000 S/s, not 960000.*daq_chain_config"),
         ({"daq_buffer_size": 262144}, r"radio\.daq_buffer_size"),
         ({"daq_buffer_size": BLOCK // 2}, r"radio\.daq_buffer_size"),
     ],

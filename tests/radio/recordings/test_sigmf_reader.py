@@ -182,6 +182,16 @@ def test_a_collection_gives_its_channels_in_stream_order_also_from_an_archive(tm
         np.testing.assert_array_equal(joined(read_all(open_sigmf(path))), data)
 
 
+def test_an_archive_may_hold_each_recording_of_a_collection_in_a_folder_of_its_name(tmp_path):
+    data = noise(99, 2)
+    collection = write_collection(tmp_path, np.split(data, 2, axis=1))
+    with tarfile.open(tmp_path / "set.sigmf", "w") as archive:
+        archive.add(collection, collection.name)
+        for path in tmp_path.glob("rx*"):
+            archive.add(path, f"{path.stem}/{path.name}")
+    np.testing.assert_array_equal(joined(read_all(open_sigmf(tmp_path / "set.sigmf"))), data)
+
+
 def test_a_collection_with_a_short_channel_gives_the_common_part(tmp_path):
     data = noise(99, 2)
     radio = open_sigmf(write_collection(tmp_path, [data[:, :1], data[:70, 1:]]))

@@ -100,7 +100,7 @@ def test_one_device_cannot_be_opened_twice(tmp_path):
             assert_honest(read_blocks(radio, 1), 1)
 
 
-@pytest.mark.parametrize(("family", "boards"), [("generic", 1), ("b200", 1), ("generic", 2)])
+@pytest.mark.parametrize(("family", "boards"), [("usrp2", 1), ("b200", 1), ("generic", 2)])
 def test_a_pulse_per_second_sets_the_counter_to_the_time_of_day(tmp_path, family, boards):
     source = Counter(ports=2, rate=240e3, first=12345)
     settings = {"clock_source": "external", "time_source": "external", "channels": [0, 1]}
@@ -117,12 +117,78 @@ def test_several_boards_as_one_device_need_a_common_clock_and_pulse(tmp_path):
         opened(tmp_path, soapy(server, device=f"{server.device},serial0=a,serial1=b"))
 
 
-def test_a_two_channel_bladerf_gives_no_old_samples(tmp_path):
-    quirks = {"family": "bladeRF", "timestamps": "frozen", "mtu": 4096}
-    with served(**quirks) as server, opened(tmp_path, soapy(server, channels=[0, 1])) as radio:
-        items = read_blocks(radio, 15)
-    assert kinds(items) == ["time"]
+def test_several_n200s_as_one_device_are_refused(tmp_path):
+    sources = {"clock_source": "external", "time_source": "external"}
+    with served(family="usrp2", boards=2) as server, pytest.raises(PilotfixError, match="N200"):
+        opened(tmp_path, soapy(server, device=f"{server.device},addr0=a,addr1=b", **sources))
+
+
+def test_a_two_channel_bladerf_is_asked_for_timestamps_and_so_shows_its_losses(tmp_path):
+    with (
+        served(family="bladeRF", mtu=4096) as server,
+        opened(tmp_path, soapy(server, channels=[0, 1])) as radio,
+    ):
+        items = read_blocks(radio, 2)
+        server.feed.drop(77 / RATE, at_s=server.feed.time_s, flagged=False)
+        items += read_blocks(radio, 2)
     assert_honest(items, 1)
+    assert kinds(items) == ["gap"] and items[-1].epoch == 0
+    assert server.queue_samples >= 0.25 * RATE
+
+
+def test_without_timestamps_a_bladerf_gives_no_old_samples_and_says_what_it_cannot_see(tmp_path):
+    with (
+        served(family="bladeRF", metadata="broken", mtu=4096) as server,
+        opened(tmp_path, soapy(server, channels=[0, 1])) as radio,
+    ):
+        items = read_blocks(radio, 15)
+    assert kinds(items) == ["time", "time"] and "does not report" in items[1].text
+    assert_honest(items, 1)
+
+
+def test_without_timestamps_a_pause_that_overfills_a_bladerfs_queue_starts_a_new_clock(tmp_path):
+    with (
+        served(family="bladeRF", metadata="broken", mtu=4096) as server,
+        opened(tmp_path, soapy(server, channels=[0, 1])) as radio,
+    ):
+        items = read_blocks(radio, 2)
+        server.feed.drop(0.3, at_s=server.feed.time_s, flagged=False)
+        items += read_blocks(radio, 2)
+    assert_honest(items, 1)
+    assert items[-1].epoch == 1
+
+
+@pytest.mark.parametrize(("fft_size", "bandwidth_hz"), [(64, 1.5e6), (256, RATE), (2048, 40e6)])
+def test_the_filter_is_the_narrowest_that_passes_the_sample_rate(tmp_path, fft_size, bandwidth_hz):
+    with served(family="bladeRF") as server, opened(tmp_path, soapy(server), fft_size=fft_size):
+        assert float(server.get("bandwidth", 3)) == bandwidth_hz
+
+
+@pytest.mark.parametrize("datagram", [357, 2040])
+def test_the_rest_of_a_soapy_remote_datagram_is_timed_by_its_first_part(tmp_path, datagram):
+    with served(datagram=datagram) as server, opened(tmp_path, soapy(server)) as radio:
+        items = read_blocks(radio, 4)
+    assert kinds(items) == [] and {block.time_source for block in items} == {"hardware"}
+    assert_honest(items, 1)
+
+
+@pytest.mark.parametrize("snapshot_s", [None, 0.011])
+def test_a_limesdrs_read_that_may_hide_a_gap_is_not_used(tmp_path, snapshot_s):
+    settings = {"channels": [0], "snapshot_s": snapshot_s}
+    with served(family="lime") as server, opened(tmp_path, soapy(server, **settings)) as radio:
+        items = read_blocks(radio, 2)
+        lead_s = 0.1 if snapshot_s else 0
+        server.feed.drop(77 / RATE, at_s=server.feed.time_s + lead_s + 0.001, flagged=False)
+        items += read_blocks(radio, 3)
+    assert_honest(items, 1)
+    assert "overflow" in kinds(items) and items[-1].epoch == 0
+
+
+@pytest.mark.parametrize(("arguments", "told"), [("", ["alignment"]), ("alignPhase=true", [])])
+def test_a_limesdr_whose_channels_are_not_aligned_says_so(tmp_path, arguments, told):
+    settings = {"channels": [0, 1], "stream_args": arguments}
+    with served(family="lime") as server, opened(tmp_path, soapy(server, **settings)) as radio:
+        assert kinds(read_blocks(radio, 2)) == told
 
 
 @pytest.mark.parametrize("flagged", [True, False], ids=["overflow code", "only a jump in time"])

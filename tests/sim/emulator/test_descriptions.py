@@ -49,7 +49,7 @@ def test_every_emulated_attribute_range_and_lane_is_on_the_real_board(board):
     ours, real = describe(board, Counter().info), real_description(board)
     assert lanes(ours) == {lane for lane in lanes(real) if re.search("ad9|adrv", lane[0])}
     ours, real = Attributes(ours).values, Attributes(real).values
-    assert set(ours) <= set(real)
+    assert {each.name for each in set(ours) - set(real)} <= {"initial_calibrations"}  # it is newer
     # The ranges of rate and gain move with the filter and the band that a board was left on.
     moving = ("sampling_frequency_available", "hardwaregain_available")
     fixed = [a for a in ours if a.name.endswith(("_available", "label")) and a.name not in moving]

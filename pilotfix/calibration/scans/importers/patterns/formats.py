@@ -36,6 +36,7 @@ _FORMATS = (
     Format("CST", solvers.cst_text, mark=r"\[deg\.\] +Abs\("),
     Format("NSI", ranges.nsi, mark=r"^NSI2000 V|Data starts on next line"),
     Format("Satimo", ranges.satimo, mark=r"\tE\(?(Phi|Theta)\)? ?\. ?Real part"),
+    Format("Satimo", ranges.satimo_trx, mark=r"\ATRXV"),
 )
 
 

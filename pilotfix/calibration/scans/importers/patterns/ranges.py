@@ -78,6 +78,13 @@ def satimo(text: str) -> Iterator[FarField]:
         yield _unfolded(float(frequency) or None, phi[rows], theta[rows], field[rows])
 
 
+def satimo_trx(text: str) -> Iterator[FarField]:
+    raise Unreadable(
+        "this is Satimo's own format, which is not read.",
+        "Open it in SatEnv, and export the far field as text, with complex E(Phi) and E(Theta).",
+    )
+
+
 def _satimo_columns(header: list[str], table: Floats) -> dict[str, Floats]:
     """Flat columns by name. With a row for each φ, a quantity's header is `name=θ`, θ, θ, ..."""
     names = [re.sub("[^a-z]", "", cell.partition("=")[0].lower()) for cell in header]
