@@ -36,6 +36,7 @@ class DelayGrid:
         self.size = 2 ** math.ceil(math.log2(1.6 * (self.slots[-1] + 1)))
         self._to_taps = Transform(self.size, -np.arange(self.size))
         self.ambiguity_s = 1 / (self.comb * spacing_hz)
+        self.pattern = self.ambiguity_s, self.slots.tobytes()  # all but where the band lies
         self.step_s = self.ambiguity_s / self.size
         self.resolution_s = self.ambiguity_s / (int(self.slots[-1]) + 1)
         turns = np.exp(2j * np.pi * self.slots / self.size)

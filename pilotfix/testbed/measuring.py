@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.calibration.receiver.response import ReceiverResponse
 from pilotfix.core.arrays import Complexes
-from pilotfix.core.records import Event
+from pilotfix.core.records import Event, Measurement
 from pilotfix.diagnosis.channel_watch import ChannelWatch
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.delay import DelayGrid
+from pilotfix.estimation.paths.hops import combined
 from pilotfix.estimation.paths.link import Observation
 from pilotfix.radio.protocol import RadioInfo
 from pilotfix.session import Session
@@ -36,7 +37,8 @@ class Measuring:
             from pilotfix.testbed.receiver_calibration import ReceiverCalibration  # slow to import
 
             self.calibration = ReceiverCalibration(session, node, info, array)
-        self._responses: dict[str, tuple[ReceiverResponse, DelayGrid, Complexes]] = {}
+        self._responses: dict[DelayGrid, tuple[ReceiverResponse, Complexes]] = {}
+        self._hops: list[Measurement] = []  # of the pilot whose last band is still to come
 
     def observe(
         self, user: str, estimate: ChannelEstimate, samples_of: SamplesOf | None = None
@@ -44,19 +46,25 @@ class Measuring:
         """One pilot. It gives no observation while the calibration holds it back."""
         results: list[Observation | Event] = []
         channels, calibration = self.channels, self.calibration
+        hops, self._hops = self._hops, []
         if (due := channels.is_due(user, estimate.time_ps)) and samples_of:
             results += channels.look_at_samples(samples_of(estimate), user)
         if calibration:
             results += calibration.feed(user, estimate)
             if (response := calibration.response_for(user)) is None:
                 return results
-            estimate = estimate.equalised(self._sampled(response, user, estimate.grid))
+            estimate = estimate.equalised(self._sampled(response, estimate.grid))
         if channels.usable is not self._ports:
             self._open_links()
         if (seen := self.links[user].observe(channels.mended(estimate))) is None:
             return results
         if (measurement := channels.widened(seen.measurement, estimate.grid.resolution_s)) is None:
             return results
+        if estimate.more_bands:
+            self._hops = [*hops, measurement]
+            return results + (channels.look_at_pilot(estimate, measurement) if due else [])
+        if hops:
+            measurement = combined([*hops, measurement])
         if calibration:
             measurement = calibration.widened(measurement)
         if measurement is not seen.measurement:
@@ -77,9 +85,9 @@ class Measuring:
             )
         self.links = {u: open_tracker(session, self._node, u, array) for u in session.users}
 
-    def _sampled(self, response: ReceiverResponse, user: str, grid: DelayGrid) -> Complexes:
-        """The response at these subcarriers, worked out again only when either changes."""
-        known = self._responses.get(user)
-        if known is None or known[0] is not response or known[1] is not grid:
-            known = self._responses[user] = response, grid, response.at(grid.subcarriers)
-        return known[2]
+    def _sampled(self, response: ReceiverResponse, grid: DelayGrid) -> Complexes:
+        """The response at these subcarriers, worked out again only when it changes."""
+        known = self._responses.get(grid)
+        if known is None or known[0] is not response:
+            known = self._responses[grid] = response, response.at(grid.subcarriers)
+        return known[1]

@@ -12,11 +12,10 @@ from numpy.typing import NDArray
 from pilotfix.calibration.array_file import load_array
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.pilots.allocations import Pilot
 from pilotfix.core.records import Block, Event
 from pilotfix.diagnosis.missing_pilots import PilotHunt
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
-from pilotfix.estimation.acquisition.receiver import Receiver
+from pilotfix.estimation.cell.receiver import CellReceiver
 from pilotfix.estimation.paths.link import LinkEstimator, Observation
 from pilotfix.estimation.tones import ToneExciser
 from pilotfix.radio.conversion import as_received
@@ -25,6 +24,7 @@ from pilotfix.session import Session
 from pilotfix.session.pilot_loading import load_pilots
 from pilotfix.testbed.measuring import Measuring
 from pilotfix.testbed.radios import check_ports
+from pilotfix.testbed.receivers import UserReceivers, open_receiver
 
 BAD_SAMPLES = "bad-samples"
 _FIRST_HUNT_S = 5.0  # of a live radio's samples with no pilot; each later wait is four times longer
@@ -52,25 +52,6 @@ def load_node_array(session: Session, node: str) -> Eadf:
     return array
 
 
-def build_receivers(
-    session: Session, ports: int, pilots: dict[str, Pilot] | None = None
-) -> dict[str, Receiver]:
-    """A receiver for each user."""
-    pilots = pilots or load_pilots(session)
-    return {
-        name: Receiver(
-            session.require_waveform(),
-            pilots[name],
-            session.receiver,
-            ports,
-            others=[pilot for other, pilot in pilots.items() if other != name],
-            periodic=user.clock != "per-pilot",
-            shared_oscillator=session.fusion.shared_oscillator,
-        )
-        for name, user in session.users.items()
-    }
-
-
 class NodePipeline:
     """A receiver and a tracker for each user. Results do not depend on the size of the blocks."""
 
@@ -87,10 +68,11 @@ class NodePipeline:
         self.array = load_node_array(session, node)
         check_ports(session, node, info, self.array.ports)
         self._pilots = pilots = load_pilots(session)
-        self._receivers = build_receivers(session, info.ports, pilots)
+        self._receiver = open_receiver(session, info.ports)
         waveform = session.require_waveform()
         self._exciser = ToneExciser(node, waveform, pilots.values())
-        self._hunt: PilotHunt | None = PilotHunt(session, node, pilots)
+        # The loudest samples of a cell are its downlink, and its receiver knows best what is wrong.
+        self._hunt = None if session.cell else PilotHunt(session, node, pilots)
         self._hunted_s, self._next_hunt_s = 0.0, _FIRST_HUNT_S
         self._blocks: deque[Block] = deque(maxlen=2)  # the latest, as they came
         self._measuring = Measuring(session, node, info, self.array)
@@ -104,7 +86,7 @@ class NodePipeline:
     @property
     def settled_index(self) -> int:
         """No pilot that starts before this counter value, in this epoch, is still to come."""
-        return min(receiver.settled_index for receiver in self._receivers.values())
+        return self._receiver.settled_index
 
     def feed(self, block: Block) -> list[Observation | Event]:
         """What these samples complete, in order of arrival."""
@@ -121,22 +103,26 @@ class NodePipeline:
                 self._blocks.append(part)
                 clean, events = self._exciser.clean(part)
                 results += events
-                results += self._observe({u: r.feed(clean) for u, r in self._receivers.items()})
+                results += self._observe(self._receiver.feed(clean))
                 if self._hunt:
                     results += self._go_on_hunting(self._hunt, clean)
         return results
 
     def flush(self) -> list[Observation | Event]:
         """What was waiting for samples that will not come."""
-        return self._observe({user: r.flush() for user, r in self._receivers.items()})
+        return self._observe(self._receiver.flush())
 
     def explain_silence(self) -> list[Event]:
         """At the end: if no pilot was found, what would find one, or else what was tried."""
-        if self._hunt is None:
+        if self._hunt:
+            samples, verdict = self._hunt.loudest, self._hunt.verdict()
+        elif isinstance(self._receiver, CellReceiver) and (why := self._receiver.why_silent()):
+            samples = self._blocks[-1].samples if self._blocks else None
+            verdict = replace(why, source=self._node)
+        else:
             return []
-        loudest = self._hunt.loudest
-        faults = [] if loudest is None else self._measuring.channels.look_at_samples(loudest)
-        return [*faults, self._hunt.verdict()]
+        faults = [] if samples is None else self._measuring.channels.look_at_samples(samples)
+        return [*faults, verdict]
 
     def warm_up(self, floats: bool = True) -> None:
         """Compile the kernels, so that no real pilot waits for that; for float samples too."""
@@ -154,6 +140,9 @@ class NodePipeline:
             signal[start : start + len(pilot)] += np.stack([burst.real, burst.imag], axis=-1)
         spare = NodePipeline(self._session, self._node, self._info)
         spare._measuring.calibration = None  # it would hold back pilots until it heard its beacon
+        if isinstance(spare._receiver, CellReceiver):  # it would need many pilots to report one
+            spare._receiver.warm_up(Block(signal.astype(np.int16), 0, ends_run=True))
+            spare._receiver = UserReceivers(self._session, self._info.ports, [*self._pilots][:1])
         for epoch, dtype in enumerate([np.int16, np.float32 if floats else np.int16]):
             block = Block(signal.astype(dtype), 0, epoch, host_time_ns=epoch, ends_run=True)
             for seen in spare.feed(block):
@@ -162,14 +151,13 @@ class NodePipeline:
                     if isinstance(link, LinkEstimator):
                         link.warm_up(seen.estimate)
 
-    def _observe(self, found: dict[str, list[ChannelEstimate]]) -> list[Observation | Event]:
-        arrivals = [(estimate, user) for user, estimates in found.items() for estimate in estimates]
-        arrivals.sort(key=lambda arrival: (arrival[0].epoch or 0, arrival[0].time_ps))
-        results: list[Observation | Event] = []
-        for estimate, user in arrivals:
+    def _observe(self, estimates: list[ChannelEstimate]) -> list[Observation | Event]:
+        news = self._receiver.news()
+        results: list[Observation | Event] = [replace(each, source=self._node) for each in news]
+        for estimate in estimates:
             self._hunt = None
-            self._on_estimate(user, estimate)
-            results += self._measuring.observe(user, estimate, self._samples_of)
+            self._on_estimate(estimate.user, estimate)
+            results += self._measuring.observe(estimate.user, estimate, self._samples_of)
         return results
 
     def _samples_of(self, estimate: ChannelEstimate) -> NDArray[Any]:

@@ -37,6 +37,7 @@ class ChannelEstimate:
     # phase means nothing from one pilot to the next.
     arc: int | None = None
     response: Complexes | None = None  # (ports, subcarriers): the receiver's, if it was taken out
+    more_bands: bool = False  # the same pilot's next hop follows, which could not be joined to this
 
     @property
     def channel(self) -> Complex64s:

@@ -52,11 +52,13 @@ class Receiver:
         settings: ReceiverSettings,
         ports: int,
         *,
+        user: str = "",
         others: Iterable[Pilot] = (),
         periodic: bool = True,
         shared_oscillator: bool = True,
     ) -> None:
         """`others` are the pilots of the other users on the air."""
+        self._user = user
         self._waveform, self._length = waveform, waveform.burst_samples
         self._search = BurstSearch(waveform, pilot, settings, ports)
         self._reader = BurstReader(
@@ -197,6 +199,7 @@ class Receiver:
             noise=noise / reader.separator.noise_kept if reader.separator else noise,
             delay_s=(reader.backoff + burst.peak.late) / rate,
             time_ps=counter_to_ps(burst.start - reader.backoff, rate),
+            user=self._user,
             epoch=run.epoch,
             host_time_ns=run.host_time_ns(burst.start, rate),
             frequency_offset_hz=burst.offset * spacing,

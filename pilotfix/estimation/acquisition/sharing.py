@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pilotfix.core.arrays import Complex64s
+from pilotfix.core.arrays import Complex64s, Complexes, Floats
 from pilotfix.core.pilots.allocations import Pilot
 from pilotfix.estimation.delay import DelayGrid
 
@@ -25,28 +25,39 @@ def cyclic_shifts(pilot: Pilot, others: Iterable[Pilot], grid: DelayGrid) -> lis
     return shifts
 
 
-class ShiftSeparator:
-    """Removes the other users from a channel estimate.
+def delay_filter(
+    frequencies: Floats, own: tuple[float, float], others: list[tuple[float, float]]
+) -> Complex64s:
+    """The matrix that removes the `others` from rows of a channel. Each is a range of delays.
 
-    A Wiener filter, because cutting their taps out would bend this user's channel at the
-    band's edges.
+    A Wiener filter, because cutting their taps out would bend the channel at the band's edges.
     """
+    apart = np.subtract.outer(frequencies, frequencies)
+
+    def covariance(first: float, last: float) -> Complexes:
+        middle = np.exp(-1j * np.pi * apart * (first + last))
+        return np.asarray(middle * np.sinc(apart * (last - first)), complex)
+
+    unwanted, identity = sum(covariance(*each) for each in others), np.eye(len(apart))
+    removed = np.linalg.solve(covariance(*own) + unwanted + 1e-3 * identity, unwanted).conj()
+    return np.asarray(identity - removed, np.complex64)
+
+
+class ShiftSeparator:
+    """Removes the other users from a channel estimate."""
 
     def __init__(self, grid: DelayGrid, shifts_s: list[float], delay_s: float) -> None:
         """`delay_s` is where this user's strongest path is expected."""
         self.shifts_s = shifts_s
         self._room = room = min(abs(shift) for shift in shifts_s)
-        apart_hz = np.subtract.outer(grid.subcarriers, grid.subcarriers) * grid.spacing_hz
-        centre = delay_s + (_AFTER - _BEFORE) / 2 * room
-        own = np.sinc(apart_hz * (_BEFORE + _AFTER) * room) * np.exp(
-            -2j * np.pi * apart_hz * centre
+        first_s, last_s = delay_s - _BEFORE * room, delay_s + _AFTER * room
+        self._filter = delay_filter(
+            grid.subcarriers.astype(float) * grid.spacing_hz,
+            (first_s, last_s),
+            [(first_s + shift, last_s + shift) for shift in shifts_s],
         )
-        others = sum(own * np.exp(-2j * np.pi * apart_hz * shift) for shift in shifts_s)
-        identity = np.eye(len(own))
-        removed = np.linalg.solve(own + others + 1e-3 * identity, others).conj()
-        self._filter = (identity - removed).astype(np.complex64)
         # The filter takes the others' share of the noise with it.
-        self.noise_kept = float(np.mean(np.abs(self._filter) ** 2) * len(own))
+        self.noise_kept = float(np.mean(np.abs(self._filter) ** 2) * len(self._filter))
 
     def apply(self, values: Complex64s) -> Complex64s:
         """Shape (ports, subcarriers) in and out."""

@@ -35,20 +35,23 @@ class DirectPathFinder:
         self._resolved = PathTracker(array, settings, sector)
         self.model_error = self._resolved.model_error
         self._to_world = to_world
-        self._dense: DenseTracker | None = None
+        # By the pattern of the subcarriers, which a phone's hops share wherever they lie.
+        self._dense: dict[tuple[float, bytes], tuple[DenseTracker, Stopwatch]] = {}
         self._dense_for_s: float | None = None  # since the paths were last resolved; None if now
-        self._since_resolved, self._since_dense = Stopwatch(), Stopwatch()
+        self._since_resolved = Stopwatch()
         self._advantage = self._looks = 0.0  # sums that forget
 
     def update(self, estimate: ChannelEstimate) -> Found:
         interval_s = self._since_resolved.read(estimate)
         stay_s = self._dense_for_s
+        if not suits(estimate.grid):
+            stay_s = None
         if stay_s is not None and interval_s < min(_RETRY_S[0] + stay_s / 2, _RETRY_S[1]):
             return self._densely(estimate)
         self._since_resolved.lap(estimate)
         tracked = self._resolved.update(estimate)
         resolved = tracked, choose(tracked, estimate.grid.resolution_s, self._to_world)
-        if self._resolved.max_paths == 1:
+        if self._resolved.max_paths == 1 or not suits(estimate.grid):
             return resolved
         kept = math.exp(-interval_s / _MEMORY_S)
         self._advantage, self._looks = kept * self._advantage, kept * self._looks + 1
@@ -69,10 +72,10 @@ class DirectPathFinder:
             self._densely(estimate)
 
     def _densely(self, estimate: ChannelEstimate) -> Found:
-        if self._dense is None or self._dense.grid is not estimate.grid:
-            self._dense, self._since_dense = DenseTracker(estimate, self.model_error), Stopwatch()
-        interval_s = self._since_dense.lap(estimate)
-        tracked = self._dense.update(estimate, self._resolved.array, interval_s)
+        if (pattern := estimate.grid.pattern) not in self._dense:
+            self._dense[pattern] = DenseTracker(estimate, self.model_error), Stopwatch()
+        tracker, since_update = self._dense[pattern]
+        tracked = tracker.update(estimate, self._resolved.array, since_update.lap(estimate))
         return tracked, choose(tracked, estimate.grid.resolution_s, self._to_world)
 
 
@@ -96,4 +99,4 @@ def _is_unresolved(estimate: ChannelEstimate, tracked: PathSet, direct: DirectPa
     together = sum(abs(delay - delays[direct.path]) < resolution_s for delay in delays)
     crowded = together > 1 and 2 * together >= len(estimate.values)
     cluttered = tracked.clutter > max(_EXPLAINED, _FAINT * max(tracked.power.tolist()))
-    return (cluttered or crowded) and suits(estimate.grid)
+    return cluttered or crowded

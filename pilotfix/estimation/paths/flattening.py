@@ -3,17 +3,24 @@
 The trackers need one response for all subcarriers. This makes that exact for the direct path.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.arrays import Complex64s
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
+from pilotfix.estimation.delay import DelayGrid
 from pilotfix.estimation.paths.tracking.path_set import PathSet
 from pilotfix.estimation.timer import Stopwatch
 
 _STEADY_S = 0.095  # a bearing changes too little in this time to alter so small a correction
+
+
+@dataclass(slots=True)
+class _Correction:
+    factors: Complex64s  # (ports, subcarriers)
+    since_aimed: Stopwatch = field(default_factory=Stopwatch)
 
 
 class Flattener:
@@ -21,28 +28,27 @@ class Flattener:
 
     def __init__(self, array: Eadf, model_error: float) -> None:
         self._array, self._model_error = array, model_error
-        self._matters: bool | None = None if array.band else False
-        self._factors: Complex64s | None = None  # (ports, subcarriers)
-        self._since_aimed = Stopwatch()
+        self._corrections: dict[DelayGrid, _Correction | None] = {}  # None where none matters
 
     def flattened(self, estimate: ChannelEstimate) -> ChannelEstimate:
         grid, band = estimate.grid, self._array.band
-        if self._matters is None and band:
+        if band and grid not in self._corrections:
             offsets_hz = grid.subcarriers.astype(float) * grid.spacing_hz
-            self._matters = self._array.mean_change(offsets_hz) > 2 * self._model_error
-            self._factors = (1 / band.gains(offsets_hz)).astype(np.complex64)
-        if not self._matters or self._factors is None:
+            matters = self._array.mean_change(offsets_hz) > 2 * self._model_error
+            factors = (1 / band.gains(offsets_hz)).astype(np.complex64)
+            self._corrections[grid] = _Correction(factors) if matters else None
+        if (correction := self._corrections.get(grid)) is None:
             return estimate
-        values = estimate.values * self._factors
+        values = estimate.values * correction.factors
         profile = grid.profile(values)
         delay_s = grid.peak_delay(profile, estimate.delay_s)
         return replace(estimate, values=values, profile=profile, delay_s=delay_s)
 
     def aim(self, estimate: ChannelEstimate, tracked: PathSet, path: int) -> None:
-        if self._matters and self._since_aimed.read(estimate) > _STEADY_S:
-            self._since_aimed.lap(estimate)
-            grid = estimate.grid
+        correction = self._corrections.get(grid := estimate.grid)
+        if correction and correction.since_aimed.read(estimate) > _STEADY_S:
+            correction.since_aimed.lap(estimate)
             _, azimuth, coelevation = tracked.parameters[path].tolist()
             offsets_hz = grid.subcarriers.astype(float) * grid.spacing_hz
             change = self._array.change(azimuth, coelevation, tracked.weights[path], offsets_hz)
-            self._factors = (1 / change).astype(np.complex64)
+            correction.factors = (1 / change).astype(np.complex64)

@@ -6,15 +6,18 @@ from dataclasses import dataclass
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Block, Event
+from pilotfix.core.time import PS_PER_S
 from pilotfix.diagnosis.channel_health import Levels, PilotHealth, clearest, diagnose
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.radio.protocol import Radio, RadioInfo
 from pilotfix.session import Session
 from pilotfix.session.pilot_loading import load_pilots
-from pilotfix.testbed.pipeline import build_receivers, load_node_array
+from pilotfix.testbed.pipeline import load_node_array
 from pilotfix.testbed.radios import check_ports, open_radio
+from pilotfix.testbed.receivers import open_receiver
 
 _PERIODS, _LEAST_S, _UNTIMED_S = 6, 0.2, 2.0  # how long to listen unless told
+_TO_LOCK = 3  # times as long in a cell, where the first pilots only show who is who
 _MAX_BYTES = 1 << 30
 _MAX_FAULTS = 10
 _FAULTS = ("stall", "overflow")
@@ -69,9 +72,9 @@ def examine(session: Session, node: str, duration_s: float | None = None) -> Exa
     """Listens first and works afterwards, so that a slow computer loses no samples."""
     waveform = session.require_waveform()
     if duration_s is None:
-        duration_s = (
-            max(_PERIODS * waveform.period_s, _LEAST_S) if waveform.period_s else _UNTIMED_S
-        )
+        period_s = max(session.period_ps(user) or 0 for user in session.users) / PS_PER_S
+        duration_s = max(_PERIODS * period_s, _LEAST_S) if period_s else _UNTIMED_S
+        duration_s *= _TO_LOCK if session.cell else 1
     with closing(open_radio(session, node)) as radio:
         info = radio.info
         load_pilots(session)  # a mistake in them is told before the wait
@@ -108,12 +111,16 @@ def examine(session: Session, node: str, duration_s: float | None = None) -> Exa
 
 
 def find_pilots(session: Session, blocks: Sequence[Block]) -> dict[str, list[ChannelEstimate]]:
-    """Of the users that were heard."""
-    found = {
-        user: [estimate for block in blocks for estimate in receiver.feed(block)] + receiver.flush()
-        for user, receiver in build_receivers(session, blocks[0].samples.shape[1]).items()
+    """Of the users that were heard. Of a phone that hops, those on one of its bands."""
+    receiver = open_receiver(session, blocks[0].samples.shape[1])
+    found: dict[str, list[ChannelEstimate]] = {user: [] for user in session.users}
+    for estimate in [each for block in blocks for each in receiver.feed(block)] + receiver.flush():
+        found[estimate.user].append(estimate)
+    return {
+        user: [each for each in estimates if each.grid is estimates[-1].grid]
+        for user, estimates in found.items()
+        if estimates
     }
-    return {user: estimates for user, estimates in found.items() if estimates}
 
 
 def _listen(radio: Radio, duration_s: float) -> tuple[list[Block], list[Event], float]:

@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Block, Event
+from pilotfix.core.time import PS_PER_S
 from pilotfix.diagnosis.channel_watch import clipped_shares, useless_ports
 from pilotfix.diagnosis.missing_pilots import PilotHunt
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.radio.conversion import as_received
 from pilotfix.radio.protocol import Radio
 from pilotfix.session import Session
-from pilotfix.testbed.pipeline import build_receivers
+from pilotfix.testbed.receivers import open_receiver
 
 _SILENCE_S, _SILENT_PERIODS = 1.0, 10  # of air time: whichever is longer
 _STALLS = 10
@@ -30,15 +31,13 @@ class Listening:
         self.restarts = 0  # how often the radio was tuned anew, which may change its phases
         self.hunt: PilotHunt | None = None  # if one is set, it is fed until a pilot is found
         self._radio = radio
-        receivers = build_receivers(session, radio.info.ports)
-        self._receivers = {user: receivers[user] for user in users}
-        period_s = session.require_waveform().period_s or 0.0
+        self._users, self._receiver = users, open_receiver(session, radio.info.ports, users)
+        period_s = max(session.period_ps(user) or 0 for user in users) / PS_PER_S
         self._silence_s = max(_SILENCE_S, _SILENT_PERIODS * period_s)
 
     def pilots(self, of: str, settle_s: float = 0.0) -> Iterator[tuple[str, ChannelEstimate]]:
         """Every user's pilots from `settle_s` after now, until the user `of` falls silent."""
-        for receiver in self._receivers.values():
-            receiver.flush()
+        self._receiver.flush()
         # A live radio's queues hold samples from before now.
         fresh_ns = time.time_ns() + round(settle_s * 1e9) if self._radio.info.live else 0
         heard_s = settle_s
@@ -51,8 +50,8 @@ class Listening:
             self._refuse_clipping(block)
             if self.hunt:
                 self.hunt.keep(block)
-            for user, receiver in self._receivers.items():
-                for estimate in receiver.feed(block):
+            for estimate in self._receiver.feed(block):
+                if (user := estimate.user) in self._users:
                     self._refuse_bad_ports(as_received(block, *(estimate.span or (0, 0))))
                     self.hunt = None
                     heard_s = air_s if user == of else heard_s

@@ -23,7 +23,7 @@ from pilotfix.testbed.campaign.selection import wanted
 from pilotfix.testbed.methods import PluggedTracker, open_tracker
 from pilotfix.testbed.offline.bundle import SESSION
 from pilotfix.testbed.offline.simulate import fitted_array
-from pilotfix.testbed.pipeline import build_receivers
+from pilotfix.testbed.receivers import open_receiver
 
 # What a tracker does with a pilot. It starts afresh whenever this changes.
 _RESTS, _RUNS, _RUNS_BLOCKED = 0, 1, 2
@@ -95,7 +95,7 @@ def _link(
 
 
 def _estimates(session: Session, radio: PathRadio) -> Iterator[tuple[str, ChannelEstimate]]:
-    receivers = build_receivers(session, radio.info.ports).items()
+    receiver = open_receiver(session, radio.info.ports)
     for block in radio.blocks():
-        yield from ((user, found) for user, each in receivers for found in each.feed(block))
-    yield from ((user, found) for user, each in receivers for found in each.flush())
+        yield from ((found.user, found) for found in receiver.feed(block))
+    yield from ((found.user, found) for found in receiver.flush())

@@ -8,7 +8,7 @@ from pilotfix.estimation.paths.link import LinkEstimator
 from pilotfix.session import parse_session
 from pilotfix.sim.world.world import SimulatedRadio, World
 from pilotfix.testbed.offline.simulate import fitted_array
-from pilotfix.testbed.pipeline import build_receivers
+from pilotfix.testbed.receivers import open_receiver
 
 CARRIER, PERIOD = 3.5e9, 0.02
 WAVEFORM = {"carrier_hz": CARRIER, "subcarrier_spacing_hz": 120e3, "fft_size": 256}
@@ -34,7 +34,7 @@ def follow(user=None, duration_s=1.2, gains=None, **simulation):
         }
     )
     world = World(session)
-    receiver = build_receivers(session, 4)["u"]
+    receiver = open_receiver(session, 4)
     link = LinkEstimator(session, "a", "u", fitted_array(world.array("a"), CARRIER))
     blocks = SimulatedRadio(world, "a").blocks()
     estimates = [each for block in blocks for each in receiver.feed(block)]
