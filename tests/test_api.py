@@ -25,7 +25,7 @@ def test_the_page_names_the_fields_that_each_record_has():
         re.findall(r"^\| `(\w+)` \| (.*)", read_page("api.md").split("## Records")[1], re.M)
     )
     records = {name for name in pilotfix.__all__ if is_dataclass(getattr(pilotfix, name))}
-    assert rows.keys() == records - {"Link"}
+    assert rows.keys() == records - {"Link", "Input"}
     for name, row in rows.items():
         record, named = getattr(pilotfix, name), set(re.findall(r"`(\w+)`", row))
         assert named <= set(dir(record)), name

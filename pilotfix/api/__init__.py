@@ -13,10 +13,20 @@ from pilotfix.api.jobs import (
 from pilotfix.api.tracker import Tracker
 from pilotfix.calibration.array_file import load_array
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.records import Block, ClockOffset, Event, Fix, Measurement, Pose, Residual
+from pilotfix.core.records import (
+    Block,
+    ClockOffset,
+    Event,
+    Fix,
+    Measurement,
+    Pose,
+    RawEstimate,
+    Residual,
+)
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.paths.protocol import Link
 from pilotfix.session import load_session
+from pilotfix.sources.protocol import Input
 from pilotfix.testbed.offline.scoring import report, score
 
 __all__ = [
@@ -25,10 +35,12 @@ __all__ = [
     "ClockOffset",
     "Event",
     "Fix",
+    "Input",
     "Link",
     "Measurement",
     "PilotfixError",
     "Pose",
+    "RawEstimate",
     "Residual",
     "Tracker",
     "channel_estimates",

@@ -57,7 +57,7 @@ class Tracker:
         """`channel` has shape (ports, subcarriers). Zero delay in it is `time_s` at the node."""
         values = np.asarray(channel)
         estimate = self._importer.wrap(values, to_ps(float(time_s)))
-        self._scale = float(np.abs(values).max() / np.abs(estimate.channel).max())
+        self._scale = self._importer.scale
         self._latest = self._link.observe(estimate)
         return self._latest.measurement
 
@@ -68,7 +68,7 @@ class Tracker:
             return ()
         delays_s = tracked.parameters[:, 0]
         # The filter refers its weights to the middle of the band.
-        to_carrier = np.exp(1j * math.tau * self._importer.grid.centre_hz * delays_s)
+        to_carrier = np.exp(1j * math.tau * self._latest.estimate.grid.centre_hz * delays_s)
         weights = self._scale * tracked.weights * to_carrier[:, None]
         return tuple(
             WeightedPath(**asdict(path), delay_s=delay_s, weights=tuple(row))

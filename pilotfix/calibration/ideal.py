@@ -35,15 +35,15 @@ def parse_geometry(text: str, carrier_hz: float, spacing_m: float | None = None)
             raise PilotfixError(text, "a table has its own spacing.", "Leave out --spacing-m.")
         return read_positions(Path(text))
     counts = [int(count) for count in size.split("x")] if re.fullmatch(_SIZES[shape], size) else [0]
-    if not 2 <= math.prod(counts) <= MAX_PORTS:
+    if not 1 <= math.prod(counts) <= MAX_PORTS:
         raise PilotfixError(
             text,
-            f"this is no array of 2 to {MAX_PORTS} ports.",
+            f"this is no array of 1 to {MAX_PORTS} ports.",
             "Write line:4, circle:5 or grid:4x2.",
         )
     spacing = SPEED_OF_LIGHT / carrier_hz / 2 if spacing_m is None else abs(spacing_m)
     port, columns = np.arange(math.prod(counts)), counts[0]
-    if shape == "circle":
+    if shape == "circle" and columns > 1:
         outward = spherical_basis(math.tau * port / columns, math.pi / 2)[0]
         return np.asarray(outward * spacing / (2 * math.sin(math.pi / columns)))
     return np.asarray(spacing * np.stack([0 * port, port % columns, port // columns], axis=1))
@@ -72,6 +72,8 @@ def ideal_array(
     of a level line: it could not tell those directions from others.
     `model_error` is how far the built array is expected to be from this.
     """
+    if len(positions_m) == 1:  # it has arrivals and phases to give, but no bearing
+        return Eadf(np.ones((1, 1, 1, 1), complex), carrier_hz=carrier_hz)
     port_indices(range(len(positions_m)), "the array")
     wavelengths = (positions_m - positions_m.mean(0)) * carrier_hz / SPEED_OF_LIGHT
     radius = float(np.linalg.norm(wavelengths, axis=1).max())

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from pilotfix.core.time import PS_PER_NS
 
@@ -30,6 +30,18 @@ class Block:
     def stop(self) -> int:
         """The sample counter just after the last sample."""
         return self.index + len(self.samples)
+
+
+@dataclass(frozen=True, slots=True, kw_only=True, eq=False)
+class RawEstimate:
+    """One pilot's least-squares channel estimate, as other software made it."""
+
+    channel: ArrayLike  # complex, (channels, subcarriers), in any scale; NaN where it is missing
+    subcarriers: ArrayLike  # each column's signed index, in any order
+    time_ps: int  # the receiver's clock at zero delay
+    user: str = ""  # may be left out if the session has only one
+    epoch: int = 0  # changes whenever the receiver starts a new clock
+    host_time_ns: int | None = None  # since 1970
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -22,6 +22,7 @@ class RadioInfo:
     full_scale: float = 1.0  # the size of I or Q at which the converter clips
     total_samples: int | None = None  # known for recordings
     live: bool = False  # samples are lost if nobody reads them in time
+    waits: bool = False  # it is live, but its sender holds its samples back for a slow reader
 
 
 class Radio(Protocol):

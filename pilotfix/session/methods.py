@@ -1,4 +1,4 @@
-"""What `tracker.method` and `fusion.method` can name: a built-in method or an installed plug-in.
+"""What `tracker.method`, `fusion.method` and `radio.driver` can name: built in, or a plug-in.
 
 A name is only ever looked up among entry points, so a session file cannot import code.
 """
@@ -70,8 +70,13 @@ def _typed(value: Any) -> Any:
 
 TRACKERS = Methods("pilotfix.trackers", ("multipath", "article"))
 FILTERS = Methods("pilotfix.filters", ("robust", "article", "doa-only"))
+SOURCES = Methods(
+    "pilotfix.sources",
+    ("sigmf", "raw", "iio", "soapy", "kraken", "zmq", "sim", "estimates", "srsran", "oai", "wifi"),
+)
 
 # From Python, a method may also be the class or function that a plug-in would register.
 TrackerMethod = Annotated[str | Factory, PlainValidator(TRACKERS.checked), TRACKERS]
 FilterMethod = Annotated[str | Factory, PlainValidator(FILTERS.checked), FILTERS]
+SourceMethod = Annotated[str | Factory, PlainValidator(SOURCES.checked), SOURCES]
 Options = Annotated[dict[str, Any], AfterValidator(_typed)]

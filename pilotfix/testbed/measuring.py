@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from numpy.typing import NDArray
 
@@ -37,7 +38,7 @@ class Measuring:
             from pilotfix.testbed.receiver_calibration import ReceiverCalibration  # slow to import
 
             self.calibration = ReceiverCalibration(session, node, info, array)
-        self._responses: dict[DelayGrid, tuple[ReceiverResponse, Complexes]] = {}
+        self._responses = WeakKeyDictionary[DelayGrid, tuple[ReceiverResponse, Complexes]]()
         self._hops: list[Measurement] = []  # of the pilot whose last band is still to come
 
     def observe(

@@ -7,19 +7,26 @@ from pilotfix.core.pilots.numerology import SUBCARRIERS_PER_BLOCK
 from pilotfix.radio.conversion import ROUNDING_HZ, ConvertedRadio
 from pilotfix.radio.devices import open_device
 from pilotfix.radio.protocol import Radio, RadioInfo, same_frequency
-from pilotfix.radio.recordings.raw import open_raw
+from pilotfix.radio.recordings.raw import open_raw, sample_type
 from pilotfix.radio.recordings.recording import RecordingsInTurn
 from pilotfix.radio.recordings.sigmf_reader import open_sigmf, recordings_at
 from pilotfix.session import Session
 from pilotfix.session.pilot_loading import load_pilot
 from pilotfix.session.sections.radios import (
     DeviceSettings,
-    EstimatesSettings,
+    PlugInSettings,
+    RadioSettings,
     RawSettings,
     Sampling,
     SigmfSettings,
     SimSettings,
+    ZmqSettings,
+    gives_estimates,
 )
+from pilotfix.sources.samples import SourceRadio
+from pilotfix.testbed.inputs import input_of, open_input
+
+_Sampled = SigmfSettings | RawSettings | DeviceSettings | ZmqSettings | PlugInSettings
 
 _USUAL_BAND = 0.7  # of the waveform's rate, taken to be in use where no pilot says
 
@@ -31,7 +38,7 @@ def open_radio(session: Session, node: str) -> Radio:
         from pilotfix.sim.world.world import SimulatedRadio  # slow to import, and replay needs none
 
         return SimulatedRadio(session, node)
-    radio = _open(session, settings)
+    radio = _open(session, node, settings)
     try:
         return _at_waveform(session, radio, settings)
     except PilotfixError:
@@ -50,10 +57,7 @@ def check_ports(session: Session, node: str, info: RadioInfo, array_ports: int) 
         )
 
 
-def require_samples(
-    session: Session, node: str
-) -> SigmfSettings | RawSettings | SimSettings | DeviceSettings:
-    """The node's `radio` section, which must be of a kind that gives samples."""
+def require_radio(session: Session, node: str) -> RadioSettings:
     settings = session.node(node).radio
     if settings is None:
         raise PilotfixError(
@@ -61,16 +65,22 @@ def require_samples(
             f"nodes.{node} has no radio.",
             "Give it one, such as radio: {driver: sigmf, path: NAME.sigmf-meta}.",
         )
-    if isinstance(settings, EstimatesSettings):
+    return settings
+
+
+def require_samples(session: Session, node: str) -> SimSettings | _Sampled:
+    """The node's `radio` section, which must be of a kind that gives samples."""
+    settings = require_radio(session, node)
+    if not isinstance(settings, SimSettings | _Sampled) or gives_estimates(settings):
         raise PilotfixError(
             session.place,
             f"nodes.{node}.radio holds channel estimates, and this command needs samples.",
-            "Use `pilotfix replay`.",
+            "Use `pilotfix replay` or `pilotfix run`.",
         )
     return settings
 
 
-def _open(session: Session, settings: SigmfSettings | RawSettings | DeviceSettings) -> Radio:
+def _open(session: Session, node: str, settings: _Sampled) -> Radio:
     waveform = session.require_waveform()
     if isinstance(settings, SigmfSettings):
         paths = [each for path in settings.path for each in recordings_at(path)]
@@ -84,7 +94,27 @@ def _open(session: Session, settings: SigmfSettings | RawSettings | DeviceSettin
         return parts[0] if len(parts) == 1 else RecordingsInTurn(parts)
     if isinstance(settings, RawSettings):
         return open_raw(settings, waveform)
+    if isinstance(settings, ZmqSettings | PlugInSettings):
+        return _open_source(session, node, settings)
     return open_device(session, settings)
+
+
+def _open_source(session: Session, node: str, settings: ZmqSettings | PlugInSettings) -> Radio:
+    need, waveform = input_of(session, node), session.require_waveform()
+    info = RadioInfo(
+        name=f"the source of {node}",
+        ports=len(settings.channels) if settings.channels else need.ports,
+        sample_rate_hz=settings.sample_rate_hz or waveform.sample_rate_hz,
+        carrier_hz=settings.carrier_hz,
+        live=settings.live,
+    )
+    if isinstance(settings, ZmqSettings):
+        full_scale = sample_type(settings.format, session.place).full_scale
+        waits = settings.socket == "pull"
+        info = replace(info, name=settings.address, full_scale=full_scale, waits=waits)
+    else:
+        info = replace(info, full_scale=settings.full_scale)
+    return SourceRadio(open_input(need), info, settings.channels)
 
 
 def _at_waveform(session: Session, radio: Radio, settings: Sampling) -> Radio:

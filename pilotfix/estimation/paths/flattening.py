@@ -4,6 +4,7 @@ The trackers need one response for all subcarriers. This makes that exact for th
 """
 
 from dataclasses import dataclass, field, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -28,7 +29,8 @@ class Flattener:
 
     def __init__(self, array: Eadf, model_error: float) -> None:
         self._array, self._model_error = array, model_error
-        self._corrections: dict[DelayGrid, _Correction | None] = {}  # None where none matters
+        # None where none matters. Estimates with missing bins bring ever new grids.
+        self._corrections: WeakKeyDictionary[DelayGrid, _Correction | None] = WeakKeyDictionary()
 
     def flattened(self, estimate: ChannelEstimate) -> ChannelEstimate:
         grid, band = estimate.grid, self._array.band

@@ -67,5 +67,8 @@ def _is_continuous(earlier: ChannelEstimate, later: ChannelEstimate) -> bool:
     if old is None or new is None or old is new:
         return old is new
     # A beam turns by the mean of the ports' changes, and by the rest only as its weights differ.
-    change = new / old
+    _, before, after = np.intersect1d(earlier.subcarriers, later.subcarriers, True, True)
+    if not len(before):
+        return False
+    change = new[:, after] / old[:, before]
     return bool(abs(np.angle(mean := change.mean())) + _UNEVEN * change.std() / abs(mean) < _STEP)

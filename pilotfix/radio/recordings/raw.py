@@ -19,17 +19,21 @@ _OTHER_NAMES = {
 }
 
 
+def sample_type(name: str, place: object) -> SampleType:
+    return SampleType.parse(_OTHER_NAMES.get(name, name), place)
+
+
 def open_raw(settings: RawSettings, waveform: Waveform) -> RecordingRadio:
     """The files say nothing of themselves, so unless the session does they are as the waveform."""
     name = str(settings.files[0])
-    sample_type = SampleType.parse(_OTHER_NAMES.get(settings.format, settings.format), name)
+    stored = sample_type(settings.format, name)
     start = settings.start_time
     host_time_ns = None if start is None else parse_datetime(start.isoformat())
     streams = []
     for path in settings.files:
         with path.open("rb") as file:
             content = MappedBytes(file, settings.header_bytes)
-        dataset = Dataset(str(path), content, sample_type, settings.channels_per_file)
+        dataset = Dataset(str(path), content, stored, settings.channels_per_file)
         samples, spare = divmod(content.size, dataset.frame_bytes)
         ending = cut_off(dataset, f"it ends within sample {samples}") if spare else None
         streams.append(Stream(dataset, [Segment(0, samples, 0, 0, host_time_ns)], ending))
@@ -38,6 +42,6 @@ def open_raw(settings: RawSettings, waveform: Waveform) -> RecordingRadio:
         ports=0,
         sample_rate_hz=settings.sample_rate_hz or waveform.sample_rate_hz,
         carrier_hz=settings.carrier_hz,
-        full_scale=sample_type.full_scale,
+        full_scale=stored.full_scale,
     )
     return RecordingRadio(info, streams, settings.channels)

@@ -2,11 +2,14 @@
 
 import re
 from datetime import datetime
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self, TypeGuard
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from pilotfix.session.fields import FilePath, Hertz, Invalid, Section
+from pilotfix.core.errors import suggest
+from pilotfix.files.text import quoted
+from pilotfix.session.fields import FilePath, Hertz, Invalid, Name, Section
+from pilotfix.session.methods import SOURCES, Options, SourceMethod
 
 
 def _distinct(channels: tuple[int, ...]) -> tuple[int, ...]:
@@ -29,10 +32,19 @@ def _one_driver(device: str) -> str:
     return device
 
 
+def _zmq_address(address: str) -> str:
+    if not re.fullmatch(r"tcp://(\w[\w.-]*|\[[\w:.%]+\]):\d{1,5}|ipc://[ -~]+", address, re.ASCII):
+        cure = "Name the sender's computer and port, as in tcp://127.0.0.1:5555."
+        raise Invalid("is not an address to connect to.", cure)
+    return address
+
+
 def _listed(value: object) -> object:
     return value if isinstance(value, list | tuple) else [value]
 
 
+Host = Annotated[str, Field(pattern=r"^[A-Za-z0-9._:-]{1,253}$")]
+ZmqAddress = Annotated[str, AfterValidator(_zmq_address)]
 Files = Annotated[tuple[FilePath, ...], BeforeValidator(_listed), Field(min_length=1)]
 # The radio's channel behind each array port.
 Channels = Annotated[
@@ -123,7 +135,7 @@ class KrakenSettings(Sampling):
     """A KrakenSDR, through Heimdall."""
 
     driver: Literal["kraken"]
-    host: str = Field(pattern=r"^[A-Za-z0-9._:-]{1,253}$")  # the computer that runs Heimdall
+    host: Host  # the computer that runs Heimdall
     port: int = Field(default=5000, ge=1, le=65535)  # of its samples
     control_port: int = Field(default=5001, ge=1, le=65535)
     channels: Channels = (0, 1, 2, 3, 4)
@@ -149,18 +161,137 @@ class SimSettings(Section):
     driver: Literal["sim"]
 
 
-class EstimatesSettings(Section):
-    """Channel estimates that other software made."""
+class ZmqSettings(Sampling):
+    """Samples from a ZeroMQ sink of GNU Radio's."""
+
+    driver: Literal["zmq"]
+    address: ZmqAddress
+    socket: Literal["pull", "sub"] = "pull"
+    format: str = "fc32"  # as for raw files
+    ports: int = Field(ge=1, le=1024)  # interleaved
+    channels: Channels | None = None
+    live: bool = True  # else the flowgraph plays a recording, which ends when it does
+
+
+class EstimateReception(Section):
+    """What the channel estimates of other software can be trusted with."""
+
+    channels: Channels | None = None
+    swap_iq: bool = False
+    timing: Literal["steady", "random"] = "steady"  # random: each pilot has a delay of its own
+    phase: Literal["auto", "continuous", "random"] = "auto"  # auto: used while it is predictable
+
+
+def _one_of(section: Section, file: str, stream: str) -> None:
+    if (getattr(section, file) is None) == (getattr(section, stream) is None):
+        raise Invalid(f"needs either {file} or {stream}.", "Give one of them.")
+
+
+class EstimatesSettings(EstimateReception):
+    """Channel estimates in pilotfix's own layout: a file, or messages over ZeroMQ."""
 
     driver: Literal["estimates"]
+    path: FilePath | None = None
+    address: ZmqAddress | None = None
+    socket: Literal["pull", "sub"] = "pull"
+
+    @model_validator(mode="after")
+    def _has_one_origin(self) -> Self:
+        _one_of(self, "path", "address")
+        return self
+
+
+class SrsranSettings(EstimateReception):
+    """The uplink grids that srsRAN or OCUDU dumped."""
+
+    driver: Literal["srsran"]
     path: FilePath
+    log: FilePath  # which tells each grid's slot
+    sector: int = Field(default=0, ge=0)
+    phase: Literal["auto", "continuous", "random"] = "continuous"
+
+
+class OaiSettings(EstimateReception):
+    """OpenAirInterface's T tracer: what `record` wrote, or the gNB's own socket."""
+
+    driver: Literal["oai"]
+    path: FilePath | None = None
+    host: Host | None = None
+    port: int = Field(default=2021, ge=1, le=65535)
+    senders: dict[str, Name] = Field(default_factory=dict)  # by RNTI, in hexadecimal
+    phase: Literal["auto", "continuous", "random"] = "continuous"
+
+    @model_validator(mode="after")
+    def _has_one_origin(self) -> Self:
+        _one_of(self, "path", "host")
+        return self
+
+
+class WifiSettings(EstimateReception):
+    """A Wi-Fi card's file of CSI."""
+
+    driver: Literal["wifi"]
+    path: FilePath
+    card: Literal["intel5300", "atheros", "bcm4339", "bcm43455c0", "bcm4358", "bcm4366c0"]
+    senders: dict[str, Name] = Field(default_factory=dict)  # by MAC address; only nexmon tells it
+    start_time: datetime | None = None  # of the first packet, if the file has no time of day
+    timing: Literal["steady", "random"] = "random"
+    phase: Literal["auto", "continuous", "random"] = "random"
+
+
+class PlugInSettings(Sampling, EstimateReception):
+    """A source of the user's own."""
+
+    driver: SourceMethod
+    options: Options = Field(default_factory=dict)
+    estimates: bool = False  # it gives channel estimates, not samples
+    live: bool = False
+    full_scale: float = Field(default=1.0, gt=0)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_no_mistaken_driver(cls, content: object) -> object:
+        """A host need not have its nodes' plug-ins, so only other drivers' keys show a mistake."""
+        if isinstance(content, dict) and content.keys() - cls.model_fields.keys():
+            if (driver := content.get("driver")) is None:
+                raise Invalid("is missing.", "Add it, or check its spelling.", "driver")
+            if not callable(driver) and driver not in (names := SOURCES.names()):
+                raise Invalid(f"is {quoted(driver)}.", suggest(str(driver), names), "driver")
+        return content
+
+
+def _driver(section: object) -> str:
+    driver = section.get("driver") if isinstance(section, dict) else getattr(section, "driver", "")
+    return f"driver {driver if driver in SOURCES.built_in else 'plug-in'}"
 
 
 DeviceSettings = IioSettings | SoapySettings | KrakenSettings  # of the radios that are hardware
 RadioSettings = Annotated[
-    SigmfSettings | RawSettings | DeviceSettings | SimSettings | EstimatesSettings,
-    Field(discriminator="driver"),
+    Annotated[SigmfSettings, Tag("driver sigmf")]
+    | Annotated[RawSettings, Tag("driver raw")]
+    | Annotated[IioSettings, Tag("driver iio")]
+    | Annotated[SoapySettings, Tag("driver soapy")]
+    | Annotated[KrakenSettings, Tag("driver kraken")]
+    | Annotated[ZmqSettings, Tag("driver zmq")]
+    | Annotated[SimSettings, Tag("driver sim")]
+    | Annotated[EstimatesSettings, Tag("driver estimates")]
+    | Annotated[SrsranSettings, Tag("driver srsran")]
+    | Annotated[OaiSettings, Tag("driver oai")]
+    | Annotated[WifiSettings, Tag("driver wifi")]
+    | Annotated[PlugInSettings, Tag("driver plug-in")],
+    Discriminator(_driver),
 ]
 TransmitterSettings = Annotated[
     IioTransmitterSettings | SoapyTransmitterSettings, Field(discriminator="driver")
 ]
+
+
+def gives_estimates(settings: Section | None) -> TypeGuard[EstimateReception]:
+    return isinstance(settings, EstimateReception) and getattr(settings, "estimates", True)
+
+
+def is_stream(settings: Section | None) -> bool:
+    """Whether its data come as they happen, rather than from a file or a simulation."""
+    if isinstance(settings, EstimatesSettings | OaiSettings):
+        return settings.path is None
+    return isinstance(settings, DeviceSettings) or getattr(settings, "live", False)

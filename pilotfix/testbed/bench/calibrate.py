@@ -1,24 +1,29 @@
 """The calibration jobs that need a radio: `calibrate scan` and `calibrate receiver`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from pathlib import Path
 
+from pilotfix.calibration.eadf import Eadf
 from pilotfix.calibration.receiver.response import ReceiverResponse, save_response
 from pilotfix.calibration.scans.positioners import Positioner
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.records import Event
+from pilotfix.core.records import Event, RawEstimate
 from pilotfix.diagnosis.missing_pilots import PilotHunt
+from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.files.output import claim_outputs
 from pilotfix.radio.protocol import Radio
 from pilotfix.session import Session
 from pilotfix.session.pilot_loading import load_pilot
 from pilotfix.session.sections.calibration import CalibrationSettings
-from pilotfix.session.sections.radios import SimSettings
+from pilotfix.session.sections.radios import SimSettings, gives_estimates
 from pilotfix.sim.hardware.chamber import Chamber
 from pilotfix.sim.world.world import World
+from pilotfix.sources.protocol import close_source
 from pilotfix.testbed.bench.listening import Listening
 from pilotfix.testbed.bench.turntable import ScanPlan, ScanSummary, Turntable
+from pilotfix.testbed.estimates import Intake
+from pilotfix.testbed.inputs import input_of, open_input
 from pilotfix.testbed.pipeline import load_node_array
 from pilotfix.testbed.radios import check_ports, open_radio
 from pilotfix.testbed.receiver_calibration import ReceiverCalibration
@@ -68,19 +73,16 @@ def calibrate_receiver(
     assert reference is not None
     array = load_node_array(session, node) if settings.beacon else None
     claim_outputs([out], force)
+    if gives_estimates(session.node(node).radio):
+        return _calibrate_on_estimates(session, node, settings, array, out)
     with closing(open_radio(session, node)) as radio:
         if array:
             check_ports(session, node, radio.info, array.ports)
         calibration = ReceiverCalibration(session, node, radio.info, array, settings)
         listening = Listening(session, radio, [reference])
         listening.hunt = PilotHunt(session, node, {reference: load_pilot(session, reference)})
-        for user, estimate in listening.pilots(reference):
-            events = calibration.feed(user, estimate)
-            if calibration.response:
-                save_response(calibration.response, out)
-                return calibration.response, events
-            if events:
-                raise PilotfixError(radio.info.name, "it could not be calibrated.", events[0].text)
+        if found := _stored(calibration, listening.pilots(reference), radio.info.name, out):
+            return found
     raise PilotfixError(
         radio.info.name,
         f"fewer than {settings.pilots} pilots of {reference} were heard.",
@@ -88,3 +90,43 @@ def calibrate_receiver(
         if listening.hunt
         else "Check the source with `pilotfix doctor`.",
     )
+
+
+def _calibrate_on_estimates(
+    session: Session, node: str, settings: CalibrationSettings, array: Eadf | None, out: Path
+) -> tuple[ReceiverResponse, list[Event]]:
+    need, channels = input_of(session, node), getattr(session.node(node).radio, "channels", None)
+    intake = Intake(session, node, len(channels) if channels else need.ports)
+    calibration = ReceiverCalibration(session, node, intake.info, array, settings)
+    source = open_input(need)
+    pilots = (
+        (estimate.user, estimate)
+        for item in source
+        if isinstance(item, RawEstimate)
+        for estimate in intake.take(item)
+        if isinstance(estimate, ChannelEstimate) and estimate.user == settings.reference
+    )
+    try:
+        if found := _stored(calibration, pilots, node, out):
+            return found
+    finally:
+        close_source(source)
+    cause = f"its estimates hold fewer than {settings.pilots} sound ones of {settings.reference}."
+    raise PilotfixError(node, cause, "Check them with `pilotfix replay`.")
+
+
+def _stored(
+    calibration: ReceiverCalibration,
+    pilots: Iterable[tuple[str, ChannelEstimate]],
+    place: str,
+    out: Path,
+) -> tuple[ReceiverResponse, list[Event]] | None:
+    """Take pilots until there is a response, and store it. None if they run out first."""
+    for user, estimate in pilots:
+        events = calibration.feed(user, estimate)
+        if calibration.response:
+            save_response(calibration.response, out)
+            return calibration.response, events
+        if events:
+            raise PilotfixError(place, "it could not be calibrated.", events[0].text)
+    return None

@@ -14,6 +14,7 @@ from pilotfix.estimation.paths.link import Observation
 from pilotfix.estimation.paths.picture import angle_delay_picture
 from pilotfix.radio.live import CALIBRATING
 from pilotfix.session import Session
+from pilotfix.testbed.estimates import EstimatePipeline
 from pilotfix.testbed.pipeline import NodePipeline
 
 _LOCK_PERIODS = 3
@@ -32,13 +33,15 @@ class Health:
         self._lock_s = _LOCK_PERIODS * (waveform.period_s or 1.0)
         self._turns = itertools.cycle(self._users)
         self._air_s, self._full_scale = 0.0, 1.0
-        self._pipeline: NodePipeline | None = None
+        self._pipeline: NodePipeline | EstimatePipeline | None = None
         self._block: Block | None = None
         self._latest: dict[str, tuple[float, Observation]] = {}
         self._bursts: dict[str, NDArray[Any]] = {}
         self._pilots: Counter[str] = Counter()
 
-    def note_ready(self, pipeline: NodePipeline, full_scale: float) -> None:
+    def note_ready(
+        self, pipeline: NodePipeline | EstimatePipeline, full_scale: float = 1.0
+    ) -> None:
         self._pipeline, self._full_scale = pipeline, full_scale
 
     def note_event(self, event: Event) -> None:
@@ -47,7 +50,8 @@ class Health:
         if event.kind in ("stall", CALIBRATING):
             self.state = "stalled"
 
-    def note_block(self, block: Block, air_s: float) -> None:
+    def note_block(self, block: Block | None, air_s: float) -> None:
+        """None from a node that gets channel estimates."""
         self.state, self._block, self._air_s = "running", block, air_s
 
     def note_pilot(self, observation: Observation) -> None:

@@ -14,10 +14,16 @@ from pilotfix.core.status import Drops, NodeStatus
 from pilotfix.core.time import NS_PER_S, PS_PER_NS, counter_to_ps
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.paths.link import Observation
-from pilotfix.radio.protocol import Radio, RadioInfo, duration_ns
+from pilotfix.radio.protocol import Radio, duration_ns
 from pilotfix.session import Session
+from pilotfix.session.sections.radios import gives_estimates
+from pilotfix.sources.estimate_messages import SUFFIX
+from pilotfix.sources.protocol import close_source
+from pilotfix.testbed.estimates import EstimatePipeline
+from pilotfix.testbed.inputs import input_of, open_input
 from pilotfix.testbed.live.backlog import Backlog
-from pilotfix.testbed.live.folder import claim_node_files, prepare_replay
+from pilotfix.testbed.live.estimates import EstimateReader, EstimateRecorder
+from pilotfix.testbed.live.folder import NodeFiles, claim_node_files, prepare_replay
 from pilotfix.testbed.live.health import Health
 from pilotfix.testbed.live.recorder import BurstCutter, Recorder
 from pilotfix.testbed.live.reporter import Reporter
@@ -81,19 +87,10 @@ class LiveNode:
         """
         with ExitStack() as signals, ExitStack() as stack:
             stack.enter_context(self._heartbeats())
-            radio = stack.enter_context(closing(radio or open_radio(self._session, self._name)))
-            pipeline = NodePipeline(self._session, self._name, radio.info, self._keep_burst)
-            pipeline.warm_up()
-            warm_heap()
-            gc.freeze()  # a collection that walked all of Numba would hold up the reader
-            self._health.note_ready(pipeline, radio.info.full_scale)
-            self._health.lockstep = self._live and not radio.info.live
-            # Until here there is nothing to finish, and a signal may end the process outright.
-            signals.enter_context(self.stop.on_signals())
-            self._open_files(radio.info, stack)
-            self._reporter.patient = not self._live
-            items = stack.enter_context(closing(self._source(radio)))
-            self._work(pipeline, items)
+            if gives_estimates(self._session.node(self._name).radio):
+                self._run_on_estimates(signals, stack)
+            else:
+                self._run_on_samples(radio or open_radio(self._session, self._name), signals, stack)
         if self._reporter.disk_failed:
             raise PilotfixError(
                 self._folder,
@@ -133,11 +130,14 @@ class LiveNode:
             self._health.state = "stopped"
             self._reporter.close(self.status())
 
-    def _open_files(self, info: RadioInfo, stack: ExitStack) -> None:
-        if self._options.record:
-            prepare_replay(self._session, self._folder)
-        files = claim_node_files(self._folder, self._name)
-        self._reporter.open_logs(files)
+    def _run_on_samples(self, radio: Radio, signals: ExitStack, stack: ExitStack) -> None:
+        info = stack.enter_context(closing(radio)).info
+        pipeline = NodePipeline(self._session, self._name, info, self._keep_burst)
+        pipeline.warm_up()
+        warm_heap()
+        self._health.note_ready(pipeline, info.full_scale)
+        self._health.lockstep = self._live and not info.live
+        files = self._begin(signals)
         if self._options.record:
             capacity = self._capacity if info.live else _RECORDED_BACKLOG
             recorder = Recorder(files.recording, info, self._name, capacity, self._reporter.fault)
@@ -145,19 +145,69 @@ class LiveNode:
             if self._options.record == "bursts":
                 self._cutter = BurstCutter(self._waveform, recorder.write)
                 stack.callback(self._cutter.flush)
+        self._work(pipeline, stack.enter_context(closing(self._source(radio))))
+
+    def _run_on_estimates(self, signals: ExitStack, stack: ExitStack) -> None:
+        pipeline = EstimatePipeline(self._session, self._name)
+        source = open_input(input_of(self._session, self._name))
+        stack.callback(close_source, source)
+        pipeline.warm_up()
+        self._health.note_ready(pipeline)
+        files, recorder = self._begin(signals), None
+        if self._options.record:
+            path = files.recording.with_suffix(SUFFIX)
+            recorder = EstimateRecorder(path, self._name, self._reporter.fault)
+            stack.callback(recorder.close)
+        stack.callback(lambda: self._report([*pipeline.finish()]))
+        first_epoch = self._start if self._live else 0
+        reader = EstimateReader(
+            source, self._name, self._options.duration_s, self.stop, first_epoch
+        )
+        for item in reader:
+            results: list[Observation | Event] = []
+            if isinstance(item, Event):
+                self._pass_on(item)
+            elif item is not None:
+                self._note_data(None, reader.air_s)
+                results += pipeline.feed(item)
+                if recorder:
+                    recorder.write(item)
+            if not self._report(results, reader.progress_ns) and reader.progress_ns is not None:
+                self._reporter.progress(reader.progress_ns)
+
+    def _begin(self, signals: ExitStack) -> NodeFiles:
+        """Until here there is nothing to finish, and a signal may end the process outright."""
+        gc.freeze()  # a collection that walked all of Numba would hold up the reader
+        signals.enter_context(self.stop.on_signals())
+        if self._options.record:
+            prepare_replay(self._session, self._folder)
+        files = claim_node_files(self._folder, self._name)
+        self._reporter.open_logs(files)
+        self._reporter.patient = not self._live
+        return files
+
+    def _pass_on(self, event: Event) -> None:
+        self._health.note_event(event)
+        self._reporter.event(replace(event, source=self._name))
+
+    def _note_data(self, block: Block | None, air_s: float) -> None:
+        resumed = self._health.state != "running"
+        self._health.note_block(block, air_s)
+        if resumed:  # at once, since the host waits only for nodes that are running
+            self._reporter.heartbeat(self.status())
 
     def _source(self, radio: Radio) -> Generator[Block | Event, None, None]:
         first_epoch = self._start if self._live else 0
         items = read_radio(radio, self._options.duration_s, self.stop, first_epoch)
         if self._recorder and not self._cutter:
             items = copied_to(self._recorder.write, items)
-        if self._live and radio.info.live:
+        if self._live and radio.info.live and not radio.info.waits:
             self._backlog.reserve(_PAIR_BYTES * radio.info.ports, HEAP_BYTES)
             way = RightOfWay(radio.info.sample_rate_hz)
             items = way.give(
                 read_ahead(copied_to(way.note, items), self._backlog, False, self.stop)
             )
-        elif self._live:  # an emulator in lockstep is a device, and yet it can wait
+        elif self._live:  # an emulator in lockstep, or a sender that waits for its reader
             items = read_ahead(items, self._backlog, True, self.stop)
         yield from items
 
@@ -167,13 +217,9 @@ class LiveNode:
         try:
             for item in items:
                 if isinstance(item, Event):
-                    self._health.note_event(item)
-                    self._reporter.event(replace(item, source=self._name))
+                    self._pass_on(item)
                     continue
-                resumed = self._health.state != "running"
-                self._health.note_block(item, air.advance(item))
-                if resumed:  # at once, since the host waits only for nodes that are running
-                    self._reporter.heartbeat(self.status())
+                self._note_data(item, air.advance(item))
                 results = pipeline.feed(item)
                 progress_ns = self._progress_ns(item, pipeline.settled_index)
                 if self._report(results, progress_ns):

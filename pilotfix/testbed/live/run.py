@@ -10,12 +10,15 @@ from pilotfix.files.output import claim_outputs
 from pilotfix.network.sockets import check_address
 from pilotfix.session import Session
 from pilotfix.session.pilot_loading import load_pilots
+from pilotfix.session.sections.radios import gives_estimates
+from pilotfix.sources.protocol import close_source
+from pilotfix.testbed.inputs import input_of, open_input
 from pilotfix.testbed.live.folder import earlier_node_files, prepare_replay
 from pilotfix.testbed.live.host import Host
 from pilotfix.testbed.live.node import NodeOptions
 from pilotfix.testbed.live.processes import NodeProcesses
 from pilotfix.testbed.pipeline import load_node_array
-from pilotfix.testbed.radios import check_ports, open_radio, require_samples
+from pilotfix.testbed.radios import check_ports, open_radio, require_radio
 
 _GRACE_S = 30.0  # for a node to finish its files once told to stop
 
@@ -23,9 +26,10 @@ _GRACE_S = 30.0  # for a node to finish its files once told to stop
 def check_start(session: Session, folder: Path, options: NodeOptions, force: bool) -> None:
     """Refuse mistakes in the session, or a radio that is away, before any result is touched."""
     check_address(session.network)
-    load_pilots(session)
+    if not all(gives_estimates(node.radio) for node in session.nodes.values()):
+        load_pilots(session)
     for name in session.nodes:
-        require_samples(session, name)
+        require_radio(session, name)
         load_node_array(session, name)
     earlier = earlier_node_files(session, folder, options.record is not None)
     claim_outputs([folder / logs.TRACK.name, *earlier], force)
@@ -36,6 +40,9 @@ def check_start(session: Session, folder: Path, options: NodeOptions, force: boo
 
 def _try_radio(session: Session, node: str, folder: Path) -> None:
     try:
+        if gives_estimates(session.node(node).radio):
+            close_source(open_input(input_of(session, node)))
+            return
         with closing(open_radio(session, node)) as radio:
             check_ports(session, node, radio.info, load_node_array(session, node).ports)
     except PilotfixError as error:

@@ -10,7 +10,7 @@ from pilotfix.core.time import NS_PER_S
 from pilotfix.radio.protocol import Radio
 from pilotfix.radio.timing import HostClock
 from pilotfix.session import Node
-from pilotfix.session.sections.radios import DeviceSettings
+from pilotfix.session.sections.radios import is_stream
 from pilotfix.testbed.live.backlog import Backlog
 from pilotfix.testbed.live.reserve import warm_heap
 from pilotfix.testbed.live.stopping import Stop
@@ -20,8 +20,8 @@ _CATCHING_UP_S = 0.1  # about what a device can queue
 
 
 def is_live(node: Node) -> bool:
-    """Whether the node listens to a device. A host's session need not name the radios."""
-    return node.radio is None or isinstance(node.radio, DeviceSettings)
+    """Whether its data come as they happen. A host's session need not name the radios."""
+    return node.radio is None or is_stream(node.radio)
 
 
 class AirTime:

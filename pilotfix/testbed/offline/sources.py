@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Protocol
 
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.records import Event, Measurement
-from pilotfix.estimation.acquisition.estimate_file import EstimateFile
+from pilotfix.core.records import Event, Measurement, RawEstimate
 from pilotfix.estimation.paths.link import Observation
 from pilotfix.session import Session
-from pilotfix.session.sections.radios import DeviceSettings, EstimatesSettings
-from pilotfix.testbed.methods import open_tracker
-from pilotfix.testbed.pipeline import BAD_SAMPLES, NodePipeline, load_node_array
+from pilotfix.session.sections.radios import gives_estimates, is_stream
+from pilotfix.sources.protocol import close_source
+from pilotfix.testbed.estimates import EstimatePipeline
+from pilotfix.testbed.inputs import input_of, open_input
+from pilotfix.testbed.pipeline import BAD_SAMPLES, NodePipeline
 from pilotfix.testbed.radios import open_radio
 
 # Is shown everything that a node learnt from a pilot's samples, with the node's array.
@@ -32,15 +32,13 @@ class Source(Protocol):
 
 def open_source(session: Session, node: str, observe: Observer | None = None) -> Source:
     settings = session.node(node).radio
-    if isinstance(settings, EstimatesSettings):
-        return _Estimates(session, node, settings.path)
-    if isinstance(settings, DeviceSettings):
+    if is_stream(settings):
         raise PilotfixError(
             session.place,
             f"nodes.{node}.radio is a live radio, and replay reads only recordings.",
             "Use `pilotfix run`, or replay the session.yaml in a recording's folder.",
         )
-    return _Samples(session, node, observe)
+    return (_Estimates if gives_estimates(settings) else _Samples)(session, node, observe)
 
 
 class _Samples:
@@ -81,24 +79,38 @@ class _Samples:
         self._radio.close()
 
     def _records(self, results: list[Observation | Event]) -> list[Measurement | Event]:
-        for result in results:
-            if self._observe and isinstance(result, Observation):
-                self._observe(result, self._pipeline.array)
-        return [result if isinstance(result, Event) else result.measurement for result in results]
+        return _records(results, self._observe, self._pipeline.array)
 
 
 class _Estimates:
-    def __init__(self, session: Session, node: str, path: Path) -> None:
-        self.done = 0.0
-        array = load_node_array(session, node)
-        self._file = EstimateFile(path, session, array.ports)
-        self._links = {user: open_tracker(session, node, user, array) for user in session.users}
+    def __init__(self, session: Session, node: str, observe: Observer | None) -> None:
+        self.done, self._node, self._observe = 0.0, node, observe
+        self._pipeline = EstimatePipeline(session, node)
+        self._source = open_input(input_of(session, node))
 
     def __iter__(self) -> Iterator[list[Measurement | Event]]:
-        for count, (user, estimate) in enumerate(self._file, 1):
-            self.done = count / len(self._file)
-            seen = self._links[user].observe(estimate)
-            yield [seen.measurement] if seen else []
+        pipeline = self._pipeline
+        try:
+            for item in self._source:
+                self.done = getattr(self._source, "done", 0.0)
+                if isinstance(item, RawEstimate):
+                    yield _records([*pipeline.feed(item)], self._observe, pipeline.array)
+                elif isinstance(item, Event):
+                    yield [replace(item, source=self._node)]
+        except PilotfixError:
+            yield [*pipeline.finish()]
+            raise
+        self.done = 1.0
+        yield [*pipeline.finish()]
 
     def close(self) -> None:
-        """The file was read whole."""
+        close_source(self._source)
+
+
+def _records(
+    results: list[Observation | Event], observe: Observer | None, array: Eadf
+) -> list[Measurement | Event]:
+    for result in results:
+        if observe and isinstance(result, Observation):
+            observe(result, array)
+    return [result if isinstance(result, Event) else result.measurement for result in results]

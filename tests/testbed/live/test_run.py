@@ -153,7 +153,7 @@ def test_a_node_does_not_record_beside_recordings_of_another_session(recording, 
     ("change", "cause"),
     [
         ({"array": "absent.npz"}, r"absent\.npz"),
-        ({"radio": {"driver": "estimates", "path": "an1.npz"}}, "Use `pilotfix replay`"),
+        ({"radio": {"driver": "estimates", "path": "an1.npz"}}, r"an1\.npz"),
     ],
 )
 def test_a_mistake_in_the_session_costs_no_earlier_file(recording, tmp_path, change, cause):

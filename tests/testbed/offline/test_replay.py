@@ -220,7 +220,7 @@ def test_channel_estimates_give_the_measurements_that_their_samples_do(copy, nam
     ("change", "message"),
     [
         (lambda a: a.pop("sample_index"), "no sample_index and no time_s"),
-        (lambda a: a.update(channel=a["channel"].transpose(0, 2, 1)), r"pilot 0: .* shape"),
+        (lambda a: a.update(channel=a["channel"].transpose(0, 2, 1)), "channel has shape"),
         (lambda a: a.update(user=["walkr"] * 10), "Did you mean walker"),
         (lambda a: a.update(subcarriers=a["subcarriers"] * 0.5), "whole numbers"),
         (lambda a: a.update(time_s=np.add(a.pop("sample_index"), 1.8e9)), "too large for a float"),

@@ -39,8 +39,11 @@ class Onset(NamedTuple):
 
 
 def suits(grid: DelayGrid) -> bool:
-    """A band with holes has side lobes that would pass for an earlier path."""
-    return len(grid.slots) >= max(0.8 * (int(grid.slots[-1]) + 1), 4 * ORDER)
+    """A band with holes has side lobes that would pass for an earlier path.
+
+    On fewer subcarriers, the search for the leading edge would wrap round to the echoes.
+    """
+    return len(grid.slots) >= max(0.8 * (int(grid.slots[-1]) + 1), 2 * _EARLIEST)
 
 
 class OnsetFinder:

@@ -1,0 +1,1 @@
+"""Samples and channel estimates from other software (docs/tools.md)."""
