@@ -22,6 +22,11 @@ def generator(seed: int, *labels: object) -> np.random.Generator:
     return np.random.default_rng(derive_seed(seed, *labels))
 
 
+def uniform(seed: int, *labels: object) -> float:
+    """One number from 0 up to 1, far more cheaply than a generator gives it."""
+    return (derive_seed(seed, *labels) >> 10) / 2**53
+
+
 def complex_normal(random: np.random.Generator, *shape: int) -> Complexes:
     """Circular Gaussian numbers of unit power."""
     real, imaginary = random.normal(0, 0.5**0.5, (2, *shape))

@@ -12,7 +12,7 @@ from pilotfix.estimation.cell.symbols import Demodulator, Heard, Spectrum
 from pilotfix.estimation.cell.timetable import Layout, Timetable
 from pilotfix.estimation.cell.trial import Trial
 
-_MARGIN = 3  # a numbering is given up once another has explained more pilots than this beyond it
+_MARGIN = 3  # a numbering is given up once another has explained more symbols than this beyond it
 _TIMING_KEPT_S = 1.0  # after this silence a phone is looked for at the cell's timing, not its own
 _SAME_SYMBOL = 0.4  # of a symbol: two locks that lie closer are one, or one is on an alias
 
@@ -41,11 +41,11 @@ class Lock:
     ) -> None:
         self._timetable, self._demodulator, self.clock = timetable, demodulator, clock
         self.trial: Trial | None = Trial(demodulator, clock, check_drift)  # None once passed
-        self.scores: dict[int, int] = {}  # the pilots that each numbering has explained
+        self.scores: dict[int, float] = {}  # the symbols that each numbering has explained
         self.slot = 0  # the next to look at
         self.heard_slot = 0
         self.doubted = False  # it may be on a phone that the session does not list
-        self._bar = 0  # the best score at the last look, which all have had time to reach
+        self._bar = 0.0  # the best score at the last look, which all have had time to reach
         self._due: list[int] = []
         self._timings: dict[str, tuple[int, float]] = {}  # each phone's last slot and lateness
 
@@ -117,7 +117,7 @@ class Lock:
             self._follow(run, receptions, best)
         return receptions
 
-    def prune(self, best_score: int) -> None:
+    def prune(self, best_score: float) -> None:
         """`best_score` is that of any lock that has passed its trial."""
         kept = [n for n, score in self.scores.items() if score >= self._bar - _MARGIN]
         self._bar = max(best_score, *self.scores.values())
@@ -160,8 +160,11 @@ class _Slot:
         self._spectra: dict[int, Spectrum | None] = {}
         self._heard: dict[Sounding, Heard | None] = {}
 
-    def best_of(self, layouts: list[Layout]) -> tuple[int, Pilots]:
-        """How many pilots the best layout explains, and those on which all the best agree."""
+    def best_of(self, layouts: list[Layout]) -> tuple[float, Pilots]:
+        """The best layout's score, and the pilots on which all the best agree.
+
+        A faint symbol counts for little, since a rival lock may miss it by chance.
+        """
         found = [self._pilots(layout) for layout in layouts]
         counts = [sum(map(len, pilots.values())) for pilots in found]
         best, *ties = (each for each, n in zip(found, counts, strict=True) if n == max(counts))
@@ -170,7 +173,7 @@ class _Slot:
             for user, symbols in best.items()
             if all(_sent(tie.get(user, [])) == _sent(symbols) for tie in ties)
         }
-        return len(best), agreed
+        return sum(heard.clarity for symbols in best.values() for heard in symbols), agreed
 
     def _pilots(self, layout: Layout) -> Pilots:
         found = {

@@ -23,6 +23,9 @@ from pilotfix.session import Waveform
 _REACH_STEPS = 5.75  # timing advance steps that a phone may move by between two pilots
 # A carrier that is off by 0.1 ppm puts -35 dB of a pilot on the next comb, sequence and all.
 _NEXT_COMB = 1e-3
+# Unlisted ports lower a pilot's share of its comb, so standing out of the noise will also do.
+# Another group's sequence stands out too, but reaches only a quarter of the share that is asked.
+_LEAST_SHARE = 0.4
 _HARMLESS = 3e-3  # of the pilot's power: a weaker one at another delay is left in the estimate
 
 
@@ -47,6 +50,7 @@ class Heard(NamedTuple):
     noise: float
     late_s: float  # of its strongest path
     power: float  # of that path's tap
+    clarity: float  # from 0 at the threshold of detection to 1 at twice that
     beam: Complex64s  # (ports,): unit-norm weights that point at it
     gap_s: float  # from it to the nearest other pilot, or infinity
 
@@ -89,8 +93,8 @@ class Demodulator:
         if not 0 < profile.total < math.inf:
             return None
         noise = grid.noise(profile)
-        floor = sent.length * len(values) * noise  # of a tap's power
-        over_floor = _threshold(sent.length / 3, self._false_alarm)
+        floor = sent.length * len(values) * noise  # of a tap's power, known from a third of them
+        significant = _threshold(sent.length / 3, self._false_alarm) * floor
         # A phone that shares its comb must keep to its own share of the cell's delays.
         centre_s = 0.0 if sounding.rivals_s else last_s
         others = np.array([*sounding.ports_s, *sounding.rivals_s]) / grid.step_s
@@ -100,20 +104,23 @@ class Demodulator:
             round(self._reach_s(sounding) / grid.step_s),
             others,
             grid.resolution_s / grid.step_s,
-            over_floor * floor,
+            significant,
         )
         if math.isnan(position):
             return None
         power, free = profile.power.item(tap), sent.length - len(others)
         rest = (profile.total * sent.length / grid.size - others_power - power) / (free - 1)
-        if power < over_floor * floor and power < _threshold(free, self._false_alarm) * rest:
-            return None
+        least = _threshold(free, self._false_alarm) * max(rest, 0.0)
+        least = min(least, max(significant, _LEAST_SHARE * least))
         around = spectrum.energy[min(high + 1, 2 * self._edge)] - spectrum.energy[max(low - 1, 0)]
-        if power < _NEXT_COMB * sent.length * around:
+        if power <= (least := max(least, _NEXT_COMB * sent.length * around)):
             return None
         beam = profile.taps[:, tap].conj() / np.float32(math.sqrt(power))
+        clarity = min(math.log2(power / least), 1.0)
         late_s, gap_s = position * grid.step_s, gap * grid.step_s
-        return Heard(sent, spectrum, grid, values, profile, noise, late_s, power, beam, gap_s)
+        return Heard(
+            sent, spectrum, grid, values, profile, noise, late_s, power, clarity, beam, gap_s
+        )
 
     def offset_of(self, run: SampleRun, heard: Heard) -> tuple[float, float]:
         """A pilot's frequency offset and its variance, in subcarriers, from its prefix."""

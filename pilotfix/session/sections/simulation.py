@@ -73,6 +73,42 @@ class AntennaSettings(Section):
     back_loss_db: float = Field(default=0.0, ge=0, le=60)  # toward its own -x, as from a body
 
 
+class SleepSettings(Section):
+    """A time in which a phone sends nothing."""
+
+    start_s: Instant
+    length_s: float = Field(gt=0, le=1e6)
+
+
+class PhoneSettings(Section):
+    """How a user behaves as a phone in a cell."""
+
+    skipped_share: float = Field(default=0.05, ge=0, le=1)  # of its pilots
+    sleeps: tuple[SleepSettings, ...] = ()
+    advance_steps: int = Field(default=1, ge=0, le=32)  # by which its timing is early or late
+    advance_interval_s: Seconds = 1.0  # between commands
+    power_step_db: float = Field(default=1.0, ge=0, le=20)
+    carrier_error_ppm: float = Field(default=0.02, ge=0, le=10)  # 1σ, against the cell's
+    port_spacing_m: float = Field(default=0.07, ge=0, le=1)
+
+
+class SimulatedCell(Section):
+    """The gNB. Without a place for it, the air holds nothing but SRS."""
+
+    gnb_m: Triple | None = None
+    power_dbm: Decibels = 0.0
+    slots: str = "U"  # the TDD pattern, a letter for each slot
+    load: float = Field(default=1.0, ge=0, le=1)  # the share of the slots that carry data
+    clock: ClockSettings = ClockSettings()
+
+    @model_validator(mode="after")
+    def _has_a_pattern(self) -> Self:
+        if not 0 < len(self.slots) <= 80 or set(self.slots) - set("DSU"):
+            cure = "Give D, S or U for each slot, as in DDDDDDSUUU."
+            raise Invalid("is not a TDD pattern.", cure, "slots")
+        return self
+
+
 class SimulatedUser(Section):
     """A transmitter with a half-wave dipole. A beacon needs no route."""
 
@@ -85,6 +121,9 @@ class SimulatedUser(Section):
     stop_s: Seconds | None = None
     interval_s: Seconds = 0.1  # between pilots, if the waveform has no period
     linewidth_hz: float = Field(default=0.0, ge=0, le=1e6)
+    phone: PhoneSettings = (
+        PhoneSettings()
+    )  # in a cell, in place of clock, interval_s and linewidth_hz
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -201,6 +240,7 @@ class SimulationSettings(Section):
     interference: InterferenceSettings = InterferenceSettings()
     clocks: Literal["synchronized", "phase-locked", "free-running"] | None = None  # None: fusion's
     survey_error: SurveyErrorSettings = SurveyErrorSettings()
+    cell: SimulatedCell = SimulatedCell()
     users: dict[Name, SimulatedUser] = Field(default_factory=dict)
     nodes: dict[Name, SimulatedNode] = Field(default_factory=dict)
 

@@ -17,12 +17,13 @@ from pilotfix.sim.world.clocks import ARTICLE_SKEW_WALK, Clock
 THERMAL_NOISE_DBM_HZ = -174.0
 
 # For each kind of clock: the offset's standard deviation, the skew's mean and standard deviation,
-# and its walk. The first three are the article's; the last is like an SDR's own TCXO.
+# and its walk. The first three are the article's; the others are like an SDR's own TCXO.
 _CLOCKS = {
     "user": (100e-6, 25e-6, 30e-6, ARTICLE_SKEW_WALK),
     "synchronized": (0.0, 0.0, 0.0, 0.0),
     "phase-locked": (100e-6, 0.0, 0.0, 0.0),
     "free-running": (100e-6, 0.0, 2e-6, 2e-9),
+    "cell": (0.0, 0.0, 2e-6, 2e-9),
 }
 _LARGEST_SKEW = 90e-6  # of those drawn, so that they stay within a receiver's usual search
 

@@ -3,12 +3,13 @@
 import heapq
 import math
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from numpy.typing import NDArray
 
+from pilotfix.core.arrays import Complex64s
 from pilotfix.core.records import Block, Event
 from pilotfix.core.time import NS_PER_S
 from pilotfix.radio.protocol import RadioInfo
@@ -40,6 +41,7 @@ class PathRadio:
 
     With `block_samples` it is an unbroken stream. Without, it gives only a segment around each
     burst, with between one and two times `margin_samples` of noise on either side.
+    `add_traffic` adds other signals to samples (count, ports) that begin at a counter value.
     """
 
     def __init__(
@@ -53,9 +55,10 @@ class PathRadio:
         margin_samples: int = 128,
         gaps: Sequence[Gap] = (),
         name: str = "simulated radio",
+        add_traffic: Callable[[Complex64s, int], None] | None = None,
     ) -> None:
         self._listener, self._links, self._rate = listener, links, waveform.sample_rate_hz
-        self._margin = margin_samples
+        self._margin, self._add_traffic = margin_samples, add_traffic
         self._noise_seed = derive_seed(listener.seed, "noise")
         self._lasts_s = 1.01 * waveform.burst_samples / self._rate + _LONGEST_DELAY_S
         period = min((link.transmitter.period for link in links), default=0.0)
@@ -97,6 +100,8 @@ class PathRadio:
         """Any stretch of the stream, (count, ports, 2), whatever has been read before."""
         front_end = self._listener.front_end
         signal = front_end.background(self._noise_seed, index, count, self.info.ports)
+        if self._add_traffic:
+            self._add_traffic(signal, index)
         since, until = (
             self.time_at(index) - self._lasts_s,
             self.time_at(index + count + RINGING + 2),

@@ -50,12 +50,17 @@ class Transmitter:
             raise ValueError("neither the transmitter nor the waveform has a period")
         return period
 
+    @property
+    def latest_s(self) -> float:
+        """The most by which a pilot follows its multiple of the period."""
+        return self.jitter_s
+
     def sendings(self, start_s: float, stop_s: float) -> list[Sending]:
         """The pilots that start from one true time up to another."""
         start_s, stop_s = max(start_s, self.active_s[0]), min(stop_s, self.active_s[1])
         if start_s >= stop_s:
             return []
-        first = math.floor((start_s + self.clock.offset(start_s) - self.jitter_s) / self.period)
+        first = math.floor((start_s + self.clock.offset(start_s) - self.latest_s) / self.period)
         last = math.ceil((stop_s + self.clock.offset(stop_s)) / self.period)
         candidates = map(self._sending, range(first, last + 1))
         return [sending for sending in candidates if start_s <= sending.time_s < stop_s]
@@ -64,8 +69,8 @@ class Transmitter:
         """The burst as seen by a receiver for each of whose samples `rate` of ours pass."""
         waveform = self.waveform
         burst = np.empty(math.ceil(waveform.burst_samples / rate - 0.5), np.complex64)
-        table = _symbol_table(self.pilot, waveform.fft_size)
-        _resample(table, waveform.fft_size, waveform.cyclic_prefix, rate, cycles_per_sample, burst)
+        size, prefix = waveform.fft_size, waveform.cyclic_prefix
+        write_symbol(burst, self.pilot, size, prefix, rate, cycles_per_sample)
         if self.linewidth_hz:
             step = math.sqrt(math.tau * self.linewidth_hz / waveform.sample_rate_hz)
             random = generator(self.seed, "phase noise", number)
@@ -86,6 +91,20 @@ class Transmitter:
 _period_ps = lru_cache(to_ps)
 
 
+def write_symbol(
+    burst: Complex64s,
+    pilot: Pilot,
+    fft_size: int,
+    prefix: int,
+    rate: float,
+    cycles_per_sample: float,
+    first: float = 0.0,
+) -> None:
+    """Fill `burst` with the symbol over and over, from the sender's sample `first` on."""
+    table = _symbol_table(pilot, fft_size)
+    _resample(table, fft_size, prefix, rate, cycles_per_sample, first, burst)
+
+
 @lru_cache(maxsize=128)
 def _symbol_table(pilot: Pilot, fft_size: int) -> Complex64s:
     spectrum = np.zeros(fft_size * _OVERSAMPLING, complex)
@@ -96,9 +115,15 @@ def _symbol_table(pilot: Pilot, fft_size: int) -> Complex64s:
 
 @kernel
 def _resample(
-    table: Complex64s, fft_size: int, prefix: int, rate: float, cycles: float, burst: Complex64s
+    table: Complex64s,
+    fft_size: int,
+    prefix: int,
+    rate: float,
+    cycles: float,
+    first: float,
+    burst: Complex64s,
 ) -> None:
-    turn, carrier, body = np.exp(2j * np.pi * cycles), 1 + 0j, prefix
+    turn, carrier, body = np.exp(2j * np.pi * cycles), 1 + 0j, prefix - first
     for n in range(len(burst)):
         if n * rate - body >= fft_size - 0.5:
             body += fft_size + prefix

@@ -17,6 +17,7 @@ from pilotfix.sim.paths import Paths
 from pilotfix.sim.seeds import derive_seed, generator
 from pilotfix.sim.tracing import Engine
 from pilotfix.sim.world.antenna import Antenna
+from pilotfix.sim.world.cell import CellPlayer
 from pilotfix.sim.world.madrid import random_drive
 from pilotfix.sim.world.poses import drawn
 from pilotfix.sim.world.routes import Route
@@ -49,7 +50,9 @@ class Traveller:
         )
 
 
-def build_traveller(session: Session, simulation: SimulationSettings, name: str) -> Traveller:
+def build_traveller(
+    session: Session, simulation: SimulationSettings, name: str, player: CellPlayer | None = None
+) -> Traveller:
     settings, waveform = simulation.users.get(name, SimulatedUser()), session.require_waveform()
     seed = derive_seed(simulation.seed, "user", name)
     route = _route(session, simulation, name, seed)
@@ -69,6 +72,8 @@ def build_traveller(session: Session, simulation: SimulationSettings, name: str)
         period_s=period_s,
         seed=seed,
     )
+    if player:
+        transmitter = player.phone(name, transmitter, settings)
     antenna = Antenna(settings.antenna, route, settings.dipole_axis, seed)
     return Traveller(settings, route, antenna, transmitter)
 

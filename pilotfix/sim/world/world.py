@@ -15,11 +15,14 @@ from pilotfix.session import Session
 from pilotfix.session.sections.simulation import (
     BlockageSettings,
 )
+from pilotfix.sim.cell.phone import PhonePort
+from pilotfix.sim.cell.traffic import Sender, Traffic
 from pilotfix.sim.hardware.radio import PathRadio, sending_times
-from pilotfix.sim.hardware.rendering import Link
+from pilotfix.sim.hardware.rendering import Link, Listener
 from pilotfix.sim.hardware.transmitter import Sending
 from pilotfix.sim.paths import NO_PATHS, Kind, Paths
 from pilotfix.sim.tracing.walls import obstacle_at
+from pilotfix.sim.world.cell import CellPlayer
 from pilotfix.sim.world.site import Site
 from pilotfix.sim.world.users import build_traveller
 
@@ -36,7 +39,10 @@ class World(Site):
             cure = "Describe the scene and the users' routes; `pilotfix init madrid DIR` shows how."
             raise PilotfixError(session.place, "simulation is missing.", cure)
         super().__init__(session, session.simulation)
-        self.users = {name: build_traveller(session, self.settings, name) for name in session.users}
+        self._player = player = CellPlayer(session, self.settings) if session.cell else None
+        self.users = {
+            name: build_traveller(session, self.settings, name, player) for name in session.users
+        }
         self._check_places()
         self._period_s = min(user.transmitter.period for user in self.users.values())
         stops = [user.transmitter.active_s[1] for user in self.users.values()]
@@ -65,10 +71,41 @@ class World(Site):
         return found
 
     def link(self, user: str, node: str) -> Link:
+        """Of a phone, its first port's."""
         traveller = self.users[user]
-        level_db = traveller.settings.power_dbm - self.front_end(node).full_scale_dbm
-        transmitter = replace(traveller.transmitter, level=10 ** (level_db / 20))
-        return Link(transmitter, self._channel(user, node))
+        level = self._level(traveller.settings.power_dbm, node)
+        return Link(replace(traveller.transmitter, level=level), self._channel(user, node))
+
+    def links(self, node: str) -> list[Link]:
+        """One for each port of each user."""
+        links = []
+        for first in (self.link(user, node) for user in self.users):
+            links.append(first)
+            if self._player and isinstance(first.transmitter, PhonePort):
+                links += [
+                    _of_port(port, first) for port in self._player.ports(first.transmitter)[1:]
+                ]
+        return links
+
+    def traffic(self, node: str, listener: Listener) -> Traffic | None:
+        """What a node hears of the cell besides its SRS. None unless the gNB has a place."""
+        settings, player = self.settings.cell, self._player
+        if player is None or settings.gnb_m is None:
+            return None
+        place, still = np.array([settings.gnb_m]), np.zeros((1, 3))
+        (downlink,) = self.engine.trace(self.poses[node].position_m, place, still, (0.0, 0.0, 1.0))
+        senders = [Sender(self._level(settings.power_dbm, node), downlink, lambda time_s: True)]
+        for name, user in self.users.items():
+            assert isinstance(user.transmitter, PhonePort)
+            (paths,) = self.paths(name, node, [user.settings.start_s])
+            level = self._level(user.settings.power_dbm, node)
+            senders.append(Sender(level, paths, user.transmitter.is_awake))
+        return Traffic(
+            player.cell, settings, self.waveform, player.clock, listener, senders, player.seed
+        )
+
+    def _level(self, power_dbm: float, node: str) -> float:
+        return float(10 ** ((power_dbm - self.front_end(node).full_scale_dbm) / 20))
 
     def _channel(self, user: str, node: str) -> Callable[[float], Paths]:
         transmitter, traced = self.users[user].transmitter, dict[float, Paths]()
@@ -89,6 +126,8 @@ class World(Site):
         places = {f"user {name}": user.route.outline() for name, user in self.users.items()}
         for name, pose in self.poses.items():
             places[f"node {name}"] = np.array([pose.position_m])
+        if self.settings.cell.gnb_m:
+            places["the gNB"] = np.array([self.settings.cell.gnb_m])
         cure = "Move it, or change simulation.scene."
         if any(self.settings.survey_error.position_m):
             cure += " Nodes and beacons need room for simulation.survey_error."
@@ -101,6 +140,10 @@ class World(Site):
                     f"at ({x:.1f}, {y:.1f}, {z:.1f}) m, {who} is {obstacle[1]}.",
                     cure,
                 )
+
+
+def _of_port(port: PhonePort, first: Link) -> Link:
+    return Link(port, lambda time_s: port.from_its_antenna(first.paths(time_s)))
 
 
 def _behind(blockage: BlockageSettings, paths: Paths, time_s: float) -> Paths:
@@ -126,12 +169,15 @@ class SimulatedRadio(PathRadio):
         duration_s: float | None = None,
     ) -> None:
         world = session if isinstance(session, World) else World(session)
+        listener = world.listener(node)
+        traffic = world.traffic(node, listener)
         super().__init__(
             world.waveform,
-            world.listener(node),
-            [world.link(user, node) for user in world.users],
+            listener,
+            world.links(node),
             world.duration_s if duration_s is None else duration_s,
             block_samples=block_samples,
             gaps=world.gaps(node),
             name=f"the simulated radio of {node}",
+            add_traffic=traffic.add_to if traffic else None,
         )

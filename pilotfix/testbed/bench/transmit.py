@@ -1,11 +1,13 @@
 """Sending one user's pilot from a real radio."""
 
+import math
 from collections.abc import Generator
 from contextlib import closing
 from fractions import Fraction
 
 import numpy as np
 
+from pilotfix.core.arrays import Complexes
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Event
 from pilotfix.core.time import PS_PER_S
@@ -14,7 +16,7 @@ from pilotfix.radio.protocol import Transmitter, same_frequency
 from pilotfix.radio.soapy.transmitter import SoapyTransmitter
 from pilotfix.radio.tuning import Tuning
 from pilotfix.session import Session, Waveform
-from pilotfix.session.pilot_loading import load_pilot
+from pilotfix.session.pilot_loading import load_cell, load_pilot
 from pilotfix.session.sections.radios import IioTransmitterSettings
 
 PEAK = 0.5  # of full scale: interpolation filters overshoot the samples
@@ -37,13 +39,17 @@ def transmit(
             "Give one, such as radio: {driver: iio, board: pluto, uri: ip:192.168.2.1}.",
         )
     if not same_frequency(frequency_hz, waveform.carrier_hz):
+        section = "cell" if session.cell else "waveform"
         raise PilotfixError(
             session.place,
-            f"waveform.carrier_hz is {waveform.carrier_hz:.12g}, not {frequency_hz:.12g}.",
+            f"{section}.carrier_hz is {waveform.carrier_hz:.12g}, not {frequency_hz:.12g}.",
             "Give the same frequency in both, in a band that you may use.",
         )
-    burst = load_pilot(session, user).samples(waveform)
-    period = _period_samples(session, waveform)
+    if session.cell:
+        burst, period = _srs_cycle(session, user, waveform)
+    else:
+        burst = load_pilot(session, user).samples(waveform)
+        period = _period_samples(session, waveform)
     tuning = Tuning(
         transmit=True,
         channels=(settings.channel,),
@@ -59,6 +65,26 @@ def transmit(
         transmitter = SoapyTransmitter(settings, tuning, period)
     with closing(transmitter):
         yield from transmitter.send(burst * (PEAK / np.abs(burst).max()))
+
+
+def _srs_cycle(session: Session, user: str, waveform: Waveform) -> tuple[Complexes, int]:
+    """The first port's SRS until it repeats, phase term and all, and the samples until then."""
+    cell = load_cell(session)
+    numerology, resource = cell.numerology, cell.resources[user]
+    cycle = math.lcm(resource.cycle(numerology), numerology.slots_per_subframe)
+    period = int(numerology.start_s(cycle, 0) * waveform.fft_size * numerology.spacing_hz)
+    if period > _MAX_PERIOD_SAMPLES:
+        raise PilotfixError(
+            session.place,
+            f"users.{user}.srs repeats only after {period} samples.",
+            f"A transmitter holds up to {_MAX_PERIOD_SAMPLES}: shorten the period, or hop less.",
+        )
+    symbols = (
+        (slot, sent.symbol, sent.pilot)
+        for slot in range(resource.offset, cycle, resource.period)
+        for sent in cell.symbols(user, slot)
+    )
+    return numerology.modulate(symbols, cell.carrier_hz, waveform.fft_size), period
 
 
 def _period_samples(session: Session, waveform: Waveform) -> int:

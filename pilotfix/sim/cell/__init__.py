@@ -1,0 +1,1 @@
+"""A simulated 5G cell: phones that send SRS, and the data and downlink around it."""
