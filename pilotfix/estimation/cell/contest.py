@@ -69,6 +69,16 @@ class Contest:
 
     def move_on(self, lock: Lock) -> None:
         """After its look at a slot: to its next slot, or out of the contest."""
+        lock.go_to(lock.slot + 1)
+        self._judge(lock)
+
+    def skip_to(self, index: int) -> None:
+        """After a gap that ends at this counter value."""
+        for lock in [lock for lock in self.locks if lock.windows[1] < index]:
+            lock.skip_to(index)
+            self._judge(lock)
+
+    def _judge(self, lock: Lock) -> None:
         failed = False
         if trial := lock.trial:
             verdicts = trial.drift_agrees, trial.prefix_agrees
@@ -83,8 +93,6 @@ class Contest:
             self._former = lock if lock is self.winner else self._former
         if failed or silent or not lock.scores:
             self.locks.remove(lock)
-        else:
-            lock.go_to(lock.slot + 1)
 
     def _readings(self, run: SampleRun, sighting: Sighting) -> list[Lock]:
         """A lock for each whole offset in subcarriers and each symbol that shows a pilot."""

@@ -97,8 +97,8 @@ class CellReceiver:
                 self._contest.forget()
                 self._start_searching(block.index)
             run = self._run = SampleRun(block)
-            for lock in self._contest.locks:
-                lock.skip_to(run.first)
+            self._contest.skip_to(run.first)
+            self._search_if_lost(run.first)
         return estimates + self._work_through(run)
 
     def flush(self) -> list[ChannelEstimate]:
@@ -151,9 +151,7 @@ class CellReceiver:
                     cut_short.append(lock)
                 else:
                     contest.move_on(lock)
-                if not (self._searching or contest.has_candidate):
-                    self._start_searching(last)
-                    self._count_false_start()
+                self._search_if_lost(last)
         next_index = min(first, search.cursor if self._searching else run.stop, run.stop)
         self._settled = run.stop if run.ended else next_index - self._waveform.cyclic_prefix
         run.forget_before(self._settled - 2 * size)
@@ -163,8 +161,11 @@ class CellReceiver:
         self._searching, self._held_since = True, None
         self._search.start(index)
 
-    def _count_false_start(self) -> None:
-        """A live radio's user cannot wait for the end to hear of a wrong carrier."""
+    def _search_if_lost(self, index: int) -> None:
+        if self._searching or self._contest.has_candidate:
+            return
+        self._start_searching(index)
+        # A live radio's user cannot wait for the end to hear of a wrong carrier.
         self._false_starts += self._reporting is None and self._contest.drift_disagreed
         if self._false_starts >= _FALSE_STARTS and not self._told:
             self._events.append(_OFF_FREQUENCY)

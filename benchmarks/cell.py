@@ -1,0 +1,81 @@
+"""One node on an unbroken, fully loaded TDD stream of 4 × 23.04 MS/s: python -m benchmarks.cell
+
+The room is the cell template's. Only the node's own CPU time counts, trackers included, and not
+the simulation's.
+"""
+
+import json
+import math
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks.yardstick import fft_seconds, show
+from pilotfix.estimation.paths.link import Observation
+from pilotfix.session import Session, load_session
+from pilotfix.sim.world.world import SimulatedRadio, World
+from pilotfix.testbed.offline.simulate import init
+from pilotfix.testbed.pipeline import NodePipeline
+
+BLOCK = 92_160  # 4 ms, as a live radio gives them
+SETTLED_S = 1.5
+
+
+def crowd(folder: Path, skipped_share: float, duration_s: float) -> Session:
+    """Sixteen walking phones at 20 ms, on four combs in four slots. Every other has two ports."""
+    users, simulated = {}, {}
+    for n in range(16):
+        srs = json.loads((folder / f"phone{n % 2}.json").read_text())
+        srs["transmissionComb"]["n4"]["combOffset-n4"] = n % 4
+        srs["resourceType"]["periodic"]["periodicityAndOffset-p"]["sl40"] = (7, 8, 9, 17)[n // 4]
+        users[f"phone{n}"] = {"srs": srs, "height_m": 1.2, "motion": "pedestrian"}
+        angles = (0.4 * n, 0.4 * n + 1.5)
+        route = [[6 + 4 * math.cos(angle), 4 + 2.5 * math.sin(angle)] for angle in angles]
+        simulated[f"phone{n}"] = {
+            "power_dbm": -17,
+            "phone": {"skipped_share": skipped_share},
+            "route": {"waypoints_m": route, "speed_km_h": 3.6},
+        }
+    changes = {
+        "users": users,
+        "receiver": {},  # the default search, over ±100 ppm
+        "simulation.users": simulated,
+        "simulation.duration_s": duration_s,
+    }
+    return load_session(folder / "session.yaml", changes)
+
+
+def follow(session: Session) -> tuple[float, float, float]:
+    """When a live node would have measured every phone; then its load, and its share of pilots."""
+    world = World(session)
+    radio = SimulatedRadio(world, "an0", BLOCK)
+    pipeline = NodePipeline(session, "an0", radio.info)
+    pipeline.warm_up()
+    unheard, locked_s, clock_s, work_s, pilots = set(session.users), math.inf, 0.0, 0.0, 0
+    for block in radio.blocks():
+        start = time.thread_time()
+        results = pipeline.feed(block)
+        spent_s, air_s = time.thread_time() - start, radio.time_at(block.stop)
+        clock_s = max(clock_s, air_s) + spent_s  # a block waits for the work on earlier ones
+        heard = [each.measurement.user for each in results if isinstance(each, Observation)]
+        if unheard and not (unheard := unheard - set(heard)):
+            locked_s = clock_s
+        if air_s > SETTLED_S:
+            work_s, pilots = work_s + spent_s, pilots + len(heard)
+    sent = sum(each.time_s > SETTLED_S for user in session.users for each in world.sendings(user))
+    return locked_s, work_s / (air_s - SETTLED_S), pilots / max(sent, 1)
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        init("cell", folder := Path(name))
+        locked_s, load, share = follow(crowd(folder, 0.0, 4.0))
+        show("Until all 16 phones are measured", locked_s, "s", 2)
+        show("Following them", load, "cores", 0.7)
+        show("  of their pilots, measured", 100 * share, "%")
+        show("Searching while no phone sounds", follow(crowd(folder, 1.0, 3.5))[1], "cores")
+    show("F", fft_seconds() * 1e6, "µs")
+
+
+if __name__ == "__main__":
+    main()
