@@ -83,7 +83,9 @@ def test_each_phone_gets_its_own_pilots(name):
 
 @pytest.mark.parametrize(("spacing_hz", "period"), [(15e3, 10), (60e3, 5)])
 def test_other_spacings_with_a_pilot_across_the_long_prefix(spacing_hz, period):
-    resources = [srs(period, 3, comb=2, symbols=4, repetition=4, start=8, comb_offset=n) for n in (0, 1)]
+    resources = [
+        srs(period, 3, comb=2, symbols=4, repetition=4, start=8, comb_offset=n) for n in (0, 1)
+    ]
     heard = listen(cell_session(resources, spacing_hz=spacing_hz, seconds=0.25))
     check(heard, after_s=0.2)
 
@@ -224,7 +226,9 @@ def test_a_wrong_carrier_is_named_and_separate_oscillators_work_once_declared():
 
 def test_a_new_sample_counter_gets_a_new_lock():
     gap = {"start_s": 0.3, "length_s": 0.0137, "known_size": False}
-    session = cell_session([srs(), srs(offset=8)], {"simulation.front_end.gaps": [gap]}, seconds=0.7)
+    session = cell_session(
+        [srs(), srs(offset=8)], {"simulation.front_end.gaps": [gap]}, seconds=0.7
+    )
     estimates = listen(session).estimates
     assert {(each.epoch, each.arc) for each in estimates} == {(0, 1), (1, 2)}
 
