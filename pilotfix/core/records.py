@@ -25,6 +25,7 @@ class Block:
     time_source: Literal["hardware", "counted"] = "counted"
     ends_run: bool = False  # a gap is known to follow, so nobody need wait for more
     tuning: int = 0  # changes when the radio is tuned anew, and the ports' phases may with it
+    stream: int = 0  # changes when the radio starts anew, and the phase of all ports may with it
 
     @property
     def stop(self) -> int:

@@ -135,6 +135,7 @@ class ConvertedRadio:
                 block.time_source,
                 block.ends_run,
                 block.tuning,
+                block.stream,
                 block.samples,
             )
 

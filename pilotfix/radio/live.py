@@ -91,7 +91,7 @@ class LiveRadio:
         self._host_clock: HostClock | None = None
         self._last_stamp: tuple[int, int] | None = None  # counter and hardware time
         self._given_to: int | None = None  # the counter after the last Block of this epoch
-        self._run_samples = 0
+        self._run_samples = self._stream = 0
         self._items = self._supervise()
 
     def read(self) -> Block | Event | None:
@@ -134,6 +134,7 @@ class LiveRadio:
                     time.sleep(_PAUSE_S)
             else:
                 stalls = brief_runs = useless_runs = 0
+            self._stream += 1  # a USRP zeroes its digital mixer's phase whenever it stops
             if useless_runs >= _GAPS_BEFORE_GIVING_UP:
                 raise PilotfixError(
                     self.info.name,
@@ -180,6 +181,7 @@ class LiveRadio:
                         "counted" if chunk.hardware_ns is None else "hardware",
                         ends_run=self._snapshots,
                         tuning=self._tuning,
+                        stream=self._stream,
                     )
 
     def _place(self, chunk: Chunk, continues: bool) -> tuple[int, HostClock]:

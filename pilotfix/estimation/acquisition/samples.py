@@ -17,6 +17,11 @@ from pilotfix.core.time import NS_PER_S
 _TILE = 32  # samples that are turned by one table of phasors
 
 
+def _tuning(block: Block) -> int:
+    """One number that changes whenever the carrier's phase may have stepped."""
+    return block.tuning << 32 | block.stream
+
+
 class SampleRun:
     """Blocks that follow each other without a gap, addressed by the sample counter."""
 
@@ -24,11 +29,11 @@ class SampleRun:
         self._blocks = deque([block])
         self.first = block.index
         self.stop = block.stop
-        self.epoch, self.tuning = block.epoch, block.tuning
+        self.epoch, self.tuning = block.epoch, _tuning(block)
         self.ended = block.ends_run
 
     def continues_with(self, block: Block) -> bool:
-        follows = (block.epoch, block.tuning, block.index) == (self.epoch, self.tuning, self.stop)
+        follows = (block.epoch, _tuning(block), block.index) == (self.epoch, self.tuning, self.stop)
         return follows and not self.ended
 
     def append(self, block: Block) -> None:

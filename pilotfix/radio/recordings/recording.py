@@ -28,6 +28,7 @@ class Segment(Struct, gc=False):
     host_time_ns: int | None = None
     time_source: Literal["hardware", "counted"] = "counted"
     tuning: int = 0
+    stream: int = 0
 
     @property
     def timing(self) -> tuple[int, int, int]:
@@ -100,6 +101,7 @@ class RecordingRadio:
                     this.time_source,
                     ends_run=start + count == this.samples and not continues,
                     tuning=this.tuning,
+                    stream=this.stream,
                 )
         if isinstance(self._ending, PilotfixError):
             raise self._ending

@@ -54,6 +54,7 @@ class Capture(Struct, omit_defaults=True, gc=False):
         name="pilotfix:time_source", default="counted"
     )
     tuning: Count = field(name="pilotfix:tuning", default=0)
+    stream: Count = field(name="pilotfix:stream", default=0)
 
 
 class Metadata(Struct):

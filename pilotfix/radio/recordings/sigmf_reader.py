@@ -224,7 +224,16 @@ def _divide(dataset: Dataset, metadata: Metadata, captures: list[Capture], place
         if (samples := min(wanted, available)) > 0:
             time_ns = _host_time_ns(capture, place)
             segments.append(
-                Segment(byte, samples, index, epoch, time_ns, capture.time_source, capture.tuning)
+                Segment(
+                    byte,
+                    samples,
+                    index,
+                    epoch,
+                    time_ns,
+                    capture.time_source,
+                    capture.tuning,
+                    capture.stream,
+                )
             )
         if available < wanted:
             ending = cut_off(dataset, f"it ends in capture {number + 1} of {len(captures)}")

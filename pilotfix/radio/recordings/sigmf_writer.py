@@ -32,8 +32,8 @@ _HOST_TIME_SLACK_NS = 1000
 class SigmfWriter:
     """Takes the blocks of a whole stream, or only those around bursts, in time order.
 
-    A capture starts wherever the counter, the epoch, the tuning or the host time steps. Samples
-    that were written before are skipped, so blocks may overlap.
+    A capture starts wherever the counter, the epoch, the tuning, the stream or the host time steps.
+    Samples that were written before are skipped, so blocks may overlap.
     """
 
     def __init__(
@@ -126,7 +126,9 @@ class SigmfWriter:
         last = self._capture
         if last is None or (last.epoch, last.time_source) != (block.epoch, block.time_source):
             return False
-        if block.tuning != last.tuning or block.index + skip != self._next_index(last):
+        if (block.tuning, block.stream) != (last.tuning, last.stream):
+            return False
+        if block.index + skip != self._next_index(last):
             return False
         if block.host_time_ns is None or self._host_time_ns is None:
             return block.host_time_ns == self._host_time_ns
@@ -145,6 +147,7 @@ class SigmfWriter:
             epoch=block.epoch,
             time_source=block.time_source,
             tuning=block.tuning,
+            stream=block.stream,
         )
         text = (b",\n" if self._capture else b"\n") + _encode(capture)
         if self._next + 2 * len(text) > self._limit:

@@ -99,8 +99,8 @@ class SoapyDevice(Section):
 
     driver: Literal["soapy"]
     device: Annotated[str, AfterValidator(_one_driver)]  # as SoapySDRUtil takes it, with driver=
-    antenna: str | None = None  # the connector. None, here and below: left as it is
-    bandwidth_hz: Hertz | None = None  # of the analogue filter
+    antenna: str | None = None  # the connector. None, here and for the sources: left as it is
+    bandwidth_hz: Hertz | None = None  # of the analogue filter; None: the sample rate
     clock_source: str | None = None  # of the frequency reference
     time_source: str | None = None  # a source of pulses, one a second
     format: Literal["CF32", "CS16"] = "CF32"
