@@ -15,6 +15,7 @@ NAMES = (
     "tracing",
     "calibration",
     "radio",
+    "cell",
     "live",
     "fast_pilots",
 )

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.core.pilots.srs import SrsResource
-from pilotfix.core.time import to_ps
+from pilotfix.core.time import PS_PER_S, to_ps
 from pilotfix.files.text import quoted
 from pilotfix.session.fields import FilePath, Invalid, Moderate, Name, Section, Sigmas, Triple
 from pilotfix.session.placing import place_all
@@ -184,6 +184,11 @@ class Session(Section):
         if self.cell and (resource := self.user(user).srs_resource):
             return resource.period * to_ps(self.cell.numerology.slot_s)
         return self.waveform.period_ps if self.waveform else None
+
+    @property
+    def periods_s(self) -> list[float]:
+        """Those of the users that have one, shortest first."""
+        return sorted(each / PS_PER_S for user in self.users if (each := self.period_ps(user)))
 
     @property
     def path(self) -> Path | None:

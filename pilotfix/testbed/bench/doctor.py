@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Block, Event
-from pilotfix.core.time import PS_PER_S
 from pilotfix.diagnosis.channel_health import Levels, PilotHealth, clearest, diagnose
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.radio.protocol import Radio, RadioInfo
@@ -72,7 +71,7 @@ def examine(session: Session, node: str, duration_s: float | None = None) -> Exa
     """Listens first and works afterwards, so that a slow computer loses no samples."""
     waveform = session.require_waveform()
     if duration_s is None:
-        period_s = max(session.period_ps(user) or 0 for user in session.users) / PS_PER_S
+        period_s = max(session.periods_s, default=None)
         duration_s = max(_PERIODS * period_s, _LEAST_S) if period_s else _UNTIMED_S
         duration_s *= _TO_LOCK if session.cell else 1
     with closing(open_radio(session, node)) as radio:

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Block, Event
-from pilotfix.core.time import PS_PER_S
 from pilotfix.diagnosis.channel_watch import clipped_shares, useless_ports
 from pilotfix.diagnosis.missing_pilots import PilotHunt
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
@@ -32,7 +31,7 @@ class Listening:
         self.hunt: PilotHunt | None = None  # if one is set, it is fed until a pilot is found
         self._radio = radio
         self._users, self._receiver = users, open_receiver(session, radio.info.ports, users)
-        period_s = max(session.period_ps(user) or 0 for user in users) / PS_PER_S
+        period_s = max(session.periods_s, default=0.0)
         self._silence_s = max(_SILENCE_S, _SILENT_PERIODS * period_s)
 
     def pilots(self, of: str, settle_s: float = 0.0) -> Iterator[tuple[str, ChannelEstimate]]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Block
+from pilotfix.core.time import PS_PER_S
 from pilotfix.diagnosis.steadiness import STEADY_DEG, Steadiness, steadiness
 from pilotfix.radio.protocol import Radio
 from pilotfix.session import Session
@@ -65,7 +66,8 @@ def compare_phases(
     session: Session, nodes: Sequence[str], duration_s: float | None = None
 ) -> PhaseCheck | PilotfixError:
     """Each of two or more nodes against the reference, or why a radio failed."""
-    period_s, locked = session.require_waveform().period_s, session.fusion.clocks != "free-running"
+    session.require_waveform()
+    period_s, locked = max(session.periods_s, default=None), session.fusion.clocks != "free-running"
     reference = session.fusion.reference if session.fusion.reference in nodes else nodes[0]
     assert reference is not None
     if period_s is None:
@@ -86,6 +88,7 @@ def compare_phases(
 
     if (user := max(ours, key=merit, default=None)) is None:
         return PhaseCheck(reference, None, {}, locked)
+    period_s = (session.period_ps(user) or 0) / PS_PER_S
     found = {
         node: steadiness(theirs[user], ours[user], period_s) if user in theirs else None
         for node, theirs in pilots.items()

@@ -26,11 +26,10 @@ class Health:
     """The estimating thread notes things cheaply, and the heartbeat's thread does the sums."""
 
     def __init__(self, session: Session, node: str) -> None:
-        waveform = session.require_waveform()
         self.state: NodeState = "starting"
         self.gaps, self.lockstep = 0, False
         self._node, self._users = node, list(session.users)
-        self._lock_s = _LOCK_PERIODS * (waveform.period_s or 1.0)
+        self._lock_s = _LOCK_PERIODS * max(session.periods_s, default=1.0)
         self._turns = itertools.cycle(self._users)
         self._air_s, self._full_scale = 0.0, 1.0
         self._pipeline: NodePipeline | EstimatePipeline | None = None

@@ -56,9 +56,8 @@ class Host:
         self._session, self._folder, self._options, self._show = session, folder, options, show
         self._live = {name: is_live(node) for name, node in session.nodes.items()}
         max_wait_s = session.network.max_wait_s
-        period_s = session.waveform.period_s if session.waveform else None
         self._merge = Merge(self._live, max_wait_s)
-        self._wall_clocks = WallClocks((period_s or 0.1) / 4, max_wait_s)
+        self._wall_clocks = WallClocks(min(session.periods_s, default=0.1) / 4, max_wait_s)
         self._fusion = open_fusion(session)
         self._throttle = Throttle()
         self._dashboard: Dashboard | None = None

@@ -94,9 +94,11 @@ class BurstCutter:
             self._cut(self._blocks.popleft())
 
     def _cut(self, block: Block) -> None:
+        done = 0  # users may send at once, and no sample is written twice
         for epoch, first, stop in self._wanted:
-            start, end = max(first - block.index, 0), stop - block.index
+            start, end = max(first - block.index, done), stop - block.index
             if epoch == block.epoch and start < min(end, len(block.samples)):
+                done = end
                 time_ns = block.host_time_ns
                 if time_ns is not None:
                     time_ns += duration_ns(start, self._rate)

@@ -90,7 +90,8 @@ def _unexplained_silence(session: Session, summary: Summary, said: list[Event]) 
     splitters = {node.calibration.splitter for node in session.nodes.values() if node.calibration}
     for user in session.users if summary.fixes else ():
         if user not in summary.fixes and user not in splitters:
-            text = f"No node heard it, though others were. Check users.{user}.pilot and its sender."
+            key = f"users.{user}.{'srs' if session.cell else 'pilot'}"
+            text = f"No node heard it, though others were. Check {key} and its sender."
             yield Event(user, "no-pilot", text, "problem")
 
 

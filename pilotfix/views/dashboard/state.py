@@ -108,8 +108,7 @@ class DashboardState:
     def _bearings(self) -> list[dict[str, Any]]:
         """Those of the last few pilots."""
         latest = [m for m in self._measurements.copy().values() if m.azimuth is not None]
-        waveform = self._session.waveform
-        window_ns = 3e9 * ((waveform and waveform.period_s) or 0.3)
+        window_ns = 3e9 * max(self._session.periods_s, default=0.3)
         newest_ns = max((m.order_ns for m in latest), default=0)
         return [
             {"node": m.node, "user": m.user, "azimuth": m.azimuth, "los": m.los_probability}

@@ -84,10 +84,10 @@ def test_each_phone_gets_its_own_pilots(name):
 @pytest.mark.parametrize(("spacing_hz", "period"), [(15e3, 10), (60e3, 5)])
 def test_other_spacings_with_a_pilot_across_the_long_prefix(spacing_hz, period):
     resources = [
-        srs(period, 3, comb=2, symbols=4, repetition=4, start=8, comb_offset=n) for n in (0, 1)
+        srs(period, 3, comb=2, symbols=2, repetition=2, start=7, comb_offset=n) for n in (0, 1)
     ]
-    heard = listen(cell_session(resources, spacing_hz=spacing_hz, seconds=0.25))
-    check(heard, after_s=0.2)
+    heard = listen(cell_session(resources, spacing_hz=spacing_hz, seconds=0.22))
+    check(heard, after_s=0.18)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -9,11 +9,14 @@ import numpy as np
 import pytest
 
 from pilotfix.core.errors import PilotfixError
+from pilotfix.core.records import Block
 from pilotfix.radio.timing import to_ticks
 from pilotfix.session import load_session, parse_session, save_session
 from pilotfix.session.pilot_loading import load_pilot
 from pilotfix.sim.emulator import Air, Feed
 from pilotfix.testbed.bench.transmit import transmit
+from pilotfix.testbed.receivers import open_receiver
+from tests.cell_support import CARRIER_HZ, cell_session, srs
 from tests.radio.soapy_server import (
     END_BURST,
     HAS_TIME,
@@ -80,6 +83,25 @@ def test_an_iio_board_repeats_one_period_at_half_of_full_scale(tmp_path, name, c
             assert tones(board) == {"0"}
         assert board.sending is None
         assert set(transmit_gains(board)) == {0 if name == "ad9081" else -89.75}
+
+
+def test_a_phones_srs_is_sent_until_it_repeats_and_a_node_locks_to_it(tmp_path):
+    resource = srs(5, 3, comb=2, c_srs=2, b_srs=1, symbols=2, hopping="groupHopping")
+    with emulated("pluto") as server:
+        radio = {"driver": "iio", "uri": server.uri, "board": "pluto"}
+        session = cell_session([resource], {"users.a.radio": radio})
+        with closing(transmit(session, "a", CARRIER_HZ, -20)) as steps:
+            assert [next(steps), next(steps).kind] == [None, "start"]
+            sent = server.board.sending.astype(np.float32)
+    assert len(sent) == 0.03 * 11.52e6  # three hops at 2.5 ms, and the groups of a frame
+    sent += np.random.default_rng(0).normal(0, 100, sent.shape).astype(np.float32)
+    receiver = open_receiver(session, 1)
+    blocks = (Block(sent[:, None], n * len(sent)) for n in range(11))
+    last = [[each for each in receiver.feed(b) if not each.more_bands] for b in blocks][-1]
+    assert np.diff([each.time_ps / 1e12 + each.delay_s for each in last]) == pytest.approx(
+        [2.5e-3] * 11, abs=30e-9
+    )
+    assert max(len(each.subcarriers) for each in last) == 48  # in phase, and so joined
 
 
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGHUP", "SIGKILL"])
