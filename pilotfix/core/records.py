@@ -85,6 +85,8 @@ class Measurement:
     sigma_phase: float | None = None
     arc: int | None = None  # changes whenever that constant may have
     port_values: tuple[float, ...] = ()  # the channel at the ToA: real and imaginary, by port
+    range_m: float | None = None  # two-way, so free of clocks
+    sigma_range_m: float | None = None
 
     @property
     def order_ns(self) -> int:

@@ -149,7 +149,10 @@ _NUMBERS: dict[str, _Column] = {
         "flat",
         "Write each port's real and imaginary part, with spaces between.",
     ),
+    "range_m": _Real("range_m", ".4f"),
+    "sigma_range_m": _Real("sigma_range_m", ".4g", 1.0, _POSITIVE),
 }
+_MEASURED = "azimuth_deg", "coelevation_deg", "toa_ns", "range_m", "carrier_phase_deg"
 
 
 _values_of = attrgetter(*(column.field for column in _NUMBERS.values()))
@@ -171,8 +174,8 @@ def read_measurements(path: Path, session: Session | None = None) -> Iterator[Me
     """A log's rows in file order, without a cut-off last one. A session checks the names."""
     table = Table(path, ["time_s", "node", "user"], list(_NUMBERS), may_be_cut=True)
     table.refuse_misspelt_columns()
-    if not {"azimuth_deg", "coelevation_deg", "toa_ns", "array_azimuth_deg"} & set(table.columns):
-        cause = "there is no azimuth_deg, coelevation_deg or toa_ns column."
+    if not {*_MEASURED, "array_azimuth_deg"} & set(table.columns):
+        cause = f"there is no {', '.join(_MEASURED[:-1])} or {_MEASURED[-1]} column."
         raise PilotfixError(path, cause, "Name the columns so, with the values in those units.")
     present = [(name, column) for name, column in _NUMBERS.items() if name in table.columns]
     for row in table:

@@ -189,6 +189,7 @@ def _check_measurement(measurement: Measurement) -> None:
         ("coelevation", measurement.coelevation, measurement.sigma_coelevation),
         ("toa_ps", measurement.toa_ps, measurement.sigma_toa_s),
         ("phase", measurement.phase, measurement.sigma_phase),
+        ("range_m", measurement.range_m, measurement.sigma_range_m),
     ):
         if value is not None and sigma is None:
             raise ValueError(f"{name} has no sigma")

@@ -33,6 +33,8 @@ measurements = st.builds(
     frequency_offset_hz=maybe(-1e6, 1e6),
     los_probability=maybe(0.0, 1.0),
     paths=maybe(0, 32),
+    range_m=maybe(-1.0, 1e4),
+    sigma_range_m=maybe(1e-4, 10.0),
 )
 
 
@@ -70,7 +72,7 @@ def test_a_cut_off_last_row_is_left_out(tmp_path):
         ("time_s,node,user,toa_ns,sigma_toa_ns\n0,a,u,5,-1\n", "line 2: sigma_toa_ns is -1"),
         ("time_s,node,user,azimut_deg\n0,a,u,1\n", "Call it azimuth_deg"),
         ("time_s,node,user,toa_ns\n1.7e18,a,u,1\n", "Give times in seconds"),
-        ("time_s,node,user,snr_db\n0,a,u,1\n", "no azimuth_deg, coelevation_deg or toa_ns"),
+        ("time_s,node,user,snr_db\n0,a,u,1\n", "no azimuth_deg, coelevation_deg, toa_ns, range_m"),
     ],
 )
 def test_bad_logs_are_explained(tmp_path, text, message):
@@ -100,3 +102,13 @@ def test_a_full_disk_leaves_whole_rows_and_writing_goes_on(tmp_path):
             signal.signal(signal.SIGXFSZ, handler)
         writer.write(replace(PLAIN, epoch=2))
     assert [each.epoch for each in logs.read_measurements(path)] == [0, 2]
+
+
+def test_a_log_may_hold_nothing_but_ranges_or_phases(tmp_path):
+    for column, field, value in (
+        ("range_m", "range_m", 90.0),
+        ("carrier_phase_deg", "phase", math.pi / 2),
+    ):
+        (tmp_path / "log.csv").write_text(f"time_s,node,user,{column}\n0,a,u,90\n")
+        (measurement,) = logs.read_measurements(tmp_path / "log.csv")
+        assert getattr(measurement, field) == pytest.approx(value)
