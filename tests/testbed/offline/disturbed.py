@@ -20,6 +20,7 @@ from pathlib import Path
 
 from pilotfix.cli import main
 from pilotfix.cli.commands import app
+from pilotfix.testbed.offline.plan import further
 
 SESSION = """
 waveform: {carrier_hz: 3.5e9, subcarrier_spacing_hz: 240e3, fft_size: 128, cyclic_prefix: 32,
@@ -123,6 +124,7 @@ def trials(name, rng, count):
 
 
 if __name__ == "__main__":
+    further._PLACES = 4  # trying 120 places for a node would be most of the whole test
     os.chdir(sys.argv[1])
     seeded, count = random.Random(int(sys.argv[2])), int(sys.argv[3])
     signal.signal(signal.SIGINT, signal.default_int_handler)
