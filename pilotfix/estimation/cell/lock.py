@@ -26,7 +26,15 @@ class Reception(NamedTuple):
     slot: int
     symbols: list[Heard]
     offsets: list[tuple[float, float]]  # each symbol's frequency offset, and its variance
-    certain: bool  # every numbering that is left says that it is this phone's
+    certain: bool  # every reading that is left says that it is this phone's
+
+
+class _Explained(NamedTuple):
+    """A slot, by the layout that finds the most in it."""
+
+    score: float
+    pilots: Pilots
+    disputed: set[str]  # phones of which a layout that finds as much says otherwise
 
 
 class Lock:
@@ -100,18 +108,19 @@ class Lock:
         """At the next slot, as far as these samples hold it."""
         slot = _Slot(self._demodulator, run, self.clock, self.slot, self._timings)
         found = {n: slot.best_of(self._timetable.layouts(self.slot + n)) for n in self.scores}
-        for numbering, (count, _) in found.items():
-            self.scores[numbering] += count
-        best = max(found, key=lambda n: (found[n][0], self.scores[n]))
+        for numbering, explained in found.items():
+            self.scores[numbering] += explained.score
+        best = max(found, key=lambda n: (found[n].score, self.scores[n]))
         receptions = [
             Reception(
                 user,
                 self.slot,
                 symbols,
                 [self._demodulator.offset_of(run, each) for each in symbols],
-                all((n - best) % self._timetable.cycles[user] == 0 for n in self.scores),
+                user not in found[best].disputed
+                and all((n - best) % self._timetable.cycles[user] == 0 for n in self.scores),
             )
-            for user, symbols in found[best][1].items()
+            for user, symbols in found[best].pilots.items()
         ]
         if receptions:
             self._follow(run, receptions, best)
@@ -160,20 +169,18 @@ class _Slot:
         self._spectra: dict[int, Spectrum | None] = {}
         self._heard: dict[Sounding, Heard | None] = {}
 
-    def best_of(self, layouts: list[Layout]) -> tuple[float, Pilots]:
-        """The best layout's score, and the pilots on which all the best agree.
-
-        A faint symbol counts for little, since a rival lock may miss it by chance.
-        """
+    def best_of(self, layouts: list[Layout]) -> _Explained:
+        """A faint symbol scores little, since a rival lock may miss it by chance."""
         found = [self._pilots(layout) for layout in layouts]
         counts = [sum(map(len, pilots.values())) for pilots in found]
         best, *ties = (each for each, n in zip(found, counts, strict=True) if n == max(counts))
-        agreed = {
-            user: symbols
+        disputed = {
+            user
             for user, symbols in best.items()
-            if all(_sent(tie.get(user, [])) == _sent(symbols) for tie in ties)
+            if any(_sent(tie.get(user, [])) != _sent(symbols) for tie in ties)
         }
-        return sum(heard.clarity for symbols in best.values() for heard in symbols), agreed
+        score = sum(heard.clarity for symbols in best.values() for heard in symbols)
+        return _Explained(score, best, disputed)
 
     def _pilots(self, layout: Layout) -> Pilots:
         found = {

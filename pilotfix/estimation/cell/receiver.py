@@ -1,7 +1,6 @@
 """A cell's receiver: blocks of samples in, every phone's channel estimates out."""
 
 import sys
-from collections import deque
 from operator import itemgetter
 
 from pilotfix.core.pilots.cell import Cell
@@ -21,7 +20,7 @@ from pilotfix.session.sections.estimation import ReceiverSettings
 
 _UNDECIDED_S, _UNDECIDED_PERIODS = 2.0, 10  # for which pilots are held back before that is said
 _NEVER = sys.maxsize, sys.maxsize
-_FALSE_STARTS = 3  # of which as many are said to be no accident
+_FALSE_STARTS = 3  # searches in vain, after which a drift that disagrees is no accident
 _UNDECIDED = Event(
     "",
     "ambiguous-phone",
@@ -77,9 +76,10 @@ class CellReceiver:
         self._arc = 0
         self._phones: dict[str, Phone] = {}
         self._reported: dict[str, int] = {}  # each phone's latest slot
-        self._held_since: int | None = None  # the counter value since which all were held back
-        self._events: deque[Event] = deque()
-        self._told, self._false_starts = False, 0
+        self._held: dict[str, tuple[float, float]] = {}  # since and until when, by phone
+        self._events: list[Event] = []
+        self._told: set[Event] = set()
+        self._false_starts = 0
 
     @property
     def settled_index(self) -> int:
@@ -110,7 +110,8 @@ class CellReceiver:
 
     def news(self) -> list[Event]:
         """What the user should hear of since the last call. The events have no source yet."""
-        return [self._events.popleft() for _ in range(len(self._events))]
+        events, self._events = self._events, []
+        return events
 
     def why_silent(self) -> Event | None:
         """None if it has reported a pilot, or has said why not."""
@@ -158,7 +159,7 @@ class CellReceiver:
         return estimates
 
     def _start_searching(self, index: int) -> None:
-        self._searching, self._held_since = True, None
+        self._searching = True
         self._search.start(index)
 
     def _search_if_lost(self, index: int) -> None:
@@ -166,39 +167,46 @@ class CellReceiver:
             return
         self._start_searching(index)
         # A live radio's user cannot wait for the end to hear of a wrong carrier.
-        self._false_starts += self._reporting is None and self._contest.drift_disagreed
-        if self._false_starts >= _FALSE_STARTS and not self._told:
-            self._events.append(_OFF_FREQUENCY)
-            self._told = True
+        self._false_starts += self._contest.drift_disagreed
+        if self._reporting is None and self._false_starts >= _FALSE_STARTS:
+            self._tell(_OFF_FREQUENCY)
 
     def _look(self, run: SampleRun, lock: Lock) -> list[ChannelEstimate]:
         receptions = lock.look(run)
         trusted = not self._searching and self._contest.winner is lock
-        certain = [each for each in receptions if trusted and each.certain]
-        if len(certain) < len(receptions) and not lock.trial:
-            self._hold_back(receptions[0].symbols[0].spectrum.body)
-        if not certain:
-            return []
-        self._held_since = None
-        if self._reporting != (lock, run.tuning) or self._told:
-            self._begin_reporting(lock, run.tuning)
-        return [estimate for each in certain for estimate in self._estimates(run, lock, each)]
+        estimates = []
+        for reception in receptions:
+            if trusted and reception.certain:
+                self._held.pop(reception.user, None)
+                if self._reporting != (lock, run.tuning):
+                    self._begin_reporting(lock, run.tuning)
+                estimates += self._estimates(run, lock, reception)
+            elif not lock.trial:
+                self._hold_back(reception)
+        return estimates
 
-    def _hold_back(self, index: int) -> None:
-        self._held_since = index if self._held_since is None else self._held_since
+    def _hold_back(self, reception: Reception) -> None:
+        now_s = reception.symbols[0].spectrum.body / self._waveform.sample_rate_hz
         patience_s = max(_UNDECIDED_S, _UNDECIDED_PERIODS * self._timetable.longest_period_s)
-        if not self._told and index - self._held_since > patience_s * self._waveform.sample_rate_hz:
-            self._events.append(_UNDECIDED)
-            self._told = True
+        since_s, last_s = self._held.get(reception.user, (now_s, now_s))
+        since_s = since_s if abs(now_s - last_s) < patience_s / 2 else now_s
+        self._held[reception.user] = since_s, now_s
+        if now_s - since_s > patience_s:
+            self._tell(_UNDECIDED)
+
+    def _tell(self, problem: Event) -> None:
+        if problem not in self._told:
+            self._told.add(problem)
+            self._events.append(problem)
 
     def _begin_reporting(self, lock: Lock, tuning: int) -> None:
         """The carrier's phase may have any new constant."""
-        if self._reporting is None or self._told:
+        if self._reporting is None:
             offset_hz = lock.clock.frequency.value * self._cell.numerology.spacing_hz
             text = f"Locked to the cell's slots. Its carrier is {offset_hz / 1e3:+.2f} kHz off."
             self._events.append(Event("", "cell-lock", text))
-        self._reporting, self._arc, self._told = (lock, tuning), self._arc + 1, False
-        self._phones, self._reported = {}, {}
+        self._reporting, self._arc = (lock, tuning), self._arc + 1
+        self._phones, self._reported, self._told = {}, {}, set()
 
     def _estimates(self, run: SampleRun, lock: Lock, heard: Reception) -> list[ChannelEstimate]:
         if self._reported.get(heard.user) == heard.slot:  # a gap parted its symbols

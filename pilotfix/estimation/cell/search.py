@@ -67,7 +67,7 @@ class Search:
         if self.sweep_is_over:
             self._next_sweep()
         if self.cursor < run.first:
-            self._pass(min(run.first - self.cursor, self._left), searched=False)
+            self._pass(run.first - self.cursor, searched=False)
             return []
         if self._credit <= 0:
             self.cursor += self._recurrence
@@ -113,11 +113,11 @@ class Search:
         spectra = padded_spectrum(windows, 2 * self._size, axis=2)
         tones = len(self._conjugate)
         combs = _combs(spectra, self._bins, self._conjugate, smooth_size(4 * tones // 3))
-        shares, beams = _strongest(padded_spectrum(combs, combs.shape[3], axis=3))
-        shares *= combs.shape[3] / tones
-        around = np.pad(shares, 1)
-        peaks = (shares >= around[:-2]) & (shares > around[2:])
-        found = np.flatnonzero(peaks & (shares > share_threshold(1, tones, _FALSE_ALARM)))
+        least_share = share_threshold(1, tones, _FALSE_ALARM) * tones / combs.shape[3]
+        powers, beams = _strongest(padded_spectrum(combs, combs.shape[3], axis=3), least_share)
+        # In silence a part of a symbol has as large a share as the whole, but less power.
+        around = np.pad(powers, 1)
+        found = np.flatnonzero((powers >= around[:-2]) & (powers > around[2:]))
         return [(window, beams[window]) for window in found.tolist()]
 
     def _sighting(self, run: SampleRun, window: int, beam: Complex64s) -> Sighting:
@@ -160,10 +160,10 @@ def _combs(spectra: Complex64s, bins: Integers, conjugate: Complex64s, size: int
 
 
 @kernel
-def _strongest(taps: Complex64s) -> tuple[Floats, Complex64s]:
-    """For each window, the largest share that one tap has of its offset's energy, and its beam."""
+def _strongest(taps: Complex64s, least_share: float) -> tuple[Floats, Complex64s]:
+    """Each window's strongest tap with this share of its offset's energy: its power and beam."""
     windows, offsets, ports, size = taps.shape
-    shares, beams = np.zeros(windows), np.zeros((windows, ports), np.complex64)
+    powers, beams = np.zeros(windows), np.zeros((windows, ports), np.complex64)
     power = np.empty(size, np.float32)
     for window in range(windows):
         for offset in range(offsets):
@@ -177,9 +177,9 @@ def _strongest(taps: Complex64s) -> tuple[Floats, Complex64s]:
                 total += power[tap]
                 if power[tap] > power[best]:
                     best = tap
-            if power[best] > shares[window] * total:
-                shares[window] = power[best] / total
+            if power[best] > max(least_share * total, powers[window]):
+                powers[window] = power[best]
                 for port in range(ports):
                     value = taps[window, offset, port, best]
                     beams[window, port] = value.conjugate() / math.sqrt(power[best])
-    return shares, beams
+    return powers, beams

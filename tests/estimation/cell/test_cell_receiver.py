@@ -133,9 +133,21 @@ def test_one_of_two_phones_that_differ_only_by_time_is_held_back_until_both_send
     check(heard, after_s=2.9)
 
 
-def test_phones_half_a_period_apart_are_never_told_apart():
-    heard = listen(cell_session([srs(20, 7), srs(20, 17)]))
+@pytest.mark.parametrize(
+    "alike",
+    [[srs(20, 7), srs(20, 17)], [srs(position=n, **THREE_HOPS) for n in range(3)]],
+    ids=["half a period apart", "on every hop"],
+)
+def test_phones_that_could_all_change_places_are_never_told_apart(alike):
+    heard = listen(cell_session(alike, seconds=0.3))
     assert not heard.estimates and heard.why_silent.kind == "ambiguous-phone"
+
+
+def test_a_third_phone_is_followed_while_two_cannot_be_told_apart():
+    heard = listen(cell_session([srs(80, 9, sequence=2), srs(160, 7), srs(160, 87)], seconds=2.8))
+    check(heard, "a", after_s=0.6)
+    assert {estimate.user for estimate in heard.estimates} == {"a"}
+    assert heard.events == ["cell-lock", "ambiguous-phone"]
 
 
 def test_a_phone_that_is_not_listed_is_not_taken_for_the_listed_one():
