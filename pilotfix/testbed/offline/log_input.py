@@ -2,6 +2,7 @@
 
 import os
 import sqlite3
+import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -43,8 +44,9 @@ def _sorting_errors() -> Iterator[None]:
     try:
         yield
     except sqlite3.OperationalError as error:
+        tried = os.environ.get("SQLITE_TMPDIR"), os.environ.get("TMPDIR"), "/var/tmp"  # its order
         raise PilotfixError(
-            os.environ.get("TMPDIR", "the folder for temporary files"),
+            next((each for each in tried if each and Path(each).is_dir()), tempfile.gettempdir()),
             f"writing failed, while the log was being sorted there: {error}.",
             "Free some space, or set TMPDIR to a folder on another disk.",
         ) from None
