@@ -23,9 +23,6 @@ from pilotfix.session import Waveform
 _REACH_STEPS = 5.75  # timing advance steps that a phone may move by between two pilots
 # A carrier that is off by 0.1 ppm puts -35 dB of a pilot on the next comb, sequence and all.
 _NEXT_COMB = 1e-3
-# Unlisted ports lower a pilot's share of its comb, so standing out of the noise will also do.
-# Another group's sequence stands out too, but reaches only a quarter of the share that is asked.
-_LEAST_SHARE = 0.4
 _HARMLESS = 3e-3  # of the pilot's power: a weaker one at another delay is left in the estimate
 
 
@@ -93,8 +90,7 @@ class Demodulator:
         if not 0 < profile.total < math.inf:
             return None
         noise = grid.noise(profile)
-        floor = sent.length * len(values) * noise  # of a tap's power, known from a third of them
-        significant = _threshold(sent.length / 3, self._false_alarm) * floor
+        over_floor = _threshold(sent.length / 3, self._false_alarm)  # a floor is known less well
         # A phone that shares its comb must keep to its own share of the cell's delays.
         centre_s = 0.0 if sounding.rivals_s else last_s
         others = np.array([*sounding.ports_s, *sounding.rivals_s]) / grid.step_s
@@ -104,14 +100,17 @@ class Demodulator:
             round(self._reach_s(sounding) / grid.step_s),
             others,
             grid.resolution_s / grid.step_s,
-            significant,
+            over_floor * sent.length * len(values) * noise,
         )
         if math.isnan(position):
             return None
         power, free = profile.power.item(tap), sent.length - len(others)
         rest = (profile.total * sent.length / grid.size - others_power - power) / (free - 1)
         least = _threshold(free, self._false_alarm) * max(rest, 0.0)
-        least = min(least, max(significant, _LEAST_SHARE * least))
+        if power < 2 * least:
+            # Unlisted ports lower its share, but not the median. `noise` will not do here, for it
+            # overlooks the band's edges, where control channels lie.
+            least = min(least, over_floor * float(np.median(profile.power)) / math.log(2))
         around = spectrum.energy[min(high + 1, 2 * self._edge)] - spectrum.energy[max(low - 1, 0)]
         if power <= (least := max(least, _NEXT_COMB * sent.length * around)):
             return None

@@ -2,13 +2,19 @@
 
 import math
 from dataclasses import replace
+from itertools import product
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from pilotfix.core.geometry import SPEED_OF_LIGHT
+from pilotfix.core.pilots.allocations import Pilot
+from pilotfix.core.records import Block
+from pilotfix.estimation.acquisition.samples import SampleRun
+from pilotfix.estimation.cell.search import Search
 from pilotfix.estimation.cell.symbols import Demodulator
+from pilotfix.session.pilot_loading import load_cell
 from pilotfix.sim.cell.phone import PhonePort
 from pilotfix.sim.seeds import uniform
 from pilotfix.sim.world.world import SimulatedRadio, World
@@ -100,11 +106,18 @@ def test_a_lone_phone_on_a_comb_is_told_from_its_neighbours_by_the_drift(seed):
     assert {estimate.user for estimate in heard.estimates} == {"b"}
 
 
-@pytest.mark.parametrize("silent", "ab")
-def test_a_lone_phone_on_a_cyclic_shift_is_told_by_its_prefix(silent):
+@pytest.mark.parametrize(("silent", "misplaced"), [("a", 0), ("b", 48)])
+def test_a_lone_phone_on_a_cyclic_shift_is_told_by_its_prefix(silent, misplaced, monkeypatch):
+    """Also if noise puts the first sightings where the other phone's shift would fit them."""
+
+    def sighting(*arguments, true=Search._sighting):
+        found = true(*arguments)
+        return found._replace(body=found.body + misplaced * (found.body < 0.05 * 11.52e6))
+
+    monkeypatch.setattr(Search, "_sighting", sighting)
     changes = {f"simulation.users.{silent}.phone.skipped_share": 1}
-    heard = listen(cell_session([srs(shift=0), srs(shift=6)], changes))
-    check(heard, sending := "ab".replace(silent, ""))
+    heard = listen(cell_session([srs(shift=0), srs(shift=6)], changes, seconds=0.6))
+    check(heard, sending := "ab".replace(silent, ""), after_s=0.5)
     assert {estimate.user for estimate in heard.estimates} == {sending}
 
 
@@ -118,10 +131,23 @@ def test_a_strong_neighbour_that_is_off_frequency_is_not_taken_for_a_silent_phon
     assert {estimate.user for estimate in heard.estimates} == {"a", "c"}
 
 
-def test_another_groups_sequence_on_the_same_comb_is_not_taken_for_a_silent_phone():
-    resources = [srs(comb=2, c_srs=4, sequence=sequence) for sequence in (5, 21)]
-    heard = listen(cell_session(resources, {"simulation.users.a.phone.skipped_share": 1}))
-    assert {estimate.user for estimate in heard.estimates} == {"b"}
+def test_neither_another_sequence_nor_data_at_the_bands_edge_is_taken_for_a_pilot():
+    session = cell_session([srs(comb=2, c_srs=4, sequence=5)])
+    cell, random = load_cell(session), np.random.default_rng(0)
+    (own,) = cell.soundings(7)["a"]
+    demodulator = Demodulator(cell, session.waveform, 1, 1e-6)
+
+    def is_found(pilot, delay=0):
+        samples = np.tile(np.roll(pilot.body(384), delay), 2).view(float).reshape(-1, 1, 2)
+        run = SampleRun(Block(random.normal(samples, 0.01).astype(np.float32), 0))
+        return demodulator.find(demodulator.spectrum(run, 384, 0.0, 0.0, 0.0), own) is not None
+
+    for group, delay in product(range(30), range(0, 192, 12)):
+        found = is_found(own.sent._replace(group=group).pilot, delay)
+        assert found == (group == 5 and delay in (0, 12, 180))
+    for count in range(4, 40):
+        data = Pilot(own.sent.first + np.arange(count), 1j ** random.integers(4, size=count))
+        assert not is_found(data)
 
 
 @pytest.mark.parametrize("other", [srs(80, 8), srs(80, 7, start=1)], ids=["slot", "symbol"])
