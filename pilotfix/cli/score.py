@@ -16,7 +16,7 @@ def _matching(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text, rich_help_panel="Matching the truth")
 
 
-_TRUTH = "Ground truth: a table, a TUM file or GPX."
+_TRUTH = "Ground truth: a table, TUM, Motive, Vicon, RTKLIB, NMEA, GPX or a ROS bag."
 
 Result = Annotated[Path, typer.Argument(metavar="RESULT", help="A result folder.")]
 Truth = Annotated[Path | None, typer.Option(metavar="FILE", help=_TRUTH)]
@@ -31,6 +31,13 @@ LeverArm = Annotated[
 User = Annotated[str | None, _matching("NAME", "Whose path the truth is.")]
 MaxGap = Annotated[float | None, _matching("S", "Interpolate over at most this long.")]
 Settle = Annotated[float | None, _matching("S", "Leave out this much at the start. Default: 3.")]
+Body = Annotated[
+    str | None, _matching("NAME", "The rigid body, marker, topic or tf:FRAME to read.")
+]
+Axes = Annotated[
+    str | None, _matching("X,Y,Z", "The result's axes by the truth's: x,-z,y for Y up.")
+]
+Unit = Annotated[str | None, _matching("m|cm|mm|ft|in", "Of the truth's lengths.")]
 
 
 @commands.command()
@@ -45,12 +52,16 @@ def score(
     user: User = None,
     max_gap_s: MaxGap = None,
     settle_s: Settle = None,
+    body: Body = None,
+    axes: Axes = None,
+    unit: Unit = None,
 ) -> None:
     """Compare a result with ground truth."""
     from pilotfix.evaluation.summary import as_data, as_text
     from pilotfix.testbed.offline.scoring import scored
 
     options = _options(session, align, lag_s, lever_arm_m, user, max_gap_s, settle_s)
+    options |= {"body": body, "axes": axes, "unit": unit}
     found = scored(result, truth, **options)
     print(json.dumps(as_data(found), indent=1) if as_json else as_text(found))
 
@@ -66,11 +77,15 @@ def report(
     user: User = None,
     max_gap_s: MaxGap = None,
     settle_s: Settle = None,
+    body: Body = None,
+    axes: Axes = None,
+    unit: Unit = None,
 ) -> None:
     """Write a result folder's report.html again, also after a crash."""
     from pilotfix.testbed.offline import scoring
 
     options = _options(session, align, lag_s, lever_arm_m, user, max_gap_s, settle_s)
+    options |= {"body": body, "axes": axes, "unit": unit}
     print(f"Open {scoring.report(result, truth, **options)}.")
 
 
@@ -87,14 +102,20 @@ def export(
     user: User = None,
     max_gap_s: MaxGap = None,
     settle_s: Settle = None,
+    body: Body = None,
+    axes: Axes = None,
+    unit: Unit = None,
 ) -> None:
-    """Write a result's tracks as TUM and, for a site with coordinates, as GeoJSON, GPX and CSV."""
+    """Write a result's tracks as TUM and a ROS bag, and with latitudes as GeoJSON, GPX and CSV."""
     from pilotfix.testbed.offline import scoring
 
     options = _options(session, align, lag_s, lever_arm_m, user, max_gap_s, settle_s)
+    options |= {"body": body, "axes": axes, "unit": unit}
     paths = scoring.export(result, out, truth, force=force, **options)
     print("\n".join(f"Wrote {path}" for path in paths))
-    if all(path.suffix == ".tum" for path in paths):
+    if not any(path.suffix == ".mcap" for path in paths):
+        print("A ROS bag needs: pip install 'pilotfix[ros]'.")
+    if not any(path.suffix == ".gpx" for path in paths):
         print("GeoJSON and GPX need site.latitude_deg and longitude_deg in the session.")
 
 

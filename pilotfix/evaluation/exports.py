@@ -1,15 +1,17 @@
-"""Tracks in the formats of other tools: TUM, GeoJSON, GPX, and CSV with latitudes."""
+"""Tracks in the formats of other tools: TUM, GeoJSON, GPX, CSV with latitudes, and ROS."""
 
 import json
 from collections.abc import Callable
 from datetime import UTC, datetime
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 
 from pilotfix.core.arrays import Floats
 from pilotfix.core.errors import PilotfixError
+from pilotfix.evaluation import ros_export
 from pilotfix.evaluation.result_files import host_lag_s, read_poses
 from pilotfix.evaluation.scoring import Score, read_tracks
 from pilotfix.evaluation.trajectory import usual_step
@@ -38,8 +40,8 @@ def write_exports(
         writers[file_name("{}.tum", user, also=".")] = partial(write_tum, rows=rows)
         if score and len(true := _scored_truth(score, user, rows)):
             writers[file_name("{}.truth.tum", user, also=".")] = partial(write_tum, rows=true)
+    lag_s = host_lag_s(track.parent, session) or 0.0
     if session and session.site.latitude_deg is not None:
-        lag_s = host_lag_s(track.parent, session) or 0.0
         dated = {user: rows + np.array([lag_s, 0, 0, 0]) for user, rows in tracks.items()}
         places = {name: np.array(node.position_m) for name, node in session.nodes.items()}
         places |= {n: p[0, :3] for n, p in read_poses(track.with_name(logs.NODES.name)).items()}
@@ -47,10 +49,13 @@ def write_exports(
         writers["track.geojson"] = lambda path: write_geojson(path, dated, session, places)
         writers["track.gpx"] = lambda path: write_gpx(path, dated, session, places)
         writers["track-wgs84.csv"] = lambda path: write_csv(path, dated, session)
-    with staged(out, writers, force) as stage:
+    names = [*writers, *(ros_export.FILES if find_spec("rosbags") else ())]
+    with staged(out, names, force) as stage:
         for name, write in writers.items():
             write(stage / name)
-    return [out / name for name in writers]
+        if bag := names[len(writers) :]:
+            ros_export.write_bag((stage / bag[0]).parent, track, lag_s)
+    return [out / name for name in names]
 
 
 def write_tum(path: Path, rows: Floats) -> None:

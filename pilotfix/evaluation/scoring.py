@@ -1,7 +1,7 @@
 """How far a result folder's track, clocks and poses are from the truth (docs/scoring.md)."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,8 @@ import numpy as np
 
 from pilotfix.core.arrays import Booleans, Floats
 from pilotfix.core.errors import PilotfixError
-from pilotfix.evaluation.alignment import Alignment, NoMatch, align
+from pilotfix.evaluation.alignment import Alignment, NoMatch, Pair, align
+from pilotfix.evaluation.mismatch import doubts, height_doubts
 from pilotfix.evaluation.result_files import (
     host_lag_s,
     pose_change,
@@ -25,7 +26,7 @@ from pilotfix.evaluation.trajectory import (
     nearest,
     usual_step,
 )
-from pilotfix.evaluation.truth import Matching, read_truth
+from pilotfix.evaluation.truth import Matching, Reading, read_truth
 from pilotfix.files import logs
 from pilotfix.session import Session
 from pilotfix.session.sections.site import SiteSettings
@@ -68,6 +69,9 @@ class Score:
     node_clocks: dict[str, Errors] = field(default_factory=dict)
     poses: dict[str, Floats] = field(default_factory=dict)  # errors, in the columns of POSE
     source: Path = Path()  # of the truth
+    reading: Reading = field(default_factory=Reading)
+    pairs: Sequence[Pair] = ()  # each moving user's track, and its truth before the alignment
+    doubts: tuple[str, ...] = ()  # why the figures may not be the track's errors
 
     @property
     def coverage(self) -> float:
@@ -89,10 +93,7 @@ class Score:
 
     def figures(self) -> dict[str, float]:
         distances = self.position_errors_m
-        with np.errstate(divide="ignore", invalid="ignore"):
-            each = [(e.error / e.sigma)[e.settled] for e in self.positions.values()]
-        ratios = np.concatenate([np.empty((0, 2)), *each])
-        ratios = ratios[np.isfinite(ratios).all(axis=1)]
+        ratios, height_ratios = _over_sigma(self.positions, 2), _over_sigma(self.heights, 1)
         heights = _settled_sizes(self.heights)
         poses = np.reshape(list(self.poses.values()), (-1, 6))
         return {
@@ -108,6 +109,8 @@ class Score:
             "node_clock_rmse_ns": rms(_settled_sizes(self.node_clocks)),
             "node_position_rmse_m": rms(np.linalg.norm(poses[:, :3], axis=1)),
             "node_yaw_rmse_deg": rms(poses[:, 3]),
+            "height_inside_3_sigma": _mean(abs(height_ratios[:, 0]) < 3),
+            "height_error_over_sigma": rms(height_ratios),
         }
 
 
@@ -122,10 +125,14 @@ def percentile(values: Floats, percent: float) -> float:
 def usable_score(
     result: Path, truth: Path, session: Session | None, matching: Matching = _AS_IT_IS
 ) -> Score:
-    """As `score`, but a short run counts from its start, and one with no figure is refused."""
+    """As `score`, but a short run counts from its start, and one with no figure is refused.
+
+    It also looks for what would make the figures wrong.
+    """
     found = score(result, truth, session, matching)
     if not found.position_errors_m.size and matching.settle_s is None:
         found = score(result, truth, session, replace(matching, settle_s=0))
+    found = replace(found, doubts=tuple(_doubts(found)))
     if found.position_errors_m.size:
         return found
     tracks = read_tracks(track_file(result))
@@ -137,10 +144,27 @@ def usable_score(
         for time_s in (found.truth[users[0]].time_s + found.alignment.lag_s, tracks[users[0]][:, 0])
     ]
     cause = f"no row belongs to a fix: it runs from {spans[0]}, and the track from {spans[1]}."
-    cure = "If its clock is another, add --align time or give --lag-s."
+    cure = " ".join(["If its clock is another, add --align time or give --lag-s.", *found.doubts])
     raise PilotfixError(
         truth, cause, "Lower --settle-s." if found.positions[users[0]].time_s.size else cure
     )
+
+
+def _doubts(found: Score) -> Iterator[str]:
+    def settled(errors: dict[str, Errors], part: str) -> Floats:
+        return np.concatenate([getattr(each, part)[each.settled] for each in errors.values()])
+
+    if not found.pairs:
+        return
+    sigmas_m = np.linalg.norm(settled(found.positions, "sigma"), axis=1)
+    level = [*doubts(found.pairs, found.alignment, found.reading, percentile(sigmas_m, 50))]
+    yield from level
+    for user, each in found.heights.items() if not level else ():
+        kept = each.settled & np.isfinite(each.error[:, 0])
+        true_m = found.truth[user].at(each.time_s[kept])[:, 2]
+        if note := next(height_doubts(each.error[kept, 0], true_m, each.sigma[kept, 0]), None):
+            yield note
+            return
 
 
 def score(
@@ -155,15 +179,17 @@ def score(
     settle_s = SETTLE_S if matching.settle_s is None else matching.settle_s
     users = list(session.users if session else tracks)
     site = session.site if session else SiteSettings()
-    true, notes = read_truth(truth, users, _beacons(session), site, matching)
-    alignment = _alignment(folder, truth, tracks, true, session, matching)
-    alignment = replace(alignment, notes=(*notes, *alignment.notes))
+    true, reading = read_truth(truth, users, _beacons(session), site, matching)
+    pairs = [_pair(tracks[u], true[u]) for u in true if u in tracks and u not in _beacons(session)]
+    alignment = _alignment(folder, truth, tracks, true, pairs, session, matching)
+    alignment = replace(alignment, notes=(*reading.notes, *alignment.notes))
     true = {user: alignment.apply(path) for user, path in true.items()}
     if alignment.lag_s and tracks:
         true = _during(true, tracks, settle_s)
     if "time" in matching.align:  # a millisecond of lag is 20 ns of a crystal's drift
         true = {u: replace(t, clock_offset_ns=t.clock_offset_ns * np.nan) for u, t in true.items()}
-    found = replace(compare(tracks, true, session, settle_s, alignment), source=truth)
+    found = compare(tracks, true, session, settle_s, alignment)
+    found = replace(found, source=truth, reading=reading, pairs=pairs)
     if not alignment.lag_s:
         start_s = min((path.time_s[0] for path in true.values()), default=0.0) + settle_s
         clocks = _node_errors(folder, truth, start_s - SAME_PILOT_S, _period_s(session))
@@ -207,11 +233,18 @@ def compare(
     return Score(positions, heights, user_clocks, covered, settle_s, true, alignment)
 
 
+def _pair(rows: Floats, truth: Trajectory) -> Pair:
+    """A track once it has settled, and its truth."""
+    settled = rows[:, 0] >= min(rows[0, 0] + SETTLE_S, np.median(rows[:, 0]))
+    return Trajectory(rows[:, 0], rows[:, 1:4], rows[:, 4]).rows(settled), truth
+
+
 def _alignment(
     folder: Path,
     truth: Path,
     tracks: dict[str, Floats],
     true: dict[str, Trajectory],
+    pairs: Sequence[Pair],
     session: Session | None,
     matching: Matching,
 ) -> Alignment:
@@ -227,14 +260,8 @@ def _alignment(
         if lag_s is not None and overlaps(lag_s):
             note = "The truth was matched by the time of day on the reference node's computer."
             given = replace(given, lag_s=lag_s, notes=(note,))
-    moving = [user for user in shared if user not in _beacons(session)]
-    if not (matching.align and moving):
+    if not (matching.align and pairs):
         return given
-    pairs = []
-    for user in moving:
-        rows = tracks[user]
-        settled = rows[:, 0] >= min(rows[0, 0] + SETTLE_S, np.median(rows[:, 0]))
-        pairs.append((Trajectory(rows[:, 0], rows[:, 1:4], rows[:, 4]).rows(settled), true[user]))
     try:
         found = align(pairs, given, matching.align)
     except NoMatch:
@@ -308,6 +335,14 @@ def _wrapped(offset_ns: Floats, period_s: float | None) -> Floats:
     if period_s is None:
         return offset_ns
     return offset_ns - 1e9 * period_s * np.round(offset_ns / (1e9 * period_s))
+
+
+def _over_sigma(errors: dict[str, Errors], axes: int) -> Floats:
+    """Shape (settled fixes that state a sigma, axes). A height that was given has none."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        each = [(e.error / e.sigma)[e.settled] for e in errors.values()]
+    ratios = np.concatenate([np.empty((0, axes)), *each])
+    return np.asarray(ratios[np.isfinite(ratios).all(axis=1)])
 
 
 def _settled_sizes(errors: dict[str, Errors]) -> Floats:

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-from pilotfix.evaluation.alignment import Alignment
 from pilotfix.evaluation.scoring import PERCENTILES, Score
 
 _LABELS = {
@@ -13,6 +12,7 @@ _LABELS = {
     "height_rmse_m": "height RMSE",
     "position_3d_rmse_m": "3D RMSE",
     "inside_3_sigma": "within 3σ",
+    "height_inside_3_sigma": "of heights within 3σ",
     "coverage": "of the truth has a fix",
     "user_clock_rmse_ns": "user clock RMSE",
     "node_clock_rmse_ns": "node clock RMSE",
@@ -57,7 +57,8 @@ def as_data(score: Score) -> dict[str, Any]:
         "rotation_deg": found.rotation_deg,
         "shift_m": (found.shift_m + 0.0).tolist(),
         "lever_arm_m": (found.lever_arm_m + 0.0).tolist(),
-        "notes": list(found.notes),
+        "notes": [*found.notes, *score.doubts],
+        "doubtful": bool(score.doubts),
         "users": {
             user: {key: v for key, v in figures(score.of(user)).items() if "node" not in key}
             for user in score.positions
@@ -65,8 +66,10 @@ def as_data(score: Score) -> dict[str, Any]:
     }
 
 
-def matching_lines(found: Alignment) -> list[str]:
+def matching_lines(score: Score) -> list[str]:
     """What was done to the truth before it was compared, and what is doubtful in that."""
+
+    found = score.alignment
 
     def three(values: Any) -> str:
         return f"[{', '.join(f'{value:z.3f}' for value in values)}]"
@@ -86,7 +89,7 @@ def matching_lines(found: Alignment) -> list[str]:
         )
     if found.estimated:
         lines.append("The figures are aligned: they leave out any error that this fit can absorb.")
-    return [*lines, *found.notes]
+    return [*lines, *found.notes, *(f"Warning: {doubt}" for doubt in score.doubts)]
 
 
 def as_text(score: Score) -> str:
@@ -98,4 +101,4 @@ def as_text(score: Score) -> str:
         for user in score.positions:
             text = amount(score.of(user).figures()["position_rmse_m"], "m")
             lines.append(f"  {text or 'no fix':>9}  position RMSE of {user}")
-    return "\n".join([*lines, *matching_lines(score.alignment)])
+    return "\n".join([*lines, *matching_lines(score)])

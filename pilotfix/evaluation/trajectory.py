@@ -38,6 +38,10 @@ class Trajectory:
         columns = self.time_s[kept], self.position_m[kept], self.clock_offset_ns[kept]
         return Trajectory(*columns, attitude, self.max_gap_s)
 
+    def thinned(self, most: int) -> "Trajectory":
+        """With at most this many rows, evenly spread."""
+        return self.rows(np.arange(len(self.time_s)) % (len(self.time_s) // most + 1) == 0)
+
     def with_lever_arm(self, lever_arm_m: Floats) -> "Trajectory":
         """The path of a point that is fixed to the body, at this place in the body's frame."""
         if not lever_arm_m.any():

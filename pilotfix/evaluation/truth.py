@@ -1,8 +1,9 @@
 """From a file of ground truth to each user's trajectory, in metres."""
 
 import math
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +11,18 @@ from numpy.typing import NDArray
 
 from pilotfix.core.arrays import Floats
 from pilotfix.core.errors import PilotfixError, suggest
+from pilotfix.evaluation.filler import filler_rows
 from pilotfix.evaluation.trajectory import Trajectory
-from pilotfix.evaluation.truth_files import TruthRows, read_rows
+from pilotfix.evaluation.truth_files import read_rows
+from pilotfix.evaluation.truth_files.rows import Bodies, TruthRows
 from pilotfix.files.output import published
 from pilotfix.files.text import quoted
 from pilotfix.session import Session
 from pilotfix.session.sections.site import SiteSettings
 
 ALIGNABLE = ("time", "frame", "lever")
+UNITS_M = {"m": 1.0, "cm": 0.01, "mm": 0.001, "ft": 0.3048, "in": 0.0254}
+_FARTHEST = 1e12  # beyond this a number stands for no value
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,9 @@ class Matching:
     user: str | None = None  # whose path it is
     max_gap_s: float | None = None
     settle_s: float | None = None  # None: the usual, or none if the run is too short for that
+    body: str | None = None  # the rigid body, marker or topic to read
+    axes: str | None = None  # the result's x, y and z by the truth's; None: as the format has them
+    unit: str | None = None  # of UNITS_M; None: as the file says
 
     def __post_init__(self) -> None:
         for word in self.align:
@@ -44,6 +52,32 @@ class Matching:
             raise PilotfixError("--max-gap-s", "this is not positive.", "Give it in seconds.")
         if self.settle_s is not None and not 0 <= self.settle_s < math.inf:
             raise PilotfixError("--settle-s", "this is not a duration.", "Give it in seconds.")
+        if self.unit not in (None, *UNITS_M):
+            cause = f"{quoted(self.unit)} is no unit of length."
+            raise PilotfixError("--unit", cause, suggest(str(self.unit), UNITS_M))
+        axes_matrix(self.axes or "x,y,z")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a file's numbers were taken."""
+
+    axes: str | None = None  # None for latitudes
+    unit_m: float = 1.0
+    notes: tuple[str, ...] = ()  # what was assumed
+
+
+def axes_matrix(axes: str) -> Floats:
+    """From the truth's coordinates to the result's, for a text such as x,-z,y."""
+    words = re.findall(r"(-?)\s*([^-+,\s])", axes.lower())
+    if sorted(name for _, name in words) != list("xyz"):
+        cure = "Give the result's x, y and z by the truth's, such as x,-z,y for Y up."
+        raise PilotfixError("--axes", f"{quoted(axes)} does not name each axis once.", cure)
+    return np.array([np.eye(3)["xyz".index(name)] * (-1 if sign else 1) for sign, name in words])
+
+
+def axes_text(matrix: Floats) -> str:
+    return ",".join("-" * bool(row.sum() < 0) + "xyz"[abs(row).argmax()] for row in matrix)
 
 
 def find_truth(folder: Path, session: Session) -> Path | None:
@@ -54,10 +88,14 @@ def find_truth(folder: Path, session: Session) -> Path | None:
 
 def read_truth(
     path: Path, users: Sequence[str], beacons: Sequence[str], site: SiteSettings, matching: Matching
-) -> tuple[dict[str, Trajectory], list[str]]:
-    """The trajectories by user, and notes on what was assumed. `users` includes the `beacons`."""
-    rows = read_rows(path)
-    place = np.where(np.isfinite(rows.place), rows.place, np.nan)
+) -> tuple[dict[str, Trajectory], Reading]:
+    """The trajectories by user, and how they were read. `users` includes the `beacons`."""
+    rows = read_rows(path, Bodies([matching.user] if matching.user else users, matching.body))
+    rows, reading = _in_result_axes(path, rows, matching)
+    place, filler = np.where(abs(rows.place) < _FARTHEST, rows.place, np.nan), 0
+    if rows.geodetic:  # where a receiver without a fix puts itself
+        filler = int((nowhere := ~place[:, :2].any(axis=1)).sum())
+        place[nowhere] = np.nan
     place[np.isnan(place[:, :2]).any(axis=1)] = np.nan
     if np.isnan(place).all():
         raise PilotfixError(path, "no row has a position.", "Check the export.")
@@ -69,11 +107,33 @@ def read_truth(
         own = np.flatnonzero(names == name)
         own = own[np.argsort(rows.time_s[own], kind="stable")]
         _check_times(path, rows.time_s[own], place[own])
+        filler += int((unseen := filler_rows(rows.time_s[own], place[own])).sum())
+        place[own[unseen]] = np.nan
         attitude = None if rows.attitude is None else rows.attitude[own]
         found[name] = Trajectory(
             rows.time_s[own], place[own], clock_ns[own], attitude, matching.max_gap_s
         )
-    return found, rows.notes
+    if filler:
+        note = f"Filler rows of the truth, such as zeros or a held place, are left out: {filler:,}."
+        reading = replace(reading, notes=(*reading.notes, note))
+    return found, reading
+
+
+def _in_result_axes(path: Path, rows: TruthRows, matching: Matching) -> tuple[TruthRows, Reading]:
+    if rows.geodetic:
+        if matching.axes or matching.unit:
+            raise PilotfixError(path, "this has latitudes.", "Leave out --axes and --unit.")
+        return rows, Reading(notes=tuple(rows.notes))
+    matrix = axes_matrix(matching.axes or rows.axes)
+    unit_m = UNITS_M[matching.unit] if matching.unit else rows.unit_m
+    reading = Reading(axes_text(matrix), unit_m, tuple(rows.notes))
+    if reading.axes != "x,y,z":
+        note = f"The truth's {reading.axes} are taken as x,y,z."
+        reading = replace(reading, notes=(*reading.notes, note))
+    # Not a product, since a height may be NaN.
+    place = rows.place[:, abs(matrix).argmax(axis=1)] * matrix.sum(axis=1) * unit_m / rows.unit_m
+    attitude = None if rows.attitude is None else matrix @ rows.attitude @ matrix.T
+    return replace(rows, place=place, attitude=attitude), reading
 
 
 def _in_metres(path: Path, place: Floats, site: SiteSettings, any_frame: bool) -> Floats:

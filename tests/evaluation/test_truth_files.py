@@ -26,7 +26,8 @@ def geodetic():
 
 def gpx(*stretches):
     points = [
-        f'<trkpt lat="{lat:.10f}" lon="{lon:.10f}"><ele>{up}</ele><time>{time}</time></trkpt>'
+        f'<trkpt lat="{lat:.10f}" lon="{lon:.10f}"><ele>{up - 19}</ele><time>{time}</time>'
+        "<geoidheight>19</geoidheight></trkpt>"
         for time, (lat, lon, up) in zip(iso(), geodetic(), strict=True)
     ]
     segments = "".join(f"<trkseg>{''.join(points[each])}</trkseg>" for each in stretches)
@@ -47,6 +48,7 @@ FORMS = {
     "latitudes.csv": lambda path: write_truth(
         path, iso(), geodetic(), ["UTC", "Lat", "Lon", "Alt"]
     ),
+    "heights.csv": lambda path: write_truth(path, UNIX, geodetic(), ["t", "lat", "lon", "height"]),
     "tum.txt": lambda path: np.savetxt(path, np.c_[UNIX, PLACES, [[0, 0, 0, 1]] * 400], header="a"),
     "walk.GPX": lambda path: path.write_text(
         '<?xml version="1.0" encoding="UTF-16"?>' + gpx(slice(None)), encoding="utf-16"

@@ -25,6 +25,9 @@ class Options(TypedDict, total=False):
     user: str | None
     max_gap_s: float | None
     settle_s: float | None
+    body: str | None
+    axes: str | None
+    unit: str | None
     session: Session | Place | None
 
 

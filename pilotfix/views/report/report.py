@@ -71,7 +71,7 @@ def _add_score(page: Page, results: Results, score: Score) -> None:
         tiles.insert(1, ("online RMSE", amount(online.figures()["position_rmse_m"], "m")))
     mark = ", aligned" if score.alignment.estimated else ""
     page.tiles((label + mark, text) for label, text in tiles if text)
-    if lines := matching_lines(score.alignment):
+    if lines := matching_lines(score):
         page.text(f"How {score.source.name} was matched", "\n".join(lines))
 
 
