@@ -103,13 +103,13 @@ class Score:
             "position_max_m": percentile(distances, 100),
             "height_rmse_m": rms(heights[np.isfinite(heights)]),
             "position_3d_rmse_m": rms(np.hypot(distances, heights)[np.isfinite(heights)]),
-            "inside_3_sigma": _mean((abs(ratios) < 3).all(axis=1)),
+            "inside_3_sigma": _mean(abs(ratios).max(axis=1) < 3),
             "error_over_sigma": rms(ratios),
             "user_clock_rmse_ns": rms(_settled_sizes(self.user_clocks)),
             "node_clock_rmse_ns": rms(_settled_sizes(self.node_clocks)),
             "node_position_rmse_m": rms(np.linalg.norm(poses[:, :3], axis=1)),
             "node_yaw_rmse_deg": rms(poses[:, 3]),
-            "height_inside_3_sigma": _mean(abs(height_ratios[:, 0]) < 3),
+            "height_inside_3_sigma": _mean(abs(height_ratios.ravel()) < 3),
             "height_error_over_sigma": rms(height_ratios),
         }
 
