@@ -1,5 +1,6 @@
 """Truth as motion capture and satellite receivers write it."""
 
+import re
 from datetime import UTC, datetime
 from functools import reduce
 
@@ -114,6 +115,7 @@ BODY = {"lag_s": -START_S, "lever_arm_m": ARM}
 FILES = {
     "motive.csv": (motive, BODY),
     "motive-spreadsheet.csv": (lambda: motive().replace(",", ";").replace(".", ","), BODY),
+    "motive-1.21.csv": (lambda: re.sub("(?m)^,(Type|Name|ID)", ",", motive()), BODY),
     "vicon.csv": (vicon, BODY),
     "utc.pos": (lambda: rtklib("UTC", "latitude(deg)"), {}),
     "gpst.txt": (lambda: rtklib("GPST", "latitude(d'\")"), {}),

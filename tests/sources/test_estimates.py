@@ -113,6 +113,16 @@ def test_no_arrival_is_a_ghost_on_the_intel_5300s_uneven_grid(tmp_path):
         np.testing.assert_allclose(column(found, "time_ps") / 1e12, TIMES + delay_s, 0, 1e-9)
 
 
+def test_thirty_subcarriers_are_enough_to_find_the_onset_before_stronger_echoes(tmp_path):
+    rng = np.random.default_rng(5)
+    gains = rng.normal(0, 0.2, (len(TIMES), 30, 1, 1, 2)) @ [1, 1j]
+    echoes = plane_wave(125e-9 + rng.exponential(60e-9, (len(TIMES), 30)), INTEL, ports=1)
+    channel = noisy(plane_wave(100e-9, INTEL, ports=1) + (gains * echoes).sum(axis=1), 0.01)
+    found, _ = measured(stored(tmp_path, channel, INTEL))
+    late_ns = column(found, "time_ps") / 1e3 - TIMES * 1e9 - 100
+    assert np.sqrt(np.mean(late_ns**2)) < 15
+
+
 def test_a_splitter_calibrates_the_receiver_at_once_or_through_a_file(tmp_path):
     chains = np.array([1, 0.7j, -1.2, 0.5 - 0.5j])[:, None] * np.exp(
         0.004j * np.outer(range(4), BAND)

@@ -105,6 +105,22 @@ def test_rx_time_tags_set_the_counter_and_carry_it_over_an_overflow(recorded):
     np.testing.assert_allclose(later_s, 7 + 12345 / RATE, 0, 1e-9)
 
 
+def test_a_plug_in_gives_samples_as_a_radio_does_and_a_wrong_shape_is_named(recorded):
+    folder, samples, expected = recorded
+
+    def source(need, order):
+        pairs = samples[:, order].copy().view(np.float32).reshape(len(samples), -1, 2)
+        for index in np.arange(0, len(pairs), 7001):
+            yield from (pilotfix.Block(pairs[index : index + 7001], index), None)
+
+    radio = {"driver": source, "options": {"order": [3, 0, 2, 1]}, "channels": [1, 3, 2, 0]}
+    assert measured(session_on(folder, **radio))[0] == expected
+    with pytest.raises(pilotfix.PilotfixError, match=r"shape \(7001, 2, 2\)"):
+        measured(session_on(folder, driver=source, options={"order": [0, 1]}))
+    with pytest.raises(pilotfix.PilotfixError, match=r"gave a Block, but radio\.estimates"):
+        measured(session_on(folder, **radio, estimates=True))
+
+
 def header(offset, *tags):
     body = b"".join(
         struct.pack("<Q", at) + struct.pack(">BH", 2, len(key)) + key + value + b"\1"

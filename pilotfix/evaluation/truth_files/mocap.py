@@ -29,6 +29,7 @@ _METRES = {
     "millimeters": 1e-3,
     "mm": 1e-3,
 }
+_MOTIVE_KINDS = ("Rigid Body", "Marker", "Bone")
 _VICON_PARTS = ("Objects", "Segments", "Trajectories")  # the parts of an export that hold places
 _VICON_OTHERS = ("Devices", "Joints", "Model Outputs", "Events")
 _HEADER_LINES = 12
@@ -54,15 +55,17 @@ def read_motive(path: Path, bodies: Bodies) -> TruthRows:
         if cells[:1] == ["Frame"] or len(header) > _HEADER_LINES:
             break
     take = dict(zip(header[0][::2], header[0][1::2], strict=False))
-    kinds, names = (next((r for r in header if key in r[:2]), []) for key in ("Type", "Name"))
-    if not (kinds and names and header[-1][:1] == ["Frame"]):
-        raise PilotfixError(path, "this Motive export has no rows Type, Name and Frame.", _CURE)
+    # Older versions do not label these rows.
+    typed = [n for n, row in enumerate(header[1:-2], 1) if set(row) & set(_MOTIVE_KINDS)]
+    if not (typed and header[-1][0] == "Frame"):
+        raise PilotfixError(path, "this Motive export names no rigid body or marker.", _CURE)
+    kinds, names = header[typed[0] : typed[0] + 2]
     if take.get("Coordinate Space", "Global") != "Global":
         raise PilotfixError(path, "its coordinates are local.", "Export it in world coordinates.")
     columns: _Columns = {}
     described = zip(kinds, names, header[-2], header[-1], strict=False)
     for column, (kind, name, quantity, axis) in enumerate(described):
-        if kind in ("Rigid Body", "Marker", "Bone") and quantity in ("Position", "Rotation"):
+        if kind in _MOTIVE_KINDS and quantity in ("Position", "Rotation"):
             columns.setdefault(name, {})[f"{quantity[0]}{axis}"] = column
     placed = [name for name, own in columns.items() if {"PX", "PY", "PZ"} <= own.keys()]
     rigid = [name for name in placed if kinds[columns[name]["PX"]] == "Rigid Body"]

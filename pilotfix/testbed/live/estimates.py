@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from pilotfix.core.records import Event, RawEstimate
-from pilotfix.core.time import NS_PER_S, PS_PER_NS
+from pilotfix.core.time import NS_PER_S, PS_PER_NS, PS_PER_S
 from pilotfix.radio.timing import HostClock
 from pilotfix.sources.estimate_messages import as_recorded
 from pilotfix.sources.protocol import Source
@@ -15,7 +15,8 @@ from pilotfix.testbed.live.notices import disk_full
 from pilotfix.testbed.live.stopping import Stop
 
 _STALL_S = 2.0
-_DISORDER_NS = 20_000_000  # by which a live source's latency may vary
+# A live source's latency varies. The host waits out twice the most by which it has lately risen.
+_FIRST_JITTER_NS, _LONGEST_JITTER_NS, _JITTER_MEMORY_NS = 25e6, 0.25e9, 30e9
 
 
 class EstimateReader:
@@ -34,6 +35,7 @@ class EstimateReader:
         self._last: RawEstimate | None = None
         self._came_ns = time.monotonic_ns()  # when it did
         self._clock: HostClock | None = None
+        self._jitter_ns = _FIRST_JITTER_NS
 
     @property
     def progress_ns(self) -> int | None:
@@ -42,7 +44,8 @@ class EstimateReader:
             return None
         if not self._live:  # nobody is in a hurry
             return _order_ns(self._last) - NS_PER_S
-        return _order_ns(self._last) + time.monotonic_ns() - self._came_ns - _DISORDER_NS
+        silence_ns = time.monotonic_ns() - self._came_ns
+        return _order_ns(self._last) + silence_ns - round(2 * self._jitter_ns)
 
     def __iter__(self) -> Iterator[RawEstimate | Event | None]:
         began = quiet_since = time.monotonic()
@@ -58,24 +61,28 @@ class EstimateReader:
             yield item if isinstance(item, RawEstimate | Event) else None
 
     def _placed(self, estimate: RawEstimate) -> RawEstimate:
-        last, time_ns = self._last, estimate.time_ps // PS_PER_NS
+        last, silence_ns = self._last, time.monotonic_ns() - self._came_ns
         estimate = replace(estimate, epoch=estimate.epoch + self._first_epoch)
+        step_ns = None  # by the source's own clock, if that has run on
+        if last and last.epoch == estimate.epoch and estimate.time_ps > last.time_ps - PS_PER_S:
+            step_ns = (estimate.time_ps - last.time_ps) // PS_PER_NS
         if self._live and estimate.host_time_ns is None:
-            step_ns = time_ns - last.time_ps // PS_PER_NS if last else 0
-            silence_ns = time.monotonic_ns() - self._came_ns
-            same_clock = last and last.epoch == estimate.epoch
-            if not (self._clock and same_clock and -NS_PER_S < step_ns < silence_ns + NS_PER_S):
-                self._clock = HostClock(NS_PER_S, time_ns, time.time_ns())
-            self._clock.observe(time_ns, time.time_ns())
-            estimate = replace(estimate, host_time_ns=self._clock.time_ns(time_ns))
-        if last is not None:
-            by_own_clock_ns = time_ns - last.time_ps // PS_PER_NS
-            own = last.epoch == estimate.epoch and by_own_clock_ns > -NS_PER_S
-            self.air_s += (
-                by_own_clock_ns if own else max(_order_ns(estimate) - _order_ns(last), 0)
-            ) / NS_PER_S
-        self._last, self._came_ns = estimate, time.monotonic_ns()
+            runs_on = step_ns is not None and step_ns < silence_ns + NS_PER_S
+            estimate = replace(estimate, host_time_ns=self._host_time_ns(estimate, runs_on))
+        if last:
+            later_ns = max(_order_ns(estimate) - _order_ns(last), 0)
+            self.air_s += (later_ns if step_ns is None else step_ns) / NS_PER_S
+            kept_ns = self._jitter_ns * math.exp(-silence_ns / _JITTER_MEMORY_NS)
+            self._jitter_ns = min(max(kept_ns, silence_ns - later_ns), _LONGEST_JITTER_NS)
+        self._last, self._came_ns = estimate, self._came_ns + silence_ns
         return estimate
+
+    def _host_time_ns(self, estimate: RawEstimate, clock_runs_on: bool) -> int:
+        time_ns, now_ns = estimate.time_ps // PS_PER_NS, time.time_ns()
+        if self._clock is None or not clock_runs_on:
+            self._clock = HostClock(NS_PER_S, time_ns, now_ns)
+        self._clock.observe(time_ns, now_ns)
+        return self._clock.time_ns(time_ns)
 
 
 class EstimateRecorder:
