@@ -4,12 +4,14 @@ import os
 import struct
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
+from itertools import islice, takewhile
 from pathlib import Path
 
 import numpy as np
 import pytest
+import zmq
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -17,7 +19,7 @@ import pilotfix
 from pilotfix.files.logs import as_logged
 from pilotfix.session.pilot_loading import load_pilot
 from pilotfix.sources.gnuradio import Stream
-from pilotfix.testbed.inputs import input_of
+from pilotfix.testbed.inputs import input_of, open_input
 from pilotfix.testbed.live.node import LiveNode, NodeOptions
 from tests.network.support import free_ports
 from tests.sources.support import AZIMUTH, column, damaged, measured, session_with, split
@@ -173,6 +175,24 @@ def test_bare_messages_may_end_within_a_sample_and_a_sub_socket_wants_tags(recor
     blocks, (event,) = fed(recorded[0], messages, socket="sub")
     assert_in_place(blocks)
     assert blocks[-1].stop == 4000 and event.kind == "no-tags"
+
+
+def test_a_publisher_that_is_started_again_gives_a_new_clock_and_a_new_tuning(recorded):
+    address, seen = f"tcp://127.0.0.1:{free_ports(1)[0]}", []
+    radio = {"driver": "zmq", "address": address, "socket": "sub", "ports": 3, "format": "sc16"}
+    with closing(open_input(input_of(session_on(recorded[0], **radio), "an0"))) as source:
+        items = islice(source, 30_000)
+        for _ in range(2):
+            with zmq.Context() as context, context.socket(zmq.XPUB) as sender:
+                sender.bind(address)
+                while not sender.poll(0):  # for the subscription
+                    next(items)
+                for n in range(5):
+                    sender.send_multipart([b"key", header(100 * n) + COUNTING[:1200]])
+            seen += takewhile(lambda item: not isinstance(item, pilotfix.Event), items)
+    blocks, _ = split(seen, pilotfix.Block)
+    assert {(block.epoch, block.tuning) for block in blocks} == {(0, 0), (1, 1)}
+    assert sum(len(block.samples) for block in blocks) == 1000
 
 
 def test_a_time_that_steps_back_or_comes_late_starts_a_new_clock(recorded):
