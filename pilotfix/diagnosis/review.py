@@ -18,7 +18,7 @@ from pilotfix.diagnosis.inquiry.setup import Setup
 from pilotfix.diagnosis.supervision import Watch
 from pilotfix.fusion import refinement
 from pilotfix.fusion.engine import Fusion, Output
-from pilotfix.fusion.timeline import Timeline
+from pilotfix.fusion.intake.timeline import Timeline
 from pilotfix.session import Session
 
 Pilot = tuple[Sequence[Measurement], Fix | None]

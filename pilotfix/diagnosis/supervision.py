@@ -50,6 +50,9 @@ class Supervised:
         self._watch.catch_up()
         getattr(self._method, "idle", list)()
 
+    def learnt(self) -> object:
+        return getattr(self._method, "learnt", list)()
+
     def finish(self) -> list[Output]:
         if self._refusal:
             return self.update([])

@@ -9,8 +9,9 @@ from typing import Protocol
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Residual
 from pilotfix.core.time import NS_PER_S, PS_PER_S
 from pilotfix.fusion.article.filters import Filters
-from pilotfix.fusion.estimator import Online
-from pilotfix.fusion.grouping import Grouper, HeardPilot
+from pilotfix.fusion.intake.grouping import Grouper, HeardPilot
+from pilotfix.fusion.online.estimator import Online
+from pilotfix.fusion.online.learnt import Learnt as Learnt
 from pilotfix.session import Node, Session, User
 from pilotfix.session.sections.fusion import FusionSettings
 
@@ -24,9 +25,11 @@ class Method(Protocol):
         """Take in one pilot of one user, as the nodes heard it, in the session's order of nodes."""
 
 
-def built_in(session: Session) -> Method:
-    """The method that `fusion.method` names."""
-    return Filters(session) if session.fusion.method in ("article", "doa-only") else Online(session)
+def built_in(session: Session, learnt: Learnt | None = None) -> Method:
+    """The method that `fusion.method` names. Only the default one can begin from `learnt`."""
+    if session.fusion.method in ("article", "doa-only"):
+        return Filters(session)
+    return Online(session, learnt=learnt)
 
 
 class Fusion:
@@ -84,6 +87,11 @@ class Fusion:
         outputs = self._fuse(self._grouper.close_before(math.inf))
         return [*outputs, *getattr(self._method, "finish", list)()]
 
+    def learnt(self) -> Learnt | None:
+        """What a later start could begin from, if the method can say."""
+        found: object = getattr(self._method, "learnt", list)()
+        return found if isinstance(found, Learnt) else None
+
     def warm_up(self) -> None:
         """Compile the kernels, or load them, so that the first pilot does not have to wait."""
         method = self._session.fusion.method
@@ -94,12 +102,12 @@ class Fusion:
                 method="article" if method in ("article", "doa-only") else "robust"
             ),
         )
-        # The two nodes disagree for long enough to bring the searches and a look back into play.
+        # The two nodes disagree for long enough to bring the searches and the smoother into play.
         measurements = (
             Measurement(
                 time_ps=ps, node=node, user="user", azimuth=angle, coelevation=2.4, toa_ps=0
             )
-            for ps in range(0, PS_PER_S // 2, PS_PER_S // 10)
+            for ps in range(0, PS_PER_S, PS_PER_S // 10)
             for node, angle in (("a", 1.5), ("b", -1.5))
         )
         list(Fusion(session).process(measurements))

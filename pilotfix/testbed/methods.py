@@ -14,7 +14,7 @@ from pilotfix.diagnosis.supervision import Supervised
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.paths.link import LinkEstimator, Observation
 from pilotfix.estimation.paths.protocol import Link, LinkTracker
-from pilotfix.fusion.engine import Fusion, Method, Output, built_in
+from pilotfix.fusion.engine import Fusion, Learnt, Method, Output, built_in
 from pilotfix.session import Session
 from pilotfix.session.methods import FILTERS, TRACKERS
 from pilotfix.testbed.plug_ins import PlugIn
@@ -30,11 +30,11 @@ def open_tracker(
     return PluggedTracker(Link(session, node, user, array))
 
 
-def open_fusion(session: Session) -> Fusion:
+def open_fusion(session: Session, learnt: Learnt | None = None) -> Fusion:
     """The default method is supervised. The article's and a user's own are left as they are."""
     if not _is_built_in(session, "fusion"):
         return Fusion(session, Dated(_PluggedFilter(session), session))
-    method = built_in(session)
+    method = built_in(session, learnt)
     if session.fusion.method == "robust":
         method = Supervised(method, session, partial(array_if_any, session))
     return Fusion(session, Dated(method, session))

@@ -2,8 +2,8 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import Any, Self
 from pilotfix import __version__
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Residual
+from pilotfix.evaluation.result_files import read_provenance, read_session
 from pilotfix.files import logs
 from pilotfix.files.output import published, replacing, staged
 from pilotfix.session import Session
@@ -227,6 +228,18 @@ def _write_provenance(folder: Path, session: Session, command: str, inputs: Iter
         ],
         "settings": as_content(session, folder, defaults=True),
     }
+    _save_provenance(folder, content)
+
+
+def copy_provenance(folder: Path, target: Path) -> None:
+    """For results that move. The settings' paths are relative, so they are written anew."""
+    content = read_provenance(folder)
+    with suppress(PilotfixError):  # settings that no longer load stay as they are
+        content["settings"] = as_content(read_session(folder), target, defaults=True)
+    _save_provenance(target, content)
+
+
+def _save_provenance(folder: Path, content: Mapping[str, object]) -> None:
     with replacing(folder / PROVENANCE) as temporary:
         temporary.write_text(json.dumps(content, indent=1, default=str) + "\n", encoding="utf-8")
 

@@ -1,6 +1,7 @@
 """Measurements made from geometry alone, with the truth to score the fusion against."""
 
 import math
+import os
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,6 +15,7 @@ from pilotfix.fusion import Fusion
 from pilotfix.fusion.refinement import refine
 from pilotfix.session import parse_session
 
+SEED_SHIFT = int(os.environ.get("PILOTFIX_SEED_SHIFT", 0))  # the same tests, on other draws
 PERIOD_S, PERIOD_PS, CARRIER_HZ = 0.1, 10**11, 3.5e9
 HOST_START_NS = 1_780_000_000 * 10**9
 WAVEFORM = {
@@ -88,7 +90,7 @@ class Scenario:
     blunders: dict = field(default_factory=dict)  # by node: added to its true x, y, z and yaw
 
     def __post_init__(self):
-        rng = self.rng = np.random.default_rng(self.seed)
+        rng = self.rng = np.random.default_rng(self.seed + SEED_SHIFT)
         self.period_ps = self.session.waveform.period_ps or PERIOD_PS
         self.poses = {  # the truth differs from the survey as its sigmas say
             name: rng.normal(
@@ -201,8 +203,8 @@ class Scenario:
         t = (time_ps - self.reference.start_ps) * 1e-12
         return (time_ps - self.reference.offset_ps(t)) * 1e-12
 
-    def fuse(self, measurements=None):
-        fusion = Fusion(self.session)
+    def fuse(self, measurements=None, method=None):
+        fusion = Fusion(self.session, method)
         return Result(self, list(fusion.process(measurements or self.measurements)))
 
     def refine(self, measurements=None):

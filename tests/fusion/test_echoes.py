@@ -6,8 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pilotfix.fusion import Fusion
-from pilotfix.fusion.estimator import Online
 from tests.fusion.scenario import SQUARE, Scenario, fused, make_session, pooled, rms
 
 
@@ -42,24 +40,6 @@ def test_a_node_first_heard_by_a_reflection_keeps_a_clean_offset():
     for result in results:
         assert max(each.direct for each in result.residuals("b", 0.5, 4.9)) < 0.1
         assert min(each.direct for each in result.residuals("b", 6.5)) > 0.9
-
-
-def test_a_step_in_one_arrival_is_another_path_whatever_the_users_clock_does():
-    def path(t, user, node, position):
-        return behind(node, position) if node == "c" and t < 2.05 else position
-
-    steps, others = [], []
-    for seed in range(8):
-        session = make_session()
-        scenario = Scenario(session, duration_s=3, seed=seed, path=path, user_walk=5e-7)
-        online = Online(session, keep=True)
-        list(Fusion(session, online).process(scenario.measurements))
-        links = online.hindsight.chains[0].tables[1][:30]
-        stepped = (links["node"] == 2) & (np.array(scenario.sent["rover"]) > 2.05)[:, None]
-        stepped &= stepped.cumsum(axis=0) == 1
-        steps.append(links["handover"][stepped])
-        others.append(links["handover"][~stepped])
-    assert np.median(steps) > 0.9 and np.mean(others) < 0.02
 
 
 @pytest.mark.parametrize("spoilt", "ab")

@@ -2,16 +2,11 @@
 
 import math
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from pilotfix.core.records import Event
-from pilotfix.fusion import Fusion
-from pilotfix.fusion.estimator import Online
-from pilotfix.fusion.models.tables import KINDS, LINK, PHASE, VALUE
-from pilotfix.fusion.solver.arcs import Fade, count_anew, mend_fades
 from tests.fusion.scenario import (
     BEACON_M,
     TAPE,
@@ -162,38 +157,6 @@ def test_phases_do_not_seem_to_fix_a_place_that_a_straight_walk_leaves_open(node
     assert_honest(*pooled(runs))
 
 
-def test_cycles_that_went_uncounted_are_counted_along_the_track_but_not_across_a_marked_break():
-    for run in scenarios():
-        online = Online(run.session, keep=True)
-        log = [retune(m, run.time_s(m)) if m.node == "b" else m for m in run.measurements]
-        list(Fusion(run.session, online).process(log))
-        (chain,) = online.hindsight.chains
-        count_anew(chain)
-        link, value = chain.tables[1][:300, 1], chain.tables[2][:300, 1, PHASE]
-        (marked,) = 1 + np.flatnonzero(link["broken"][1:])
-        right, lost = value["measured"].copy(), np.zeros(300)
-        link["new_arc"][100:250], lost[100:250] = 1, run.rng.integers(-3, 4, 150)
-        lost[marked] = 0
-        for column in value["measured"], link["constant"]:
-            column += chain.settings[2]["wavelength"] * np.cumsum(lost)
-        assert count_anew(chain) == 149
-        assert abs(np.delete(np.diff(value["measured"] - right), marked - 1)).max() < 1e-6
-        assert np.flatnonzero(link["new_arc"][100:]).tolist() == [marked - 100]
-
-
-@pytest.mark.parametrize("odd", range(4))
-def test_where_all_links_fade_at_once_the_free_count_is_not_the_one_half_a_cycle_off(odd):
-    links, values = np.zeros((6, 4), LINK), np.zeros((6, 4, KINDS), VALUE)
-    links["constant"][3:] = np.where(np.arange(4) == odd, -0.38, 0.12)  # they share the 0.12
-    links["rate_variance"], links["mended"] = 0.3**2, 1
-    fades = [Fade(n, 0, np.arange(1, 4 + (n != odd)), np.array([5])) for n in range(4)]
-    for fade in fades:
-        links["mended"][fade.rows, fade.slot] = 0
-    chain = SimpleNamespace(tables=(None, links, values), settings=[{"wavelength": [1.0]}] * 3)
-    assert mend_fades(chain, fades) == 1
-    assert not links["mended"][2, odd]
-
-
 def test_a_beacon_carries_the_phase_of_free_running_nodes():
     session = make_session(ROOM, WITH_BEACON, FAST, clocks="free-running")
     routes = {"rover": WALK, "beacon": lambda t: BEACON_M}
@@ -233,17 +196,6 @@ def test_a_node_that_joins_late_with_phases_before_arrivals_gets_its_clock_right
         assert not result.events["clock-jump"]
         worst_ns.append(abs(result.node_clock_ns(1.5, node="c")[0]).max())
     assert max(worst_ns) < 10
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_phases_leave_the_networks_time_to_the_arrivals(seed):
-    """Else it runs off at half the users' skew, until arrivals are given up to hold it back."""
-    session = make_session(ROOM, WITH_BEACON, FAST, clocks="free-running")
-    routes, online = {"rover": WALK, "beacon": lambda t: BEACON_M}, Online(session, keep=True)
-    run = Scenario(session, routes, 2, seed, (3, None, 2), phase_sigma=0.15, user_walk=2e-9)
-    list(Fusion(session, online).process(run.measurements))
-    (chain,) = online.hindsight.chains
-    assert abs(chain.tables[0]["lateness"]).max() < 100
 
 
 def test_slow_pilots_fall_back_without_loss_and_say_what_would_do():

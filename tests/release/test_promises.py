@@ -106,7 +106,7 @@ def test_saved_paths_give_the_same_walk(release):
 
 def test_a_log_reads_and_fuses_as_it_did(release):
     measurements = pilotfix.read_measurements("result/measurements.csv")
-    assert release["measurement"].items() <= asdict(measurements[0]).items()
+    assert holds(json.loads(json.dumps(asdict(measurements[0]))), release["measurement"])
     records = pilotfix.fuse(pilotfix.load_session("recording/session.yaml"), measurements)
     kinds = set(map(type, records))
     assert kinds - {pilotfix.Event} == {pilotfix.Fix, pilotfix.ClockOffset}

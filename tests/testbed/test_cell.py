@@ -12,7 +12,7 @@ from pilotfix.core.errors import PilotfixError
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.records import Measurement
 from pilotfix.estimation.paths.link import Observation
-from pilotfix.fusion.grouping import Grouper
+from pilotfix.fusion.intake.grouping import Grouper
 from pilotfix.sim.world.world import SimulatedRadio, World
 from pilotfix.testbed.live.recorder import BurstCutter
 from pilotfix.testbed.offline.simulate import fitted_array

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pilotfix.core.records import Event, Measurement
 from pilotfix.core.time import PS_PER_NS, PS_PER_S, wrap_ps
 from pilotfix.fusion.article.clocks import NodeClock, NodeClocks
-from pilotfix.fusion.timeline import clock_jump
+from pilotfix.fusion.intake.timeline import clock_jump
 
 _AGREEMENT_PS = PS_PER_S // 2000  # between two nodes' readings of one pilot
 _HOST_ERROR_PS = PS_PER_S // 20

@@ -1,1 +1,1 @@
-"""The algebra that fits the models, over a window or over a whole log."""
+"""A Kalman smoother with a border of constants, and the cost that it minimises. No physics."""

@@ -1,140 +1,121 @@
-"""The unknowns that all chains share: corrections to the survey, and the nodes' delays."""
+"""The constants θ that all chains share, such as the nodes' poses."""
 
-from collections.abc import Sequence
-from contextlib import suppress
-from typing import Protocol
+from collections.abc import Iterable
 
 import numpy as np
+from scipy.linalg import lapack
 
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import kernel
-from pilotfix.fusion.models.tables import DELAY, NODE_COLUMNS, Table
-from pilotfix.fusion.solver.scatter import Scatter
+from pilotfix.fusion.solver.graph import Schema
+from pilotfix.fusion.solver.tables import NONE
 
-BLUNDER = 5.0  # sigmas: a surveyed figure that the data move further was written down wrong
-_ASTRAY, _FIT = 3.0, 30.0  # times the median sum of squares of a pilot, and a sound one's
-_ONE = np.zeros(1, np.int64)  # its place
-
-
-class Contributor(Protocol):
-    scatter: Scatter
-
-    @property
-    def unknowns(self) -> Integers:
-        """For each of its columns after the first, node · NODE_COLUMNS + which of the node's."""
-
-    @property
-    def information(self) -> Floats: ...
-
-    @property
-    def weight(self) -> float:
-        """How many pilots' worth that is."""
+# What a chain says of θ: the constants that it estimates, and its information on [1, those].
+Contribution = tuple[Integers, Floats]
 
 
 class Border:
-    """Their joint Gaussian, from the survey and the information of every chain."""
+    """θ counts from the priors. Its posterior is that of the priors, the chains and the archive."""
 
-    def __init__(self, nodes: Table) -> None:
-        self._nodes, self.survey_variances = nodes, nodes["sigma"] ** 2
-        nodes["unsure"] = self.survey_variances
-        self._prior = self.survey_variances.copy()
-        self.version = 0
-        self._place = np.zeros(self._prior.size, np.int64)  # in the arrays below; 0 for none
-        self._unknowns = np.zeros(0, np.int64)
-        self._mean, self._covariance = np.ones(1), np.zeros((1, 1))  # of [1, θ]
+    def __init__(self, schema: Schema, core: float) -> None:
+        """The priors are Gaussian for `core` sigmas, and have the tails of a power beyond."""
+        self._schema, self._core = schema, core
+        self.ids = np.zeros(0, np.int64)  # the constants in θ
+        self._place_of = np.zeros(0, np.int64)  # by constant: its place in [1, θ]
+        self._archive = np.zeros((1, 1))  # the information of pilots that chains have let go
+        self._mean, self._covariance = np.ones(1), np.zeros((1, 1))
+        self.version = 0  # counts the solutions
 
-    def solve(self, chains: Sequence[Contributor]) -> None:
-        """A chain that fits far worse than most has gone astray, and counts that much less."""
-        size = 1 + len(self._unknowns)
-        normal = np.zeros((size, size))
-        parts = [(self._places(chain.unknowns), chain.information) for chain in chains]
-        shares = np.ones(len(chains))
-        if len(chains) > 2:
-            misfits = np.array([_misfit(self._mean, *part) for part in parts])
-            misfits /= [chain.weight for chain in chains]
-            shares = 1 / np.maximum(misfits / (_ASTRAY * np.median(misfits) + _FIT), 1.0)
-        for chain, part, share in zip(chains, parts, shares.tolist(), strict=True):
-            _add(normal, *part, share / chain.scatter.factor)
-        # Scaled by the prior, since metres of delay and radians of yaw are many orders apart.
-        sigma = np.sqrt(self._prior.ravel()[self._unknowns])
-        scaled = normal[1:, 1:] * sigma * sigma[:, None] + np.eye(size - 1)
-        self._mean, self._covariance = np.ones(size), np.zeros((size, size))
-        if size > 1:
-            self._covariance[1:, 1:] = _inverse(scaled) * sigma * sigma[:, None]
-            self._mean[1:] = -self._covariance[1:, 1:] @ normal[1:, 0]
-        self._nodes["learnt"], self._nodes["unsure"] = self.figures()
+    def archive(self, ids: Integers, information: Floats) -> None:
+        places = self._places(ids)
+        _add(self._archive, places, information)
+
+    def clear_archive(self) -> None:
+        self._archive[:] = 0.0
+
+    def information(self, contributions: Iterable[Contribution]) -> Floats:
+        """That of the archive and of these chains, on [1, θ]."""
+        placed = [(self._places(ids), information) for ids, information in contributions]
+        total = self._archive.copy()
+        for places, information in placed:
+            _add(total, places, information)
+        return total
+
+    def solve(self, contributions: Iterable[Contribution]) -> None:
+        """One reweighted step, which sets the constants' estimates and variances."""
+        total, constants = self.information(contributions), self._schema.constants
         self.version += 1
+        if not len(self.ids):
+            return
+        priors = np.maximum(self._sigmas() ** 2, (self.deviations()[1:] / self._core) ** 2)
+        self._covariance[1:, 1:] = _inverse(total[1:, 1:] + np.diag(1 / priors))
+        self._mean[1:] = -self._covariance[1:, 1:] @ total[1:, 0]
+        self.publish(self.ids, self._mean)
+        constants["variance"][self.ids] = self._covariance.diagonal()[1:]
 
-    def include(self, unknowns: Integers) -> None:
-        """Add those that are new, at their priors."""
-        new = unknowns[self._place[unknowns] == 0]
-        if len(new):
-            self._place[new] = 1 + len(self._unknowns) + np.arange(len(new))
-            self._unknowns = np.append(self._unknowns, new)
-            self._mean = np.append(self._mean, np.zeros(len(new)))
-            self._covariance = np.pad(self._covariance, (0, len(new)))
-            self._covariance[self._place[new], self._place[new]] = self._prior.ravel()[new]
+    def deviations(self) -> Floats:
+        """[1, θ] by the constants' present estimates."""
+        constants = self._schema.constants
+        return np.append(1.0, constants["estimate"][self.ids] - constants["prior"][self.ids])
 
-    def part(self, unknowns: Integers) -> tuple[Floats, Floats]:
-        """The mean and the covariance of [1, some unknowns]."""
-        places = self._places(unknowns)
+    def prior_cost(self) -> float:
+        """−log of the priors at the present estimates."""
+        squares, core = (self.deviations()[1:] / self._sigmas()) ** 2, self._core**2
+        return float(
+            np.sum(np.minimum(squares, core) + core * np.log(np.maximum(squares / core, 1))) / 2
+        )
+
+    def _sigmas(self) -> Floats:
+        return self._schema.constants["sigma"][self.ids]
+
+    def publish(self, ids: Integers, mean: Floats) -> None:
+        constants = self._schema.constants
+        constants["estimate"][ids] = constants["prior"][ids] + mean[1:]
+
+    def part(self, ids: Integers) -> tuple[Floats, Floats]:
+        """The mean and covariance of [1, these constants] at the last solution."""
+        places = self._places(ids)
         return self._mean[places], self._covariance.take(places, 0).take(places, 1)
 
-    def figures(self) -> tuple[Floats, Floats]:
-        """Every node's corrections and their variances, each (nodes, NODE_COLUMNS)."""
-        corrections, variances = np.zeros(self._prior.size), self._prior.flatten()
-        corrections[self._unknowns] = self._mean[1:]
-        variances[self._unknowns] = np.maximum(self._covariance.diagonal()[1:], 0.0)
-        return corrections.reshape(-1, NODE_COLUMNS), variances.reshape(-1, NODE_COLUMNS)
+    def marginalise(self, ids: Integers) -> None:
+        """Take constants out of θ that no chain uses any more."""
+        gone = self._places(ids)[1:]
+        kept = np.setdiff1d(np.arange(len(self._mean)), gone)
+        priors = np.diag(1 / self._schema.constants["sigma"][ids] ** 2)
+        tied, square = self._archive[np.ix_(kept, gone)], np.ix_(kept, kept)
+        loss = tied @ _inverse(self._archive[np.ix_(gone, gone)] + priors) @ tied.T
+        self._archive, self._covariance = self._archive[square] - loss, self._covariance[square]
+        self._mean, self.ids = self._mean[kept], self.ids[kept[1:] - 1]
+        self._place_of[ids], self._place_of[self.ids] = NONE, 1 + np.arange(len(self.ids))
 
-    def delay_between(self, node: int, other: int) -> tuple[float, float] | None:
-        """One node's delay minus another's and its variance, if both have been heard."""
-        i, j = (int(self._place[each * NODE_COLUMNS + DELAY]) for each in (node, other))
-        if not (i and j):
-            return None
-        entry = self._covariance.item
-        return self._mean.item(i) - self._mean.item(j), entry(i, i) + entry(j, j) - 2 * entry(i, j)
-
-    def reweigh(self) -> None:
-        """A survey has heavy tails too: a figure that the data move far is no longer held back."""
-        self._prior = np.maximum(self.survey_variances, self.figures()[0] ** 2 / BLUNDER**2)
-
-    def trust(self, node: int) -> None:
-        """Hold a node to its survey again."""
-        self._prior[node] = self.survey_variances[node]
-
-    def move(self, node: int, column: int, step: float) -> None:
-        """Take a correction that no small step would find."""
-        if place := self._place[node * NODE_COLUMNS + column]:
-            self._mean[place] += step
-            self._prior[node, column] = max(self._prior[node, column], self._mean[place] ** 2)
-            self.version += 1
-
-    def _places(self, unknowns: Integers) -> Integers:
-        return np.concatenate((_ONE, self._place[unknowns]))
+    def _places(self, ids: Integers) -> Integers:
+        """Of [1, these constants] in [1, θ], which takes in those that are new."""
+        constants = self._schema.constants
+        if (short := len(constants) - len(self._place_of)) > 0:
+            self._place_of = np.pad(self._place_of, (0, short), constant_values=NONE)
+        if len(new := ids[self._place_of[ids] == NONE]):
+            places = self._place_of[new] = len(self._mean) + np.arange(len(new))
+            self.ids, grown = np.append(self.ids, new), (0, len(new))
+            self._archive, self._mean = np.pad(self._archive, grown), np.pad(self._mean, grown)
+            self._covariance = np.pad(self._covariance, grown)
+            self._covariance[places, places] = constants["sigma"][new] ** 2
+        return np.append(0, self._place_of[ids])
 
 
 def _inverse(matrix: Floats) -> Floats:
-    """Of the identity plus a matrix that is positive semi-definite but for rounding."""
-    with suppress(np.linalg.LinAlgError):
-        root = np.linalg.inv(np.linalg.cholesky(matrix))
-        return np.asarray(root.T @ root)
-    sizes, axes = np.linalg.eigh(matrix)
-    return np.asarray(axes / np.maximum(sizes, 1.0) @ axes.T)
+    """Of a symmetric matrix that is positive definite but for rounding."""
+    scale = 1 / np.sqrt(matrix.diagonal())
+    factor, failed = lapack.dpotrf(matrix)
+    if failed:
+        sizes, axes = np.linalg.eigh(matrix * scale * scale[:, None])
+        root = scale[:, None] * axes / np.sqrt(np.maximum(sizes, 1e-14))
+    else:
+        root = lapack.dtrtri(factor)[0]
+    return np.asarray(root @ root.T)
 
 
 @kernel
-def _misfit(mean: Floats, places: Integers, information: Floats) -> float:
-    """A chain's sum of squares at this border."""
-    total = 0.0
-    for i in range(len(information)):
-        for j in range(len(information)):
-            total += mean[places[i]] * information[i, j] * mean[places[j]]
-    return total
-
-
-@kernel
-def _add(target: Floats, places: Integers, source: Floats, share: float) -> None:
-    for i in range(len(source)):
-        for j in range(len(source)):
-            target[places[i], places[j]] += share * source[i, j]
+def _add(target: Floats, places: Integers, source: Floats) -> None:
+    for i in range(len(places)):
+        for j in range(len(places)):
+            target[places[i], places[j]] += source[i, j]

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from pilotfix.session.fields import Section, Triple
+from pilotfix.session.fields import Hertz, Section, Triple
 from pilotfix.session.methods import FilterMethod, Options
 
 
@@ -17,4 +17,5 @@ class FusionSettings(Section):
     options: Options = Field(default_factory=dict)  # keywords for a plug-in
     shared_oscillator: bool = True  # every radio derives carrier and sample clock from one source
     carrier_phase: bool = True  # used where the measurements have it and it can be followed
+    carrier_hz: Hertz | None = None  # of the phases in a log, for a session with no waveform
     bounds_m: tuple[Triple, Triple] | None = None  # two opposite corners of the site

@@ -196,8 +196,8 @@ def test_a_host_alone_serves_the_dashboard_and_ends_well_on_a_hangup(recording, 
         finally:
             host.kill()
     assert "array.npz" in (tmp_path / "report.html").read_text().partition("Settings, with")[0]
-    with pytest.raises(PilotfixError, match="restarted host needs another --out"):
-        Host(recording, tmp_path, HostOptions(), print).__enter__()
+    with pytest.raises(PilotfixError, match="earlier results"):
+        Host(recording, tmp_path, HostOptions(supervising=True), print).__enter__()
 
 
 def test_even_force_does_not_record_over_what_is_being_played(recording, tmp_path):

@@ -1,0 +1,65 @@
+"""What the session says of where a user is."""
+
+import math
+
+import numpy as np
+
+from pilotfix.core.arrays import Floats
+from pilotfix.fusion import tuning
+from pilotfix.fusion.intake.observations import Observations
+from pilotfix.fusion.model.factor import Factor, Noise, Readings
+from pilotfix.fusion.model.variables import USER_POSITION, USER_VELOCITY, motion_of, site_box
+from pilotfix.session import Session
+
+
+class _Coordinates(Factor):
+    """z = one of the variables + error. A row is given z, and which variable it is."""
+
+    per_link, noise = False, Noise(math.nan, learnt=False)
+
+    def linearise(self, values: Floats, given: Floats) -> tuple[Floats, Floats]:
+        jacobian = 1.0 * (given[:, 1:2] == np.arange(values.shape[1]))
+        return given[:, 0] - (jacobian * values).sum(axis=1), jacobian
+
+
+class OnSite(_Coordinates):
+    """Users are mostly among the nodes, or within the bounds. That is one fact when a track begins,
+    and one more for each time that it could have crossed the site. Its tails are heavy."""
+
+    variables = (USER_POSITION,)
+
+    def __init__(self, session: Session) -> None:
+        super().__init__(session)
+        centre, self._sigma = site_box(session, core=True)
+        self._given = np.column_stack([centre, range(3)])
+        self._last_s: dict[str, float] = {}
+
+    def observe(self, pilot: Observations) -> Readings | None:
+        user, looks = self.session.users[pilot.user], 1.0
+        if not pilot.new_track:
+            elapsed_s = abs(pilot.time_s - self._last_s[pilot.user])
+            if elapsed_s < 1 or not motion_of(user)[0]:
+                return None
+            looks = min(elapsed_s / tuning.SITE_CROSSING_S, 1.0)
+        self._last_s[pilot.user] = pilot.time_s
+        return None if user.position_m else Readings(self._sigma / math.sqrt(looks), self._given)
+
+
+class StartPoint(_Coordinates):
+    """A user with `start_m` stands there at its first pilot."""
+
+    variables = (USER_POSITION, USER_VELOCITY)
+
+    def __init__(self, session: Session) -> None:
+        super().__init__(session)
+        self._waiting = {name for name, user in session.users.items() if user.start_m}
+
+    def observe(self, pilot: Observations) -> Readings | None:
+        if pilot.user not in self._waiting:
+            return None
+        self._waiting.remove(pilot.user)
+        user = self.session.users[pilot.user]
+        sigmas = np.append(user.sigma_position_m, [tuning.STANDING_M_S] * 3)
+        return Readings(
+            sigmas, np.column_stack([np.append(user.start_m or (), [0, 0, 0]), np.arange(6)])
+        )

@@ -1,0 +1,1 @@
+"""Discrete changes, which no gradient finds: proposed, and accepted by their Bayes factor."""

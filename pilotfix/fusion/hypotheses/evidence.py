@@ -1,0 +1,179 @@
+"""How much better some links would fit if some variables had taken a step."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotfix.core.arrays import Booleans, Floats, Integers
+from pilotfix.fusion import tuning
+from pilotfix.fusion.model.catalogue import Model
+from pilotfix.fusion.model.variables import Part, Variable
+from pilotfix.fusion.noise.sight import log_likelihoods
+from pilotfix.fusion.solver.graph import Graph
+from pilotfix.fusion.solver.linearising import gather
+from pilotfix.fusion.solver.tables import NONE, indices
+
+_HALVINGS = 8  # of the blur with which a fit begins
+
+
+class Change(NamedTuple):
+    """A step in some variables at one time."""
+
+    variables: tuple[Variable | Part, ...]
+    scales: Sequence[float]  # for each scalar, of the step's prior, which is Cauchy's
+    odds: float  # the log odds against it before any data
+
+
+class Fit(NamedTuple):
+    """The best step from each of some starts."""
+
+    steps: Floats  # (starts, scalars)
+    gains: Floats  # (starts, links): in log likelihood, over no step
+    fits: Booleans  # (starts, links): no row misfits after the step
+    occam: Floats  # (starts,): the log of the share of the prior that the data leave
+
+
+class Evidence:
+    """The rows of some links, with their errors as the other links see them."""
+
+    def __init__(
+        self,
+        model: Model,
+        graph: Graph,
+        first: int,
+        node: int | None = None,
+        phases: bool = False,
+        origin_s: float = 0.0,
+    ) -> None:
+        """The links from one pilot on, at one node or at all. Either their phases, or all else.
+
+        A step in a rate is taken to act from `origin_s`."""
+        self._model, rows = model, graph.rows_of(first, graph.count)
+        chosen: Booleans = model.errors["far"][indices(rows["factor"])] > 0
+        chosen &= (rows["ambiguity"] != NONE) == phases
+        if node is not None:
+            chosen &= rows["owner"] == node
+        order = np.flatnonzero(chosen)
+        order = order[rows["factor"][order].argsort(kind="stable")]
+        self._places = graph.span("row", first, graph.count).start + order
+        self._graph, self.rows = graph, rows[order]
+        self.link_ids, self._link_of = np.unique(indices(self.rows["link"]), return_inverse=True)
+        self.links = graph.links[self.link_ids.astype(np.int64)]
+        self._ages_s = graph.pilots["time_s"][indices(self.rows["pilot"])] - origin_s
+        self._blocks = [
+            (factor, *gather(self.rows, graph.values, graph.schema.constants, factor, False)[1:])
+            for factor in np.unique(indices(self.rows["factor"])).tolist()
+        ]
+
+    def kinds(self, change: Change) -> Integers:
+        return np.concatenate([self._model.kinds(each) for each in change.variables])
+
+    def fit(
+        self,
+        change: Change,
+        weights: Floats,
+        priors: Floats,
+        starts: Floats | None = None,
+        blur: float | None = None,
+    ) -> Fit:
+        """`weights` and `priors` (links,) say how much of a look each link is, and how likely it
+        is to be in line of sight.
+
+        `starts` (starts, up to scalars) are steps to begin at. A last scalar that they leave out
+        begins at the median of what the rows ask of it. The rows are blurred as if the step were
+        uncertain by `blur`, which is halved at each iteration, so that the fit is drawn from afar.
+        """
+        kinds, scales = self.kinds(change), np.asarray(change.scales, float)
+        starts = np.zeros((1, len(kinds) - 1)) if starts is None else starts
+        steps = np.zeros((len(starts), len(kinds)))
+        unmoved = self._residuals(kinds, steps[:1])[0]
+        steps[:, : starts.shape[1]] = starts
+
+        def errors() -> tuple[Floats, Floats]:
+            residuals, jacobian = self._residuals(kinds, steps)
+            return self._wrapped(self.rows["error"] + residuals - unmoved), jacobian
+
+        shares, identity = weights[self._link_of], np.eye(len(kinds))
+        if starts.shape[1] < len(kinds):
+            misses, jacobian = errors()
+            if (bears := abs(jacobian[0, :, -1]) > 0.1).any():
+                steps[:, -1] = _medians(misses[:, bears] / jacobian[0, bears, -1], shares[bears])
+        for halving in range(_HALVINGS if blur else 2):
+            (misses, jacobian), width = errors(), (blur or 0.0) / 2**halving
+            variances = self.rows["error_variance"] + misses**2 / tuning.DEGREES_OF_FREEDOM
+            variances += (jacobian**2).sum(axis=2) * width**2 * (halving < _HALVINGS - 2)
+            weighted = (jacobian * (shares / variances)[..., None]).swapaxes(1, 2)
+            prior = 1 / (scales**2 + steps**2 + width**2)
+            normal = weighted @ jacobian + prior[..., None] * identity
+            pull = weighted @ misses[..., None] - (prior * steps)[..., None]
+            stride = np.linalg.solve(normal, pull)[..., 0]
+            steps += np.clip(stride, -2 * blur, 2 * blur) if blur else stride
+        widths = len(kinds) * math.log(math.tau) - np.linalg.slogdet(normal)[1]
+        occam = widths / 2 + np.log(scales / math.pi / (scales**2 + steps**2)).sum(axis=1)
+        misses = errors()[0]
+        misfits = misses**2 > tuning.MISFIT_SIGMAS**2 * self.rows["error_variance"]
+        fits = np.ones((len(steps), len(self.links)), bool)
+        start, row = np.nonzero(misfits)
+        fits[start, self._link_of[row]] = False
+        return Fit(steps, self._gains(misses, priors), fits, np.minimum(occam, 0.0))
+
+    def gains(self, change: Change, step: Floats) -> Floats:
+        """Of each link (links,), by a step that was found elsewhere."""
+        before, after = self._residuals(self.kinds(change), np.array([0 * step, step]))[0]
+        errors = self._wrapped(self.rows["error"] + after - before)
+        return self._gains(errors[None], self.links["prior"].copy()).ravel()
+
+    def _gains(self, errors: Floats, priors: Floats) -> Floats:
+        cases, shape = (
+            np.vstack([self.rows["error"], errors]),
+            (tuning.DEGREES_OF_FREEDOM, tuning.EARLY),
+        )
+        found = log_likelihoods(self.rows, self._model.errors, self._link_of, priors, cases, *shape)
+        return found[1:] - found[:1]
+
+    def shift_residuals(self, change: Change, step: Floats, links: Booleans) -> None:
+        """Give these links' rows in the graph the residuals that a step leaves them."""
+        before, after = self._residuals(self.kinds(change), np.array([0 * step, step]))[0]
+        residuals = self._wrapped(self.rows["residual"] + after - before)
+        chosen = links[self._link_of]
+        self._graph.rows["residual"][self._places[chosen]] = residuals[chosen]
+
+    def _residuals(self, kinds: Integers, steps: Floats) -> tuple[Floats, Floats]:
+        """(steps, rows), and their Jacobian by the step (steps, rows, scalars)."""
+        residuals, jacobians, schema = [], [], self._graph.schema
+        levels, done = (
+            np.where(schema.kinds["is_rate"][kinds], schema.kinds["partner"][kinds], NONE),
+            0,
+        )
+        for factor, at, given in self._blocks:
+            terms, ages_s = (
+                schema.layouts["kinds"][factor, : at.shape[1]],
+                self._ages_s[done : done + len(at)],
+            )
+            moves = (kinds[:, None] == terms) + (levels[:, None] == terms) * ages_s[:, None, None]
+            values = (at + (steps @ moves).swapaxes(0, 1)).reshape(-1, at.shape[1])
+            residual, jacobian = schema.equations[factor].linearise(
+                values, np.tile(given, (len(steps), 1))
+            )
+            residuals.append(residual.reshape(len(steps), -1))
+            jacobians.append(
+                (
+                    jacobian.reshape(len(steps), *at.shape).swapaxes(0, 1) @ moves.swapaxes(1, 2)
+                ).swapaxes(0, 1)
+            )
+            done += len(at)
+        return np.concatenate(residuals, axis=1), np.concatenate(jacobians, axis=1)
+
+    def _wrapped(self, errors: Floats) -> Floats:
+        period = self.rows["period"]
+        return errors - period * np.rint(errors / np.where(period > 0, period, math.inf))
+
+
+def _medians(values: Floats, weights: Floats) -> Floats:
+    """The weighted median of each row of `values`."""
+    order = values.argsort(axis=1)
+    middle = (weights[order].cumsum(axis=1) < weights.sum() / 2 - 1e-12).sum(axis=1)
+    each = np.arange(len(values))
+    return np.asarray(values[each, order[each, middle]])

@@ -1,0 +1,206 @@
+"""When a pilot was heard, on the network's time and to about a microsecond.
+
+Host times are too rough to predict clocks with: 25 ppm for one millisecond is 7.5 m. They only
+place a new clock, and after that the nodes' own readings tell the time. The whole numbers of
+picoseconds stay here, and the solver gets what is left, in metres.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pilotfix.core.geometry import SPEED_OF_LIGHT
+from pilotfix.core.records import Event, Measurement
+from pilotfix.core.time import PS_PER_NS, PS_PER_S, wrap_ps
+from pilotfix.session import Session
+
+METRES_PER_PS = SPEED_OF_LIGHT / PS_PER_S
+
+_AGREEMENT_PS = 20_000_000  # between two nodes' readings of one pilot: 6 km
+_SKEW = 100e-6  # the most by which clocks part
+_HOST_ERROR_PS = PS_PER_S // 20
+_PATIENCE_PS = PS_PER_S // 4  # so that one false detection restarts nothing
+_REMINDER_PS = 10 * PS_PER_S  # snapshots bring a new clock every time, which is said once
+
+
+@dataclass(eq=False, slots=True)
+class RoughClock:
+    """A node's reading minus the network's time."""
+
+    name: str
+    index: int
+    placed: bool
+    origin_ps: int = 0  # when it was placed; the solver's offset counts from here
+    offset_ps: int = 0
+    skew: float = 0.0
+    placed_ps: int = 0
+    heard_ps: int = 0
+    restarts: int = 0
+    epoch: int | None = None
+    doubted_ps: int | None = None  # since when its readings have disagreed
+    announced_ps: int | None = None
+
+
+class Placed(NamedTuple):
+    """One pilot on the network's time."""
+
+    time_ps: int
+    arrival_ps: int  # its rough arrival, from which the user's lateness counts
+    regular: bool  # pilots are a known time apart, so one's arrival follows from the last
+    heard: list[tuple[RoughClock, Measurement, float]]  # with each arrival in metres, or NaN
+
+
+class Timeline:
+    """Gives each pilot its time, and notices the nodes whose clocks have changed."""
+
+    def __init__(self, session: Session, events: list[Event]) -> None:
+        kind = session.fusion.clocks
+        self.clocks = {
+            name: RoughClock(name, index, kind == "synchronized")
+            for index, name in enumerate(session.nodes)
+        }
+        self.reference = self.clocks[session.fusion.reference or next(iter(self.clocks))]
+        self.period_ps = session.waveform.period_ps if session.waveform else None
+        self._free, self._events = kind == "free-running", events
+        self._last: tuple[int, int] | None = None  # a pilot's time_ps and order_ns
+        self._last_of_user: dict[str, int] = {}
+        self._first_of_user: dict[str, tuple[int, int]] = {}  # its label and its arrival
+        self._stamped: tuple[int, int] | None = None  # the last pilot's label and arrival
+
+    def place(self, measurements: Sequence[Measurement]) -> Placed:
+        heard = [(self.clocks[each.node], each) for each in measurements]
+        first, order_ns = measurements[0], min(each.order_ns for each in measurements)
+        if first.epoch is None:
+            timed = [(clock, each.toa_ps) for clock, each in heard if each.toa_ps is not None]
+            arrival_ps = self._agreed(timed, first.time_ps, None, self.period_ps)
+            time_ps, regular = self._interval_by_arrivals(first, arrival_ps if timed else None)
+            readings = [each.toa_ps for _, each in heard]
+        else:
+            expected_ps = self._expected(first, order_ns)
+            self._follow_epochs(heard, expected_ps)
+            timed = [(clock, each.time_ps) for clock, each in heard]
+            time_ps = arrival_ps = self._agreed(timed, expected_ps, expected_ps, None)
+            readings, regular = [each.time_ps for _, each in heard], self.period_ps is not None
+        self._last, self._last_of_user[first.user] = (time_ps, order_ns), time_ps
+        kept = []
+        for (clock, each), reading_ps in zip(heard, readings, strict=True):
+            arrival_m = math.nan
+            if reading_ps is not None:
+                late_ps = reading_ps - arrival_ps
+                if each.epoch is None and self.period_ps:
+                    late_ps = clock.offset_ps + wrap_ps(late_ps - clock.offset_ps, self.period_ps)
+                if not self._follow(clock, late_ps, time_ps):
+                    continue
+                if each.toa_ps is not None:
+                    arrival_m = (late_ps - clock.origin_ps) * METRES_PER_PS
+            kept.append((clock, each, arrival_m))
+        return Placed(time_ps, arrival_ps, regular, kept)
+
+    def _interval_by_arrivals(self, first: Measurement, arrival_ps: int | None) -> tuple[int, bool]:
+        """A label's time. Arrivals that keep pace with the labels are far better timestamps."""
+        label_ps, stamps = first.time_ps, False
+        if arrival_ps is not None and self.period_ps is None:
+            start = self._first_of_user.setdefault(first.user, (label_ps, arrival_ps))
+            stamps = 0 < label_ps - start[0] < 2 * (arrival_ps - start[1])
+        time_ps = label_ps
+        if self._last is not None and self._stamped is not None:
+            elapsed_ps = label_ps - self._stamped[0]
+            if stamps and arrival_ps is not None:
+                by_arrivals_ps = arrival_ps - self._stamped[1]
+                if abs(by_arrivals_ps - elapsed_ps) < 10 * _HOST_ERROR_PS:
+                    elapsed_ps = by_arrivals_ps
+            time_ps = self._last[0] + elapsed_ps
+        self._stamped = label_ps, arrival_ps or 0
+        return time_ps, not stamps
+
+    def _expected(self, first: Measurement, order_ns: int) -> int:
+        if self._last is None:
+            return first.time_ps
+        expected_ps = self._last[0] + (order_ns - self._last[1]) * PS_PER_NS
+        previous_ps = self._last_of_user.get(first.user)
+        if self.period_ps and previous_ps is not None:
+            off_grid_ps = wrap_ps(expected_ps - previous_ps, self.period_ps)
+            if abs(off_grid_ps) < _HOST_ERROR_PS // 5:
+                expected_ps -= off_grid_ps
+        return expected_ps
+
+    def _follow_epochs(self, heard: list[tuple[RoughClock, Measurement]], time_ps: int) -> None:
+        for clock, measurement in heard:
+            if clock.epoch is not None and clock.epoch != measurement.epoch:
+                clock.placed, clock.restarts = False, clock.restarts + 1
+                if clock.announced_ps is None or abs(time_ps - clock.announced_ps) > _REMINDER_PS:
+                    text = "The node has a new clock, so its offset is being found again."
+                    if clock is self.reference:
+                        text += " Times and offsets now refer to this new clock."
+                    self._events.append(Event(clock.name, "new-clock", text))
+                clock.announced_ps = time_ps
+            clock.epoch = measurement.epoch
+
+    def _offset_ps(self, clock: RoughClock, time_ps: int) -> int:
+        if not clock.skew:
+            return clock.offset_ps
+        return clock.offset_ps + round(clock.skew * (time_ps - clock.heard_ps))
+
+    def _tolerance_ps(self, clock: RoughClock, time_ps: int) -> float:
+        return _AGREEMENT_PS + self._free * _SKEW * abs(time_ps - clock.heard_ps)
+
+    def _agreed(
+        self,
+        timed: list[tuple[RoughClock, int]],
+        time_ps: int,
+        expected_ps: int | None,
+        period_ps: int | None,
+    ) -> int:
+        """The arrival by most of the placed clocks, or else by the one that was expected."""
+        placed = [pair for pair in timed if pair[0].placed][:7]
+        if not placed:
+            return expected_ps if expected_ps is not None else timed[0][1] if timed else 0
+        readings = [reading_ps - self._offset_ps(clock, time_ps) for clock, reading_ps in placed]
+        if period_ps:
+            readings = [readings[0] + wrap_ps(each - readings[0], period_ps) for each in readings]
+        middle_ps = sorted(readings)[(len(readings) - 1) // 2]
+        tolerance_ps = self._tolerance_ps(placed[0][0], time_ps)
+        votes = sum(abs(each - middle_ps) < tolerance_ps for each in readings)
+        # A majority is right even if the host's clock has been set.
+        if votes > max(len(readings) / 2, 1):
+            return middle_ps
+        if expected_ps is None or self._last is None:
+            return readings[0]
+        nearest_ps = min(readings, key=lambda each: abs(each - expected_ps))
+        slack_ps = _HOST_ERROR_PS + 2 * _SKEW * abs(expected_ps - self._last[0])
+        return nearest_ps if abs(nearest_ps - expected_ps) < slack_ps else expected_ps
+
+    def _follow(self, clock: RoughClock, late_ps: int, time_ps: int) -> bool:
+        """Follow a node's clock by its reading after the arrival. False if that is not believed."""
+        if clock.placed:
+            gap_ps = late_ps - self._offset_ps(clock, time_ps)
+            if abs(gap_ps) > _AGREEMENT_PS and abs(gap_ps) > self._tolerance_ps(clock, time_ps):
+                if clock.doubted_ps is None:
+                    clock.doubted_ps = time_ps
+                if abs(time_ps - clock.doubted_ps) < _PATIENCE_PS:
+                    return False
+                clock.placed, clock.restarts = False, clock.restarts + 1
+                self._events.append(clock_jump(clock.name, gap_ps / PS_PER_S))
+            elif self._free:
+                clock.offset_ps = late_ps
+                if time_ps > clock.placed_ps + PS_PER_S:
+                    clock.skew = (late_ps - clock.origin_ps) / (time_ps - clock.placed_ps)
+        if not clock.placed:
+            clock.origin_ps = clock.offset_ps = late_ps
+            clock.placed, clock.placed_ps = True, time_ps
+        clock.heard_ps, clock.doubted_ps = time_ps, None
+        return True
+
+
+def clock_jump(node: str, step_s: float, perhaps_echo: bool = False) -> Event:
+    size = f"{abs(step_s) * 1e9:.1f} ns" if abs(step_s) < 1e-5 else f"{abs(step_s) * 1e3:.3f} ms"
+    text = (
+        f"Pilots arrive {size} {'later' if step_s > 0 else 'earlier'} than the node's offset "
+        "allowed, so it was found again. "
+    )
+    if perhaps_echo:
+        text += "An echo was taken for the direct path, or the radio lost samples once."
+        return Event(node, "clock-jump", text)
+    text += "The radio may have lost samples: lower its rate or its load."
+    return Event(node, "clock-jump", text, "problem")

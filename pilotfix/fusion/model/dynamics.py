@@ -1,0 +1,155 @@
+"""How far each variable moves between two pilots (docs/fusion.md, "Variables")."""
+
+import math
+
+from pilotfix.core.arrays import Floats
+from pilotfix.core.compiled import inner, kernel
+from pilotfix.fusion import tuning
+from pilotfix.fusion.model.catalogue import Dynamics, Model
+from pilotfix.fusion.model.variables import NODE_POSITION
+from pilotfix.fusion.solver.graph import Graph
+from pilotfix.fusion.solver.tables import NONE, WATCHED, Link, Pilot, Table, Value
+
+# The learnt scales of a variable's family: on the variance that it gains with time, and with the
+# way moved; for multipath, on its variance; and on the variance of the same rows' white errors.
+PER_S, PER_M, SIZE, WHITE = range(4)
+_Slips = tuple[float, float, float]
+
+
+def advance(
+    model: Model, scales: Floats, graph: Graph, first: int, stop: int, new: bool = False
+) -> None:
+    """Set the transitions of these pilots, by their speeds and by `scales` (families, 4, owners).
+
+    A `new` pilot has not been solved yet, and its values get their predictions as estimates.
+    """
+    lengths = tuning.CORRELATION_M, tuning.CORRELATION_SHARE, tuning.CORRELATION_S, tuning.SIGHT_S
+    tables, nodes_m = (graph.pilots, graph.links), model.constants(NODE_POSITION)
+    _describe_links(*tables, first, stop, new, nodes_m, *lengths)
+    window = graph.values_of(first, stop)
+    _transitions(
+        *tables,
+        window,
+        graph.values,
+        model.dynamics,
+        scales,
+        tuning.CORRELATION_S,
+        (tuning.SLIPS_PER_M, tuning.LED_SLIPS_PER_M, tuning.LED_STRAIN),
+        new,
+    )
+
+
+@kernel
+def _describe_links(
+    pilots: Table[Pilot],
+    links: Table[Link],
+    first: int,
+    stop: int,
+    new: bool,
+    nodes_m: Floats,
+    least_m: float,
+    share: float,
+    correlation_s: float,
+    sight_s: float,
+) -> None:
+    for k in range(first, stop):
+        pilot = pilots[k]
+        if new and pilot.previous != NONE:
+            last = pilots[pilot.previous]
+            for i in range(WATCHED):
+                pilot.mean[i] = last.mean[i]
+        pilot.speed_m_s = math.sqrt(pilot.mean[3] ** 2 + pilot.mean[4] ** 2 + pilot.mean[5] ** 2)
+        for n in range(pilot.first_link, pilot.stop_link):
+            link = links[n]
+            x, y = pilot.mean[0] - nodes_m[link.node, 0], pilot.mean[1] - nodes_m[link.node, 1]
+            link.distance_m = math.sqrt(
+                x * x + y * y + (pilot.mean[2] - nodes_m[link.node, 2]) ** 2
+            )
+            link.bearing, link.length_m = math.atan2(y, x), least_m + share * link.distance_m
+            lengths = pilot.speed_m_s * link.elapsed_s / link.length_m
+            link.renewal = max(-math.expm1(-lengths - link.elapsed_s / correlation_s), 1e-9)
+            link.look = max(-math.expm1(-lengths - link.elapsed_s / sight_s), 1e-9)
+            if link.previous == NONE:
+                link.renewal = link.look = 1.0
+            elif new:
+                link.strain = links[link.previous].strain
+
+
+@inner
+def _gauss_markov(
+    value: Value, last: Value, own: Dynamics, by_way: float, by_time: float, size: float
+) -> None:
+    """m ← ρ m + √(1 − ρ²) · noise. `by_way` and `by_time` add up to −size · ln ρ."""
+    value.decay = 0.0 if value.restarts else math.exp(-(by_way + by_time) / size)
+    value.noise, value.by_distance = (
+        size * (1 - value.decay**2),
+        by_way / (by_way + by_time + 1e-30),
+    )
+    # A level that changed faster than the error itself would make that error look observable.
+    value.level = math.hypot(value.reported, own.floor)
+    if not value.restarts:
+        value.level = last.level * (value.level / last.level) ** (1 - value.decay**2)
+
+
+@inner
+def _slip(
+    value: Value, period: float, strain: float, moved_m: float, learnt: float, slips: _Slips
+) -> None:
+    """Where an echo rivals the direct path, a phase gains cycles with it. The node may know so by
+    a low Rice factor, or the link's errors may show it. The second part is not learnt."""
+    in_fades, when_led, usual_strain = slips
+    rice, creep = (period / math.tau / value.reported) ** 2 / 2, value.noise
+    value.noise += learnt * in_fades * math.exp(-4 * rice) * moved_m * period**2
+    value.by_distance = creep / (value.noise + 1e-30)
+    step = when_led * math.exp(-usual_strain / max(strain, 1e-3)) * moved_m * period**2
+    value.step = step if step > 1e-12 else 0.0
+
+
+@kernel
+def _transitions(
+    pilots: Table[Pilot],
+    links: Table[Link],
+    window: Table[Value],
+    values: Table[Value],
+    dynamics: Table[Dynamics],
+    scales: Floats,
+    correlation_s: float,
+    slips: _Slips,
+    new: bool,
+) -> None:
+    owners = scales.shape[2]
+    for value in window:
+        own = dynamics[value.kind * owners + value.owner]
+        per_s, per_m = (
+            scales[own.family, PER_S, value.owner],
+            scales[own.family, PER_M, value.owner],
+        )
+        elapsed_s = abs(value.elapsed_s)  # two users' pilots may come a little out of order
+        moved_m = pilots[value.pilot].speed_m_s * elapsed_s
+        value.decay, value.gain, value.shift, value.cross = 1.0, 0.0, value.jump, 0.0
+        value.tail = 0.0 if value.restarts or value.step else own.tail
+        if own.multipath:
+            by_way = per_m * moved_m / links[value.link].length_m
+            by_time, size = per_s * elapsed_s / correlation_s, scales[own.family, SIZE, value.owner]
+            _gauss_markov(value, values[max(value.previous, 0)], own, by_way, by_time, size)
+        elif own.is_copy and value.source != NONE:
+            value.decay, value.gain, value.noise = 0.0, 1.0, 0.0
+        elif value.restarts:
+            value.decay, value.shift = 0.0, own.mean + value.jump
+            value.noise = own.sigma**2 + own.ages * per_s * own.per_s * abs(value.time_s)
+        else:
+            by_way, by_time = per_m * own.per_m * moved_m, per_s * own.per_s * elapsed_s
+            value.noise, value.by_distance = by_way + by_time, by_way / (by_way + by_time + 1e-30)
+            if own.period:
+                _slip(value, own.period, links[value.link].strain, moved_m, per_s, slips)
+            if value.rate != NONE and not values[value.rate].restarts:
+                density = per_s * dynamics[values[value.rate].kind * owners + value.owner].per_s
+                value.gain, value.cross = value.elapsed_s, density * elapsed_s * value.elapsed_s / 2
+                value.noise += density * elapsed_s**3 / 3
+        value.noise += value.step
+        if new:
+            value.estimate = value.shift
+            if value.decay != 0:
+                value.estimate += value.decay * values[value.previous].estimate
+            if value.gain != 0:
+                value.estimate += value.gain * values[value.source].estimate

@@ -1,0 +1,64 @@
+"""What a kind of measurement must say of itself (docs/factors.md)."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+from pilotfix.core.arrays import Floats
+from pilotfix.core.records import Event
+from pilotfix.fusion.intake.observations import Observations
+from pilotfix.fusion.model.variables import Part, Variable
+from pilotfix.session import Session
+
+
+class Echo(NamedTuple):
+    """How a value errs when the link is out of line of sight (NLoS), in the value's unit."""
+
+    near: float  # Cauchy's scale for the half of all echoes that graze a wall or a corner,
+    far: float  # and for the rest
+    kept: float  # the chance that an echo has the direct path's value all the same
+    late: bool = False  # it can only be too large
+
+
+class Noise(NamedTuple):
+    """A factor's errors, in the unit of its residual."""
+
+    unstated: float  # the sigma from which learning starts, for a row that reports none
+    floor: float = 0.0  # the multipath that no reported sigma shows
+    echo: Echo | None = None  # None: the value is as good out of line of sight
+    learnt: bool = True  # False: the reported sigmas are believed
+
+
+class Readings(NamedTuple):
+    """One pilot's rows. A row whose first given number is NaN is left out."""
+
+    sigma: Floats  # (rows,); NaN where it is not known
+    given: Floats  # (rows, up to 15): the measured value, and whatever else `linearise` needs
+
+
+PROBE = Noise(math.inf, learnt=False)  # of a row that measures nothing, but gets an estimate
+
+
+class Factor(ABC):
+    """z = h(variables) + error, for any number of rows at once."""
+
+    variables: ClassVar[tuple[Variable | Part, ...]]  # their scalars are the row's terms, in order
+    per_link: ClassVar[bool] = True  # a row for each node that heard the pilot, with multipath
+    ambiguity: ClassVar[Variable | None] = None  # the variable that takes up whole periods
+    noise: Noise
+    period = 0.0  # modulo which z is measured
+
+    def __init__(self, session: Session) -> None:
+        self.session = session
+
+    def unused(self) -> list[Event]:
+        """At the end: what the user should know of input that this factor had to leave out."""
+        return []
+
+    @abstractmethod
+    def observe(self, pilot: Observations) -> Readings | None:
+        """The rows that this pilot gives, if any."""
+
+    @abstractmethod
+    def linearise(self, values: Floats, given: Floats) -> tuple[Floats, Floats]:
+        """z − h (rows,) and the Jacobian of h (rows, terms), at `values` (rows, terms)."""

@@ -1,1 +1,0 @@
-"""What is believed of users, clocks, nodes and links. Each model is written once."""

@@ -1,0 +1,1 @@
+"""How large each error is, and which links are in line of sight."""

@@ -1,0 +1,83 @@
+"""The variance with which each row counts (docs/fusion.md, "Errors")."""
+
+import math
+
+import numpy as np
+
+from pilotfix.core.arrays import Floats
+from pilotfix.core.compiled import inner, kernel
+from pilotfix.fusion import tuning
+from pilotfix.fusion.model.catalogue import Errors, Model
+from pilotfix.fusion.model.dynamics import SIZE, WHITE
+from pilotfix.fusion.solver.graph import Graph
+from pilotfix.fusion.solver.tables import NONE, Link, Row, Table, Value
+
+_LEAST_SIGMA = 1e-5  # of a metre or a radian
+_USELESS = 1e8  # m² or rad²
+
+
+def weigh(model: Model, scales: Floats, graph: Graph, first: int, stop: int, solved: bool) -> float:
+    """Set the variances of these pilots' rows. Returns the greatest change of a weight, up to 1.
+
+    Rows that are `solved` are weighed by their residuals too.
+    """
+    tables = graph.rows_of(first, stop), graph.links, graph.values, model.errors
+    settings = tuning.CORE_SIGMAS, tuning.BELIEVED_ODDS, 1 / tuning.DEGREES_OF_FREEDOM
+    return _weigh(*tables, scales, solved, *settings)
+
+
+@kernel
+def usable(sigma: Floats, given: Floats, unstated: float) -> tuple[Floats, int, int]:
+    """The sigmas with which to go on, how many rows there are, and how many reported no sigma."""
+    sigmas, count, missing = np.empty(len(sigma)), 0, 0
+    for n in range(len(sigmas)):
+        stated, present = sigma[n] >= 0, not math.isnan(given[n, 0])
+        sigmas[n] = max(sigma[n], _LEAST_SIGMA) if stated else unstated
+        count, missing = count + present, missing + (present and not stated)
+    return sigmas, count, missing
+
+
+@inner
+def _excess(row: Row, link: Link, own: Errors, core: float, believed: float) -> float:
+    """For a correlated error that is far beyond its usual size, or that may be an echo's."""
+    usual, blocked = row.white + row.brief + row.correlated + row.held, 1 - link.direct
+    excess = usual * max(row.error**2 / (core**2 * row.error_variance + 1e-30) - 1, 0.0)
+    odds = max(blocked / max(link.direct, 1e-30) - believed, 0.0)
+    if row.ambiguity != NONE:  # at rest, an echo's phase follows the clocks just as well
+        odds *= link.renewal / link.look
+    return excess + odds * (usual + row.error**2 + own.near**2 + (blocked * own.far) ** 2)
+
+
+@kernel
+def _weigh(
+    rows: Table[Row],
+    links: Table[Link],
+    values: Table[Value],
+    errors: Table[Errors],
+    scales: Floats,
+    solved: bool,
+    core: float,
+    believed: float,
+    tail: float,
+) -> float:
+    change = 0.0
+    for row in rows:
+        own, before = errors[row.factor], row.variance
+        row.scale = row.white = row.sigma**2 * scales[own.family, WHITE, row.owner]
+        if row.link != NONE and row.sigma < math.inf:
+            link, carried = links[row.link], row.multipath != NONE
+            row.level = values[row.multipath].level if carried else math.hypot(row.sigma, own.floor)
+            row.correlated = row.level**2 * scales[own.family, SIZE, row.owner]
+            # What a sigma above the level adds is new, and too brief for the multipath's state.
+            row.brief = max(row.sigma**2 - row.level**2, 0.0) * scales[own.family, SIZE, row.owner]
+            row.scale += row.brief
+            if own.far:
+                row.excess = min(_excess(row, link, own, core, believed), _USELESS * link.look)
+            # A correlated error that has no state counts as a white one that averages alike.
+            stateless = row.held + (not carried) * row.correlated
+            row.scale += stateless * (2 / link.renewal - 1) + row.excess / link.look
+        row.variance = row.scale + solved * tail * row.residual**2
+        if solved and row.sigma < math.inf:
+            usual = row.scale - row.excess / (links[row.link].look if row.excess else 1.0)
+            change = max(change, abs(usual / row.variance - usual / max(before, usual)))
+    return change

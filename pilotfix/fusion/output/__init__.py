@@ -1,0 +1,1 @@
+"""From the solver's tables to records and events."""

@@ -1,0 +1,176 @@
+"""From a solved pilot, and from the constants, to records."""
+
+import math
+
+import numpy as np
+
+from pilotfix.core.arrays import Floats, Integers
+from pilotfix.core.compiled import kernel
+from pilotfix.core.geometry import SPEED_OF_LIGHT
+from pilotfix.core.records import ClockOffset, Fix, Pose, Residual
+from pilotfix.core.time import wrap_ps
+from pilotfix.fusion import tuning
+from pilotfix.fusion.factors import (
+    Arrival,
+    Azimuth,
+    CarrierPhase,
+    Coelevation,
+    Cone,
+    NodeOffset,
+    NodeSkew,
+    TwoWayRange,
+    UserOffset,
+)
+from pilotfix.fusion.factors.phase import wavelength_m
+from pilotfix.fusion.intake.intake import Note
+from pilotfix.fusion.intake.timeline import METRES_PER_PS, Timeline
+from pilotfix.fusion.model.catalogue import Model
+from pilotfix.fusion.model.variables import NODE_ORIENTATION, NODE_POSITION
+from pilotfix.fusion.solver.graph import Graph
+from pilotfix.fusion.solver.tables import NONE, Row, Table, Value
+
+# The column that each factor's rows go to. The variance of an offset follows it.
+_COLUMNS = {
+    Azimuth: 0,
+    Cone: 0,
+    Coelevation: 1,
+    TwoWayRange: 2,
+    Arrival: 2,
+    CarrierPhase: 3,
+    NodeSkew: 4,
+    NodeOffset: 5,
+    UserOffset: 5,
+}
+
+
+class Reporter:
+    def __init__(self, model: Model, timeline: Timeline) -> None:
+        self._model, self._timeline, session = model, timeline, model.session
+        bounds_m = session.fusion.bounds_m
+        self._bounds_m = np.sort(bounds_m, axis=0) if bounds_m else None
+        self._names = list(session.nodes)
+        self._in_sight: set[int] = set()  # nodes whose offsets cannot rest on echoes alone
+        self._columns = np.array([_COLUMNS.get(type(each), NONE) for each in model.factors])
+        radians_per_m = math.tau / (wavelength_m(session) or 1.0)
+        self._units = np.array(
+            [1, 1, 1 / SPEED_OF_LIGHT, -radians_per_m, -1 / SPEED_OF_LIGHT, -1, 1]
+        )
+
+    def records(self, graph: Graph, k: int, note: Note) -> list[Fix | Residual | ClockOffset]:
+        """The pilot's fix comes first."""
+        span, rows = graph.span("link", k, k + 1), graph.rows_of(k, k + 1)
+        links = graph.links[span]
+        tables = rows, graph.values, self._columns, self._units
+        *figures, own = _tabulate(*tables, span.start, len(links)).tolist()
+        nodes, bearings, directs = (links[name].tolist() for name in ("node", "bearing", "direct"))
+        fix = self._fix(graph, k, note, own[5], own[6], sum(each > 0.5 for each in directs))
+        records: list[Fix | Residual | ClockOffset] = [fix]
+        offsets, open_m2 = [], 0.0 if note.open is None else float(note.open.trace())
+        for node, bearing, direct, origin_ps, row in zip(
+            nodes, bearings, directs, note.origins_ps, figures, strict=True
+        ):
+            azimuth, coelevation, delay_s, phase, skew, offset_m, variance = row
+            records.append(
+                Residual(
+                    time_ps=fix.time_ps,
+                    node=self._names[node],
+                    user=note.user,
+                    bearing=bearing,
+                    direct=direct,
+                    azimuth=azimuth if azimuth == azimuth else None,  # NaN differs from itself
+                    coelevation=coelevation if coelevation == coelevation else None,
+                    delay_s=delay_s if delay_s == delay_s else None,
+                    phase=phase if phase == phase else None,
+                )
+            )
+            if direct > tuning.USUALLY_DIRECT:
+                self._in_sight.add(node)
+            if variance + open_m2 < tuning.KNOWN_CLOCK_M**2 and node in self._in_sight:
+                offsets.append(
+                    ClockOffset(
+                        time_ps=fix.time_ps,
+                        node=self._names[node],
+                        offset_ps=origin_ps - note.origin_ps + round(offset_m / METRES_PER_PS),
+                        sigma_s=math.sqrt(variance + open_m2 + 1e-12) / SPEED_OF_LIGHT,
+                        skew=skew if skew == skew else None,
+                    )
+                )
+        return records + offsets
+
+    def poses(self) -> list[Pose]:
+        columns = [
+            (self._model.constants(variable, field) ** power).tolist()
+            for variable in (NODE_POSITION, NODE_ORIENTATION)
+            for field, power in (("estimate", 1), ("variance", 0.5))
+        ]
+        return [
+            Pose(
+                node=name,
+                position_m=tuple(position),
+                sigma_position_m=tuple(sigma_position),
+                orientation=tuple(orientation),
+                sigma_orientation=tuple(sigma_orientation),
+            )
+            for name, position, sigma_position, orientation, sigma_orientation in zip(
+                self._names, *columns, strict=True
+            )
+        ]
+
+    def _fix(
+        self, graph: Graph, k: int, note: Note, clock_m: float, clock_variance: float, nodes: int
+    ) -> Fix:
+        mean, covariance = graph.pilots["mean"][k], graph.pilots["covariance"][k, :3, :3]
+        for doubt in note.rival, note.open:
+            if doubt is not None:
+                covariance, clock_variance = covariance + doubt, clock_variance + doubt.trace()
+        x, y, z = covariance.tolist()
+        sigma_m = math.sqrt(max(x[0], 0.0)), math.sqrt(max(y[1], 0.0)), math.sqrt(max(z[2], 0.0))
+        position_m = mean[:3]
+        if self._bounds_m is not None:  # they hold only what the data leave in doubt
+            slack_m = 2 * np.array(sigma_m)
+            position_m = position_m.clip(*self._bounds_m).clip(
+                position_m - slack_m, position_m + slack_m
+            )
+        offset_ps = sigma_clock_s = None
+        if clock_variance < tuning.KNOWN_CLOCK_M**2:
+            sent_ps = note.arrival_ps + note.origin_ps + round(clock_m / METRES_PER_PS)
+            if note.keeps_time:
+                period_ps = self._timeline.period_ps
+                offset_ps = wrap_ps(-sent_ps, period_ps) if period_ps else -sent_ps
+                sigma_clock_s = math.sqrt(clock_variance) / SPEED_OF_LIGHT
+        else:
+            flight_m = graph.links_of(k, k + 1)["distance_m"][0]
+            sent_ps = note.arrival_ps + (note.reference_ps or 0) - round(flight_m / METRES_PER_PS)
+        return Fix(
+            time_ps=sent_ps if note.label_ps is None else note.label_ps,
+            user=note.user,
+            position_m=tuple(position_m.tolist()),
+            sigma_m=sigma_m,
+            correlation_xy=max(min(x[1] / (sigma_m[0] * sigma_m[1] or math.inf), 1.0), -1.0),
+            velocity_m_s=tuple(mean[3:6].tolist()),
+            clock_offset_ps=offset_ps,
+            sigma_clock_s=sigma_clock_s,
+            nodes=nodes,
+            covariance_m2=(tuple(x), tuple(y), tuple(z)),
+        )
+
+
+@kernel
+def _tabulate(
+    rows: Table[Row], values: Table[Value], columns: Integers, units: Floats, first: int, links: int
+) -> Floats:
+    """One pilot's residuals with their multipath, (links + 1, columns). The last is the user's."""
+    found = np.empty((links + 1, len(units)))
+    found[:] = math.nan
+    for row in rows:
+        column = columns[row.factor]
+        if column != NONE:
+            error, at = row.residual, links if row.link == NONE else row.link - first
+            if row.multipath != NONE:
+                error += row.level * values[row.multipath].estimate
+            if row.period > 0:
+                error -= row.period * np.rint(error / row.period)
+            found[at, column] = error * units[column]
+            if column == len(units) - 2:
+                found[at, column + 1] = row.prediction_variance
+    return found

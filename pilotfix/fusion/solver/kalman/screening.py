@@ -1,0 +1,108 @@
+"""The order in which a pilot's rows are taken, and the weight of each."""
+
+import math
+
+import numpy as np
+
+from pilotfix.core.arrays import Floats, Integers
+from pilotfix.core.compiled import inner, inner_allocating
+from pilotfix.fusion.solver.kalman.algebra import add_outer, dot
+from pilotfix.fusion.solver.kalman.design import (
+    watched_slopes,
+)
+from pilotfix.fusion.solver.tables import (
+    FOLD,
+    NONE,
+    WATCHED,
+    Pilot,
+    Row,
+    Table,
+    Value,
+)
+
+
+@inner
+def _sort(keys: Floats, order: Integers, first: int, stop: int) -> None:
+    for i in range(first + 1, stop):
+        j = i
+        while j > first and keys[j] < keys[j - 1]:
+            keys[j], keys[j - 1] = keys[j - 1], keys[j]
+            order[j], order[j - 1] = order[j - 1], order[j]
+            j -= 1
+
+
+@inner
+def put_in_order(rows: Table[Row], values: Table[Value], keys: Floats, order: Integers) -> None:
+    """Within each factor, the surest rows first, since the later ones are judged against them.
+
+    A sure row has a small variance, and a residual near the median or an ambiguity that holds.
+    """
+    first = 0
+    while first < len(order):
+        stop = first
+        while stop < len(order) and rows[order[stop]].factor == rows[order[first]].factor:
+            keys[stop] = rows[order[stop]].residual
+            stop += 1
+        if rows[order[first]].factor == FOLD:
+            return
+        _sort(keys, order, first, stop)
+        median = keys[(first + stop - 1) // 2]
+        for i in range(first, stop):
+            row = rows[order[i]]
+            keys[i] = row.variance + (keys[i] - median) ** 2
+            if row.ambiguity != NONE:
+                ambiguity = values[row.terms[row.ambiguity]]
+                keys[i] = (
+                    row.variance + ambiguity.noise + 1e9 * (ambiguity.unknown or ambiguity.floats)
+                )
+        _sort(keys, order, first, stop)
+        first = stop
+
+
+@inner
+def screened(row: Row, innovation: float, predicted: float, tail: float) -> float:
+    """The variance that Student's t gives a row, for the residual that the update will leave."""
+    variance = row.scale + tail * innovation**2
+    for _ in range(4):
+        variance = row.scale + tail * (innovation * variance / (variance + predicted)) ** 2
+    return variance
+
+
+@inner_allocating
+def fold_light_rows(
+    pilot: Pilot,
+    rows: Table[Row],
+    values: Table[Value],
+    covariance: Floats,
+    coupling: Floats,
+    border: Floats,
+    screens: bool,
+    tail: float,
+) -> None:
+    """Sum a pilot's light rows into one normal equation, and make its Cholesky factor the pilot's
+    last rows. However many nodes there are, the filter then takes only these few."""
+    normal, slopes = np.zeros((WATCHED + 1, WATCHED + 1)), np.zeros(WATCHED + 1)
+    mean, variances = np.zeros(WATCHED), np.zeros(WATCHED)
+    for w in range(WATCHED):
+        if pilot.terms[w] >= 0:
+            slot = values[pilot.terms[w]].slot
+            mean[w], variances[w] = dot(coupling[slot], border), covariance[slot, slot]
+    for n in range(pilot.first_row, pilot.stop_row):
+        row = rows[n]
+        if row.light and row.scale < math.inf:
+            watched_slopes(row, pilot, slopes)
+            slopes[WATCHED], predicted = row.offset - dot(mean, slopes), 0.0
+            if screens:
+                for w in range(WATCHED):
+                    predicted += slopes[w] ** 2 * variances[w]
+                row.variance = screened(row, slopes[WATCHED], predicted, tail)
+            add_outer(normal, 1 / row.variance, slopes, slopes)
+    for w in range(WATCHED):
+        fold, pivot = rows[pilot.stop_row - WATCHED + w], normal[w, w]
+        fold.variance = math.inf
+        if pivot > 1e-12:
+            for v in range(WATCHED + 1):
+                slopes[v] = normal[w, v] / pivot
+                fold.jacobian[v] = slopes[v]
+            fold.variance, fold.offset = 1 / pivot, slopes[WATCHED] + dot(mean, slopes)
+            add_outer(normal, -pivot, slopes, slopes)
