@@ -18,6 +18,7 @@ NAMES = (
     "cell",
     "live",
     "fast_pilots",
+    "soak",
 )
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
