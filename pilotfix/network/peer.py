@@ -51,7 +51,7 @@ class Peer:
         self.reported = NodeStatus(node=name, state="waiting")
         self._max_wait_s, self._events = max_wait_s, events
         self._silent = False
-        self._start = -1
+        self.start = -1  # of its process, as its messages give it
         self._sequence = Sequence(0)
         self._claimed_ns: int | None = None  # the progress in the newest message
         self._lost = 0
@@ -59,8 +59,8 @@ class Peer:
 
     def accept(self, message: Message, now: float) -> bool:
         """Take note of a message. False if it is a repeat, or from a process since replaced."""
-        if message.start != self._start:
-            if message.start < self._start and not (self._silent or self.stopped):
+        if message.start != self.start:
+            if message.start < self.start and not (self._silent or self.stopped):
                 self._tell("stale", "A message came from an earlier start of the node.")
                 return False
             self._begin(message)
@@ -123,7 +123,7 @@ class Peer:
         else:
             self.gone = False
             self._tell("restarted", "The node has restarted.")
-        self._start, self._sequence = message.start, Sequence(message.sequence)
+        self.start, self._sequence = message.start, Sequence(message.sequence)
         state: NodeState = "starting" if message.progress_ns is None else "running"
         self.reported = NodeStatus(node=self.name, state=state)
         self._silent, self._lost, self._hole_since, self.late = False, 0, None, 0

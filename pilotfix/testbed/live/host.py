@@ -23,6 +23,7 @@ from pilotfix.network.publisher import Publisher
 from pilotfix.network.wall_clocks import WallClocks
 from pilotfix.session import Session
 from pilotfix.testbed.live.notices import DISK_FULL, Throttle, disk_full
+from pilotfix.testbed.live.restart import Memory, set_aside, was_hosted
 from pilotfix.testbed.live.source import is_live
 from pilotfix.testbed.live.stopping import Stop
 from pilotfix.testbed.methods import open_fusion
@@ -32,10 +33,6 @@ from pilotfix.views.dashboard.server import Dashboard
 _TICK_S = 0.25  # between statuses, receipts and flushes
 _POLL_S = 0.02
 _BATCH = 100  # messages taken in before any is fused
-_RESTART_CURE = (
-    "A restarted host needs another --out; `pilotfix fuse` on the nodes' logs then gives one "
-    "unbroken track. --force would replace these results."
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,10 +59,13 @@ class Host:
         self._throttle = Throttle()
         self._dashboard: Dashboard | None = None
         self._next_tick = 0.0
+        self._fused_ns: int | None = None  # the time of the latest measurement
 
     def __enter__(self) -> Self:
         session, options, network = self._session, self._options, self._session.network
-        claim_outputs([self._folder / name for name in RESULT_FILES], options.force, _RESTART_CURE)
+        resumes = not (options.force or options.supervising) and was_hosted(self._folder)
+        claim_outputs([self._folder / name for name in RESULT_FILES], options.force or resumes)
+        self._memory = Memory(session, self._folder, resumes)
         self._fusion.warm_up()
         gc.freeze()  # a collection that walked all of Numba would hold up a fix
         any_port = {
@@ -79,6 +79,7 @@ class Host:
             self.publisher = stack.enter_context(closing(publisher))
             if options.dashboard_port is not None:
                 self._dashboard = stack.enter_context(Dashboard(session, options.dashboard_port))
+            earlier = set_aside(self._folder) if resumes else None
             command = "run" if options.supervising else "host"
             self._results = ResultWriter(
                 self._folder,
@@ -88,6 +89,8 @@ class Host:
             )
             stack.enter_context(self.stop.on_signals())
             stack.callback(self._finish)
+            if earlier:
+                self._emit([Event("host", "restarted", f"The earlier results are in {earlier}.")])
             self._stack = stack.pop_all()
         return self
 
@@ -189,6 +192,10 @@ class Host:
             self.inbox.answer(message.node, self._merge.receipt(message.node))
 
     def _fuse(self, measurements: list[Measurement]) -> None:
+        if measurements:
+            if self._fused_ns is None:
+                self._recall()
+            self._fused_ns = measurements[-1].order_ns
         # With nobody in a hurry, pilots are closed exactly as a replay closes them.
         hurry = any(self._live.values())
         feed = self._fusion.feed if hurry else self._fusion.feed_in_order
@@ -202,16 +209,35 @@ class Host:
         if hurry and self._merge.horizon_ns is not None:
             self._emit(self._fusion.advance(self._merge.horizon_ns))
 
+    def _recall(self) -> None:
+        """Only now that the nodes have spoken is it known whether they have run on."""
+        learnt, events = self._memory.recall(self._starts)
+        if learnt is not None:
+            self._fusion = open_fusion(self._session, learnt)
+        self._emit(events)
+
+    def _remember(self, now: bool = False) -> None:
+        if self._fused_ns is not None:
+            with self._on_disk():
+                self._memory.save(self._fusion, self._starts, self._fused_ns, now)
+
+    @property
+    def _starts(self) -> dict[str, int]:
+        peers = self._merge.peers.values()
+        return {peer.name: peer.start for peer in peers if peer.heard_at is not None}
+
     def _tick(self, now: float) -> None:
         for name, peer in self._merge.peers.items():
             self.inbox.answer(name, self._merge.receipt(name))
             self._offer(replace(peer.status(now), pose=self.summary.last_poses.get(name)))
         self._emit(self._throttle.due(now))
+        self._remember()
         with self._on_disk():
             self._results.flush()
 
     def _finish(self) -> None:
         self._fuse(self._merge.flush())
+        self._remember(now=True)
         self._emit(self._fusion.flush())
         self._tick(time.monotonic())
         self._emit([*self._throttle.due(math.inf), *self._totals()])
