@@ -12,8 +12,10 @@ from typing import Any, Self
 from pilotfix import __version__
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Residual
+from pilotfix.core.standing import standing, withdrawn
 from pilotfix.evaluation.result_files import read_provenance, read_session
 from pilotfix.files import logs
+from pilotfix.files.event_log import demote_withdrawn
 from pilotfix.files.output import published, replacing, staged
 from pilotfix.session import Session
 from pilotfix.session.loading import as_content
@@ -39,7 +41,7 @@ class Summary:
     last_clocks: dict[str, ClockOffset] = field(default_factory=dict)
     last_poses: dict[str, Pose] = field(default_factory=dict)
     first_events: dict[str, Event] = field(default_factory=dict)  # by kind
-    problems: dict[tuple[str, str], Event] = field(default_factory=dict)  # latest by source, kind
+    problems: dict[tuple[str, str], Event] = field(default_factory=dict)  # that still stand
 
     def __str__(self) -> str:
         lines = [
@@ -118,7 +120,7 @@ class ResultWriter:
         self._writers: list[logs.LogWriter[Any]]
         self._writers = [self._measurements, self._track, self._clocks, self._events]
         self._writers.append(self._residuals)
-        self._poses_changed = True
+        self._poses_changed, self._any_withdrawn = True, False
         self.flush()
 
     def write(self, record: Record) -> None:
@@ -142,9 +144,13 @@ class ResultWriter:
             self._poses_changed = True
         else:
             summary.events[record.kind] += 1
-            summary.first_events.setdefault(record.kind, record)
-            if record.severity == "problem":
-                summary.problems[record.source, record.kind] = record
+            if taken_back := withdrawn(record):
+                self._any_withdrawn = True
+            else:
+                summary.first_events.setdefault(record.kind, record)
+            if taken_back or record.severity == "problem":
+                problems = standing([*summary.problems.values(), record])
+                summary.problems = {(each.source, each.kind): each for each in problems}
             self._events.write((self._time_ps, record))
 
     def flush(self) -> None:
@@ -169,6 +175,8 @@ class ResultWriter:
             for writer in self._writers:
                 stack.callback(writer.close)
             self._write_poses()
+        if self._any_withdrawn:
+            demote_withdrawn(self._events.path)
         if self._report:
             write_report(self.folder, self._session)
 
