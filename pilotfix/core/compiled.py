@@ -15,7 +15,7 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 # No fast-math. A function is compiled into each kernel that calls it, Numba runs whichever copy it
 # met first, and only strict arithmetic makes a first replay round as a later one does.
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy"}
 _folders: dict[object, Path] = {}  # of each cached kernel
 _unsealed: list[Path] = []
 
@@ -45,15 +45,10 @@ def _cached(function: Function, nogil: bool) -> Function:
 
 
 def inner(function: Function) -> Function:
-    """Built into the kernels that call it, and plain Python elsewhere. It may not allocate.
+    """Built into the kernels that call it, and plain Python elsewhere.
 
-    With no entry from Python and no reference counts, it compiles several times faster.
+    With no entry from Python, it compiles faster than a kernel.
     """
-    return cast(Function, register_jitable(_nrt=False, **_OPTIONS)(function))
-
-
-def inner_allocating(function: Function) -> Function:
-    """As `inner`, for a function that makes arrays."""
     return cast(Function, register_jitable(**_OPTIONS)(function))
 
 

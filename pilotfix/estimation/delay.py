@@ -8,7 +8,7 @@ import numpy as np
 from pilotfix.core.arrays import Complex64s, Floats, Integers, Singles
 from pilotfix.core.compiled import inner, kernel_brief
 from pilotfix.core.fourier import Transform
-from pilotfix.core.matrices import largest
+from pilotfix.estimation.algebra.matrices import largest
 
 
 class DelayProfile(NamedTuple):

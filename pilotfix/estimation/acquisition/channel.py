@@ -8,8 +8,8 @@ import numpy as np
 from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers, Singles
 from pilotfix.core.compiled import kernel_brief
 from pilotfix.core.fourier import Transform
-from pilotfix.core.matrices import unit_phasor
 from pilotfix.core.pilots.allocations import Pilot
+from pilotfix.estimation.algebra.matrices import unit_phasor
 from pilotfix.estimation.delay import DelayGrid, DelayProfile
 from pilotfix.session import Waveform
 

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from pilotfix.core.arrays import Complex64s, Singles
 from pilotfix.core.compiled import kernel, kernel_brief
-from pilotfix.core.matrices import unit_phasor
-from pilotfix.core.products import product
 from pilotfix.core.records import Block
 from pilotfix.core.time import NS_PER_S
+from pilotfix.estimation.algebra.matrices import unit_phasor
+from pilotfix.estimation.algebra.products import product
 
 _TILE = 32  # samples that are turned by one table of phasors
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Floats
-from pilotfix.core.compiled import inner_allocating, kernel_brief
-from pilotfix.core.matrices import largest
+from pilotfix.core.compiled import inner, kernel_brief
+from pilotfix.estimation.algebra.matrices import largest
 from pilotfix.estimation.paths.tracking.path_set import PathSet
 
 _WEAKEST_DB = -10.0  # a path this far below its neighbours is as likely an artefact as direct
@@ -100,7 +100,7 @@ def _choose(
     )
 
 
-@inner_allocating
+@inner
 def _chances_of_being_first(
     parameters: Floats, covariance: Floats, power: Floats, needed: Floats, resolution_s: float
 ) -> Floats:
@@ -129,7 +129,7 @@ def _chances_of_being_first(
     return chances
 
 
-@inner_allocating
+@inner
 def _in_world(
     azimuth: float, coelevation: float, errors: Floats, to_world: Floats
 ) -> tuple[float, float, float, float]:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pilotfix.calibration.eadf import Eadf
-from pilotfix.core.matrices import inverse
+from pilotfix.estimation.algebra.matrices import inverse
 from pilotfix.estimation.delay import DelayGrid
 from pilotfix.estimation.paths.tracking import ekf
 from pilotfix.estimation.paths.tracking.folding import fold, leftover

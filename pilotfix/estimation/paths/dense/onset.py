@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats
-from pilotfix.core.compiled import inner, inner_allocating, kernel
-from pilotfix.core.matrices import unit_phasor
-from pilotfix.core.products import product
+from pilotfix.core.compiled import inner, kernel
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
+from pilotfix.estimation.algebra.matrices import unit_phasor
+from pilotfix.estimation.algebra.products import product
 from pilotfix.estimation.delay import DelayGrid
 from pilotfix.estimation.paths.dense.profiles import ORDER, REACH, STEP, profiles
 
@@ -174,7 +174,7 @@ def _around_edge(
     return tap, values, gram
 
 
-@inner_allocating
+@inner
 def _misfits(gram: Complexes, precisions: Complexes, turns: Floats, between: Floats) -> Floats:
     """Σ yᴴ C⁻¹ y, shape (rows, onsets), for each row of precisions (rows, pairs)."""
     pairs = np.empty((len(precisions), len(turns)))

@@ -6,8 +6,8 @@ import numpy as np
 
 from pilotfix.core.arrays import Complexes
 from pilotfix.core.compiled import kernel
-from pilotfix.core.matrices import inner_product
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
+from pilotfix.estimation.algebra.matrices import inner_product
 from pilotfix.estimation.paths.dense.onset import OnsetFinder
 from pilotfix.estimation.paths.tracking.path_set import PathSet
 from pilotfix.estimation.paths.tracking.whitened import Source, WhitenedArray

@@ -7,8 +7,8 @@ import numpy as np
 from pilotfix.calibration.eadf import Eadf, Sector
 from pilotfix.core.arrays import Complex64s, Floats, Singles
 from pilotfix.core.compiled import kernel_brief
-from pilotfix.core.matrices import largest
-from pilotfix.core.products import conjugate_product
+from pilotfix.estimation.algebra.matrices import largest
+from pilotfix.estimation.algebra.products import conjugate_product
 
 _POINTS_PER_MODE = 2.0
 

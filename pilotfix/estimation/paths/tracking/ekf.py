@@ -11,10 +11,10 @@ import numpy as np
 
 from pilotfix.calibration.eadf import Sector
 from pilotfix.core.arrays import Floats, Integers
-from pilotfix.core.compiled import inner_allocating, kernel, kernel_brief
+from pilotfix.core.compiled import inner, kernel, kernel_brief
 from pilotfix.core.geometry import SPEED_OF_LIGHT
-from pilotfix.core.matrices import inverse, solve_in_place
-from pilotfix.core.products import product
+from pilotfix.estimation.algebra.matrices import inverse, solve_in_place
+from pilotfix.estimation.algebra.products import product
 from pilotfix.estimation.paths.tracking.likelihood import Fit, Problem, evaluate
 
 _CONVERGED = 1.0  # gain in log-likelihood for each path that is worth another pass over the data
@@ -85,7 +85,7 @@ def predict(tracks: Tracks, interval_s: float) -> None:
             covariance[3 + i, 3 + i] += _DENSITIES[i] * interval_s
 
 
-@inner_allocating
+@inner
 def _prior_precision(covariances: Floats, common_sigma_s: float) -> Floats:
     """Of all paths' parameters, when their delays may also move together by this much."""
     count = len(covariances)
@@ -182,12 +182,12 @@ def correct(tracks: Tracks, paths: Floats, posterior: Floats, common_sigma_s: fl
                     covariance[i, j] += gain[m, i] * spread[m, j]
 
 
-@inner_allocating
+@inner
 def _parameter_precision(covariance: Floats) -> Floats:
     return inverse(covariance[:3, :3].copy())
 
 
-@inner_allocating
+@inner
 def _prior_terms(paths: Floats, prior: Floats, precision: Floats) -> tuple[Floats, float]:
     """The prior's score and negative logarithm."""
     apart, pull, penalty = np.empty(len(precision)), np.zeros(len(precision)), 0.0
@@ -201,7 +201,7 @@ def _prior_terms(paths: Floats, prior: Floats, precision: Floats) -> tuple[Float
     return pull, penalty
 
 
-@inner_allocating
+@inner
 def _posterior_precision(fit: Fit, noise: float, precision: Floats) -> Floats:
     total = precision.copy()
     for i in range(len(total)):
@@ -210,7 +210,7 @@ def _posterior_precision(fit: Fit, noise: float, precision: Floats) -> Floats:
     return total
 
 
-@inner_allocating
+@inner
 def _step(
     paths: Floats,
     fit: Fit,

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.compiled import inner, kernel_brief
-from pilotfix.core.matrices import inner_products, largest
+from pilotfix.estimation.algebra.matrices import inner_products, largest
 from pilotfix.estimation.delay import DelayGrid, DelayProfile
 from pilotfix.estimation.paths.tracking import ekf
 from pilotfix.estimation.paths.tracking.likelihood import Fit

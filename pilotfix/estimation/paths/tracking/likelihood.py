@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers
-from pilotfix.core.compiled import inner, inner_allocating
-from pilotfix.core.matrices import inner_product, inner_products, inverse
-from pilotfix.core.products import product
+from pilotfix.core.compiled import inner
+from pilotfix.estimation.algebra.matrices import inner_product, inner_products, inverse
+from pilotfix.estimation.algebra.products import product
 from pilotfix.estimation.paths.tracking.folding import frequency_overlaps, frequency_parts
 from pilotfix.estimation.paths.tracking.steering import array_parts
 
@@ -45,7 +45,7 @@ class Fit(NamedTuple):
     seen: Complexes  # (paths, ports): the values times each path's tone, conjugated
 
 
-@inner_allocating
+@inner
 def evaluate(problem: Problem, paths: Floats) -> Fit:
     """The article's score and observed information at `paths`, shape (paths, 3)."""
     count, ports = len(paths), problem.values.shape[1]
@@ -100,7 +100,7 @@ def _weigh(array: Complexes, weights: Complexes, total: Complexes) -> None:
                     sums[port] += weight * row[port]
 
 
-@inner_allocating
+@inner
 def _weights(
     basis: Complexes, frequency_gram: Complexes, projected: Complexes, ridge: float
 ) -> tuple[Complexes, Complexes, float]:
@@ -124,7 +124,7 @@ def _weights(
     return weights.reshape(count, pols), gram_inverse, inner_product(matched, weights).real
 
 
-@inner_allocating
+@inner
 def _slopes(
     array: Complexes,
     basis: Complexes,

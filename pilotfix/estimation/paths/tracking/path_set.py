@@ -7,7 +7,7 @@ import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers
 from pilotfix.core.compiled import kernel_brief
-from pilotfix.core.matrices import inner_product
+from pilotfix.estimation.algebra.matrices import inner_product
 
 
 class PathSet(NamedTuple):

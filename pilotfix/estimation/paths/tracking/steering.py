@@ -3,9 +3,9 @@
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats, Singles
-from pilotfix.core.compiled import inner_allocating
-from pilotfix.core.matrices import unit_phasor
-from pilotfix.core.products import product
+from pilotfix.core.compiled import inner
+from pilotfix.estimation.algebra.matrices import unit_phasor
+from pilotfix.estimation.algebra.products import product
 
 
 def hartley_series(coefficients: Complexes) -> Complex64s:
@@ -19,7 +19,7 @@ def hartley_series(coefficients: Complexes) -> Complex64s:
     return np.ascontiguousarray(series, np.complex64)
 
 
-@inner_allocating
+@inner
 def array_parts(series: Complex64s, paths: Floats) -> Complexes:
     """The response and its derivatives by azimuth and co-elevation: (paths, 3, pols, ports)."""
     columns, rows, pols, ports = series.shape
@@ -40,7 +40,7 @@ def array_parts(series: Complex64s, paths: Floats) -> Complexes:
     return parts
 
 
-@inner_allocating
+@inner
 def _harmonics(paths: Floats, angle: int, modes: int) -> Singles:
     """cos + sin of each multiple of one angle, negative ones first; below it, its derivative."""
     rows, middle = np.empty((2 * len(paths), modes), np.float32), (modes - 1) // 2

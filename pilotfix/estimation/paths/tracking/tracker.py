@@ -7,8 +7,8 @@ import numpy as np
 from pilotfix.calibration.eadf import Eadf, Sector
 from pilotfix.core.arrays import Complex64s, Complexes, Floats
 from pilotfix.core.compiled import kernel_brief
-from pilotfix.core.products import conjugate_product, product
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
+from pilotfix.estimation.algebra.products import conjugate_product, product
 from pilotfix.estimation.delay import interpolated_peak
 from pilotfix.estimation.paths.tracking import ekf
 from pilotfix.estimation.paths.tracking.beamformer import DirectionGrid

@@ -7,8 +7,8 @@ import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats
 from pilotfix.core.compiled import kernel_brief
-from pilotfix.core.matrices import inner_products, inverse
-from pilotfix.core.products import product
+from pilotfix.estimation.algebra.matrices import inner_products, inverse
+from pilotfix.estimation.algebra.products import product
 from pilotfix.estimation.paths.tracking.beamformer import Beamformer, DirectionGrid
 from pilotfix.estimation.paths.tracking.steering import array_parts
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
-from pilotfix.core.compiled import inner, inner_allocating
+from pilotfix.core.compiled import inner
 from pilotfix.fusion.solver.kalman.algebra import add
 from pilotfix.fusion.solver.tables import (
     NONE,
@@ -33,7 +33,7 @@ def counts(row: Row) -> bool:
     return row.variance < math.inf and not row.light
 
 
-@inner_allocating
+@inner
 def empty_design(columns: int) -> Design:
     return np.zeros(TERMS + 1, np.int64), np.zeros(TERMS + 1), np.zeros(columns)
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
-from pilotfix.core.compiled import inner, inner_allocating
+from pilotfix.core.compiled import inner
 from pilotfix.fusion.solver.kalman.algebra import add_outer, dot
 from pilotfix.fusion.solver.kalman.design import (
     watched_slopes,
@@ -68,7 +68,7 @@ def screened(row: Row, innovation: float, predicted: float, tail: float) -> floa
     return variance
 
 
-@inner_allocating
+@inner
 def fold_light_rows(
     pilot: Pilot,
     rows: Table[Row],

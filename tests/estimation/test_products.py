@@ -5,12 +5,21 @@ import pytest
 from numba import njit
 from numba.core.errors import TypingError
 
-from pilotfix.core.products import conjugate_product, product
+from pilotfix.estimation.algebra import products, vectors
+from pilotfix.estimation.algebra.products import conjugate_product, product
 
 
 @njit
 def both(left, right):
     return product(left, right), conjugate_product(left, right)
+
+
+@njit
+def both_in_loops(left, right):
+    plain, conjugated = np.ones((2, len(left), right.shape[1]), right.dtype)
+    products._in_loops(left, right, plain, False)
+    products._in_loops(left, right, conjugated, True)
+    return plain, conjugated
 
 
 def whole_numbers(rng, shape, dtype):
@@ -19,13 +28,16 @@ def whole_numbers(rng, shape, dtype):
     return (real + 1j * imaginary if np.dtype(dtype).kind == "c" else real).astype(dtype)
 
 
-@pytest.mark.parametrize("kinds", ["dd", "DD", "fF", "FF"])
-def test_products_equal_numpys_for_every_size_of_tile_and_any_strides_on_the_left(kinds):
+@pytest.mark.parametrize(
+    ("multiply", "kinds"),
+    [*((both, kinds) for kinds in ("dd", "DD", "fF", "FF")), (both_in_loops, "FF")],
+)
+def test_products_equal_numpys_for_every_size_of_tile_and_any_strides_on_the_left(multiply, kinds):
     rng = np.random.default_rng(0)
     for height, depth, width in combinations((0, 1, 4, 8, 11), (0, 1, 7), range(36)):
         left = whole_numbers(rng, (depth + 2, 2 * height + 4), kinds[0]).T[4::2, 2:]
         right = whole_numbers(rng, (depth, width), kinds[1])
-        plain, conjugated = both(left, right)
+        plain, conjugated = multiply(left, right)
         np.testing.assert_array_equal(plain, left @ right, strict=True)
         np.testing.assert_array_equal(conjugated, left.conj() @ right, strict=True)
 
@@ -46,3 +58,14 @@ def test_operands_that_would_be_misread_do_not_compile(left, right):
 def test_sizes_that_do_not_match_are_refused():
     with pytest.raises(AssertionError):
         both(np.ones((2, 3)), np.ones((2, 2)))
+
+
+def test_the_installed_numba_compiles_the_vectors():
+    assert products._multiplier() is vectors.in_vectors
+
+
+@pytest.mark.parametrize("emit", [lambda loops: loops.renamed, lambda loops: None])
+def test_vectors_that_fail_to_compile_or_to_multiply_give_way_to_loops(emit, monkeypatch, caplog):
+    monkeypatch.setattr(vectors._Loops, "emit", emit)
+    assert products._multiplier.__wrapped__() is products._in_loops
+    assert "plain loops" in caplog.text

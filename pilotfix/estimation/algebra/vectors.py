@@ -1,68 +1,31 @@
-"""Products of small matrices inside kernels.
+"""The product of two small matrices, in LLVM's vectors, which suit any processor.
 
 At a few dozen rows BLAS spends as long on copying its operands as on multiplying them, and Numba's
-own loops cannot keep sums in registers. So this one loop is written in LLVM's vectors, which suit
-any processor. Every sum is taken in order, whatever the vectors' width.
+own loops cannot keep sums in registers. Every sum is taken in order, whatever the vectors' width.
+This alone leans on how Numba emits code, so `products.py` tries it first, and can do without it.
 """
 
 from typing import Any
 
-import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
-from numba.extending import lower_builtin, type_callable
-from numpy.typing import NDArray
-
-from pilotfix.core.compiled import inner_allocating
+from numba.extending import intrinsic
 
 # A tile of sums fills eight registers, which keeps two multipliers of four stages busy. It is wide
 # and flat, since `left` is often only a value and its slope.
-_ROWS, _ROW_BYTES = 4 if "+avx512f" in get_host_cpu_features() else 2, 128
+_ROWS, _ROW_BYTES = 4 if binding.get_host_cpu_features().get("avx512f") else 2, 128
 
 
-@inner_allocating
-def product(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
-    """left @ right, of one precision. `right` is C-contiguous, and complex if `left` is."""
-    assert left.shape[1] == len(right)
-    out = np.empty((len(left), right.shape[1]), right.dtype)
-    _multiply(left, right, out, False)
-    return out
+@intrinsic  # type: ignore[untyped-decorator]
+def in_vectors(typing: Any, left: Any, right: Any, out: Any, conjugate: Any) -> Any:
+    """out = left @ right, for the operands that `product` takes."""
 
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        _Loops(context, builder, signature.args, arguments).emit()
+        return context.get_dummy_value()
 
-@inner_allocating
-def conjugate_product(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
-    """As `product`, with `left` conjugated."""
-    assert left.shape[1] == len(right)
-    out = np.empty((len(left), right.shape[1]), right.dtype)
-    _multiply(left, right, out, True)
-    return out
-
-
-def _multiply(left: NDArray[Any], right: NDArray[Any], out: NDArray[Any], conjugate: bool) -> None:
-    """What the rest of this file compiles."""
-    np.matmul(left.conj() if conjugate else left, right, out=out)
-
-
-def _real(array: Any) -> Any:
-    return getattr(array.dtype, "underlying_float", array.dtype)
-
-
-@type_callable(_multiply)  # type: ignore[untyped-decorator]
-def _typing(context: Any) -> Any:
-    def typer(left: Any, right: Any, out: Any, conjugate: Any) -> Any:
-        fits = left.ndim == right.ndim == 2 and right.layout == "C"
-        alike = _real(right) in types.real_domain and left.dtype in (right.dtype, _real(right))
-        return types.none if fits and alike else None
-
-    return typer
-
-
-@lower_builtin(_multiply, types.Array, types.Array, types.Array, types.Boolean)  # type: ignore[untyped-decorator]
-def _lowering(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    _Loops(context, builder, signature.args, arguments).emit()
-    return context.get_dummy_value()
+    return types.none(left, right, out, types.boolean), emit
 
 
 class _Loops:
@@ -73,7 +36,7 @@ class _Loops:
         self._left, self._right, self._out = (
             context.make_array(kinds[n])(context, builder, arguments[n]) for n in range(3)
         )
-        real = _real(kinds[1])
+        real = getattr(kinds[1].dtype, "underlying_float", kinds[1].dtype)
         self._real, self._bits = context.get_value_type(real), real.bitwidth
         self._parts, self._right_parts = (kind.dtype.bitwidth // self._bits for kind in kinds[:2])
         self._height, self._depth = cgutils.unpack_tuple(builder, self._left.shape)

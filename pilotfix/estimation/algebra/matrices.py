@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pilotfix.core.arrays import Complexes, Floats
-from pilotfix.core.compiled import inner, inner_allocating
-from pilotfix.core.products import conjugate_product
+from pilotfix.core.compiled import inner
+from pilotfix.estimation.algebra.products import conjugate_product
 
 
-@inner_allocating
+@inner
 def inverse(matrix: NDArray[Any]) -> NDArray[Any]:
     """Of a positive definite matrix. Faster than LAPACK at these sizes, and it never raises."""
     work = matrix.copy()
@@ -55,7 +55,7 @@ def solve_in_place(matrix: Floats, vector: Floats) -> None:
         vector[row] = total / matrix[row, row]
 
 
-@inner_allocating
+@inner
 def transposed(matrix: NDArray[Any]) -> NDArray[Any]:
     """A C-contiguous copy, as the right side of a product must be."""
     columns = np.empty((matrix.shape[1], len(matrix)), matrix.dtype)
@@ -65,7 +65,7 @@ def transposed(matrix: NDArray[Any]) -> NDArray[Any]:
     return columns
 
 
-@inner_allocating
+@inner
 def inner_products(left: Complexes, right: Complexes) -> Complexes:
     """Of every row of `left`, conjugated, with every row of `right`."""
     return conjugate_product(left, transposed(right))

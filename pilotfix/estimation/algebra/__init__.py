@@ -1,0 +1,1 @@
+"""Small dense matrices, for the node's kernels."""
