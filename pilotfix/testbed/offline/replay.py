@@ -10,15 +10,17 @@ from pathlib import Path
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Event, Measurement
-from pilotfix.files.logs import as_logged
+from pilotfix.files.output import staged
 from pilotfix.radio.recordings.sigmf_reader import NoRecordings
 from pilotfix.session import Session
 from pilotfix.testbed.methods import open_fusion
-from pilotfix.testbed.offline.sources import Observer, Source, open_source
-from pilotfix.testbed.results import Record, Summary, session_inputs, staged_results
+from pilotfix.testbed.offline.measured import Measured
+from pilotfix.testbed.offline.sources import Observer, Source, Step, logged_steps, open_source
+from pilotfix.testbed.results import RESULT_FILES, Record, ResultWriter, Summary, session_inputs
 
 _MOST_SHOWN = 3  # problems in an error message
 _STEPS_AHEAD = 16  # of each node, worked on while earlier ones are fused
+_MEASURING = 0.8  # of the progress bar, when workers measure before anything is fused
 
 
 def replay(
@@ -26,30 +28,43 @@ def replay(
     out: Path,
     force: bool = False,
     *,
+    workers: int | None = None,
+    scheduler: str | None = None,
     progress: Callable[[float], None] = lambda share: None,
     watch: Callable[[Record], None] = lambda record: None,
     observe: Observer | None = None,
 ) -> Summary:
-    """Write a result folder. After damaged input, the error comes once the rest is written."""
+    """Write a result folder. After damaged input, the error comes once the rest is written.
+
+    With `workers` or a `scheduler` the nodes are measured there first, where `observe` sees none.
+    """
     errors: list[PilotfixError] = []
+    measured: Measured | None = None
     with ExitStack() as stack:
-        sources, events = _open_sources(session, observe, stack)
+        sources, events = _open_sources(session, observe, stack)  # also a check before long work
         fusion = open_fusion(session)
+        stage = stack.enter_context(staged(out, RESULT_FILES, force))
+        if workers or scheduler:
+            measured = Measured(session, out, sources)
+            measured.measure(workers, scheduler, lambda share: progress(_MEASURING * share))
+            sources = {n: stack.enter_context(closing(measured.source(n))) for n in sources}
+            steps, first = [iter(each) for each in sources.values()], _MEASURING
+        else:
+            # Kernels and FFTs release the GIL, so threads are enough to share out the nodes.
+            pool = stack.enter_context(ThreadPoolExecutor(os.cpu_count()))
+            steps, first = [_ahead(logged_steps(each), pool) for each in sources.values()], 0.0
         results = stack.enter_context(
-            staged_results(
-                out, session, command="replay", inputs=session_inputs(session), force=force
-            )
+            ResultWriter(stage, session, command="replay", inputs=session_inputs(session))
         )
-        # Kernels and FFTs release the GIL, so threads are enough to share out the nodes.
-        pool = stack.enter_context(ThreadPoolExecutor(os.cpu_count()))
 
         def write(record: Record) -> None:
             results.write(record)
             watch(record)
 
-        def measurements(source: Source) -> Iterator[Measurement]:
-            for step in _ahead(_until_error(source, errors), pool):
-                progress(sum(source.done for source in sources) / len(sources))
+        def measurements(steps: Iterator[Step]) -> Iterator[Measurement]:
+            for step in _until_error(steps, errors):
+                done = sum(source.done for source in sources.values()) / len(sources)
+                progress(first + (1 - first) * done)
                 for record in step:
                     if isinstance(record, Event):
                         write(record)
@@ -59,14 +74,15 @@ def replay(
         def logged(merged: Iterable[Measurement]) -> Iterator[Measurement]:
             for measurement in merged:
                 write(measurement)
-                # Fusing what the log will hold makes `fuse` on that log give the same track.
-                yield as_logged(measurement)
+                yield measurement
 
-        streams = [measurements(source) for source in sources]
-        for record in fusion.process(logged(heapq.merge(*streams, key=lambda m: m.order_ns))):
+        merged = heapq.merge(*map(measurements, steps), key=lambda each: each.order_ns)
+        for record in fusion.process(logged(merged)):
             write(record)
         for event in [*events, *_unexplained_silence(session, results.summary, events)]:
             write(event)
+    if measured:
+        measured.discard()
     if errors:
         error = errors[0]
         raise PilotfixError(error.place, error.cause, f"{error.cure} The rest is in {out}.")
@@ -97,12 +113,12 @@ def _unexplained_silence(session: Session, summary: Summary, said: list[Event]) 
 
 def _open_sources(
     session: Session, observe: Observer | None, stack: ExitStack
-) -> tuple[list[Source], list[Event]]:
-    sources: list[Source] = []
+) -> tuple[dict[str, Source], list[Event]]:
+    sources: dict[str, Source] = {}
     events: list[Event] = []
     for node in session.nodes:
         try:
-            sources.append(stack.enter_context(closing(open_source(session, node, observe))))
+            sources[node] = stack.enter_context(closing(open_source(session, node, observe)))
         except NoRecordings as error:
             if len(events) + 1 == len(session.nodes):
                 raise
@@ -110,25 +126,24 @@ def _open_sources(
     return sources, events
 
 
-def _until_error(
-    source: Source, errors: list[PilotfixError]
-) -> Iterator[list[Measurement | Event]]:
+def _until_error(steps: Iterator[Step], errors: list[PilotfixError]) -> Iterator[Step]:
     try:
-        yield from source
+        yield from steps
     except PilotfixError as error:
         errors.append(error)
         yield [Event("replay", "bad-input", str(error), "problem")]
 
 
-def _ahead(
-    steps: Iterator[list[Measurement | Event]], pool: Executor
-) -> Iterator[list[Measurement | Event]]:
+def _ahead(steps: Iterator[Step], pool: Executor) -> Iterator[Step]:
     """The same steps, with the next few always being worked on in the pool."""
 
-    def take() -> list[list[Measurement | Event]]:
-        return list(islice(steps, _STEPS_AHEAD))
+    def take(batch: list[Step]) -> None:
+        batch.extend(islice(steps, _STEPS_AHEAD))  # which keeps those that came before an error
 
-    future = pool.submit(take)
-    while batch := future.result():
-        future = pool.submit(take)
-        yield from batch
+    batch: list[Step] = []
+    future = pool.submit(take, batch)
+    while not future.exception() and (ready := batch):
+        future = pool.submit(take, batch := [])
+        yield from ready
+    yield from batch
+    future.result()

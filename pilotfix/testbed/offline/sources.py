@@ -8,6 +8,7 @@ from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Event, Measurement, RawEstimate
 from pilotfix.estimation.paths.link import Observation
+from pilotfix.files.logs import as_logged
 from pilotfix.session import Session
 from pilotfix.session.sections.radios import gives_estimates, is_stream
 from pilotfix.sources.protocol import close_source
@@ -18,6 +19,7 @@ from pilotfix.testbed.radios import open_radio
 
 # Is shown everything that a node learnt from a pilot's samples, with the node's array.
 Observer = Callable[[Observation, Eadf], None]
+Step = list[Measurement | Event]
 
 
 class Source(Protocol):
@@ -25,7 +27,7 @@ class Source(Protocol):
 
     done: float  # the share that has been read
 
-    def __iter__(self) -> Iterator[list[Measurement | Event]]: ...
+    def __iter__(self) -> Iterator[Step]: ...
 
     def close(self) -> None: ...
 
@@ -41,6 +43,12 @@ def open_source(session: Session, node: str, observe: Observer | None = None) ->
     return (_Estimates if gives_estimates(settings) else _Samples)(session, node, observe)
 
 
+def logged_steps(source: Source) -> Iterator[Step]:
+    """Fusing what the log will hold makes `fuse` on that log give the same track."""
+    for step in source:
+        yield [each if isinstance(each, Event) else as_logged(each) for each in step]
+
+
 class _Samples:
     def __init__(self, session: Session, node: str, observe: Observer | None) -> None:
         self.done, self._node, self._observe = 0.0, node, observe
@@ -51,7 +59,7 @@ class _Samples:
             self.close()
             raise
 
-    def __iter__(self) -> Iterator[list[Measurement | Event]]:
+    def __iter__(self) -> Iterator[Step]:
         info, count = self._radio.info, 0
         damage: Event | None = None
         try:
@@ -78,7 +86,7 @@ class _Samples:
     def close(self) -> None:
         self._radio.close()
 
-    def _records(self, results: list[Observation | Event]) -> list[Measurement | Event]:
+    def _records(self, results: list[Observation | Event]) -> Step:
         return _records(results, self._observe, self._pipeline.array)
 
 
@@ -88,7 +96,7 @@ class _Estimates:
         self._pipeline = EstimatePipeline(session, node)
         self._source = open_input(input_of(session, node))
 
-    def __iter__(self) -> Iterator[list[Measurement | Event]]:
+    def __iter__(self) -> Iterator[Step]:
         pipeline = self._pipeline
         try:
             for item in self._source:
@@ -107,9 +115,7 @@ class _Estimates:
         close_source(self._source)
 
 
-def _records(
-    results: list[Observation | Event], observe: Observer | None, array: Eadf
-) -> list[Measurement | Event]:
+def _records(results: list[Observation | Event], observe: Observer | None, array: Eadf) -> Step:
     for result in results:
         if observe and isinstance(result, Observation):
             observe(result, array)
