@@ -5,16 +5,18 @@ from __future__ import annotations
 import csv
 import io
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, cycle
-from operator import attrgetter, mul, truediv
+from functools import lru_cache, partial
+from operator import attrgetter
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Residual
 from pilotfix.core.time import PS_PER_NS, PS_PER_S, format_fixed
+from pilotfix.files.measurement_columns import COLUMNS, DEGREE, TIME, values_of
+from pilotfix.files.measurement_columns import as_logged as as_logged
 from pilotfix.files.tables.table import Row, Table
 from pilotfix.files.text import quoted
 
@@ -24,160 +26,19 @@ if TYPE_CHECKING:
 Record = TypeVar("Record")
 
 _LATEST_TIME_S = 9 * 10**9  # nanoseconds still fit in 64 bits
-
-
-@dataclass(frozen=True)
-class _Exact:
-    """A column of whole numbers, written with a decimal point so that no digit is lost."""
-
-    field: str
-    decimals: int
-
-    def text(self, value: int) -> str:
-        return format_fixed(value, self.decimals) if self.decimals else str(value)
-
-    def rounded(self, value: int) -> int:
-        return int(value)
-
-    def read(self, row: Row, name: str) -> int | None:
-        return row.optional_fixed(name, self.decimals)
-
-
-@dataclass(frozen=True)
-class _Real:
-    """A column of real numbers. `unit` is the column's unit in SI units or radians."""
-
-    field: str
-    style: str
-    unit: float = 1.0
-    limits: tuple[float, float] = (-1e12, 1e12)
-
-    def text(self, value: float) -> str:
-        return format(value / self.unit, self.style) if math.isfinite(value) else ""
-
-    def rounded(self, value: float) -> float | None:
-        number = float(format(value / self.unit, self.style))
-        return number * self.unit if math.isfinite(number) else None
-
-    def read(self, row: Row, name: str) -> float | None:
-        number = row.optional_number(name)
-        low, high = self.limits
-        if number is not None and not low <= number <= high:
-            raise row.error(f"{name} is {number:g}.", f"Give a value from {low:g} to {high:g}.")
-        return None if number is None else number * self.unit
-
-
-@dataclass(frozen=True)
-class _List:
-    """A column of groups of numbers, with spaces between all of them."""
-
-    field: str
-    styles: tuple[str, ...]  # of each number in a group
-    units: tuple[float, ...]
-    shape: Literal["single", "flat", "nested"]
-    cure: str
-
-    def text(self, value: tuple[Any, ...]) -> str:
-        numbers = [*chain(*value)] if self.shape == "nested" else value
-        if not math.isfinite(sum(numbers)):
-            return ""
-        styles = " ".join(self.styles * (len(numbers) // len(self.styles)))
-        return styles % tuple(map(truediv, numbers, cycle(self.units)))
-
-    def rounded(self, value: tuple[Any, ...]) -> tuple[Any, ...] | None:
-        return self._value(text) if (text := self.text(value)) else None
-
-    def _value(self, text: str) -> tuple[Any, ...]:
-        numbers, size = (
-            tuple(map(mul, map(float, text.split()), cycle(self.units))),
-            len(self.units),
-        )
-        whole = len(numbers) == size if self.shape == "single" else len(numbers) % size == 0
-        if not (whole and sum(map(abs, numbers)) < 1e12):
-            raise ValueError(text)
-        if self.shape == "nested":
-            return tuple(numbers[first : first + size] for first in range(0, len(numbers), size))
-        return numbers
-
-    def read(self, row: Row, name: str) -> tuple[Any, ...] | None:
-        if not (text := row.raw(name).strip()):
-            return None
-        try:
-            return self._value(text)
-        except ValueError:
-            raise row.error(f"{name} is {quoted(text)}.", self.cure) from None
-
-
-_Column = _Exact | _Real | _List
-_DEGREE = math.pi / 180
-_POSITIVE = (0.0, math.inf)
-_NUMBERS: dict[str, _Column] = {
-    "azimuth_deg": _Real("azimuth", ".5f", _DEGREE),
-    "sigma_azimuth_deg": _Real("sigma_azimuth", ".4g", _DEGREE, _POSITIVE),
-    "coelevation_deg": _Real("coelevation", ".5f", _DEGREE, (0, 180)),
-    "sigma_coelevation_deg": _Real("sigma_coelevation", ".4g", _DEGREE, _POSITIVE),
-    "toa_ns": _Exact("toa_ps", 3),
-    "sigma_toa_ns": _Real("sigma_toa_s", ".4g", 1e-9, _POSITIVE),
-    "epoch": _Exact("epoch", 0),
-    "host_time_s": _Exact("host_time_ns", 9),
-    "frequency_offset_hz": _Real("frequency_offset_hz", ".2f"),
-    "sigma_frequency_offset_hz": _Real("sigma_frequency_offset_hz", ".4g", 1.0, _POSITIVE),
-    "los_probability": _Real("los_probability", ".4f", 1.0, (0, 1)),
-    "snr_db": _Real("snr_db", ".1f"),
-    "rice_db": _Real("rice_db", ".1f"),
-    "paths": _Exact("paths", 0),
-    "array_azimuth_deg": _Real("array_azimuth", ".4f", _DEGREE),
-    "sigma_array_azimuth_deg": _Real("sigma_array_azimuth", ".4g", _DEGREE, _POSITIVE),
-    "array_coelevation_deg": _Real("array_coelevation", ".4f", _DEGREE, (0, 180)),
-    "sigma_array_coelevation_deg": _Real("sigma_array_coelevation", ".4g", _DEGREE, _POSITIVE),
-    "array_axis": _List("array_axis", ("%.4f",) * 3, (1.0,) * 3, "single", "Write x y z."),
-    "sigma_cone_deg": _Real("sigma_cone", ".4g", _DEGREE, _POSITIVE),
-    "rival_bearings": _List(
-        "rivals",
-        ("%.3f", "%.3f", "%.3g"),
-        (_DEGREE, _DEGREE, 1.0),
-        "nested",
-        "Write each rival's azimuth, co-elevation and likelihood, with spaces between.",
-    ),
-    "carrier_phase_deg": _Real("phase", ".2f", _DEGREE),
-    "sigma_carrier_phase_deg": _Real("sigma_phase", ".3g", _DEGREE, _POSITIVE),
-    "phase_arc": _Exact("arc", 0),
-    "port_values": _List(
-        "port_values",
-        ("%.3f", "%.3f"),
-        (1.0, 1.0),
-        "flat",
-        "Write each port's real and imaginary part, with spaces between.",
-    ),
-    "range_m": _Real("range_m", ".4f"),
-    "sigma_range_m": _Real("sigma_range_m", ".4g", 1.0, _POSITIVE),
-}
+_BATCH = 64  # records that are made into rows together: under a millisecond's work
 _MEASURED = "azimuth_deg", "coelevation_deg", "toa_ns", "range_m", "carrier_phase_deg"
-
-
-_values_of = attrgetter(*(column.field for column in _NUMBERS.values()))
-
-
-def as_logged(measurement: Measurement) -> Measurement:
-    """The measurement exactly as it reads back from a log, so that `fuse` repeats a replay."""
-    fields: dict[str, Any] = {
-        column.field: rounded
-        for column, value in zip(_NUMBERS.values(), _values_of(measurement), strict=True)
-        if value is not None and (rounded := column.rounded(value)) is not None
-    }
-    return Measurement(
-        time_ps=measurement.time_ps, node=measurement.node, user=measurement.user, **fields
-    )
+_names_of = attrgetter("time_ps", "node", "user")
 
 
 def read_measurements(path: Path, session: Session | None = None) -> Iterator[Measurement]:
     """A log's rows in file order, without a cut-off last one. A session checks the names."""
-    table = Table(path, ["time_s", "node", "user"], list(_NUMBERS), may_be_cut=True)
+    table = Table(path, ["time_s", "node", "user"], list(COLUMNS), may_be_cut=True)
     table.refuse_misspelt_columns()
     if not {*_MEASURED, "array_azimuth_deg"} & set(table.columns):
         cause = f"there is no {', '.join(_MEASURED[:-1])} or {_MEASURED[-1]} column."
         raise PilotfixError(path, cause, "Name the columns so, with the values in those units.")
-    present = [(name, column) for name, column in _NUMBERS.items() if name in table.columns]
+    present = [(name, column) for name, column in COLUMNS.items() if name in table.columns]
     for row in table:
         fields: dict[str, Any] = {
             column.field: value
@@ -203,10 +64,24 @@ def _check_names(row: Row, measurement: Measurement, session: Session) -> None:
             raise row.error(f"{session.place} has no {kind} {quoted(name)}.", suggest(name, known))
 
 
-def _measurement_row(measurement: Measurement) -> list[str]:
-    names = [format_fixed(measurement.time_ps, 12), measurement.node, measurement.user]
-    cells = zip(_NUMBERS.values(), _values_of(measurement), strict=True)
-    return names + ["" if value is None else column.text(value) for column, value in cells]
+def _measurement_lines(measurements: Sequence[Measurement]) -> str:
+    """Made column by column, and with only the names looked at for what needs quotes."""
+    times_ps, nodes, users = zip(*map(_names_of, measurements), strict=True)
+    columns = zip(COLUMNS.values(), zip(*map(values_of, measurements), strict=True), strict=True)
+    cells = (column.texts(values) for column, values in columns)
+    rows = zip(TIME.texts(times_ps), map(_name_cells, nodes, users), *cells, strict=True)
+    return "\n".join(map(",".join, rows)) + "\n"
+
+
+@lru_cache(maxsize=2**16)
+def _name_cells(node: str, user: str) -> str:
+    return _lines(list, [(node, user)]).removesuffix("\n")
+
+
+def _lines(row: Callable[[Record], list[str]], records: Sequence[Record]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(row, records))
+    return text.getvalue()
 
 
 def _seconds(time_ps: int) -> str:
@@ -268,7 +143,7 @@ def _residual_row(residual: Residual) -> list[str]:
         f"{residual.direct:.3f}",
         *(
             "" if value is None else f"{value / unit:.4g}"
-            for value, unit in zip(values, (_DEGREE, _DEGREE, 1e-9, _DEGREE), strict=True)
+            for value, unit in zip(values, (DEGREE, DEGREE, 1e-9, DEGREE), strict=True)
         ),
     ]
 
@@ -289,30 +164,30 @@ class Log(Generic[Record]):
 
     name: str
     header: str
-    row: Callable[[Record], list[str]]
+    lines: Callable[[Sequence[Record]], str]
 
 
-MEASUREMENTS = Log("measurements.csv", ",".join(["time_s,node,user", *_NUMBERS]), _measurement_row)
+MEASUREMENTS = Log("measurements.csv", ",".join(["time_s,node,user", *COLUMNS]), _measurement_lines)
 TRACK = Log(
     "track.csv",
     "time_s,user,x_m,y_m,z_m,sigma_x_m,sigma_y_m,clock_offset_ns,sigma_clock_ns,sigma_z_m,"
     "correlation_xy,vx_m_s,vy_m_s,vz_m_s,nodes,correlation_xz,correlation_yz,"
     "host_time_s,sigma_host_time_s",
-    _fix_row,
+    partial(_lines, _fix_row),
 )
-CLOCKS = Log("clocks.csv", "time_s,node,offset_ns,sigma_ns,skew_ppm", _clock_row)
+CLOCKS = Log("clocks.csv", "time_s,node,offset_ns,sigma_ns,skew_ppm", partial(_lines, _clock_row))
 NODES = Log(
     "nodes.csv",
     "node,x_m,y_m,z_m,yaw_deg,pitch_deg,roll_deg,sigma_x_m,sigma_y_m,sigma_z_m,"
     "sigma_yaw_deg,sigma_pitch_deg,sigma_roll_deg",
-    _pose_row,
+    partial(_lines, _pose_row),
 )
 RESIDUALS = Log(
     "residuals.csv",
     "time_s,node,user,bearing_deg,direct_probability,azimuth_deg,coelevation_deg,toa_ns,phase_deg",
-    _residual_row,
+    partial(_lines, _residual_row),
 )
-EVENTS = Log("events.csv", "time_s,source,kind,text,severity", _event_row)
+EVENTS = Log("events.csv", "time_s,source,kind,text,severity", partial(_lines, _event_row))
 
 
 class LogWriter(Generic[Record]):
@@ -323,19 +198,27 @@ class LogWriter(Generic[Record]):
 
     def __init__(self, path: Path, log: Log[Record]) -> None:
         self.path = path
-        self._row = log.row
+        self._lines = log.lines
+        self._records: list[Record] = []
         self._file = path.open("wb", buffering=0)
         self._header = f"{log.header}\n"
         self._waiting = io.StringIO()
-        self._writer = csv.writer(self._waiting, lineterminator="\n")
 
     def write(self, record: Record) -> None:
-        self._writer.writerow(self._row(record))
-        if self._waiting.tell() > 2**16:
-            self.flush()
+        self._records.append(record)
+        if len(self._records) >= _BATCH:
+            self._make_rows()
+            if self._waiting.tell() > 2**16:
+                self.flush()
+
+    def _make_rows(self) -> None:
+        records, self._records = self._records, []
+        if records:
+            self._waiting.write(self._lines(records))
 
     def flush(self) -> None:
         """Hand the waiting rows to the operating system, where they outlive this process."""
+        self._make_rows()
         rest = (self._header + self._waiting.getvalue()).encode()
         self._waiting.seek(0)
         self._waiting.truncate()

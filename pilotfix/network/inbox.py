@@ -1,6 +1,7 @@
 """The host's end of the nodes' connections."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import zmq
 
@@ -45,7 +46,15 @@ class Inbox:
         if isinstance(message.record, Measurement) and message.record.user not in self._users:
             raise BadMessage("malformed", f"the session has no user {message.record.user!r}")
         self._routes[message.node] = route.bytes
-        return message
+        return self._of_known_users(message) if isinstance(message.record, list) else message
+
+    def _of_known_users(self, message: Message) -> Message:
+        known = [each for each in message.measurements if each.user in self._users]
+        if len(known) == len(message.measurements):
+            return message
+        strangers = (each.user for each in message.measurements if each.user not in self._users)
+        faults = (f"the session has no user {user!r}" for user in strangers)
+        return replace(message, record=known, dropped=(*message.dropped, *faults))
 
     def answer(self, node: str, receipt: Receipt) -> None:
         if node in self._routes:

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 
 from pilotfix.core.records import Event, Measurement
 from pilotfix.core.time import NS_PER_S
-from pilotfix.network.messages import Message, Receipt
+from pilotfix.network.messages import COLUMNS_VERSION, Message, Receipt
 from pilotfix.network.peer import SILENT_S, Peer
 
 PATIENCE_S = 30.0  # with a node that plays a recording and is not heard
@@ -44,8 +44,8 @@ class Merge:
         self._began = now if self._began is None else self._began
         if message.progress_ns is not None:
             self._reach(message.progress_ns, now)
-        if isinstance(message.record, Measurement):
-            self._hold(peer, message.record, now)
+        for measurement in message.measurements:
+            self._hold(peer, measurement, now)
         return True
 
     def release(self, now: float) -> list[Measurement]:
@@ -67,7 +67,9 @@ class Merge:
         ahead = peer.progress_ns is not None and (
             self.horizon_ns is None or peer.progress_ns > self.horizon_ns
         )
-        return Receipt(received=peer.received, held=peer.held if ahead else 0)
+        return Receipt(
+            received=peer.received, held=peer.held if ahead else 0, reads=COLUMNS_VERSION
+        )
 
     def take_events(self) -> list[Event]:
         events = self._events.copy()

@@ -2,22 +2,25 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
 import msgspec
 
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
 from pilotfix.core.status import NodeStatus
+from pilotfix.files.measurement_columns import LARGEST
+from pilotfix.network import columns
 
-VERSION = 1
+VERSION = 1  # of every map
+COLUMNS_VERSION = 2  # of the array that holds a block's measurements
 MAX_BYTES = 1 << 20
 MAX_TEXT = 2000  # characters
-_MAX_NUMBER = 1e12  # far beyond any real figure, and safe to square
-_MAX_RIVALS = 16
-_PICOSECONDS = re.compile(r"-?[0-9]{1,24}")
+_PICOSECONDS = re.compile(columns.PICOSECONDS)
+_SHORT_ARRAY = range(0x90, 0xA0)  # its first byte
 
 NodeRecord = Measurement | Event | NodeStatus
+Sent = NodeRecord | list[Measurement]  # a list goes as columns, and arrives as logged
 Record = NodeRecord | Fix | ClockOffset
 Reason = Literal["oversized", "malformed", "version", "unknown-node", "wrong-key", "clock-ahead"]
 
@@ -49,7 +52,15 @@ class Message:
     sequence: int  # counts from 0 at each start
     sent_ns: int  # on the sending computer's clock
     progress_ns: int | None = None  # no later message holds a measurement ordered before this
-    record: NodeRecord | None = None
+    record: Sent | None = None
+    # Why the host left each unfit one out of a list.
+    dropped: tuple[str, ...] = field(default=(), metadata={"sent": False})
+
+    @property
+    def measurements(self) -> list[Measurement]:
+        if isinstance(self.record, list):
+            return self.record
+        return [self.record] if isinstance(self.record, Measurement) else []
 
 
 class _Versioned(msgspec.Struct):
@@ -66,15 +77,34 @@ class _Envelope(_Versioned):
     record: dict[str, Any] = {}
 
 
+class _VersionedArray(msgspec.Struct, array_like=True):
+    version: int
+
+
+class _Columns(_VersionedArray):
+    node: Annotated[str, msgspec.Meta(max_length=MAX_TEXT)]
+    start: _Count
+    sequence: _Count
+    sent_ns: _Count
+    progress_ns: int | None
+    columns: msgspec.Raw
+
+
 class Receipt(msgspec.Struct, frozen=True):
     """The host's heartbeat to one node."""
 
     received: _Count  # one more than the node's highest sequence number so far
     held: _Count  # how many of the node's measurements wait for other nodes
+    reads: int = VERSION  # the highest version of a message; a released host does not say
 
 
 def encode(message: Message) -> bytes:
     record = message.record
+    if isinstance(record, list):
+        stamps = message.start, message.sequence, message.sent_ns, message.progress_ns
+        return msgspec.msgpack.encode(
+            [COLUMNS_VERSION, message.node, *stamps, columns.pack(record)]
+        )
     body = {} if record is None else {"kind": KINDS[type(record)], "record": _fields(record)}
     return msgspec.msgpack.encode(
         {
@@ -93,12 +123,17 @@ def decode(data: bytes) -> Message:
     """A node's message, fit to be fused and logged. Raises BadMessage and nothing else."""
     if len(data) > MAX_BYTES:
         raise BadMessage("oversized", f"it has {len(data)} bytes, and the limit is {MAX_BYTES}")
+    envelope: _Columns | _Envelope
+    record: Sent | None
     try:
-        version = msgspec.msgpack.decode(data, type=_Versioned).version
-        if version != VERSION:
-            raise BadMessage("version", f"it is of version {version}, not {VERSION}")
-        envelope = msgspec.msgpack.decode(data, type=_Envelope)
-        record = _record(envelope)
+        if data and data[0] in _SHORT_ARRAY:
+            _check_version(data, _VersionedArray, COLUMNS_VERSION)
+            envelope = msgspec.msgpack.decode(data, type=_Columns)
+            record, dropped = columns.unpack(envelope.node, envelope.columns)
+        else:
+            _check_version(data, _Versioned, VERSION)
+            envelope = msgspec.msgpack.decode(data, type=_Envelope)
+            record, dropped = _record(envelope), []
     except (msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError) as error:
         raise BadMessage("malformed", str(error)) from None
     return Message(
@@ -108,6 +143,7 @@ def decode(data: bytes) -> Message:
         sent_ns=envelope.sent_ns,
         progress_ns=envelope.progress_ns,
         record=record,
+        dropped=tuple(dropped),
     )
 
 
@@ -126,6 +162,11 @@ def decode_receipt(data: bytes) -> Receipt:
         return msgspec.msgpack.decode(data, type=Receipt)
     except (msgspec.MsgspecError, ValueError, RecursionError) as error:
         raise BadMessage("malformed", str(error)) from None
+
+
+def _check_version(data: bytes, kind: type[_Versioned | _VersionedArray], known: int) -> None:
+    if (version := msgspec.msgpack.decode(data, type=kind).version) != known:
+        raise BadMessage("version", f"it is of version {version}, not {known}")
 
 
 def _fields(record: Record) -> dict[str, Any]:
@@ -160,7 +201,7 @@ def _record(envelope: _Envelope) -> NodeRecord | None:
     if not isinstance(record, Event) and record.node != envelope.node:
         raise ValueError("its record is about another node")
     if isinstance(record, Measurement):
-        _check_measurement(record)
+        columns.check_measurement(record)
     return record
 
 
@@ -170,7 +211,7 @@ def _is_nan(value: object) -> bool:
 
 def _check_values(name: str, value: object) -> None:
     if isinstance(value, float):
-        if not abs(value) <= _MAX_NUMBER or (value <= 0 and name.startswith("sigma")):
+        if not abs(value) <= LARGEST or (value <= 0 and name.startswith("sigma")):
             raise ValueError(f"{name} is {value}")
     elif isinstance(value, str):
         if len(value) > MAX_TEXT or not value.isprintable():
@@ -181,23 +222,3 @@ def _check_values(name: str, value: object) -> None:
     elif isinstance(value, (list, tuple)):
         for item in value:
             _check_values(name, item)
-
-
-def _check_measurement(measurement: Measurement) -> None:
-    for name, value, sigma in (
-        ("azimuth", measurement.azimuth, measurement.sigma_azimuth),
-        ("coelevation", measurement.coelevation, measurement.sigma_coelevation),
-        ("toa_ps", measurement.toa_ps, measurement.sigma_toa_s),
-        ("phase", measurement.phase, measurement.sigma_phase),
-        ("range_m", measurement.range_m, measurement.sigma_range_m),
-    ):
-        if value is not None and sigma is None:
-            raise ValueError(f"{name} has no sigma")
-    if not 0 <= (measurement.los_probability or 0) <= 1:
-        raise ValueError("los_probability is not between 0 and 1")
-    if measurement.array_axis is not None and abs(math.hypot(*measurement.array_axis) - 1) > 0.01:
-        raise ValueError("array_axis is not a unit vector")
-    if len(measurement.rivals) > _MAX_RIVALS or any(rival[2] < 0 for rival in measurement.rivals):
-        raise ValueError(f"rivals are more than {_MAX_RIVALS}, or a likelihood is negative")
-    if len(measurement.port_values) % 2:
-        raise ValueError("port_values are not pairs of real and imaginary parts")

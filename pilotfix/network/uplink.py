@@ -10,8 +10,8 @@ from pilotfix.network import keys, sockets
 from pilotfix.network.messages import (
     BadMessage,
     Message,
-    NodeRecord,
     Receipt,
+    Sent,
     decode_receipt,
     encode,
 )
@@ -30,7 +30,7 @@ class Uplink:
         self._answered = time.monotonic()
         self.receipt = Receipt(received=0, held=0)  # the latest
 
-    def send(self, record: NodeRecord | None, progress_ns: int | None = None) -> bool:
+    def send(self, record: Sent | None, progress_ns: int | None = None) -> bool:
         """False if the host is away or not keeping up: the message is then not sent."""
         with self._lock:
             if progress_ns is not None:

@@ -15,4 +15,5 @@ from tests.support import read_page
 def test_the_guide_names_every_key_on_the_wire(record):
     """Records are sent field by field, so renaming a field changes the protocol."""
     text = read_page("live.md")
-    assert [field.name for field in fields(record) if f"`{field.name}`" not in text] == []
+    keys = [field.name for field in fields(record) if field.metadata.get("sent", True)]
+    assert [key for key in keys if f"`{key}`" not in text] == []

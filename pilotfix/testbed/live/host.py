@@ -176,16 +176,23 @@ class Host:
                 else:
                     return taken
             except BadMessage as refusal:
-                self.rejected[refusal.reason] += 1
-                text = f"A message was dropped: {refusal}."
-                self._fault(Event("host", refusal.reason, text, "problem"))
+                self._refuse("message", refusal)
         return _BATCH
+
+    def _refuse(self, what: str, refusal: BadMessage) -> None:
+        self.rejected[refusal.reason] += 1
+        self._fault(Event("host", refusal.reason, f"A {what} was dropped: {refusal}.", "problem"))
 
     def _accept(self, message: Message, queued: bool) -> None:
         if self._live[message.node]:
             self._emit(self._wall_clocks.check(message, time.time_ns(), queued))
+        if isinstance(message.record, Measurement):
+            # Fusing what the log will hold makes `fuse` on that log give the same track.
+            message = replace(message, record=as_logged(message.record))
         if not self._merge.add(message, time.monotonic()):
             return
+        for fault in message.dropped:
+            self._refuse(f"measurement of {message.node}", BadMessage("malformed", fault))
         if isinstance(message.record, Event):
             self._emit([message.record])
         elif isinstance(message.record, NodeStatus):
@@ -200,8 +207,7 @@ class Host:
         hurry = any(self._live.values())
         feed = self._fusion.feed if hurry else self._fusion.feed_in_order
         for measurement in measurements:
-            # Fusing what the log will hold makes `fuse` on that log give the same track.
-            self._emit([*feed(as_logged(measurement)), measurement])
+            self._emit([*feed(measurement), measurement])
             peer = self._merge.peers[measurement.node]
             timed = self._live[peer.name] and not peer.reported.lockstep
             if timed and measurement.host_time_ns is not None:
@@ -262,8 +268,10 @@ class Host:
             self._offer(record)
             if isinstance(record, Event):
                 self._show(record)
-            with self._on_disk():
+            try:  # as `_on_disk`, which is too slow for every record
                 self._results.write(record)
+            except OSError as error:
+                self._fault(disk_full("host", error))
 
     def _offer(self, record: Record | NodeStatus) -> None:
         if isinstance(record, Pose | Residual):  # a subscriber to all topics expects no new one

@@ -238,14 +238,15 @@ class LiveNode:
         self, results: Sequence[Observation | Event], progress_ns: int | None = None
     ) -> bool:
         """Send and log the pipeline's results. True if a pilot has taken the progress along."""
-        last = next((each for each in reversed(results) if isinstance(each, Observation)), None)
+        measurements = []
         for result in results:
             if isinstance(result, Event):
                 self._reporter.event(result)
-                continue
-            self._reporter.measurement(result.measurement, progress_ns if result is last else None)
-            self._health.note_pilot(result)
-        return last is not None
+            else:
+                measurements.append(result.measurement)
+                self._health.note_pilot(result)
+        self._reporter.measurements(measurements, progress_ns)
+        return bool(measurements)
 
     def _keep_burst(self, user: str, estimate: ChannelEstimate) -> None:
         """Every pilot, for a replay also needs those that only calibrate the receiver."""

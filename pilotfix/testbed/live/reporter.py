@@ -10,7 +10,8 @@ from typing import Any
 from pilotfix.core.records import Event, Measurement
 from pilotfix.core.status import NodeStatus
 from pilotfix.files import logs
-from pilotfix.network.messages import MAX_TEXT, NodeRecord
+from pilotfix.network.columns import MOST_ROWS
+from pilotfix.network.messages import COLUMNS_VERSION, MAX_TEXT, Sent
 from pilotfix.network.uplink import Uplink
 from pilotfix.session import Session
 from pilotfix.testbed.live.folder import NodeFiles
@@ -47,10 +48,17 @@ class Reporter:
             Event: logs.LogWriter(files.events, logs.EVENTS),
         }
 
-    def measurement(self, measurement: Measurement, progress_ns: int | None = None) -> None:
-        """`progress_ns` is a promise as in `progress`, for what comes after this one."""
-        self.unsent += not self._send(logs.as_logged(measurement), progress_ns)
-        self._log(Measurement, measurement)
+    def measurements(self, measurements: list[Measurement], progress_ns: int | None = None) -> None:
+        """Those of one block. `progress_ns` is a promise as in `progress`, for what comes after."""
+        as_columns = self._uplink.receipt.reads >= COLUMNS_VERSION
+        size = MOST_ROWS if as_columns else 1
+        for first in range(0, len(measurements), size):
+            part, is_last = measurements[first : first + size], first + size >= len(measurements)
+            sent = part if as_columns else logs.as_logged(part[0])
+            if not self._send(sent, progress_ns if is_last else None):
+                self.unsent += len(part)
+        for measurement in measurements:
+            self._log(Measurement, measurement)
 
     def progress(self, order_ns: int) -> None:
         """Promise the host that no measurement from before this is still to come."""
@@ -89,7 +97,7 @@ class Reporter:
         sent = self._send(last)
         self._uplink.close(wait_s=sent * (30.0 if self.patient and not self._stop.requested else 2))
 
-    def _send(self, record: NodeRecord | None, progress_ns: int | None = None) -> bool:
+    def _send(self, record: Sent | None, progress_ns: int | None = None) -> bool:
         while self.patient and not self._stop.requested:
             if self._uplink.receipt.held <= _MAX_HELD and self._uplink.send(record, progress_ns):
                 return True

@@ -6,9 +6,12 @@ from contextlib import closing
 from pilotfix.core.records import Event, Pose, Residual
 from pilotfix.core.status import NodeStatus
 from pilotfix.fusion import Fusion
+from pilotfix.network import uplink
+from pilotfix.network.messages import encode
 from pilotfix.testbed.live.host import Host, HostOptions
 from pilotfix.testbed.live.reporter import Reporter
 from pilotfix.testbed.live.stopping import Stop
+from tests.network.support import measurement
 from tests.testbed.live.support import PATIENT_S, Subscriber, rows, yard
 
 
@@ -43,3 +46,33 @@ def test_severity_poses_and_residuals_reach_the_folder_under_no_new_topic(tmp_pa
         assert (found["cable"], found["joined"][0]) == (("problem", "Two lines."), "note")
     assert {row["node"]: float(row["x_m"]) for row in rows(out / "nodes.csv")}["an1"] == 30.5
     assert [row["node"] for row in rows(out / "residuals.csv")] == ["an2"]
+
+
+def test_columns_are_sent_once_the_host_says_it_reads_them_and_log_the_same(tmp_path, monkeypatch):
+    session, out, sent = yard(tmp_path), tmp_path / "out", []
+    monkeypatch.setattr(Fusion, "warm_up", lambda self: None)
+    monkeypatch.setattr(Fusion, "feed_in_order", lambda self, measurement: [])
+    monkeypatch.setattr(uplink, "encode", lambda message: sent.append(message) or encode(message))
+    reporter = Reporter(session, "an0", 1, Stop(), print)
+
+    def block(time_ns, *users):
+        return [measurement(host_time_ns=time_ns, user=user, azimuth=1 / 3) for user in users]
+
+    def answered():
+        reporter.heartbeat(NodeStatus(node="an0", state="running"))
+        return reporter._uplink.receipt.received
+
+    with Host(session, out, HostOptions(), print) as host:
+        reporter.patient = True
+        reporter.measurements(block(1, "beacon", "walker"), progress_ns=2)
+        serve_until(host, answered)
+        reporter.measurements(block(2, "beacon", "stranger", "walker"), progress_ns=3)
+        serve_until(host, lambda: host.rejected)
+        reporter.patient = False
+        reporter.close(NodeStatus(node="an0", state="stopped"))
+    shapes = {m.sequence: (len(m.measurements), m.progress_ns) for m in sent if m.measurements}
+    assert list(shapes.values()) == [(1, None), (1, 2), (3, 3)]
+    logged = [row | {"host_time_s": ""} for row in rows(out / "measurements.csv")]
+    assert [row["user"] for row in logged] == ["beacon", "walker"] * 2
+    assert logged[:2] == logged[2:]
+    assert "no user 'stranger'" in (out / "events.csv").read_text()
