@@ -1,7 +1,7 @@
 import re
 import subprocess
 import sys
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass
 
 import numpy as np
 import pytest
@@ -31,6 +31,9 @@ def test_the_page_names_the_fields_that_each_record_has():
         assert named <= set(dir(record)), name
         if name not in ("Block", "ChannelEstimate"):  # these also hold what is not promised
             assert named == {field.name for field in fields(record)}
+        if name != "ChannelEstimate":
+            required = {field.name for field in fields(record) if field.default is MISSING}
+            assert set(re.findall(r"`(\w+)`", row.split("|")[0])) == required, name
 
 
 def test_tracked_paths_add_up_to_the_channel_that_they_came_from():

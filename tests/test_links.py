@@ -7,7 +7,9 @@ import pytest
 
 from tests.support import DOCS
 
-PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
+README = DOCS.parent / "README.md"
+PAGES = [README, DOCS.parent / "CONTRIBUTING.md", *sorted(DOCS.glob("*.md"))]
+CODE = "".join(path.read_text("utf-8") for path in (DOCS.parent / "pilotfix").rglob("*.py"))
 
 
 def prose(page):
@@ -33,14 +35,12 @@ def test_every_link_resolves(page):
 
 
 def test_the_code_names_only_pages_that_exist():
-    code = "".join(path.read_text("utf-8") for path in (DOCS.parent / "pilotfix").rglob("*.py"))
-    named = set(re.findall(r"docs/([\w-]+\.md)", code))
+    named = set(re.findall(r"docs/([\w-]+\.md)", CODE))
     assert named and named <= {page.name for page in PAGES}
 
 
 def test_the_code_cites_every_equation_of_the_theory_page_and_no_other():
-    code = "".join(path.read_text("utf-8") for path in (DOCS.parent / "pilotfix").rglob("*.py"))
-    citations = re.findall(r"docs/theory\.md, equations? (\d+)(?: and (\d+))?", code)
+    citations = re.findall(r"docs/theory\.md, equations? (\d+)(?: and (\d+))?", CODE)
     numbered = re.findall(r"^    .*  \((\d+)\)$", (DOCS / "theory.md").read_text("utf-8"), re.M)
     assert numbered == [str(number + 1) for number in range(len(numbered))]
     assert {number for pair in citations for number in pair if number} == set(numbered)

@@ -1,4 +1,4 @@
-"""docs/session.md and docs/files.md say what the code does, and nothing else."""
+"""The manual has every session key, column, event and command, and none that the code lacks."""
 
 import re
 from importlib import import_module
@@ -8,15 +8,20 @@ from typing import get_args, get_origin
 import pytest
 import yaml
 from pydantic import BaseModel
+from typer.main import get_command
 
 from pilotfix.calibration.scans import scan_file
+from pilotfix.cli.commands import app
 from pilotfix.core.errors import PilotfixError
 from pilotfix.files import logs
+from pilotfix.fusion.factors.phase import why_no_phase
 from pilotfix.session import Session, load_session
 from pilotfix.session.pilot_loading import load_pilots, read_pilot_table
-from tests.support import code_blocks, read_page
+from tests.event_kinds import event_kinds
+from tests.support import DOCS, code_blocks, read_page
 
 SESSION_PAGE, FILES_PAGE = read_page("session.md"), read_page("files.md")
+MANUAL = "\n".join(page.read_text("utf-8") for page in DOCS.glob("*.md"))
 
 
 def parts(page):
@@ -112,7 +117,7 @@ def test_the_replay_pages_session_loads_and_the_quoted_error_is_real(tmp_path, m
     ids=lambda log: log.name,
 )
 def test_the_files_page_has_every_column_of_a_log_and_no_other(log):
-    cells = "".join(re.findall(r"^- ([^:\n]*)", parts(FILES_PAGE)[log.name], re.M))
+    cells = "".join(re.findall(r"^\|([^|\n]*)", parts(FILES_PAGE)[log.name], re.M))
     assert sorted(re.findall("`(.*?)`", cells)) == sorted(log.header.split(","))
 
 
@@ -123,6 +128,58 @@ def test_the_files_page_has_every_column_of_a_scan():
 def test_the_files_pages_untidy_table_is_read(tmp_path):
     (tmp_path / "pilot.csv").write_text(code_blocks("files.md", "csv")[0])
     assert read_pilot_table(tmp_path / "pilot.csv").values.tolist() == [0.5 - 0.5j, -0.5 + 0.5j]
+
+
+def documented_events():
+    """What any page's tables have in a column that is headed Event or Kind."""
+    for table in re.findall(r"(?:^\|.*\n)+", MANUAL, re.M):
+        for heading, *cells in zip(*(row.split("|") for row in table.splitlines()), strict=False):
+            if heading.strip() in ("Event", "Kind"):
+                yield from re.findall(r"`([a-z-]+)`", " ".join(cells))
+
+
+def test_every_kind_of_event_is_in_a_table_of_events_and_no_other():
+    emitted, documented = event_kinds(), set(documented_events())
+    assert not emitted - documented, "add these to docs/events.md, or to the page of their topic"
+    assert not documented - emitted, "remove these, or teach tests/event_kinds.py to find them"
+
+
+@pytest.mark.parametrize(
+    ("row", "motion", "clocks"),
+    [
+        ("`pedestrian`", "pedestrian", "phase-locked"),
+        ("`vehicle`", "vehicle", "phase-locked"),
+        ("Any user at free-running", "static", "free-running"),
+    ],
+)
+def test_the_longest_periods_for_carrier_phase_are_those_of_the_fusion(row, motion, clocks):
+    def cells(first):
+        line = re.search(rf"^\| {first}[^|]*\| (.*) \|$", read_page("radios.md"), re.M)
+        return line[1].split(" | ")
+
+    def is_used(carrier, period_ms):
+        numerology = {"subcarrier_spacing_hz": 1e5, "fft_size": 64, "cyclic_prefix": 8}
+        content = {
+            "waveform": {"carrier_hz": carrier, "period_s": period_ms / 1e3, **numerology},
+            "users": {"tag": {"motion": motion}},
+            "nodes": {"an0": {"position_m": [0, 0, 0]}},
+            "fusion": {"clocks": clocks},
+        }
+        return why_no_phase(load_session(content), "tag") is None
+
+    for carrier, period in zip(cells("Longest period"), cells(row), strict=True):
+        period_ms = int(period.removesuffix(" ms"))
+        assert is_used(carrier, period_ms - 1) and not is_used(carrier, period_ms + 1)
+
+
+def test_every_command_is_on_a_page():
+    def names(command):
+        for name, inner in getattr(command, "commands", {}).items():
+            yield from [f"{name} {each}" for each in names(inner)] or [name]
+
+    commands = list(names(get_command(app)))
+    assert {"replay", "calibrate fit"} <= set(commands)
+    assert [name for name in commands if not re.search(rf"(`|pilotfix ){name}\b", MANUAL)] == []
 
 
 LIMITS = [

@@ -12,7 +12,7 @@ waveform:
   fft_size: 256  # 3.84 MS/s: libiio carries little more on two channels
   cyclic_prefix: 18
   symbols: 4
-  period_s: 20 ms  # carrier phase follows a walker at up to about 35 ms on this carrier
+  period_s: 20 ms  # carrier phase follows a walker at up to 78 ms on this carrier
 
 receiver: {max_offset_ppm: 50}  # the search for pilots takes time in proportion to this
 

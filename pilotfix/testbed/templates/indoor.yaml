@@ -10,7 +10,7 @@ waveform:
   subcarrier_spacing_hz: 120 kHz
   fft_size: 256
   cyclic_prefix: 32
-  period_s: 20 ms  # carrier phase needs a pilot for each third of a wavelength that a user moves
+  period_s: 20 ms  # carrier phase follows a walker at up to 62 ms on this carrier
 
 users:
   walker: {pilot: {kind: contiguous, count: 150}, height_m: 1.2, motion: pedestrian}  # 18 MHz

@@ -12,7 +12,7 @@ waveform:
   fft_size: 128  # 1.92 MS/s: five channels then take 0.6 Gbit/s
   cyclic_prefix: 9
   symbols: 4
-  period_s: 40 ms  # carrier phase follows a walker at up to about 70 ms on this carrier
+  period_s: 40 ms  # carrier phase follows a walker at up to 150 ms on this carrier
 
 receiver: {max_offset_ppm: 50}  # the search for pilots takes time in proportion to this
 

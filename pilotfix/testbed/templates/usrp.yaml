@@ -12,7 +12,7 @@ waveform:
   fft_size: 2048  # 30.72 MS/s: four channels need 10-gigabit Ethernet
   cyclic_prefix: 144
   symbols: 2
-  period_s: 20 ms  # carrier phase follows a walker at up to about 35 ms on this carrier
+  period_s: 20 ms  # carrier phase follows a walker at up to 78 ms on this carrier
 
 receiver: {max_offset_ppm: 50}  # the search for pilots takes time in proportion to this
 
