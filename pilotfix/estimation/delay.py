@@ -48,6 +48,13 @@ class DelayGrid:
         taps = self._to_taps(*_spread(values, self.slots, self.size))
         return DelayProfile(taps, *_survey(taps))
 
+    def profiles(self, values: Complex64s) -> list[DelayProfile]:
+        """Of channels (n, ports, subcarriers). A few ports alone leave the loops too short."""
+        taps = self._to_taps(*_spread(values.reshape(-1, len(self.slots)), self.slots, self.size))
+        return [
+            DelayProfile(each, *_survey(each)) for each in taps.reshape(len(values), -1, self.size)
+        ]
+
     def peak_delay(self, profile: DelayProfile, near_s: float) -> float:
         """Of the strongest path, on the alias nearest to `near_s`."""
         return self.alias_near(profile.position * self.step_s, near_s)

@@ -183,19 +183,24 @@ class _Slot:
         return _Explained(score, best, disputed)
 
     def _pilots(self, layout: Layout) -> Pilots:
+        self._look_for(layout)
         found = {
-            user: [heard for each in soundings if (heard := self._find(user, each))]
+            user: [heard for each in soundings if (heard := self._heard.get(each))]
             for user, soundings in layout.items()
         }
         return {user: symbols for user, symbols in found.items() if symbols}
 
-    def _find(self, user: str, sounding: Sounding) -> Heard | None:
-        if sounding not in self._heard:
+    def _look_for(self, layout: Layout) -> None:
+        due: dict[int, dict[Sounding, float]] = {}  # by symbol: how late each was last time
+        for user, soundings in layout.items():
             slot, late_s = self._timings.get(user, (self._slot, 0.0))
             late_s *= (self._slot - slot) * self._clock.slot_s < _TIMING_KEPT_S
-            spectrum = self._spectrum(sounding.sent.symbol)
-            self._heard[sounding] = spectrum and self._demodulator.find(spectrum, sounding, late_s)
-        return self._heard[sounding]
+            for each in soundings:
+                if each not in self._heard:
+                    due.setdefault(each.sent.symbol, {}).setdefault(each, late_s)
+        for symbol, pilots in due.items():
+            if spectrum := self._spectrum(symbol):
+                self._heard |= self._demodulator.find_all(spectrum, pilots)
 
     def _spectrum(self, symbol: int) -> Spectrum | None:
         if symbol not in self._spectra:

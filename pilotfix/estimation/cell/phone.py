@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Integers
-from pilotfix.core.oscillation import oscillation
 from pilotfix.core.pilots.cell import Cell
 from pilotfix.core.pilots.srs import SrsSymbol
 from pilotfix.estimation.acquisition.sharing import delay_filter
@@ -60,11 +59,11 @@ class Phone:
         }
 
     def bands(self, reception: Reception) -> list[Band]:
-        """With phases as in the middle of the pilot's first symbol."""
+        """Of a pilot that is `separated`, with phases as in the middle of its first symbol."""
         for offset, variance in reception.offsets:
             self.frequency.update(reception.slot * self._slot_s, offset, variance)
         symbols = reception.symbols
-        bands = [self._alone(heard) for heard in symbols]
+        bands = [self._in_first_symbol(heard) for heard in symbols]
         if len(bands) == 1:
             return bands
         self._compare_phases(bands)
@@ -73,16 +72,13 @@ class Phone:
         groups = _touching([heard.sent for heard in symbols])
         return [self._joined([(symbols[n].sent, bands[n]) for n in group]) for group in groups]
 
-    def _alone(self, heard: Heard) -> Band:
+    def _in_first_symbol(self, heard: Heard) -> Band:
         values, symbol, profile = heard.values, heard.sent.symbol, heard.profile
-        if filtered := heard.gap_s < math.inf:
-            values = _without_others(heard)
         if symbol != self.first_symbol:
             turn = cmath.exp(-1j * math.tau * self.frequency.value * self._bodies_after[symbol])
-            values = values * np.complex64(self._undoing[symbol] * turn)
-        if values is not heard.values:
-            profile = heard.grid.profile(values)
-        return Band(heard.grid, values, profile, heard.noise, heard.late_s, filtered)
+            factor = np.complex64(self._undoing[symbol] * turn)
+            values, profile = values * factor, profile._replace(taps=profile.taps * factor)
+        return Band(heard.grid, values, profile, heard.noise, heard.late_s, heard.gap_s < math.inf)
 
     def _compare_phases(self, bands: list[Band]) -> None:
         """At the strongest path's delay, neighbouring symbols should show one phase."""
@@ -139,15 +135,38 @@ def _joint_grid(
     return DelayGrid(subcarriers, spacing_hz), columns, counts
 
 
-def _without_others(heard: Heard) -> Complex64s:
-    """Keeps the delays about the strongest path, and removes those beyond the gap."""
-    grid, count = heard.grid, heard.sent.length
-    steps = min(max(int(_GAP_STEPS * heard.gap_s / grid.ambiguity_s), 1), _GAP_STEPS // 2)
-    matrix, pieces, kept = _separator(count, steps)
-    advance = oscillation(heard.late_s / grid.ambiguity_s, count)
-    centred = (heard.values * advance)[:, pieces].reshape(-1, len(matrix))
-    filtered = (centred @ matrix).reshape(len(heard.values), -1)
-    return np.ascontiguousarray(filtered[:, kept] * advance.conj())
+def separated(receptions: list[Reception]) -> list[Reception]:
+    """Each with only its own pilot. All that need the same filter go through it at once."""
+    symbols = [list(each.symbols) for each in receptions]
+    alike: dict[tuple[int, int], list[tuple[list[Heard], int]]] = {}
+    for own in symbols:
+        for n, heard in enumerate(own):
+            if heard.gap_s < math.inf:
+                steps = int(_GAP_STEPS * heard.gap_s / heard.grid.ambiguity_s)
+                key = heard.sent.length, min(max(steps, 1), _GAP_STEPS // 2)
+                alike.setdefault(key, []).append((own, n))
+    for (_, steps), places in alike.items():
+        pilots = [own[n] for own, n in places]
+        channels = _without_others(pilots, steps)
+        profiles = pilots[0].grid.profiles(channels)
+        for (own, n), values, profile in zip(places, channels, profiles, strict=True):
+            own[n] = own[n]._replace(values=values, profile=profile)
+    return [each._replace(symbols=own) for each, own in zip(receptions, symbols, strict=True)]
+
+
+def _without_others(pilots: list[Heard], steps: int) -> Complex64s:
+    """Keeps the delays about each one's strongest path, and removes those beyond the gap.
+
+    Shape (pilots, ports, subcarriers).
+    """
+    values = np.array([heard.values for heard in pilots])
+    matrix, pieces, kept = _separator(count := values.shape[2], steps)
+    turns = np.outer([heard.late_s / heard.grid.ambiguity_s for heard in pilots], np.arange(count))
+    angles = (math.tau * (turns - turns.round())).astype(np.float32)[:, None]
+    advance = np.cos(angles) + 1j * np.sin(angles)
+    centred = (values * advance).take(pieces, axis=2).reshape(-1, len(matrix))
+    filtered = (centred @ matrix).reshape(*values.shape[:2], -1)
+    return np.asarray(filtered.take(kept, axis=2) * advance.conj())
 
 
 @lru_cache(maxsize=128)

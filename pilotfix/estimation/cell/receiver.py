@@ -11,7 +11,7 @@ from pilotfix.estimation.acquisition.samples import SampleRun
 from pilotfix.estimation.cell.clock import PHONE_TOLERANCE
 from pilotfix.estimation.cell.contest import Contest
 from pilotfix.estimation.cell.lock import Lock, Reception
-from pilotfix.estimation.cell.phone import Phone
+from pilotfix.estimation.cell.phone import Phone, separated
 from pilotfix.estimation.cell.search import Search
 from pilotfix.estimation.cell.symbols import Demodulator
 from pilotfix.estimation.cell.timetable import Timetable
@@ -174,16 +174,16 @@ class CellReceiver:
     def _look(self, run: SampleRun, lock: Lock) -> list[ChannelEstimate]:
         receptions = lock.look(run)
         trusted = not self._searching and self._contest.winner is lock
-        estimates = []
+        reported = []
         for reception in receptions:
             if trusted and reception.certain:
                 self._held.pop(reception.user, None)
                 if self._reporting != (lock, run.tuning):
                     self._begin_reporting(lock, run.tuning)
-                estimates += self._estimates(run, lock, reception)
+                reported.append(reception)
             elif not lock.trial:
                 self._hold_back(reception)
-        return estimates
+        return [e for each in separated(reported) for e in self._estimates(run, lock, each)]
 
     def _hold_back(self, reception: Reception) -> None:
         now_s = reception.symbols[0].spectrum.body / self._waveform.sample_rate_hz

@@ -2,12 +2,13 @@
 
 import cmath
 import math
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from pilotfix.core.arrays import Complex64s, Floats
+from pilotfix.core.arrays import Complex64s, Floats, Integers
 from pilotfix.core.compiled import inner, kernel_brief
 from pilotfix.core.fourier import Transform
 from pilotfix.core.oscillation import oscillation
@@ -24,6 +25,7 @@ _REACH_STEPS = 5.75  # timing advance steps that a phone may move by between two
 # A carrier that is off by 0.1 ppm puts -35 dB of a pilot on the next comb, sequence and all.
 _NEXT_COMB = 1e-3
 _HARMLESS = 3e-3  # of the pilot's power: a weaker one at another delay is left in the estimate
+_KEPT_SYMBOLS = 1024  # different ones, which hopping makes many
 
 
 class Spectrum(NamedTuple):
@@ -52,6 +54,23 @@ class Heard(NamedTuple):
     gap_s: float  # from it to the nearest other pilot, or infinity
 
 
+class _Expected(NamedTuple):
+    """Where a pilot is looked for. Delays are in taps."""
+
+    sounding: Sounding
+    grid: DelayGrid
+    others: Floats  # the delays at which other ports and phones pass for it
+    reach: int
+
+
+class _Alike(NamedTuple):
+    """A symbol's pilots of one comb and length, wherever they lie."""
+
+    pilots: list[_Expected]
+    columns: Integers  # (pilots, subcarriers): of the spectrum
+    conjugates: Complex64s  # (pilots, subcarriers)
+
+
 class Demodulator:
     """The window opens in the middle of the prefix, since phones are as often early as late."""
 
@@ -61,6 +80,7 @@ class Demodulator:
         self._cell, self._false_alarm = cell, false_alarm
         self._edge = SUBCARRIERS_PER_BLOCK * cell.blocks // 2
         self._transform = Transform(self.size, np.arange(-self._edge, self._edge))
+        self._groups = lru_cache(_KEPT_SYMBOLS)(self._grouped)
 
     def spectrum(
         self, run: SampleRun, body: int, plus: float, offset: float, skew: float
@@ -82,22 +102,43 @@ class Demodulator:
 
     def find(self, spectrum: Spectrum, sounding: Sounding, last_s: float = 0.0) -> Heard | None:
         """The pilot, if it is there. `last_s` is how late the phone's last one was."""
-        sent, spacing_hz = sounding.sent, self._cell.numerology.spacing_hz
+        return self.find_all(spectrum, {sounding: last_s})[sounding]
+
+    def find_all(
+        self, spectrum: Spectrum, due: Mapping[Sounding, float]
+    ) -> dict[Sounding, Heard | None]:
+        """As `find`, for all of a symbol's pilots. Those of one shape are transformed as one."""
+        found = {}
+        for alike in self._groups(tuple(due)):
+            channels = spectrum.values.take(alike.columns, axis=1).swapaxes(0, 1).copy()
+            channels *= alike.conjugates[:, None]
+            profiles = alike.pilots[0].grid.profiles(channels)
+            for pilot, values, profile in zip(alike.pilots, channels, profiles, strict=True):
+                last_s = due[pilot.sounding]
+                found[pilot.sounding] = self._detect(spectrum, pilot, values, profile, last_s)
+        return found
+
+    def _detect(
+        self,
+        spectrum: Spectrum,
+        pilot: _Expected,
+        values: Complex64s,
+        profile: DelayProfile,
+        last_s: float,
+    ) -> Heard | None:
+        sounding, grid, others, reach = pilot
+        sent = sounding.sent
         low, high = self._edge + sent.first, self._edge + sent.last + 1
-        values = spectrum.values[:, low : high : sent.comb] * _conjugate(sent)
-        grid = band_grid(sent.first, sent.comb, sent.length, spacing_hz)
-        profile = grid.profile(values)
         if not 0 < profile.total < math.inf:
             return None
         noise = grid.noise(profile)
         over_floor = _threshold(sent.length / 3, self._false_alarm)  # a floor is known less well
         # A phone that shares its comb must keep to its own share of the cell's delays.
         centre_s = 0.0 if sounding.rivals_s else last_s
-        others = np.array([*sounding.ports_s, *sounding.rivals_s]) / grid.step_s
         tap, position, others_power, gap = _own_peak(
             profile.power,
             round(centre_s / grid.step_s),
-            round(self._reach_s(sounding) / grid.step_s),
+            reach,
             others,
             grid.resolution_s / grid.step_s,
             over_floor * sent.length * len(values) * noise,
@@ -133,6 +174,23 @@ class Demodulator:
         variance = max((energy / abs(product)) ** 2 - 1, 1e-6) / (2 * independent)
         turns = math.remainder(cmath.phase(product) / math.tau - heard.spectrum.offset, 1)
         return heard.spectrum.offset + turns, variance / math.tau**2
+
+    def _grouped(self, soundings: tuple[Sounding, ...]) -> list[_Alike]:
+        shapes: dict[tuple[int, int], list[_Expected]] = {}
+        for each in soundings:
+            sent = each.sent
+            grid = band_grid(sent.first, sent.comb, sent.length, self._cell.numerology.spacing_hz)
+            others = np.array([*each.ports_s, *each.rivals_s]) / grid.step_s
+            pilot = _Expected(each, grid, others, round(self._reach_s(each) / grid.step_s))
+            shapes.setdefault((sent.comb, sent.length), []).append(pilot)
+        return [
+            _Alike(
+                pilots,
+                self._edge + np.array([pilot.grid.subcarriers for pilot in pilots]),
+                np.array([_conjugate(pilot.sounding.sent) for pilot in pilots]),
+            )
+            for pilots in shapes.values()
+        ]
 
     def _reach_s(self, sounding: Sounding) -> float:
         """How far from where it is expected a pilot is still surely this phone's first port."""

@@ -12,6 +12,8 @@ from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.pilots.allocations import Pilot
 from pilotfix.core.records import Block
 from pilotfix.estimation.acquisition.samples import SampleRun
+from pilotfix.estimation.cell import receiver
+from pilotfix.estimation.cell.phone import separated
 from pilotfix.estimation.cell.search import Search
 from pilotfix.estimation.cell.symbols import Demodulator
 from pilotfix.session.pilot_loading import load_cell
@@ -85,6 +87,23 @@ def test_each_phone_gets_its_own_pilots(name):
     heard = listen(cell_session(CELLS[name], changes))
     check(heard)
     assert heard.events == ["cell-lock"] and heard.why_silent is None
+
+
+def test_a_symbols_pilots_taken_together_are_as_each_alone(monkeypatch):
+    widths = [srs(comb_offset=n % 4, shift=5 * (n // 4), c_srs=4 + n % 2 * 2) for n in range(8)]
+    session, find_all = cell_session(widths, seconds=0.25), Demodulator.find_all
+    together = listen(session).estimates
+
+    def one_by_one(self, spectrum, due):
+        return {each: find_all(self, spectrum, {each: due[each]})[each] for each in due}
+
+    monkeypatch.setattr(Demodulator, "find_all", one_by_one)
+    monkeypatch.setattr(receiver, "separated", lambda heard: [separated([h])[0] for h in heard])
+    assert {each.user for each in together if each.filtered} == set(session.users)
+    for one, other in zip(together, listen(session).estimates, strict=True):
+        assert (one.user, one.time_ps, one.delay_s) == (other.user, other.time_ps, other.delay_s)
+        for mine, its in ((one.values, other.values), (one.profile.taps, other.profile.taps)):
+            np.testing.assert_allclose(mine, its, atol=1e-5 * abs(its).max())
 
 
 @pytest.mark.parametrize(("spacing_hz", "period"), [(15e3, 10), (60e3, 5)])
