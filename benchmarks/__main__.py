@@ -1,31 +1,84 @@
-"""Every benchmark in turn, each in a process of its own: python -m benchmarks"""
+"""Every benchmark in turn, first on the last release and then on this version.
 
+    python -m benchmarks                     all of them
+    python -m benchmarks NAME [ARGUMENTS]    one
+
+Both run this folder's code, each in a process of its own. `python -m benchmarks.NAME` leaves the
+release out.
+"""
+
+import compileall
+import io
 import os
 import subprocess
 import sys
+import tarfile
+import tempfile
+from pathlib import Path
 
-NAMES = (
+from benchmarks.yardstick import COMPARE, RECORD
+
+RELEASE = "75addc3"
+ROOT = Path(__file__).resolve().parents[1]
+WITH_RELEASE = (
+    "demo",
     "estimation",
     "replay",
-    "release",
     "fusion",
     "messages",
     "refine",
-    "diagnosis",
     "tracing",
     "calibration",
     "radio",
-    "cell",
     "live",
     "fast_pilots",
-    "soak",
 )
+ALONE = ("cell", "diagnosis", "soak")  # the release lacks what these call
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
-failed = []
-for name in sys.argv[1:] or NAMES:
-    print(f"\n== {name}", flush=True)
-    command = [sys.executable, "-m", f"benchmarks.{name}"]
-    if subprocess.run(command, env=os.environ | ONE_THREAD).returncode:
-        failed.append(name)
-sys.exit(f"These did not finish: {', '.join(failed)}" if failed else 0)
+
+def release_folder() -> Path | None:
+    """The release's package, from the history. It stays in build/ with its compiled kernels."""
+    folder = ROOT / "build" / f"release-{RELEASE}"
+    if not folder.exists():
+        command = ["git", "archive", RELEASE, "pilotfix"]
+        try:
+            archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
+        except (OSError, subprocess.CalledProcessError):
+            print(f"The release is left out: it takes git, and a clone with commit {RELEASE}.")
+            return None
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(partial := folder.with_suffix(".partial"), filter="data")
+        partial.rename(folder)
+    return folder
+
+
+def finishes(code: Path, name: str, arguments: list[str], **variables: str) -> bool:
+    """Runs a benchmark on the pilotfix that is in `code`."""
+    compileall.compile_dir(code / "pilotfix", quiet=1)  # as an installer does
+    path = os.pathsep.join([str(code), str(ROOT), *filter(None, [os.environ.get("PYTHONPATH")])])
+    # A safe path keeps the working folder's own pilotfix from coming first.
+    environment = os.environ | ONE_THREAD | variables | {"PYTHONPATH": path, "PYTHONSAFEPATH": "1"}
+    command = [sys.executable, "-m", f"benchmarks.{name}", *arguments]
+    output = subprocess.DEVNULL if RECORD in variables else None
+    return subprocess.run(command, env=environment, stdout=output).returncode == 0
+
+
+def main(name: str = "", *arguments: str) -> None:
+    names = (*WITH_RELEASE, *ALONE)
+    if name and name not in names:
+        sys.exit(f"{__doc__}\nThe names are: {', '.join(names)}.")
+    release, failed = release_folder(), []
+    for each in [name] if name else names:
+        print(f"\n== {each}", flush=True)
+        with tempfile.NamedTemporaryFile() as rows:
+            compared = release and each in WITH_RELEASE
+            if compared and not finishes(release, each, [*arguments], **{RECORD: rows.name}):
+                failed.append(f"{each} on the release")
+            if not finishes(ROOT, each, [*arguments], **{COMPARE: rows.name}):
+                failed.append(each)
+    sys.exit(f"These did not finish: {', '.join(failed)}" if failed else 0)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -5,11 +5,11 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.yardstick import show
 from pilotfix.calibration.array_file import load_array
 from pilotfix.calibration.fit.gains import row_gains
 from pilotfix.calibration.scans.scan import Scan
@@ -49,16 +49,14 @@ def main() -> None:
             scan, out = Path(folder, "scan.csv"), Path(folder, "array.npz")
             rows = write_sphere(model, scan, locked)
             command = [sys.executable, "-m", "pilotfix", "calibrate", "fit", scan, "--out", out]
-            started = time.perf_counter()
             with subprocess.Popen([*command, "--json"], stdout=subprocess.PIPE) as process:
                 figures = json.load(process.stdout)
                 usage = os.wait4(process.pid, 0)[2]
-            wall_s, cpu_s = time.perf_counter() - started, usage.ru_utime + usage.ru_stime
+            show(f"{source}: CPU time", usage.ru_utime + usage.ru_stime, "s", TARGET_S)
+            show(f"{source}: memory", usage.ru_maxrss / 1024, "MB", TARGET_MB)
             print(
-                f"  {source}, {rows:,} rows, with start-up and report:\n"
-                f"    {wall_s:.1f} s, {cpu_s:.1f} s of CPU (target {TARGET_S} s); "
-                f"{usage.ru_maxrss / 1024:.0f} MB (target {TARGET_MB} MB)\n"
-                f"    {figures['azimuth_modes']} x {figures['coelevation_modes']} modes; error "
+                f"  {rows:,} rows, with start-up and report\n"
+                f"  {figures['azimuth_modes']} x {figures['coelevation_modes']} modes; error "
                 f"{true_error(model, out, locked):.2%}, claimed {figures['model_error']:.2%}, "
                 f"against the scan's noise of {10 ** (-SNR_DB / 20):.2%}"
             )

@@ -8,9 +8,11 @@ import json
 import math
 import tempfile
 import time
+from collections import Counter
+from itertools import islice
 from pathlib import Path
 
-from benchmarks.yardstick import fft_seconds, show
+from benchmarks.yardstick import fft_seconds, profiled, show
 from pilotfix.estimation.paths.link import Observation
 from pilotfix.session import Session, load_session
 from pilotfix.sim.world.world import SimulatedRadio, World
@@ -19,15 +21,23 @@ from pilotfix.testbed.pipeline import NodePipeline
 
 BLOCK = 92_160  # 4 ms, as a live radio gives them
 SETTLED_S = 1.5
+AHEAD = 125  # blocks
+SLOTS = 7, 8, 9, 17
 
 
-def crowd(folder: Path, skipped_share: float, duration_s: float) -> Session:
-    """Sixteen walking phones at 20 ms, on four combs in four slots. Every other has two ports."""
+def crowd(folder: Path, skipped_share: float, duration_s: float, together: bool = False) -> Session:
+    """Sixteen walking phones at 20 ms, on four combs in four slots. Every other has two ports.
+
+    `together`, all have one port and the same symbol, and differ by comb and cyclic shift.
+    """
     users, simulated = {}, {}
     for n in range(16):
-        srs = json.loads((folder / f"phone{n % 2}.json").read_text())
+        srs = json.loads((folder / f"phone{0 if together else n % 2}.json").read_text())
         srs["transmissionComb"]["n4"]["combOffset-n4"] = n % 4
-        srs["resourceType"]["periodic"]["periodicityAndOffset-p"]["sl40"] = (7, 8, 9, 17)[n // 4]
+        if together:
+            srs["transmissionComb"]["n4"]["cyclicShift-n4"] = 3 * (n // 4)
+        else:
+            srs["resourceType"]["periodic"]["periodicityAndOffset-p"]["sl40"] = SLOTS[n // 4]
         users[f"phone{n}"] = {"srs": srs, "height_m": 1.2, "motion": "pedestrian"}
         angles = (0.4 * n, 0.4 * n + 1.5)
         route = [[6 + 4 * math.cos(angle), 4 + 2.5 * math.sin(angle)] for angle in angles]
@@ -45,35 +55,47 @@ def crowd(folder: Path, skipped_share: float, duration_s: float) -> Session:
     return load_session(folder / "session.yaml", changes)
 
 
-def follow(session: Session) -> tuple[float, float, float]:
-    """When a live node would have measured every phone; then its load, and its share of pilots."""
+def follow(session: Session, profile: Counter[str]) -> tuple[float, float, float, float]:
+    """When a live node would have measured every phone; then its load, its share of the pilots,
+    and its seconds for each."""
     world = World(session)
     radio = SimulatedRadio(world, "an0", BLOCK)
     pipeline = NodePipeline(session, "an0", radio.info)
     pipeline.warm_up()
     unheard, locked_s, clock_s, work_s, pilots = set(session.users), math.inf, 0.0, 0.0, 0
-    for block in radio.blocks():
-        start = time.thread_time()
-        results = pipeline.feed(block)
-        spent_s, air_s = time.thread_time() - start, radio.time_at(block.stop)
-        clock_s = max(clock_s, air_s) + spent_s  # a block waits for the work on earlier ones
-        heard = [each.measurement.user for each in results if isinstance(each, Observation)]
-        if unheard and not (unheard := unheard - set(heard)):
-            locked_s = clock_s
-        if air_s > SETTLED_S:
-            work_s, pilots = work_s + spent_s, pilots + len(heard)
+    blocks = radio.blocks()
+    # Made a stretch ahead, or the simulation would push the node out of the caches at each block.
+    while stretch := list(islice(blocks, AHEAD)):
+        with profiled(profile if radio.time_at(stretch[0].index) > SETTLED_S else Counter()):
+            for block in stretch:
+                start = time.thread_time()
+                results = pipeline.feed(block)
+                spent_s, air_s = time.thread_time() - start, radio.time_at(block.stop)
+                clock_s = max(clock_s, air_s) + spent_s  # it waits for the work on earlier ones
+                heard = [each.measurement.user for each in results if isinstance(each, Observation)]
+                if unheard and not (unheard := unheard - set(heard)):
+                    locked_s = clock_s
+                if air_s > SETTLED_S:
+                    work_s, pilots = work_s + spent_s, pilots + len(heard)
     sent = sum(each.time_s > SETTLED_S for user in session.users for each in world.sendings(user))
-    return locked_s, work_s / (air_s - SETTLED_S), pilots / max(sent, 1)
+    return locked_s, work_s / (air_s - SETTLED_S), pilots / max(sent, 1), work_s / max(pilots, 1)
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         init("cell", folder := Path(name))
-        locked_s, load, share = follow(crowd(folder, 0.0, 4.0))
-        show("Until all 16 phones are measured", locked_s, "s", 2)
-        show("Following them", load, "cores", 0.7)
-        show("  of their pilots, measured", 100 * share, "%")
-        show("Searching while no phone sounds", follow(crowd(folder, 1.0, 3.5))[1], "cores")
+        for work, together, target in (
+            ("in four slots", False, None),
+            ("in one symbol", True, 1.5),
+        ):
+            session, profile = crowd(folder, 0.0, 3.0, together), Counter()
+            locked_s, load, share, pilot_s = follow(session, profile)
+            show(f"16 phones {work}: until all are measured", locked_s, "s", 2)
+            show("  following them", load, "cores", 0.7)
+            show("  of their pilots, measured", 100 * share, "%")
+            show("  for each pilot", pilot_s / fft_seconds(), "F", target, profile=profile)
+        searching = follow(crowd(folder, 1.0, 2.5), Counter())[1]
+        show("Searching while no phone sounds", searching, "cores")
     show("F", fft_seconds() * 1e6, "µs")
 
 

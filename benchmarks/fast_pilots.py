@@ -11,6 +11,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import rig
+from benchmarks.yardstick import show
 from pilotfix.session.loading import as_content
 from pilotfix.testbed.offline.simulate import init
 
@@ -33,7 +34,7 @@ def main(duration_s: float = 60.0) -> None:
     print(f"One node at 4 × 30.72 MS/s and a host for {duration_s:g} s (simulated signals)")
     found.show_processes()
     measured = found.statuses["an0"].users[0].pilots
-    print(f"  {measured} of {duration_s / PERIOD_S:.0f} pilots measured (target: all)")
+    show("  Pilots measured", 100 * measured * PERIOD_S / duration_s, "%", 100, at_least=True)
 
 
 if __name__ == "__main__":

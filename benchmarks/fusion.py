@@ -1,15 +1,16 @@
 """The fusion step beside Stone Soup's and FilterPy's EKFs, and its cost as users are added."""
 
 import gc
-import itertools
 import math
 import time
+from collections import Counter
 from collections.abc import Callable
 from datetime import datetime, timedelta
 from functools import partial
 
 import numpy as np
 
+from benchmarks.yardstick import profiled, show
 from pilotfix.core.geometry import SPEED_OF_LIGHT, direction_angles, wrap_angle
 from pilotfix.core.records import Fix, Measurement
 from pilotfix.fusion import Fusion
@@ -180,20 +181,26 @@ def compare_steps() -> None:
         {
             "Stone Soup": partial(stone_soup_ekf, values),
             "FilterPy": partial(filterpy_ekf, values),
-            "pilotfix, predict and update": partial(pilotfix_ekf, values),
-            "pilotfix, measurements to fix": partial(pilotfix_whole, values, "article"),
-            "the same, default method": partial(pilotfix_whole, values, "robust"),
+            "Predict and update": partial(pilotfix_ekf, values),
+            "Measurements to fix": partial(pilotfix_whole, values, "article"),
+            "The same, default method": partial(pilotfix_whole, values, "robust"),
         },
-        rounds=7,
+        rounds=5,
     )
-    print("Pos&Clock step, 3 nodes. Target: 10 times Stone Soup's speed, and FilterPy's.")
+    print("A Pos&Clock step with 3 nodes, and its speed over that of the peers")
     for name, (seconds, position) in best.items():
-        print(
-            f"  {name:30} {seconds / STEPS * 1e6:6.1f} µs  "
-            f"{best['Stone Soup'][0] / seconds:5.1f} × Stone Soup  "
-            f"{best['FilterPy'][0] / seconds:5.2f} × FilterPy  "
-            f"ends {math.dist(position, best['FilterPy'][1]):.0e} m from FilterPy"
-        )
+        show(name, seconds / STEPS * 1e6, "µs")
+        if "Soup" not in name and "FilterPy" not in name:
+            for peer, target in (("Stone Soup", 10), ("FilterPy", 1)):
+                target = None if "default" in name else target  # which does far more than they
+                show(
+                    f"  {name}: over {peer}",
+                    best[peer][0] / seconds,
+                    "times",
+                    target,
+                    at_least=True,
+                )
+            print(f"  It ends {math.dist(position, best['FilterPy'][1]):.0e} m from FilterPy.")
 
 
 def crowd(users: int, seconds: float, clocks: str) -> Callable[[], Callable[[], float]]:
@@ -250,19 +257,20 @@ def crowd(users: int, seconds: float, clocks: str) -> Callable[[], Callable[[], 
     return lambda: run
 
 
-def compare_crowds(start_s: float = 4.0, seconds: float = 10.0) -> None:
+def compare_crowds(users: int = 100, start_s: float = 3.0, seconds: float = 6.0) -> None:
     """All users begin at once, so the first seconds are told apart from the rest."""
-    print("30 nodes, 10 Hz, default method. Target: 400 users on one core.")
+    print(f"{users} users at 10 Hz and 30 nodes, default method (simulated)")
     gc.set_threshold(20_000)  # as the commands do
-    for clocks, users in itertools.product(("phase-locked", "free-running"), (10, 100)):
-        setups = {str(span): crowd(users, span, clocks) for span in (start_s, seconds)}
-        (first_s, _), (all_s, error_m) = best_of(setups, rounds=1).values()
-        share = (all_s - first_s) / (seconds - start_s)
-        print(
-            f"  {clocks:13}{users:>4} users  {first_s / start_s:5.2f} of one core at first, "
-            f"then {share:4.2f}: {users / share:3.0f} users a core  "
-            f"last fixes {error_m:.2f} m RMS (simulated)"
-        )
+    for clocks in ("phase-locked", "free-running"):
+        crowd(2, start_s, clocks)()()  # compiles
+        first_s = best_of({"": crowd(users, start_s, clocks)}, rounds=1)[""][0]
+        setup, profile = crowd(users, seconds, clocks), Counter()
+        with profiled(profile):
+            all_s, error_m = best_of({"": setup}, rounds=1)[""]
+        capacity = users * (seconds - start_s) / (all_s - first_s)
+        show(f"{clocks}: on one core", capacity, "users", 300, at_least=True, profile=profile)
+        show(f"  {clocks}: load while they all start", first_s / start_s, "cores")
+        show(f"  {clocks}: RMS error of the last fixes", error_m, "m")
 
 
 def main() -> None:

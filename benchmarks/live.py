@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import rig
+from benchmarks.yardstick import show
 from pilotfix.evaluation.scoring import score
 from pilotfix.session.loading import as_content
 from pilotfix.testbed.offline.simulate import init
@@ -28,14 +29,15 @@ def main(duration_s: float = 20.0) -> None:
 
     print(f"Three nodes at 4 × 30.72 MS/s and a host for {duration_s:g} s (simulated signals)")
     found.show_processes()
-    print(f"  {'latency in ms':36}{'count':>7}{'median':>8}{'99%':>8}{'worst':>8}")
-    for work, times_ms, note in (
-        ("pilot to subscriber", found.latencies_ms, "target: 99% under 20; a block lasts 4"),
-        ("a bare ZeroMQ pair, at the same time", found.bare_ms, ""),
+    for work, times_ms, target in (
+        ("Pilot to subscriber", found.latencies_ms, 20),  # a block lasts 4
+        ("A bare ZeroMQ pair, at the same time", found.bare_ms, None),
     ):
         cells = np.percentile(times_ms, [50, 99, 100]) if len(times_ms) else [np.nan] * 3
-        print(f"  {work:36}{len(times_ms):7}{''.join(f'{ms:8.1f}' for ms in cells)}  {note}")
-    print(f"  {figures['coverage']:.1%} of pilots fixed, RMSE {figures['position_rmse_m']:.2f} m")
+        for name, ms in zip(("median", "99%", "worst"), cells, strict=True):
+            show(f"  {work}: {name}", ms, "ms", target if name == "99%" else None)
+    show("  Pilots with a fix", 100 * figures["coverage"], "%")
+    show("  RMS error", figures["position_rmse_m"], "m")
 
 
 if __name__ == "__main__":

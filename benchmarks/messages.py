@@ -5,14 +5,16 @@ The measurements are those of the simulated Madrid drive, with 20 ports.
     python -m benchmarks.messages [LOG]
 """
 
+import gc
 import sys
 import tempfile
 import time
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
 import pilotfix
-from benchmarks.yardstick import Figures, show, with_both
+from benchmarks.yardstick import profiled, show
 from pilotfix.files import logs
 from pilotfix.network import messages
 from pilotfix.testbed.offline.simulate import init
@@ -48,30 +50,21 @@ def intake_seconds(received: list[bytes], path: Path) -> float:
     return time.process_time() - start
 
 
-def costs(log: str, sizes: list[int]) -> Figures:
-    figures = {}
-    with tempfile.TemporaryDirectory() as name:
-        for size in sizes:
-            received, count = sent(Path(log), size)
-            seconds = min(intake_seconds(received, Path(name, "log.csv")) for _ in range(3))
-            figures[f"bytes {size}"] = sum(map(len, received)) / count
-            figures[f"µs {size}"] = 1e6 * seconds / count
-    return figures
-
-
 def main(log: Path | None = None) -> None:
-    sizes = [1, 4, 16]
     with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
         if log is None:
-            session = pilotfix.load_session(
-                init("madrid", Path(name)).path, {"simulation.duration_s": 5}
-            )
-            log = pilotfix.replay(session, Path(name, "result")) / "measurements.csv"
-        now, before = with_both(costs, log.resolve(), sizes)
-    for work, unit, target in (("On the wire", "bytes", 300), ("Checking and logging", "µs", 30)):
-        for size in sizes:
-            key = f"{unit} {size}"
-            show(f"{work}, each of {size} in a block", now[key], unit, target, before[key])
+            changes = {"simulation.duration_s": 5}
+            session = pilotfix.load_session(init("madrid", folder).path, changes)
+            log = pilotfix.replay(session, folder / "result") / "measurements.csv"
+        gc.set_threshold(20_000)  # as the commands do
+        for size in (1, 4, 16):
+            (received, count), profile = sent(log, size), Counter()
+            with profiled(profile):
+                seconds = min(intake_seconds(received, folder / "log.csv") for _ in range(3))
+            each = f"each of {size} in a block"
+            show(f"On the wire, {each}", sum(map(len, received)) / count, "bytes", 300)
+            show(f"Checking and logging, {each}", 1e6 * seconds / count, "µs", 30, profile=profile)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from benchmarks.yardstick import show
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Block
 from pilotfix.radio.libraries import load_iio
@@ -111,9 +112,9 @@ def main() -> None:
     finally:
         ours.send(None)
         server.join()
-    print("Share of one core for 4 × 30.72 MS/s of int16 (target: under 1)")
+    print("Share of one core for 4 × 30.72 MS/s of int16")
     for label, share in shares.items():
-        print(f"  {label:<40}{share:5.2f}")
+        show(f"  {label}", share, "cores", None if "yardstick" in label else 1)
 
 
 if __name__ == "__main__":

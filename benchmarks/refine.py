@@ -3,9 +3,11 @@
 import math
 import time
 import tracemalloc
+from collections import Counter
 
 import numpy as np
 
+from benchmarks.yardstick import profiled, show, timed
 from pilotfix.core.geometry import wrap_angle
 from pilotfix.core.records import Fix, Measurement
 from pilotfix.fusion.refinement import refine
@@ -69,23 +71,23 @@ def with_gtsam(azimuths: np.ndarray) -> np.ndarray:
 
 def main() -> None:
     with_pilotfix(walk(50)[1])
-    print(
-        "A simulated walk, 4 nodes. Target: GTSAM's speed; 12 times the cost for 10 times the log."
-    )
+    print("A simulated walk past 4 nodes")
     costs = []
     for pilots in (1_000, 10_000):
-        (places, azimuths), seconds = walk(pilots), {}
+        (places, azimuths), seconds, profile = walk(pilots), [], Counter()
         for name, solve in (("GTSAM", with_gtsam), ("refine", with_pilotfix)):
-            began = time.process_time()
-            error_m = np.sqrt(2 * np.mean((solve(azimuths) - places) ** 2))
-            seconds[name] = time.process_time() - began
-            print(f"  {pilots:6} pilots, {name:7}{seconds[name]:6.2f} s, {error_m:.3f} m RMS")
+            with profiled(profile):
+                found = timed(solve, seconds, time.process_time)(azimuths)
+            show(f"{pilots} pilots, {name}", seconds[-1], "s")
+            error_cm = 100 * np.sqrt(2 * np.mean((found - places) ** 2))
+            show(f"  {pilots} pilots, {name}: RMS error", error_cm, "cm")
         tracemalloc.start()
         with_pilotfix(azimuths)
-        costs.append([seconds["refine"], tracemalloc.get_traced_memory()[1]])
+        costs.append([seconds[1], tracemalloc.get_traced_memory()[1]])
         tracemalloc.stop()
-    growth = np.divide(*costs[::-1])
-    print(f"  Ten times the log: {growth[0]:.1f} times the time, {growth[1]:.1f} times the memory")
+    show("refine's time over GTSAM's", seconds[1] / seconds[0], "times", 1, profile=profile)
+    for cost, growth in zip(("time", "memory"), np.divide(*costs[::-1]), strict=True):
+        show(f"Ten times the log: {cost}", growth, "times", 12)
 
 
 if __name__ == "__main__":

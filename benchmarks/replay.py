@@ -15,7 +15,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.yardstick import fft_seconds, show
+from benchmarks.yardstick import command_seconds, fft_seconds, show
 from pilotfix.core.records import Block
 from pilotfix.session import load_session
 from pilotfix.testbed.offline.simulate import init, simulate
@@ -58,17 +58,16 @@ def main(session_file: Path | None = None) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         street = session_file or record("madrid", folder / "street")
-        seconds = min(run_replay(street, folder / "out")[0] for _ in range(3))
-        pilots = count_segments(street)
-        show(
-            f"Whole replay of {pilots} pilots, for each", seconds / pilots / fft_seconds(), "F", 60
-        )
+        replay = "replay", street, "--out", folder / "out", "--force"
+        seconds = min(command_seconds(*replay) for _ in range(2))  # the first may compile
+        show("Whole replay: CPU time", seconds, "s")
+        show("  for each pilot", seconds / count_segments(street) / fft_seconds(), "F", 60)
         short, long = (
             run_replay(record("lab", folder / str(duration_s), duration_s), folder / "out")
-            for duration_s in (30, 300)
+            for duration_s in (20, 200)
         )
-        show(f"Ten times as long: CPU time, from {short[0]:.1f} s", long[0] / short[0], "times", 11)
-        show(f"  private memory, from {short[1]:.0f} MB", long[1] / short[1], "times", 1.2)
+        show("Ten times as long: CPU time", long[0] / short[0], "times", 11)
+        show("  private memory", long[1] / short[1], "times", 1.2)
 
 
 if __name__ == "__main__":

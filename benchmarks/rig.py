@@ -22,6 +22,7 @@ import numpy as np
 import psutil
 import zmq
 
+from benchmarks.yardstick import show
 from pilotfix.core.records import Block, Event
 from pilotfix.core.status import NodeStatus
 from pilotfix.radio.protocol import duration_ns
@@ -122,11 +123,13 @@ class Figures:
     def show_processes(self) -> None:
         elapsed_s, cpu_s, _ = (self.usage[-1] - self.usage[0]).T
         fifths = np.array([np.median(part[..., 2], 0) for part in np.array_split(self.usage, 5)])
-        print(f"  {'of a core':>16}{'MB by fifths (target: flat)':>40}  drops (target: none)")
+        print(f"  {'':6}{'MB by fifths (target: flat)':>40}  drops (target: none)")
         for n, name in enumerate([*self.statuses, "host"]):
             lost = str(self.statuses[name].drops) or "none" if name in self.statuses else ""
             memory = "".join(f"{each:8.1f}" for each in fifths[:, n])
-            print(f"  {name:6}{cpu_s[n] / elapsed_s[n]:10.2f}{memory}  {lost}")
+            print(f"  {name:6}{memory}  {lost}")
+        for n, name in enumerate([*self.statuses, "host"]):
+            show(f"  {name}'s load", cpu_s[n] / elapsed_s[n], "cores", 1)
         for name, (total, working, queued) in self.stalls.items():
             print(
                 f"  {name}'s reader was behind for at most {1e3 * total:.0f} ms on end: "

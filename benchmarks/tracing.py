@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from benchmarks.yardstick import show
 from pilotfix.core.errors import PilotfixError
 from pilotfix.session.sections.scene import SceneSettings
 from pilotfix.session.sections.simulation import TracingSettings
@@ -38,17 +39,23 @@ def cost(engine: Engine) -> tuple[float, float]:
 def main() -> None:
     built_in = partial(Tracer, SCENE, carrier_hz=CARRIER_HZ)
     ours, paths = cost(built_in(SPECULAR))
-    print(f"built-in, 3 reflections: {ours * 1e6:.1f} µs and {paths:.2f} paths a link")
+    show("A link with 3 reflections", ours * 1e6, "µs")
+    show("  its paths", paths, "")
     seconds, paths = cost(built_in(TracingSettings()))
-    print(f"  with corners and scatterers: {seconds * 1e6:.1f} µs and {paths:.2f} paths")
+    show("With corners and scatterers", seconds * 1e6, "µs")
+    show("  its paths then", paths, "")
     try:
         for rays in (100_000, 10_000, 1_000):  # fewer rays are quicker, until they miss paths
             settings = SPECULAR.model_copy(update={"rays": rays})
             seconds, paths = cost(SionnaEngine(SCENE, settings, CARRIER_HZ))
-            print(
-                f"Sionna RT, 3 reflections, {rays} rays: {seconds * 1e6:.0f} µs and {paths:.2f} "
-                f"paths a link; {seconds / ours:.0f} times the built-in (target: at least 10)"
+            show(
+                f"Speed over Sionna RT's with {rays} rays",
+                seconds / ours,
+                "times",
+                10,
+                at_least=True,
             )
+            show(f"  the paths that {rays} rays find", paths, "")
     except PilotfixError as error:
         print(f"no comparison: {error}")
 

@@ -1,71 +1,30 @@
-"""What work is set against: the last release, and F, the one FFT that no receiver can skip."""
+"""What work is set against: a target, the last release, and F, the FFT that no receiver can skip.
 
-import compileall
-import io
+Times are CPU times, which other load on the machine changes far less than it does wall times.
+"""
+
 import json
 import os
+import resource
+import signal
 import subprocess
 import sys
-import tarfile
 import time
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from types import FrameType
 
 import numpy as np
 import scipy.fft
 
-RELEASE = "75addc3"
-ROOT = Path(__file__).parents[1]
-_PROBE = """
-import importlib, json, sys
-module, name, *arguments = json.loads(sys.argv[1])
-print(json.dumps(getattr(importlib.import_module(module), name)(*arguments)))
-"""
+import pilotfix
 
-Figures = dict[str, float]
-
-
-def release_folder() -> Path:
-    """The release's package, from the history. It stays in build/ with its compiled kernels."""
-    folder = ROOT / "build" / f"release-{RELEASE}"
-    if not folder.exists():
-        command = ["git", "archive", RELEASE, "pilotfix"]
-        if (archive := subprocess.run(command, cwd=ROOT, capture_output=True)).returncode:
-            sys.exit(f"This needs a clone with the project's history, back to {RELEASE}.")
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(partial := folder.with_suffix(".partial"), filter="data")
-        partial.rename(folder)
-        compileall.compile_dir(folder, quiet=1)  # as an installer does
-    return folder
-
-
-def run_in(code: Path, *arguments: object, **environment: str) -> str:
-    """Python with the pilotfix that is in `code`, and these benchmarks. Gives what it printed."""
-    environment = os.environ | environment | {"PYTHONPATH": f"{code}{os.pathsep}{ROOT}"}
-    command = [sys.executable, *map(str, arguments)]
-    done = subprocess.run(command, cwd=code, env=environment, capture_output=True, text=True)
-    if done.returncode:
-        sys.exit(f"This failed with the pilotfix in {code}:\n{done.stderr}")
-    return done.stdout
-
-
-def with_both(
-    probe: Callable[..., Figures], *arguments: object, rounds: int = 1
-) -> tuple[Figures, Figures]:
-    """The figures of this version and of the release: the least of rounds that they take in turn.
-
-    The probe's module may import only what both have.
-    """
-    module = f"benchmarks.{Path(probe.__code__.co_filename).stem}"
-    call = json.dumps([module, probe.__name__, *arguments], default=str)
-    runs = [
-        [json.loads(run_in(code, "-c", _PROBE, call)) for code in (ROOT, release_folder())]
-        for _ in range(rounds)
-    ]
-    now, before = (
-        {name: min(run[name] for run in own) for name in own[0]} for own in zip(*runs, strict=True)
-    )
-    return now, before
+# `python -m benchmarks` names a file in these: for the release to write, and then to be read.
+RECORD, COMPARE = "BENCHMARK_RECORD", "BENCHMARK_COMPARE"
+_PACKAGE = f"{Path(pilotfix.__file__).parent}{os.sep}"
+_SAMPLE_S = 0.002
 
 
 def fft_seconds(rounds: int = 5) -> float:
@@ -73,36 +32,15 @@ def fft_seconds(rounds: int = 5) -> float:
 
     The work that is set against it is also timed at its best, so other load cancels.
     """
-    return min(_median_fft_seconds() for _ in range(rounds))
-
-
-def _median_fft_seconds() -> float:
     symbol = np.random.default_rng(0).normal(size=(20, 4096)).astype(np.float32).view(np.complex64)
-    times = []
-    for _ in range(300):
-        start = time.perf_counter()
-        scipy.fft.fft(symbol)
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
+    times: list[float] = []
+    transform = timed(scipy.fft.fft, times)
+    for _ in range(300 * rounds):
+        transform(symbol)
+    return float(np.median(np.reshape(times, (rounds, -1)), axis=1).min())
 
 
-def show(
-    work: str,
-    value: float,
-    unit: str,
-    target: float | None = None,
-    release: float | None = None,
-    more_is_better: bool = False,
-) -> None:
-    line = f"{work:<58}{value:8.2f} {unit:<6}"
-    line += " " * 18 if release is None else f"release {release:8.2f}  "
-    if target is not None:
-        met = value >= target if more_is_better else value <= target
-        line += f"target {target:.3g}: {'met' if met else 'MISSED'}"
-    print(line.rstrip(), flush=True)
-
-
-def timed(function: Callable, times: list[float], clock: Callable = time.perf_counter) -> Callable:
+def timed(function: Callable, times: list[float], clock: Callable = time.thread_time) -> Callable:
     """The same function, which adds each call's seconds to `times`."""
 
     def wrapper(*arguments):
@@ -112,3 +50,68 @@ def timed(function: Callable, times: list[float], clock: Callable = time.perf_co
         return result
 
     return wrapper
+
+
+def command_seconds(*arguments: object, **environment: str) -> float:
+    """The CPU time of a pilotfix command, and of the processes that it starts."""
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    command = [sys.executable, "-m", "pilotfix", *map(str, arguments)]
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    if done.returncode:
+        sys.exit(f"pilotfix {arguments[0]} failed: {done.stderr}")
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+
+
+@contextmanager
+def profiled(seconds: Counter[str]) -> Iterator[None]:
+    """Adds up the main thread's time by pilotfix's file.
+
+    It samples, so it slows nothing. A kernel or a library counts for the file that calls it.
+    """
+    last = time.thread_time()
+
+    def sample(_: int, frame: FrameType | None) -> None:
+        nonlocal last
+        while frame and not frame.f_code.co_filename.startswith(_PACKAGE):
+            frame = frame.f_back
+        before, last = last, time.thread_time()
+        if frame:
+            place = frame.f_code.co_filename.removeprefix(_PACKAGE)
+            seconds[place] += last - before
+
+    signal.signal(signal.SIGPROF, sample)
+    signal.setitimer(signal.ITIMER_PROF, _SAMPLE_S, _SAMPLE_S)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+
+
+def show(
+    work: str,
+    value: float,
+    unit: str,
+    target: float | None = None,
+    *,
+    over_release: float | None = None,
+    at_least: bool = False,
+    profile: Counter[str] | None = None,
+) -> None:
+    """One row, beside the release's row of the same `work` and `unit`. A miss shows its profile.
+
+    `over_release` gives the target as a multiple of the release's figure.
+    """
+    key, release = f"{work} {unit}", None
+    if path := os.environ.get(RECORD):
+        with Path(path).open("a") as file:
+            print(json.dumps([key, float(value)]), file=file)
+    if path := os.environ.get(COMPARE):
+        release = dict(map(json.loads, Path(path).read_text().splitlines())).get(key)
+    if over_release and release:
+        target = over_release * release
+    missed = target is not None and not (value >= target if at_least else value <= target)
+    beside = "" if release is None else f"release {release:8.2f}"
+    verdict = "" if target is None else f"target {target:.4g}: {'MISSED' if missed else 'met'}"
+    print(f"{work:<62}{value:8.2f} {unit:<6}{beside:18}{verdict}".rstrip(), flush=True)
+    for place, seconds in profile.most_common(8) if missed and profile else ():
+        print(f"    {seconds / profile.total():4.0%}  {place}")
