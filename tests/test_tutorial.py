@@ -62,6 +62,11 @@ def test_the_walk_wins_most_of_it_back_and_the_survey_improves(folder):
     assert misses_deg[1] < 0.7 * misses_deg[0]
 
 
+def test_the_scoring_page_explains_every_figure(folder):
+    figures = pilotfix.score(folder / "result", folder / "recording/truth.csv")
+    assert [key for key in figures if f"`{key}`" not in read_page("scoring.md")] == []
+
+
 def test_the_pages_draw_what_the_pictures_show(folder):
     assert re.findall(r"images/tutorial-(\w+)\.png", read_page("tutorial.md")) == list(PICTURES)
     with start_browser() as browser:
