@@ -1,6 +1,6 @@
-"""Whether a truth has other axes, units, times or a frame of its own, and which flag mends that.
+"""Whether a truth has other axes, units, times or a frame of its own, and which flag corrects it.
 
-Nothing is mended unasked: a track that is truly off would then score well.
+Nothing is corrected unasked: a track that is truly off would then score well.
 """
 
 import itertools

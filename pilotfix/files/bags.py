@@ -45,7 +45,7 @@ class Bag:
             raise PilotfixError(
                 self._path,
                 f"this cannot be opened as a ROS bag ({str(error)[:200].rstrip('.')}).",
-                "If its recorder was killed, mend it with `rosbag reindex` or `mcap recover`.",
+                "If its recorder was killed, repair it with `rosbag reindex` or `mcap recover`.",
             ) from None
         return self
 
@@ -60,20 +60,20 @@ class Bag:
     def messages(self, topics: Sequence[str]) -> Iterator[tuple[float, Any]]:
         """Each with the time at which it was recorded, in seconds since 1970."""
         connections = [each for each in self._reader.connections if each.topic in topics]
-        unfit = count = 0
+        unreadable = count = 0
         try:
             for own, time_ns, data in self._reader.messages(connections) if connections else ():
                 try:
                     message = self._reader.deserialize(data, own.msgtype)
                 except Exception:
-                    unfit += 1
+                    unreadable += 1
                     continue
                 count += 1
                 yield time_ns / 1e9, message
         except Exception as error:
             self.notes.append(f"The bag is damaged after {count:,} messages: {str(error)[:200]}")
-        if unfit:
-            self.notes.append(f"Unreadable messages of the bag are left out: {unfit:,}.")
+        if unreadable:
+            self.notes.append(f"Unreadable messages of the bag are left out: {unreadable:,}.")
         if connections and not count:
             cause = f"no message of {', '.join(topics)} can be read."
             raise PilotfixError(self._path, cause, "Copy the bag again.")

@@ -1,4 +1,4 @@
-"""What all live radios share: settling, snapshots, honest time, and recovery from faults."""
+"""What all live radios share: settling, snapshots, the sample counter, and recovery from faults."""
 
 import time
 from collections.abc import Callable, Generator
@@ -74,7 +74,7 @@ def chunk_samples(reception: Reception, sample_rate_hz: float) -> int:
 
 
 class LiveRadio:
-    """A Radio over a Device. It outlasts passing faults and reports each as an Event."""
+    """A Radio over a Device. It recovers from temporary faults and reports each as an Event."""
 
     def __init__(
         self, connect: Callable[[], Device], reception: Reception, burst_samples: int
@@ -115,19 +115,21 @@ class LiveRadio:
         time.sleep(_TUNING_S)
         while True:
             device = self._device or (yield from self._reconnect())
-            self._run_samples, news = 0, None
+            self._run_samples, event = 0, None
             try:
                 yield from self._run(device)
             except Overflow as fault:
                 brief = self._run_samples < self.info.sample_rate_hz
                 brief_runs = brief_runs + 1 if brief else 0
                 useless_runs = useless_runs + 1 if self._run_samples < self._burst_samples else 0
-                news = self._event("overflow", f"Samples were lost: {fault}.")
+                event = self._event("overflow", f"Samples were lost: {fault}.")
                 if brief_runs >= _GAPS_BEFORE_ADVICE:
-                    news = replace(news, text=f"{news.text} {SLOW_LINK_CURE}", severity="problem")
+                    event = replace(
+                        event, text=f"{event.text} {SLOW_LINK_CURE}", severity="problem"
+                    )
             except (Stall, LinkLost) as fault:
                 stalls = 1 if self._run_samples else stalls + 1
-                news = self._event("stall", f"No samples are coming: {fault}.")
+                event = self._event("stall", f"No samples are coming: {fault}.")
                 if isinstance(fault, LinkLost) or stalls % _STALLS_BEFORE_RECONNECTING == 0:
                     self._disconnect()
                 elif self.info.live:
@@ -141,8 +143,8 @@ class LiveRadio:
                     f"it lost samples {useless_runs} times in a row before one pilot's length.",
                     "Lower the sample rate, use fewer channels, or check the cable and the driver.",
                 )
-            if news:
-                yield news
+            if event:
+                yield event
 
     def _reconnect(self) -> Generator[Event, None, Device]:
         while self._device is None:
@@ -199,12 +201,12 @@ class LiveRadio:
         if clock and clock.observe(self._next_index, chunk.taken_by_ns) > longest_s:
             if chunk.hardware_ns is None:
                 raise Overflow("they arrive later than any buffer could explain")
-            clock = None  # the counter is sound, so it is the host's clock that was set
+            clock = None  # the counter is intact, so the host's clock was set
         self._host_clock = clock or HostClock(rate, self._next_index, chunk.taken_by_ns)
         return index, self._host_clock
 
     def _first_index(self, chunk: Chunk) -> int:
-        """Counted time leaps a gap by the host's clock: a guess that keeps the logs in order."""
+        """Across a gap, counted time advances by the host's clock, to keep the logs in order."""
         rate = self.info.sample_rate_hz
         if chunk.hardware_ns is not None:
             return to_ticks(chunk.hardware_ns, rate)

@@ -88,8 +88,8 @@ class EstimateFile:
         if name not in self._arrays:
             return []
         values = self._arrays[name].ravel()
-        sound = values.dtype.kind in kinds and (kinds == "U" or np.isfinite(values).all())
-        if not sound or len(values) != len(self):
+        valid = values.dtype.kind in kinds and (kinds == "U" or np.isfinite(values).all())
+        if not valid or len(values) != len(self):
             kind = "name" if kinds == "U" else "finite number"
             cause = f"{name} must hold one {kind} for each of the {len(self)} pilots."
             raise PilotfixError(self._path, cause, _LAYOUT)

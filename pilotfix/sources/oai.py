@@ -149,8 +149,8 @@ class Tracer:
             key, value = [*lines, ("", "")][lines.index(("ID", EVENT)) + 1]
             *numbers, last = (field.split(",") for field in value.replace(" ", "").split(":"))
             fields = tuple(field[-1] for field in numbers)
-            sound = key == "FORMAT" and last[0] == "buffer" and all(f[0] == "int" for f in numbers)
-            if sound and {"rnti", "frame", "antenna"} <= set(fields):
+            usable = key == "FORMAT" and last[0] == "buffer" and all(f[0] == "int" for f in numbers)
+            if usable and {"rnti", "frame", "antenna"} <= set(fields):
                 return _Layout(len(names), names.index(EVENT), fields)
         cause = f"it has no event {EVENT} with an RNTI, a frame, an antenna and a buffer."
         raise PilotfixError(self.place, cause, _DAMAGE_CURE)

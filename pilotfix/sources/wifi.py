@@ -1,7 +1,7 @@
 """Wi-Fi cards' CSI files. csiread unpacks each packet.
 
 Its parsers trust a file's lengths, and overrun their buffers on a damaged one. So the records
-are cut out and checked here, and it gets only sound ones.
+are cut out and checked here, and it gets only intact ones.
 """
 
 import struct

@@ -21,7 +21,7 @@ from pilotfix.radio.tuning import Tuning, check_read_back
 from pilotfix.session.sections.radios import KrakenSettings
 
 PATIENCE_S = 30.0  # for Heimdall to calibrate, or to take a setting
-_NEWS_S = 1.0  # between events while it does
+_EVENT_INTERVAL_S = 1.0  # between events while it does
 _OLD_FRAMES = 2  # that Heimdall has kept from the moment at which nobody read them
 _STALE_FRAMES = 8  # more than can be on their way from before a command
 _REOPENING_S = 1.5  # after each client it drops the connections that wait, and listens anew
@@ -181,7 +181,7 @@ class KrakenReceiver:
         if waited_s > PATIENCE_S:
             text = f"Heimdall does not align its channels (state {header.sync_state})."
             yield from self._tell("stall", text)
-        elif waited_s > _NEWS_S:
+        elif waited_s > _EVENT_INTERVAL_S:
             yield from self._tell(CALIBRATING, "Heimdall is calibrating on its noise source.")
 
     def _warnings(self, header: Header) -> Iterator[Event]:
@@ -206,7 +206,7 @@ class KrakenReceiver:
             yield from self._tell("clipping", text, problem=True)
 
     def _tell(self, kind: str, text: str, problem: bool = False) -> Iterator[Event]:
-        if (now := time.monotonic()) - self._told_at.get(kind, -np.inf) >= _NEWS_S:
+        if (now := time.monotonic()) - self._told_at.get(kind, -np.inf) >= _EVENT_INTERVAL_S:
             self._told_at[kind] = now
             yield Event(self._name, kind, text, "problem" if problem else "note")
 

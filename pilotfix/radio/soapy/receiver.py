@@ -1,4 +1,4 @@
-"""Receiving from a SoapySDR device, on its own timestamps if they prove sound."""
+"""Receiving from a SoapySDR device, on its own timestamps if they keep step with the samples."""
 
 import time
 from collections.abc import Generator, Iterator
@@ -169,8 +169,8 @@ class SoapyReceiver:
             if self._link.give_up_metadata():
                 return False
             raise
-        sound = [self._follows(a_ns, count, b_ns) for (count, a_ns), (_, b_ns) in pairwise(reads)]
-        if sum(sound) < len(sound) - 1:  # one may be a true loss
+        in_step = [self._follows(a_ns, count, b_ns) for (count, a_ns), (_, b_ns) in pairwise(reads)]
+        if sum(in_step) < len(in_step) - 1:  # one may be a true loss
             self._link.give_up_metadata()
             return False
         return True

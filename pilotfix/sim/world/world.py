@@ -147,7 +147,7 @@ def _of_port(port: PhonePort, first: Link) -> Link:
 
 
 def _behind(blockage: BlockageSettings, paths: Paths, time_s: float) -> Paths:
-    """The direct path fades in decibels. Once it has lost half its amplitude it is not in sight."""
+    """The direct path fades in decibels. Once it has lost half its amplitude it counts as NLoS."""
     inside_s = min(time_s - blockage.start_s, blockage.start_s + blockage.length_s - time_s)
     gain = 10 ** (-blockage.loss_db / 20 * min(max(inside_s / _STEPPING_IN_S + 0.5, 0), 1))
     direct = paths.kind == Kind.DIRECT

@@ -111,7 +111,7 @@ def _calibrate_on_estimates(
             return found
     finally:
         close_source(source)
-    cause = f"its estimates hold fewer than {settings.pilots} sound ones of {settings.reference}."
+    cause = f"its estimates hold fewer than {settings.pilots} usable ones of {settings.reference}."
     raise PilotfixError(node, cause, "Check them with `pilotfix replay`.")
 
 

@@ -24,7 +24,7 @@ _FAULTS = ("stall", "overflow")
 
 @dataclass(frozen=True)
 class Examination:
-    """What one node's radio gave. A sound node has no `problems`."""
+    """What one node's radio gave. A healthy node has no `problems`."""
 
     info: RadioInfo
     heard_s: float
