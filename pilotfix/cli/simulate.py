@@ -143,11 +143,10 @@ def evaluate(
     force: Force = False,
 ) -> None:
     """Run a Monte Carlo campaign over routes and settings, or go on with one that was stopped."""
-    from pilotfix.testbed.campaign.article import article_campaign
-    from pilotfix.testbed.campaign.article_page import check_page, fill_page
+    from pilotfix.testbed.campaign.article.campaign import article_campaign
+    from pilotfix.testbed.campaign.article.page import check_page, fill_page
+    from pilotfix.testbed.campaign.campaign_file import load_campaign
     from pilotfix.testbed.campaign.evaluate import evaluate
-    from pilotfix.testbed.campaign.plan import load_campaign
-    from pilotfix.testbed.campaign.results import overview
 
     if page and campaign:
         raise PilotfixError("--page", "this is for the article's campaign.", "Leave it out.")
@@ -157,7 +156,7 @@ def evaluate(
         check_page(page)
     plan = load_campaign(campaign, routes) if campaign else article_campaign(routes)
     with progress_bar(f"{len(plan.trials)} trials") as progress:
-        results = evaluate(
+        outcome = evaluate(
             plan,
             out,
             force,
@@ -167,5 +166,5 @@ def evaluate(
             progress=progress,
         )
     if page:
-        fill_page(page, results)
-    print(f"{overview(results)}\nResults are in {out}.")
+        fill_page(page, outcome.results)
+    print(f"{outcome}\nResults are in {out}.")

@@ -31,10 +31,11 @@ class TracingSettings(Section):
 
 
 class RouteSettings(Section):
-    """Waypoints, of which one alone is a place to stand, or a random drive through Madrid."""
+    """Waypoints, of which one alone is a place to stand; or a random drive, or a random walk."""
 
     waypoints_m: tuple[Waypoint, ...] = Field(default=(), max_length=10_000)
-    crossings: int | None = Field(default=None, ge=1, le=1000)
+    crossings: int | None = Field(default=None, ge=1, le=1000)  # of a drive through Madrid
+    walk_m: float | None = Field(default=None, ge=1, le=10_000)  # the length of a walk in the room
     speed_km_h: Speed | None = None  # None: what suits the user's `motion`
     turn_speed_km_h: Speed = 20.0
     loop: bool = False
@@ -42,10 +43,10 @@ class RouteSettings(Section):
 
     @model_validator(mode="after")
     def _is_of_one_kind(self) -> Self:
-        if bool(self.waypoints_m) == bool(self.crossings):
-            raise Invalid("needs either waypoints_m or crossings.", "Give one of them.")
-        if self.loop and self.crossings:
-            raise Invalid("is only for waypoints.", "Remove it, or give more crossings.", "loop")
+        if sum(map(bool, (self.waypoints_m, self.crossings, self.walk_m))) != 1:
+            raise Invalid("needs either waypoints_m or crossings or walk_m.", "Give one of them.")
+        if self.loop and not self.waypoints_m:
+            raise Invalid("is only for waypoints.", "Remove it, or make the route longer.", "loop")
         if len(self.pauses_s) > len(self.waypoints_m):
             cure = "Give one for each waypoint in turn, with 0 where the user passes."
             raise Invalid("has more pauses than there are waypoints.", cure, "pauses_s")

@@ -21,6 +21,7 @@ from pilotfix.sim.world.cell import CellPlayer
 from pilotfix.sim.world.madrid import random_drive
 from pilotfix.sim.world.poses import drawn
 from pilotfix.sim.world.routes import Route
+from pilotfix.sim.world.walks import CLEARANCE_M, random_walk
 
 _SPEEDS_KM_H = {"vehicle": 50.0, "pedestrian": 4.5, "static": 4.5}
 USUAL_HEIGHT_M = 1.5  # if neither the user nor a waypoint gives one
@@ -93,6 +94,16 @@ def _route(session: Session, simulation: SimulationSettings, name: str, seed: in
             cure = "Give waypoints_m, or set simulation.scene to madrid."
             raise PilotfixError(session.place, f"{key}.crossings needs Madrid's streets.", cure)
         plan = random_drive(generator(seed, "route"), settings.crossings).tolist()
+    if settings.walk_m:
+        if (scene := simulation.layout).room is None:
+            cure = "Give simulation.scene.room, or waypoints_m."
+            raise PilotfixError(session.place, f"{key}.walk_m needs a room.", cure)
+        if (walk := random_walk(generator(seed, "route"), scene, settings.walk_m)) is None:
+            cause = (
+                f"{key}.walk_m finds no way that keeps {CLEARANCE_M} m from walls and furniture."
+            )
+            raise PilotfixError(session.place, cause, "Clear the room, or give waypoints_m.")
+        plan = walk.tolist()
     height = USUAL_HEIGHT_M if user.height_m is None else user.height_m
     waypoints = np.array([(*point, height)[:3] for point in plan])
     speed = settings.speed_km_h or _SPEEDS_KM_H[user.motion]

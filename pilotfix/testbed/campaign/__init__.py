@@ -1,1 +1,1 @@
-"""Monte Carlo campaigns over simulated routes and settings. See docs/simulation.md."""
+"""Monte Carlo campaigns over simulated routes and settings. See docs/campaigns.md."""

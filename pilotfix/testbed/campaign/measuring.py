@@ -33,8 +33,8 @@ def labels_file(folder: Path, user: str) -> Path:
     return folder / file_name("links-{}.npz", user)
 
 
-def measure(trial: Trial, folder: Path) -> None:
-    """Write the session, its truth, each user's labels and each tracker's log."""
+def measure(trial: Trial, wanted_logs: list[str], folder: Path) -> None:
+    """Write the session, its truth, each user's labels and these trackers' logs."""
     session, world, nodes = trial.session, World(trial.session), list(trial.session.nodes)
     listeners = {node: world.listener(node) for node in nodes}
     paths, truths = {}, {}
@@ -48,7 +48,8 @@ def measure(trial: Trial, folder: Path) -> None:
     tracking = {}
     duties: dict[tuple[str, str], Integers] = {}
     for log, cases in trial.trackers.items():
-        tracking[log] = session.model_copy(update={"tracker": cases[0].tracker})
+        if log in wanted_logs:
+            tracking[log] = session.model_copy(update={"tracker": cases[0].tracker})
         duties |= {(log, user): _duties(cases, truth, nodes) for user, truth in truths.items()}
 
     with ExitStack() as stack:
@@ -59,7 +60,7 @@ def measure(trial: Trial, folder: Path) -> None:
         for column, node in enumerate(nodes):
             links = []
             for user, truth in truths.items():
-                needed = np.any([duties[log, user][:, column] for log in tracking], axis=0)
+                needed = np.any([duties[log, user][:, column] for log in trial.trackers], 0)
                 links.append(_link(world, user, node, truth, paths[user][node], needed))
             radio = PathRadio(
                 world.waveform, listeners[node], links, world.duration_s, gaps=world.gaps(node)

@@ -19,22 +19,24 @@ from concurrent.futures import (
 )
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
+from functools import cache
 from itertools import islice
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from pilotfix import __version__
 from pilotfix.core.errors import PilotfixError
 from pilotfix.files.output import replacing, writing
-from pilotfix.testbed.campaign.fusing import errors_name, fuse_cases
+from pilotfix.testbed.campaign import fingerprints
+from pilotfix.testbed.campaign.fusing import fuse_cases
 from pilotfix.testbed.campaign.measuring import measure
-from pilotfix.testbed.campaign.plan import Trial
+from pilotfix.testbed.campaign.plan import Trial, methods_of
 
 Files = dict[str, bytes]
 
 _CONNECT_S = 10
 _RESUME = "Run the same command again; finished trials are kept."
+_as_loaded = cache(fingerprints.of_plug_in)  # a worker keeps the plug-in that it first imported
 
 
 def trial_folder(out: Path, trial: Trial) -> Path:
@@ -52,11 +54,11 @@ def run_trials(
 ) -> int:
     """Do what the folder still lacks, and return how many trials that took."""
     folders = [(trial, trial_folder(out, trial)) for trial in trials]
-    left = [
-        (trial, folder)
-        for trial, folder in folders
-        if fuse_again or not all((folder / errors_name(case)).exists() for case in trial.cases)
-    ]
+    left = []
+    for trial, folder in folders:
+        missing = [case for case in trial.cases if not (folder / trial.errors_name(case)).exists()]
+        if wanted := trial.cases if fuse_again else missing:
+            left.append((trial, folder, [trial.cases.index(case) for case in wanted]))
     if not left:
         return 0
     done, waiting = len(trials) - len(left), iter(left)
@@ -64,9 +66,9 @@ def run_trials(
     progress(done / len(trials))
     with _cluster(scheduler) if scheduler else _processes(workers, len(left)) as (pool, slots):
         while done < len(trials):
-            for trial, folder in islice(waiting, max(slots() - len(running), 0)):
+            for trial, folder, cases in islice(waiting, max(slots() - len(running), 0)):
                 text = trial.model_dump_json(exclude_unset=True)
-                running[pool.submit(_run, __version__, text, _measured(folder))] = folder
+                running[pool.submit(_run, text, cases, _measured(trial, folder))] = folder
             for future in wait(running, timeout=5, return_when=FIRST_COMPLETED).done:
                 _store(future.result(), running.pop(future))
                 done += 1
@@ -74,27 +76,42 @@ def run_trials(
     return len(left)
 
 
-def _run(version: str, text: str, measured: Files) -> Files:
-    """On a worker: the files that this trial adds to those given."""
-    if version != __version__:
-        cause = f"it has pilotfix {__version__}, not {version}."
-        raise PilotfixError("a worker", cause, "Install the same version everywhere.")
+def _run(text: str, cases: list[int], measured: Files) -> Files:
+    """On a worker: the files that these cases of a trial add to those given."""
     trial = Trial.model_validate_json(text)
+    _check_code(trial)
     with tempfile.TemporaryDirectory() as name, threadpool_limits(1), writing(Path(name)):
         folder = Path(name)
         for file, content in measured.items():
             (folder / file).write_bytes(content)
-        if not measured:
-            measure(trial, folder)
-        fuse_cases(trial, folder)
+        if logs := [log for log in trial.trackers if log not in measured]:
+            measure(trial, logs, folder)
+        fuse_cases(trial, [trial.cases[number] for number in cases], folder)
         return {
             file.name: file.read_bytes() for file in folder.iterdir() if file.name not in measured
         }
 
 
-def _measured(folder: Path) -> Files:
-    files = folder.glob("[!.]*")
-    return {f.name: f.read_bytes() for f in files if f.is_file() and not f.match("errors-*")}
+def _check_code(trial: Trial) -> None:
+    """Results are named by the campaign's code, so a worker must have just that."""
+    code = dict(fingerprints.of_pilotfix())
+    for method in methods_of(trial.cases):
+        code |= _as_loaded(*method)
+    for name, found in code.items():
+        if trial.code[name] not in (found, fingerprints.ABSENT):
+            cause = f"here {name} is {found}, but the campaign began with {trial.code[name]}."
+            cure = f"Install the same everywhere, and restart a cluster's workers. {_RESUME}"
+            raise PilotfixError("a worker", cause, cure)
+
+
+def _measured(trial: Trial, folder: Path) -> Files:
+    """The truth, and the logs of this trial's trackers."""
+    logs, files = trial.trackers, (file for file in folder.glob("[!.]*") if file.is_file())
+    return {
+        file.name: file.read_bytes()
+        for file in files
+        if file.name in logs or not file.name.startswith(("errors-", "measurements-"))
+    }
 
 
 def _store(files: Files, folder: Path) -> None:

@@ -8,10 +8,13 @@ import pytest
 from pilotfix.core.errors import PilotfixError
 from pilotfix.sim.world.labels import Labels
 from pilotfix.sim.world.truth import read_poses
-from pilotfix.testbed.campaign.article import article_campaign
-from pilotfix.testbed.campaign.article_page import check_page, fill_page, tables
+from pilotfix.testbed.campaign import fingerprints, running
+from pilotfix.testbed.campaign.article.campaign import article_campaign
+from pilotfix.testbed.campaign.article.page import check_page, fill_page, tables
+from pilotfix.testbed.campaign.campaign_file import load_campaign
 from pilotfix.testbed.campaign.evaluate import evaluate
-from pilotfix.testbed.campaign.plan import Selection, load_campaign
+from pilotfix.testbed.campaign.fingerprints import FUSING, MEASURING
+from pilotfix.testbed.campaign.plan import Selection
 from pilotfix.testbed.campaign.running import run_trials, trial_folder
 from pilotfix.testbed.campaign.selection import chosen
 from tests.support import missing
@@ -46,7 +49,7 @@ def finished(tmp_path_factory):
 
 
 def test_a_short_slice_of_the_articles_campaign(tmp_path):
-    results = evaluate(article_campaign(routes=1, duration_s=8), tmp_path, workers=1)
+    results = evaluate(article_campaign(routes=1, duration_s=8), tmp_path, workers=1).results
     figures = {each.name: each.figures() for each in results}
     for spacing in ("50 m", "25 m"):
         default = figures[f"full, 96 MHz, {spacing}, all in reach, default, unsynchronised"]
@@ -72,17 +75,23 @@ def test_a_short_slice_of_the_articles_campaign(tmp_path):
 def test_each_route_draws_its_own_survey_errors_and_they_reach_the_bearings(tmp_path):
     vary = "{simulation.survey_error.orientation_deg: [0, [2, 0, 0]], simulation.duration_s: [0.5]}"
     plan = campaign(tmp_path, vary, routes=3)
-    exact, surveyed = evaluate(plan, tmp_path / "out", workers=1)
+    exact, surveyed = evaluate(plan, tmp_path / "out", workers=1).results
     assert exact.figures()["azimuth_rmse_deg"] < 0.5
     turns = []
     for trial in plan.trials[1::2]:
         poses = read_poses(trial_folder(tmp_path / "out", trial))
         turns.append([poses["a"].orientation_deg[0] - 45, poses["b"].orientation_deg[0] - 135])
-        errors = (
-            surveyed.routes[trial.route]["azimuth_deg"] - exact.routes[trial.route]["azimuth_deg"]
-        )
+        after, before = (each.on([trial.route]).pooled("azimuth_deg") for each in (surveyed, exact))
+        errors = after - before
         assert np.mean(errors) == pytest.approx(-np.mean(turns[-1]), abs=0.2)
     assert len(np.unique(turns)) == 6
+
+
+def test_a_varied_world_is_rendered_anew_and_is_paired_by_its_seed(tmp_path):
+    vary = "{simulation.users.u.power_dbm: [-30, -10], simulation.duration_s: [0.5]}"
+    (louder,) = evaluate(campaign(tmp_path, vary), tmp_path / "out", workers=1).comparisons
+    assert not louder.shares_samples
+    assert louder.difference("sinr_median_db").value == pytest.approx(20, abs=0.1)
 
 
 def test_a_stopped_campaign_does_only_what_is_left(finished, tmp_path):
@@ -121,11 +130,83 @@ def test_a_dask_cluster_gives_the_same_results(finished, tmp_path):
         ("{fusion.metod: [robust]}", "Did you mean method"),
         ("{simulation.duration_s.x: [1]}", "duration_s has no keys"),
         ("{fusion.method: []}", "Give at least 1"),
+        ("{fusion.method: [robust, robust]}", "a value of fusion.method twice"),
+        ("{fusion.options.gain: [1, 2]}", "robust is built in. Give the plug-in an entry"),
+        ("{}\nsettings: [{name: a}, {name: a}]", "has the name 'a' twice"),
+        ("{}\nsettings: [{name: a, set: {fusion.metod: x}}]", "setting 'a'.*Did you mean method"),
+        ("{}\nsettings: [{name: a, fusion.method: article}]", "not a known key"),
+        ("{}\nsettings: [{name: a, refine: true, set: {fusion.method: article}}]", "second pass"),
+        ("{a.b: [1]}\nsettings: [{name: a, set: {a.b: 2}}]", "gives a.b to 'a' in two places"),
     ],
 )
 def test_a_bad_campaign_file_is_refused(vary, message, tmp_path):
     with pytest.raises(PilotfixError, match=message):
         campaign(tmp_path, vary)
+
+
+def test_a_plug_ins_options_are_swept_beside_the_default_and_one_thing_changes_at_a_time(tmp_path):
+    own = "set: {fusion.method: mine, fusion.options: {a: 1}}, vary: {fusion.options.b: [2, 3]}"
+    vary = f"{{simulation.duration_s: [5, 6]}}\nsettings: [{{name: usual}}, {{name: own, {own}}}]"
+    plan = campaign(tmp_path, vary, routes=1)
+    assert len(plan.trials) == 2  # all the methods share each world
+    options = [case.fusion.options for case in plan.trials[0].cases]
+    assert options == [{}, {"a": 1, "b": 2}, {"a": 1, "b": 3}]
+    pairs = [" / ".join(",".join(row.values()) for row in pair) for pair in plan.comparisons]
+    assert pairs == [
+        *("own,2,5 / usual,,5", "own,3,5 / usual,,5", "own,2,6 / usual,,6", "own,3,6 / usual,,6"),
+        *("usual,,6 / usual,,5", "own,2,6 / own,2,5", "own,3,6 / own,3,5"),
+    ]
+
+
+FILTER = """
+import pilotfix
+from standing_place import X_M
+
+class Standing:
+    def __init__(self, session): pass
+    def update(self, heard):
+        place = {"position_m": (X_M, 9, 1.5), "sigma_m": (1, 1, 0)}
+        return [pilotfix.Fix(time_ps=heard[0].time_ps, user="u", **place)]
+"""
+
+
+def test_a_changed_plug_in_is_noticed_and_only_its_own_errors_are_made_again(
+    finished, tmp_path, monkeypatch
+):
+    (info := tmp_path / "site/standing-1.dist-info").mkdir(parents=True)
+    (info / "METADATA").write_text("Name: standing\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[pilotfix.filters]\nstanding = standing:Standing\n")
+    (info.parent / "standing.py").write_text(FILTER)
+    (helper := info.parent / "standing_place.py").write_text("X_M = 8")
+    monkeypatch.syspath_prepend(info.parent)
+    out = Path(shutil.copytree(finished, tmp_path / "out"))
+
+    def run(force=False):
+        plan = campaign(tmp_path, "{fusion.method: [robust, article, standing]}")
+        return evaluate(plan, out, force, workers=1)
+
+    before = run().results[2].values("x_m")
+    assert "Kept 2 of 2 trials" in str(run())
+    files = {file: file.stat().st_mtime_ns for file in out.glob("trials/*/*")}
+    helper.write_text("X_M = 108")
+    with pytest.raises(PilotfixError, match=r"out of date.*plug-in standing.*Add --force"):
+        run()
+    outcome = run(force=True)
+    assert str(outcome).startswith("There is a change in the plug-in standing")
+    np.testing.assert_allclose(outcome.results[2].values("x_m") - before, 100, atol=1e-3)
+    assert files == {file: file.stat().st_mtime_ns for file in files}
+    assert len(set(out.glob("trials/*/*")) - set(files)) == 2
+
+
+@pytest.mark.parametrize("half", [FUSING, MEASURING])
+def test_a_changed_pilotfix_is_noticed_here_and_on_a_worker(finished, tmp_path, monkeypatch, half):
+    earlier, changed = campaign(tmp_path).trials[0], fingerprints.of_pilotfix() | {half: "9.9"}
+    monkeypatch.setattr(fingerprints, "of_pilotfix", lambda: changed)
+    with pytest.raises(PilotfixError, match=f"a change in {half}: from .* to 9.9"):
+        evaluate(plan := campaign(tmp_path), finished)
+    assert (plan.trials[0].name == earlier.name) == (half == FUSING)  # measurements are kept
+    with pytest.raises(PilotfixError, match=f"here {half} is 9.9, but the campaign began"):
+        running._run(earlier.model_dump_json(exclude_unset=True), [0], {})
 
 
 def test_a_page_without_marks_is_refused_before_any_work(tmp_path):

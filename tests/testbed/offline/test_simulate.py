@@ -43,19 +43,6 @@ def test_a_recording_is_valid_sigmf_with_a_capture_for_each_pilot(guide):
     assert len((guide / "yard/truth.csv").read_text().splitlines()) == 1 + 60
 
 
-def test_the_guides_campaign_has_a_row_for_each_combination(guide):
-    rows = list(csv.DictReader((guide / "sweep/results.csv").read_text().splitlines()))
-    power = "simulation.users.cart.power_dbm"
-    assert [(row[power], row["fusion.method"], row["routes"]) for row in rows] == [
-        (level, method, "2") for level in ("-30", "-10") for method in ("robust", "doa-only")
-    ]
-    assert float(rows[2]["sinr_median_db"]) - float(rows[0]["sinr_median_db"]) == pytest.approx(
-        20, abs=0.1
-    )
-    assert float(rows[2]["position_rmse_m"]) < 0.5
-    assert len(list((guide / "sweep/trials").iterdir())) == 4  # the two filters share samples
-
-
 def test_saved_paths_give_the_same_samples_without_the_scene(guide, tmp_path):
     simulate(yard(guide, scene="free-space", tracing={"saved_paths": "yard/paths.npz"}), tmp_path)
     data = "shed.sigmf-data"

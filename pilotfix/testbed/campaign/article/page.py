@@ -12,8 +12,8 @@ from pilotfix.core.arrays import Floats
 from pilotfix.core.errors import PilotfixError
 from pilotfix.evaluation.scoring import percentile, rms
 from pilotfix.files.output import replacing
-from pilotfix.testbed.campaign.article import BANDS, CHANNELS, SPACINGS
-from pilotfix.testbed.campaign.results import Result
+from pilotfix.testbed.campaign.article.campaign import BANDS, CHANNELS, DEFAULT_FOR, SPACINGS
+from pilotfix.testbed.campaign.results.pooling import Result
 
 _BLOCK = re.compile(r"(<!-- table: ([\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 _MAIN = "96 MHz", "50 m"
@@ -29,7 +29,6 @@ _CLAIMS_NS = [
     (("Pos&Sync", "user_clock_ns"), 10.0),
 ]
 _CHANNEL_FOR = {"article": "full", "control": "control"}
-_DEFAULT_FOR = {"Pos&Clock": "synchronized", "Pos&Sync": "unsynchronised"}
 _RICE_EDGES_DB = (-math.inf, 0, 5, 10, math.inf)
 
 
@@ -90,7 +89,7 @@ class _Results:
     def default(
         self, band: str, spacing: str, name: str = "Pos&Sync", nodes: str = "all in reach"
     ) -> Result:
-        return self._by_labels["full", band, spacing, nodes, "default", _DEFAULT_FOR[name]]
+        return self._by_labels["full", band, spacing, nodes, "default", DEFAULT_FOR[name]]
 
 
 def _claims(found: _Results) -> Iterable[list[str]]:
@@ -101,7 +100,7 @@ def _claims(found: _Results) -> Iterable[list[str]]:
         return found.default(band, spacing, name, reach).values(key)
 
     for (where, limit_m), method in product(_POSITION_CLAIMS_M.items(), [*_CHANNEL_FOR, "default"]):
-        positions = [errors(method, name, "position_m", *where) for name in _DEFAULT_FOR]
+        positions = [errors(method, name, "position_m", *where) for name in DEFAULT_FOR]
         cells = [_judged(each, limit_m) for each in positions]
         if where[2] == "2 in sight":
             cells.append("")

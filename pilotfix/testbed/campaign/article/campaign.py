@@ -10,7 +10,7 @@ from pilotfix.session.sections.estimation import TrackerSettings
 from pilotfix.session.sections.fusion import FusionSettings
 from pilotfix.sim.world.madrid import lamp_posts
 from pilotfix.sim.world.world import World
-from pilotfix.testbed.campaign.plan import ROUTES, Campaign, Case, Selection, Trial
+from pilotfix.testbed.campaign.plan import ROUTES, Campaign, Case, Row, Selection, Trial, code_of
 
 REACH = 1.6  # in spacings: it takes in the three nearest nodes of a street, and those round corners
 SPACINGS = {"50 m": 50.0, "25 m": 25.0}
@@ -24,6 +24,7 @@ FILTERS = {
     "Pos&Sync": ("article", "phase-locked"),
 }
 DEFAULTS = {"synchronized": "synchronized", "unsynchronised": "phase-locked"}
+DEFAULT_FOR = {"Pos&Clock": "synchronized", "Pos&Sync": "unsynchronised"}
 _NEAREST = {"2 in sight": (2, 0.0), "3 in sight": (3, 0.0), "3, 10% blocked": (3, 0.1)}
 _NEAREST |= {"1 in sight": (1, 0.0)}
 
@@ -36,8 +37,18 @@ def article_campaign(routes: int | None = None, duration_s: float | None = None)
             for band in BANDS:
                 session = _session(route, band, channel, duration_s)
                 cases = tuple(_cases(session, band, channel))
-                trials.append(Trial(route=route, session=session, cases=cases))
-    return Campaign("article", trials)
+                trials.append(Trial(route=route, session=session, cases=cases, code=code_of(cases)))
+    rows = [case.labels for trial in trials if trial.route == 0 for case in trial.cases]
+    return Campaign("article", trials, rows, list(_comparisons(rows)))
+
+
+def _comparisons(rows: list[Row]) -> Iterator[tuple[Row, Row]]:
+    """The default method against the article's, on the same samples."""
+    for row in rows:
+        if row["method"] == "default":
+            nodes = "1 in sight" if row["nodes"] == "the nearest" else "2 in sight"
+            name = next(name for name, own in DEFAULT_FOR.items() if own == row["filter"])
+            yield row, row | {"nodes": nodes, "method": "article", "filter": name}
 
 
 def _session(route: int, band: str, channel: str, duration_s: float | None) -> Session:
