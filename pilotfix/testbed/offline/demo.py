@@ -167,14 +167,14 @@ class LiveShow:
         self._nodes, self._offer = list(session.nodes), offer
         self._waiting: list[Measurement] = []  # a replay logs them a second before their fix
         self._pilots = Counter[str]()
-        self._statuses: dict[Measurement, UserStatus] = {}  # of those not yet shown
+        self._statuses: dict[tuple[str, int], UserStatus] = {}  # by node and time, until shown
         self._zero_s: float | None = None
 
     def observe(self, observation: Observation, array: Eadf) -> None:
         """Runs in the node's own thread, ahead of `watch`."""
         measurement = observation.measurement
         self._pilots[measurement.node] += 1
-        self._statuses[measurement] = UserStatus(
+        self._statuses[measurement.node, measurement.time_ps] = UserStatus(
             user=measurement.user,
             locked=True,
             pilots=self._pilots[measurement.node],
@@ -204,6 +204,6 @@ class LiveShow:
         users: dict[str, tuple[UserStatus, ...]] = {}
         for each in heard:
             self._offer(each)
-            users[each.node] = (self._statuses.pop(each),)
+            users[each.node] = (self._statuses.pop((each.node, each.time_ps)),)
         for node in self._nodes:
             self._offer(NodeStatus(node=node, state=state, users=users.get(node, ())))
