@@ -3,22 +3,13 @@
 A worker gets a trial as JSON and returns its files as bytes, so workers need no shared disk.
 """
 
-import multiprocessing
-import os
-import signal
 import tempfile
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import (
     FIRST_COMPLETED,
-    CancelledError,
-    Executor,
     Future,
-    ProcessPoolExecutor,
     wait,
 )
-from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
 from functools import cache
 from itertools import islice
 from pathlib import Path
@@ -31,11 +22,10 @@ from pilotfix.testbed.campaign import fingerprints
 from pilotfix.testbed.campaign.fusing import fuse_cases
 from pilotfix.testbed.campaign.measuring import measure
 from pilotfix.testbed.campaign.plan import Trial, methods_of
+from pilotfix.testbed.workers import open_pool
 
 Files = dict[str, bytes]
 
-_CONNECT_S = 10
-_RESUME = "Run the same command again; finished trials are kept."
 _as_loaded = cache(fingerprints.of_plug_in)  # a worker keeps the plug-in that it first imported
 
 
@@ -64,7 +54,7 @@ def run_trials(
     done, waiting = len(trials) - len(left), iter(left)
     running: dict[Future[Files], Path] = {}
     progress(done / len(trials))
-    with _cluster(scheduler) if scheduler else _processes(workers, len(left)) as (pool, slots):
+    with open_pool("evaluate", "trial", len(left), workers, scheduler) as (pool, slots):
         while done < len(trials):
             for trial, folder, cases in islice(waiting, max(slots() - len(running), 0)):
                 text = trial.model_dump_json(exclude_unset=True)
@@ -100,7 +90,7 @@ def _check_code(trial: Trial) -> None:
     for name, found in code.items():
         if trial.code[name] not in (found, fingerprints.ABSENT):
             cause = f"here {name} is {found}, but the campaign began with {trial.code[name]}."
-            cure = f"Install the same everywhere, and restart a cluster's workers. {_RESUME}"
+            cure = "Install the same everywhere, restart a cluster's workers, and run it again."
             raise PilotfixError("a worker", cause, cure)
 
 
@@ -122,52 +112,3 @@ def _store(files: Files, folder: Path) -> None:
         with replacing(target / Path(name).name) as temporary:
             temporary.write_bytes(content)
     target.rename(folder)
-
-
-@contextmanager
-def _processes(workers: int | None, trials: int) -> Iterator[tuple[Executor, Callable[[], int]]]:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    count = min(workers or cores or 1, trials)
-    others = set(multiprocessing.active_children())
-    pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _start_worker)
-    try:
-        yield pool, lambda: count
-    except BrokenProcessPool:
-        cause = "a worker process died, perhaps for want of memory."
-        raise PilotfixError("evaluate", cause, f"Try fewer --workers. {_RESUME}") from None
-    finally:
-        for worker in set(multiprocessing.active_children()) - others:
-            worker.terminate()  # or an interrupt would wait for whole trials
-        pool.shutdown(cancel_futures=True)
-
-
-def _start_worker() -> None:
-    """A worker leaves Ctrl-C to its parent, and does not outlive it."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_exit_with_parent, daemon=True).start()
-
-
-def _exit_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os._exit(1)
-
-
-@contextmanager
-def _cluster(address: str) -> Iterator[tuple[Executor, Callable[[], int]]]:
-    try:
-        from distributed import Client, KilledWorker
-    except ImportError:
-        cure = "Install it with: pip install 'pilotfix[cluster]'."
-        raise PilotfixError("--scheduler", "Dask is not installed.", cure) from None
-    try:
-        client = Client(address, timeout=_CONNECT_S, set_as_default=False)
-    except (OSError, ValueError, TypeError):
-        cure = "Start one with `dask scheduler`, and give its address, such as tcp://HOST:8786."
-        raise PilotfixError(address, "no Dask scheduler answers here.", cure) from None
-    with client:
-        try:
-            # One trial waits even with no worker, so that an adaptive cluster starts some.
-            yield client.get_executor(pure=False), lambda: sum(client.nthreads().values()) + 1
-        except (KilledWorker, CancelledError) as error:
-            raise PilotfixError(address, f"the cluster lost a trial ({error}).", _RESUME) from None
