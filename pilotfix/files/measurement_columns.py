@@ -28,7 +28,13 @@ class Exact:
     def texts(self, values: Sequence[int | None]) -> list[str]:
         if not (decimals := self.decimals):
             return ["" if value is None else str(value) for value in values]
-        return ["" if value is None else format_fixed(value, decimals) for value in values]
+        whole = 10**decimals  # from here on, the point only has to be put between the digits
+        return [
+            f"{(digits := str(value))[:-decimals]}.{digits[-decimals:]}"
+            if value is not None and abs(value) >= whole
+            else ("" if value is None else format_fixed(value, decimals))
+            for value in values
+        ]
 
     def rounded(self, value: int) -> int:
         return int(value)
