@@ -8,6 +8,7 @@ import glob
 import hashlib
 import json
 import logging
+import math
 import os
 import time
 import uuid
@@ -93,8 +94,11 @@ class Measured:
             self._folder.rmdir()
 
     def _clear(self, keep: Iterable[Path]) -> None:
-        for path in set(self._folder.iterdir()) - set(keep):
-            path.unlink(missing_ok=True)
+        """What is unfinished stays too, for a cluster's workers outlive a stopped replay."""
+        stems = {path.stem for path in keep}
+        for path in list(self._folder.iterdir()):
+            if path.stem not in stems:
+                path.unlink(missing_ok=True)
 
 
 class _Kept:
@@ -131,11 +135,13 @@ def _measure(version: str, settings: str, home: str, node: str, file: str) -> No
         with writing(path):
             lines = partial.open("wb")
         with lines:
-            told_at = time.monotonic()
+            told_at = -math.inf
             for line in _lines(source):
                 with writing(path):
-                    lines.write(_encoder.encode(line) + b"\n")
+                    lines.write(line)
                     if time.monotonic() - told_at > _PROGRESS_EVERY_S:
+                        if path.exists() or not partial.exists():
+                            return  # an earlier start's worker was first, or nobody wants this now
                         told_at = time.monotonic()
                         _progress_of(path).write_text(f"{source.done:.4f}")
             with writing(path):
@@ -145,13 +151,14 @@ def _measure(version: str, settings: str, home: str, node: str, file: str) -> No
         partial.replace(path)
 
 
-def _lines(source: Source) -> Iterator[_Line]:
+def _lines(source: Source) -> Iterator[bytes]:
     try:
         for step in logged_steps(source):
-            for each in step:
-                yield _Line(event=each) if isinstance(each, Event) else _Line(each)
+            yield _encoder.encode_lines(
+                [_Line(event=each) if isinstance(each, Event) else _Line(each) for each in step]
+            )
     except PilotfixError as error:
-        yield _Line(error=(error.place, error.cause, error.cure))
+        yield _encoder.encode_lines([_Line(error=(error.place, error.cause, error.cure))])
 
 
 def _progress_of(path: Path) -> Path:

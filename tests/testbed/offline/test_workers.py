@@ -1,5 +1,6 @@
 """A replay whose nodes are measured elsewhere gives the files of a plain one."""
 
+import json
 import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
@@ -8,9 +9,11 @@ from contextlib import contextmanager
 import psutil
 import pytest
 
+from pilotfix import __version__
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Fix
 from pilotfix.session import load_session
+from pilotfix.session.loading import as_content
 from pilotfix.testbed.offline import measured
 from pilotfix.testbed.offline.replay import replay
 from pilotfix.testbed.offline.simulate import init, simulate
@@ -114,6 +117,29 @@ def test_what_was_measured_under_other_settings_is_not_used(session, given, tmp_
     stop_while_fusing(load_session(session.path, {"tracker.max_paths": 1}), tmp_path / "out")
     assert len(given) == 6
     assert len(list((tmp_path / "out" / measured.FOLDER).glob("*.jsonl"))) == 3
+
+
+@pytest.mark.parametrize("rival", ["has finished the node", "has cleared the folder"])
+def test_a_worker_that_outlived_its_replay_stops_when_another(
+    rival, session, tmp_path, monkeypatch
+):
+    path, steps = tmp_path / "out/node.jsonl", iter(range(9))
+    path.parent.mkdir()
+
+    def lines(source):
+        for step in steps:
+            if step == 3 and rival == "has finished the node":
+                path.write_text("the rival's")
+            elif step == 3:
+                shutil.rmtree(path.parent)
+            yield b"mine"
+
+    monkeypatch.setattr(measured, "_lines", lines)
+    monkeypatch.setattr(measured, "_PROGRESS_EVERY_S", -1)
+    settings = json.dumps(as_content(session, session.path.parent))
+    measured._measure(__version__, settings, str(session.path.parent), "an0", str(path))
+    assert next(steps) == 4
+    assert not path.exists() or path.read_text() == "the rival's"
 
 
 def test_a_cut_off_recording_fails_alike_once_the_rest_is_written(session, given, tmp_path):
