@@ -49,6 +49,7 @@ def demo(
                 board = shown.enter_context(Dashboard(session, dashboard))
                 print(f"The dashboard is at {board.url}", flush=True)
                 summary = run(session, stage, force, show=demo.LiveShow(session, board.offer))
+                board.end()
         print(summary)
         if dashboard is not None and sys.stdin.isatty():
             input("Press Enter to close the dashboard.")

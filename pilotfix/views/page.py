@@ -1,8 +1,9 @@
 """A self-contained HTML page of figures, charts and tables. All text given to it stays text."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from html import escape
+from itertools import zip_longest
 from pathlib import Path
 
 from pilotfix.files.output import replacing
@@ -30,9 +31,10 @@ class Page:
         self._parts.append(f'<h2 class="section wide" id="{place}">{escape(heading)}</h2>')
 
     @contextmanager
-    def tab(self, name: str) -> Iterator[None]:
+    def tab(self, name: str, first: bool = False) -> Iterator[None]:
         """Of tabs that follow each other one is shown at a time, and drawn only then."""
-        self._parts.append(f'<section class="tab wide" data-name="{escape(name)}">')
+        style = "tab wide first" if first else "tab wide"
+        self._parts.append(f'<section class="{style}" data-name="{escape(name)}">')
         yield
         self._parts.append("</section>")
 
@@ -64,11 +66,16 @@ class Page:
         rows: Iterable[Sequence[object]],
         note: str = "",
         wide: bool = True,
+        marked: Collection[int] = (),
     ) -> None:
-        def line(tag: str, cells: Sequence[object]) -> str:
-            return f"<tr>{''.join(_cell(tag, str(cell)) for cell in cells)}</tr>"
-
-        lines = line("th", header) + "".join(line("td", row) for row in rows)
+        """`marked` numbers the rows that the reader must not miss."""
+        lines = f"<tr>{''.join(f'<th>{escape(name)}</th>' for name in header)}</tr>"
+        for number, row in enumerate(rows):
+            cells = (
+                _cell(str(cell), name) for cell, name in zip_longest(row, header, fillvalue="")
+            )
+            style = ' class="marked"' if number in marked else ""
+            lines += f"<tr{style}>{''.join(cells)}</tr>"
         self._card(heading, note, f'<div class="scroll"><table>{lines}</table></div>', wide)
 
     def text(self, heading: str, text: str) -> None:
@@ -105,7 +112,7 @@ class Page:
             temporary.write_text(html, encoding="utf-8", errors="replace")
 
 
-def _cell(tag: str, text: str) -> str:
-    """Figures stay on one line, and sentences wrap."""
+def _cell(text: str, column: str) -> str:
+    """Figures stay on one line, and sentences wrap. A phone shows the column's name in the cell."""
     style = ' class="short"' if len(text) <= 32 else ""
-    return f"<{tag}{style}>{escape(text)}</{tag}>"
+    return f'<td{style} data-label="{escape(column)}">{escape(text)}</td>'

@@ -20,6 +20,8 @@ _NOTES = (
     "Not a bound: an estimate for a tracker of one path. Resolving echoes, smoothing and "
     "carrier phase all do better.",
 )
+# On every map dark blue is good. Poor is pale, so that a blank cell, with no fix, is the worst.
+_POOR_TO_GOOD = ("#fbeec1", "#bfe0a8", "#5fbfb0", "#2a8fc0", "#1f4fa0")
 
 
 def write_plan(
@@ -35,6 +37,7 @@ def write_plan(
             ("median with echoes", length_text(quantile(coverage.with_echoes_m, 0.5))),
         ]
     )
+    page.text("Colours", "On every map, dark blue is good and pale yellow is poor.")
     page.text("Assumed", "\n".join(assumptions))
     _sight(page, session, coverage)
     _errors(page, session, coverage, clocks)
@@ -50,7 +53,8 @@ def _heat(coverage: Coverage, values: Floats | Integers, label: str, **style: An
 def _sight(page: Page, session: Session, coverage: Coverage) -> None:
     page.section("Sight")
     counts = coverage.nodes_in_sight
-    heat = _heat(coverage, counts, "nodes in sight", steps=True, limits=(0, max(counts.max(), 1)))
+    style = {"steps": True, "limits": (0, max(counts.max(), 1)), "colours": _POOR_TO_GOOD}
+    heat = _heat(coverage, counts, "nodes in sight", **style)
     note = "With no wall on the straight line, whichever way the node faces."
     page.draw(site_map(session, heat=heat), "Nodes in sight", note)
     rows = [
@@ -63,14 +67,14 @@ def _sight(page: Page, session: Session, coverage: Coverage) -> None:
 
 def _errors(page: Page, session: Session, coverage: Coverage, clocks: str) -> None:
     page.section("Error of one pilot")
-    bounds = np.append(coverage.known_clocks_m, coverage.unknown_clocks_m)
-    bounds = bounds[np.isfinite(bounds)]
-    alike = tuple(np.percentile(bounds, [1, 97])) if bounds.size else None
+    every_m = np.concatenate(list(coverage.maps.values()))
+    every_m = every_m[np.isfinite(every_m)]
+    limits = tuple(np.percentile(every_m, [1, 98])) if every_m.size else None
+    style = {"log": True, "limits": limits, "colours": _POOR_TO_GOOD[::-1]}  # the same on all four
     curves, shares = [], np.linspace(0.005, 0.995, 100)
     for number, (name, errors_m) in enumerate(coverage.maps.items()):
         note = _NOTES[number] + (f" Node clocks are {clocks}." if number > 1 else "")
-        limits = None if number > 1 else alike
-        heat = _heat(coverage, errors_m, "RMS error (m)", log=True, limits=limits)
+        heat = _heat(coverage, errors_m, "RMS error (m)", **style)
         page.draw(site_map(session, heat=heat), name, f"{note} Blank: no fix.")
         sizes = np.array([quantile(errors_m, share) for share in shares])
         fixed = np.isfinite(sizes)
@@ -84,16 +88,17 @@ def _further_node(page: Page, session: Session, advice: Advice, clocks: str) -> 
     if not advice.best:
         page.text("No place helps", "Check the user's power, and simulation.tracing.reach_m.")
         return
-    heat = Heat(advice.grid.x_m, advice.grid.y_m, advice.gains, "gain")
+    heat = Heat(advice.grid.x_m, advice.grid.y_m, advice.gains, "gain", colours=_POOR_TO_GOOD)
     marks = [(*each.position_m[:2], str(rank)) for rank, each in enumerate(advice.best, 1)]
     note = (
         f"How many times smaller the bound gets (clocks {clocks}, geometric mean over the area) "
         f"with a node like {advice.like} here, facing its best way."
     )
-    page.draw(site_map(session, heat=heat, marks=marks), "Gain from one more node", note)
+    chart = site_map(session, heat=heat, marks=marks, marked="best places, by rank")
+    page.draw(chart, "Gain from one more node", note)
     rows = [
         (
-            rank,
+            f"Place {rank}",
             list(each.position_m),
             f"{each.yaw_deg:g}°",
             f"{each.gain:.2g}",

@@ -33,6 +33,10 @@ def describe_site(session: Session) -> dict[str, Any]:
                 "colour": colour(index),
                 "position": node.position_m,
                 "yaw": node.orientation_deg[0] if has_front(node) else None,
+                "survey": {
+                    "values": [*node.position_m, *node.orientation_deg],
+                    "sigmas": [*node.sigma_position_m, *node.sigma_orientation_deg],
+                },
             }
             for index, (name, node) in enumerate(session.nodes.items())
         ],
@@ -52,12 +56,14 @@ def site_map(
     *,
     heat: Heat | None = None,
     marks: Sequence[tuple[float, float, str]] = (),
+    marked: str = "",
     poses: dict[str, Floats] | None = None,
     **paths: list[dict[str, Any]],
 ) -> Chart:
     """`paths` may be tracks, earlier tracks, true routes and ellipses, as draw.js names them.
 
     Nodes stand at their estimated `poses`, if any, above an outline of the surveyed ones.
+    `marked` is what the legend calls the `marks`.
     """
     layers = {name: paths.get(name, []) for name in ("tracks", "earlier", "routes", "ellipses")}
     site = describe_site(session)
@@ -65,7 +71,8 @@ def site_map(
         if poses and (pose := poses.get(node["name"])) is not None:
             yaw = None if node["yaw"] is None else pose[0, 3]
             node.update(surveyed=node.copy(), position=pose[0, :3], yaw=yaw)
-    return {"kind": "map", "site": site, "heat": heat and heat.as_data(), "marks": marks, **layers}
+    stars = {"marks": marks, "marked": marked}
+    return {"kind": "map", "site": site, "heat": heat and heat.as_data(), **stars, **layers}
 
 
 def _floor_plan(plan: FloorPlan) -> dict[str, Any]:

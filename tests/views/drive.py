@@ -75,7 +75,7 @@ def wait_for(browser, script, timeout_s=90):
     """The script's value as soon as it is true."""
     deadline = time.monotonic() + timeout_s
     while not (value := browser.execute_script(f"return {script}")):
-        assert time.monotonic() < deadline, (script, browser.get_log("browser"))
+        assert time.monotonic() < deadline, (script, browser.get_log("browser")[:5])
         time.sleep(0.1)
     return value
 

@@ -3,7 +3,6 @@
 import csv
 import io
 import math
-import re
 import shutil
 from xml.etree import ElementTree
 
@@ -56,6 +55,10 @@ def saved(browser, heading, ending):
     return list(csv.reader(io.StringIO(text))) if ending == "CSV" else ElementTree.fromstring(text)
 
 
+def legend_of(svg):
+    return ["".join(entry.itertext()) for entry in svg.findall("{*}g[@class='legend']")]
+
+
 def write_refined(folder):
     """an1 faces 94°, not 90°, reads 2° and 0.5 ns high, and is blocked for the second quarter."""
     nodes = {n: {"position_m": p, "orientation_deg": [90, 0, 0]} for n, p in PLACES.items()}
@@ -91,22 +94,66 @@ def test_the_report_points_at_the_node_at_fault(browser, tmp_path):
     text = shown(browser, write_report(tmp_path, write_refined(tmp_path)))
     assert text.index("1 problem with") < text.index("Set its <yaw> to 94°.") < text.index("fixes")
     assert "10.0 cm\nposition RMSE\n70.0 cm\nonline RMSE" in text
-    assert re.search(r"an1\tyaw 94.0°\t100\t25.0 dB\t75 %\t2.00°\t0.50 ns\t0.0 mm\t4.00°", text)
+    assert "Look at an1." in text
+    figures = "yaw 94.0°\t100\t25.0 dB\t75 %\t2.00°\t0.50 ns\t0.0 mm\t4.00°"
+    assert f"an1\tproblem: survey\t{figures}" in text
     kinds = {row[1] for row in saved(browser, "Map", "CSV")}
     assert {"refined", "online", "truth", "node"} < kinds
     blocked = [row for row in saved(browser, "Line of sight", "CSV") if row[2] == "0"]
     assert {row[1] for row in blocked} == {"an1"}
     assert [float(blocked[n][0]) for n in (0, -1)] == pytest.approx([2.5, 4.9], abs=0.2)
 
-    browser.find_elements("css selector", ".tabs button")[1].click()
-    text = wait_for(browser, "document.body.dataset.drawn && document.body.innerText")
     assert "yaw\t90.00° ± 1.00°\t94.00° ± 0.11°\t4.00°\t4.0" in text
     rows = saved(browser, "an1: azimuth residual over bearing", "CSV")
     assert [row for row in rows if row[2] in ("6", "9")] == [
         ["blocked", "dots", "9", "40"],
         ["rover", "dots", "6", "2"],
     ]
+    assert legend_of(saved(browser, "Map", "SVG")) == [
+        *("rover, refined", "online", "truth", "3σ ellipse"),
+        *("node, estimated", "node, surveyed", "beacon"),
+    ]
+    browser.find_elements("css selector", ".tabs button")[0].click()
+    assert "an0: pose" in wait_for(
+        browser, "document.body.dataset.drawn && document.body.innerText"
+    )
     assert browser.get_log("browser") == []
+
+
+def test_the_largest_error_is_given_and_one_beyond_the_axis_is_marked_when_saved_too(
+    browser, tmp_path
+):
+    write_run(tmp_path)
+    off_m = {5: 1.17, 64: 0.4}  # the first is before the filter has settled
+    rows = [
+        (START_S + n / 10, "rover", route(n)[0] + 0.06 - off_m.get(n, 0.1), route(n)[1] + 0.08)
+        for n in range(100)
+    ]
+    write_table(tmp_path / "truth.csv", ["time_s", "user", "x_m", "y_m"], rows)
+    text = shown(browser, write_report(tmp_path, SESSION))
+    assert "40.0 cm\nlargest error, at 6.4 s" in text
+    assert "which are not scored, the error reaches 1.17 m" in text
+    svg = saved(browser, "Position error", "SVG")
+    assert {"up to 1.17", "largest scored: 40.0 cm"} < set(svg.itertext())
+    assert legend_of(svg) == ["3σ claimed", "rover", "outside the axis"]
+    browser.execute_script("document.querySelectorAll('#drawing-1 .legend button')[1].click()")
+    assert "up to 1.17" not in saved(browser, "Position error", "SVG").itertext()
+
+
+def test_on_a_phone_a_swipe_over_a_chart_scrolls_and_no_column_is_out_of_view(phone, tmp_path):
+    shown(phone, write_report(tmp_path, write_refined(tmp_path)))
+    boxes = "[document.documentElement, ...document.querySelectorAll('.scroll')]"
+    assert phone.execute_script(f"return {boxes}.every((e) => e.scrollWidth <= e.clientWidth)")
+    assert phone.execute_script("return innerWidth") == 390
+    label = "getComputedStyle(document.querySelector('.marked').lastChild, '::before').content"
+    assert phone.execute_script(f"return {label}") == '"turned"'
+    phone.execute_script("document.getElementById('drawing-1').scrollIntoView({block: 'center'})")
+    before = phone.execute_script("return scrollY")
+    for kind, y in [("touchStart", 420), *(("touchMove", y) for y in range(400, 200, -20))]:
+        touch = {"type": kind, "touchPoints": [{"x": 200, "y": y}]}
+        phone.execute_cdp_cmd("Input.dispatchTouchEvent", touch)
+    phone.execute_cdp_cmd("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+    wait_for(phone, f"scrollY > {before} + 100", timeout_s=20)
 
 
 def test_every_kind_of_chart_saves_its_points_and_keeps_text_as_text(browser, tmp_path):

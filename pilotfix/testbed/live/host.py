@@ -274,9 +274,8 @@ class Host:
                 self._fault(disk_full("host", error))
 
     def _offer(self, record: Record | NodeStatus) -> None:
-        if isinstance(record, Pose | Residual):  # a subscriber to all topics expects no new one
-            return
-        if not isinstance(record, Measurement):
+        # A subscriber to all topics expects no new one, so poses and residuals are not published.
+        if not isinstance(record, Measurement | Pose | Residual):
             self.publisher.offer(record)
         if self._dashboard:
             self._dashboard.offer(record)

@@ -1,9 +1,12 @@
 """The live dashboard: a read-only page that asks this small server for news (docs/dashboard.md)."""
 
+import base64
+import hashlib
 import ipaddress
 import secrets
 import socket
 import threading
+import time
 from contextlib import suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
@@ -13,6 +16,7 @@ from urllib.parse import parse_qs, urlsplit
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.picture import AZIMUTHS, DELAYS, EARLY_DELAYS
+from pilotfix.files.output import published
 from pilotfix.session import Session
 from pilotfix.views.assets import CHART_SCRIPTS, asset, to_json
 from pilotfix.views.dashboard.state import DashboardState, Record
@@ -20,9 +24,11 @@ from pilotfix.views.site import describe_site
 
 MAX_CONNECTIONS = 32
 
-_FILES = (*CHART_SCRIPTS, "nodes.js", "dashboard.js", "base.css", "dashboard.css", "dashboard.html")
-_TYPES = {"js": "text/javascript", "css": "text/css", "html": "text/html"}
-_POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src data:"
+_SCRIPTS = (*CHART_SCRIPTS, "dashboard/nodes.js", "dashboard/detail.js", "dashboard/dashboard.js")
+_FILES = (*_SCRIPTS, "base.css", "dashboard/dashboard.css")
+_TYPES = {"js": "text/javascript", "css": "text/css"}
+_WAIT_S = 5.0  # for which a page's question whether the run has ended is held open
+_FAREWELL_S = 1.0  # for which open pages are still served after the end, to fetch the last news
 
 
 class Dashboard:
@@ -48,7 +54,15 @@ class Dashboard:
         """Take note of a record. This never waits, whatever a browser does."""
         self._state.offer(record)
 
+    def end(self) -> None:
+        """Tell open pages that the run is over. They are served until `close`."""
+        self._state.end()
+        self._server.ended.set()
+
     def close(self) -> None:
+        self.end()
+        if time.monotonic() < self._server.watched_until:
+            time.sleep(_FAREWELL_S)
         self._server.shutdown()
         self._server.server_close()
 
@@ -66,9 +80,11 @@ class _Server(ThreadingTCPServer):
     def __init__(self, address: str, port: int, session: Session, state: DashboardState) -> None:
         self.address_family = socket.AF_INET6 if ":" in address else socket.AF_INET
         self.state = state
+        self.ended, self.watched_until = threading.Event(), 0.0
+        self.page, self.policy = _page()
         self.run = secrets.token_hex(8)  # tells an open page that the host was restarted
         self.site = describe_site(session) | {
-            "title": session.path.resolve().parent.name if session.path else "",
+            "title": published(session.path.resolve()).parent.name if session.path else "",
             "run": self.run,
             "picture": {"azimuths": AZIMUTHS, "delays": DELAYS, "early": EARLY_DELAYS},
         }
@@ -98,9 +114,15 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _answer(self) -> None:
         url, server = urlsplit(self.path), self.server
-        name = url.path.removeprefix("/") or "dashboard.html"
+        name = url.path.removeprefix("/")
+        if name in ("state", "end"):
+            server.watched_until = time.monotonic() + _WAIT_S + _FAREWELL_S
         if not self._is_meant_for_us():
             self.send_error(HTTPStatus.FORBIDDEN, "Open the dashboard as localhost")
+        elif name in ("", "dashboard.html"):
+            self._send(server.page, "text/html")
+        elif name == "end":  # held open, so that even a page that seldom asks for news is told
+            self._send(to_json(server.ended.wait(_WAIT_S)), "application/json")
         elif name == "site":
             self._send(to_json(server.site), "application/json")
         elif name == "state":
@@ -122,7 +144,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_response(HTTPStatus.OK)
         self.send_header("Content-Type", f"{content_type}; charset=utf-8")
         self.send_header("Content-Length", str(len(body)))
-        self.send_header("Content-Security-Policy", _POLICY)
+        self.send_header("Content-Security-Policy", self.server.policy)
         self.send_header("X-Content-Type-Options", "nosniff")
         self.send_header("Cache-Control", "no-store")
         self.end_headers()
@@ -130,6 +152,17 @@ class _Handler(BaseHTTPRequestHandler):
 
     def log_message(self, *_: Any) -> None:
         """The console belongs to the run."""
+
+
+def _page() -> tuple[str, str]:
+    """The page, and its policy. The loader is inline, since it must run when no file arrives."""
+    loader = asset("dashboard/loader.js")
+    digest = base64.b64encode(hashlib.sha256(loader.encode()).digest()).decode()
+    sources = f"script-src 'self' 'sha256-{digest}'; style-src 'self' 'unsafe-inline'"
+    page = asset("dashboard/dashboard.html").replace(
+        "<!-- loader -->", f"<script>{loader}</script>"
+    )
+    return page, f"default-src 'self'; {sources}; img-src data:"
 
 
 def _is_loopback(host: str) -> bool:

@@ -8,6 +8,7 @@ from time import monotonic, time
 from typing import Any, TypeVar
 
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Residual
+from pilotfix.core.standing import standing
 from pilotfix.core.status import NodeStatus, UserStatus
 from pilotfix.core.time import PS_PER_NS, PS_PER_S
 from pilotfix.session import Session
@@ -33,12 +34,14 @@ class DashboardState:
         self._fixes: deque[tuple[int, Fix]] = deque(maxlen=_HISTORY)
         self._clocks: deque[tuple[int, ClockOffset]] = deque(maxlen=_HISTORY)
         self._events: deque[tuple[int, tuple[float, Event]]] = deque(maxlen=_EVENTS)
-        self._problems: dict[tuple[str, str], tuple[float, Event]] = {}  # they outlast the events
+        self._problems: list[tuple[float, Event]] = []  # those that stand; they outlast the events
         self._poses: dict[str, Pose] = {}
         self._last_fixes: dict[str, tuple[float, Fix]] = {}
         self._last_clocks: dict[str, ClockOffset] = {}
         self._statuses: dict[str, tuple[float, NodeStatus]] = {}
         self._measurements: dict[tuple[str, str], Measurement] = {}
+        self._residuals: dict[tuple[str, str], Residual] = {}
+        self._ended_at: float | None = None
         self._pictures: dict[tuple[str, str], tuple[int, UserStatus]] = {}
 
     def offer(self, record: Record) -> None:
@@ -48,17 +51,18 @@ class DashboardState:
                 self._measurements[record.node, record.user] = record
         elif isinstance(record, Event):
             self._events.append((number, (time(), record)))
-            key = record.source, record.kind
-            if record.severity == "problem" and (
-                key in self._problems or len(self._problems) < _EVENTS
-            ):
-                self._problems[key] = time(), record
+            times = {event: then for then, event in self._problems} | {record: time()}
+            stand = standing([*(event for _, event in self._problems), record])
+            self._problems = [(times[event], event) for event in stand[:_EVENTS]]
         elif isinstance(record, Fix):
             if record.user in users:
                 self._fixes.append((number, record))
                 self._last_fixes[record.user] = monotonic(), record
-        elif record.node not in nodes or isinstance(record, Residual):
+        elif record.node not in nodes:
             return
+        elif isinstance(record, Residual):
+            if record.user in users:
+                self._residuals[record.node, record.user] = record
         elif isinstance(record, Pose):
             self._poses[record.node] = record
         elif isinstance(record, ClockOffset):
@@ -71,9 +75,15 @@ class DashboardState:
                     self._pictures[record.node, heard.user] = number, heard
         self._newest = number
 
+    def end(self) -> None:
+        """The run is over, so nothing grows older from now on."""
+        if self._ended_at is None:
+            self._ended_at = monotonic()
+
     def snapshot(self, after: int, user: str) -> dict[str, Any]:
         """The present state, what came since snapshot number `after`, and `user`'s pictures."""
-        newest, now = self._newest, monotonic()
+        ended_at, newest = self._ended_at, self._newest
+        now = monotonic() if ended_at is None else ended_at
 
         def news(history: deque[tuple[int, Item]]) -> list[Item]:
             fresh = takewhile(lambda entry: entry[0] > after, reversed(history.copy()))
@@ -81,16 +91,14 @@ class DashboardState:
 
         return {
             "number": newest,
+            "ended": ended_at is not None,
             "fixes": [(fix.user, *fix.position_m[:2]) for fix in news(self._fixes)],
             "clocks": [
                 (c.node, c.time_ps / PS_PER_S, c.offset_ps / PS_PER_NS) for c in news(self._clocks)
             ],
             "events": news(self._events),
-            "problems": list(self._problems.copy().values()),
-            "poses": [
-                {"name": p.node, "position": p.position_m, "yaw": math.degrees(p.orientation[0])}
-                for p in self._poses.copy().values()
-            ],
+            "problems": self._problems,
+            "poses": [_pose(pose) for pose in self._poses.copy().values()],
             "users": [_user(fix, now - then) for then, fix in self._last_fixes.copy().values()],
             "nodes": [_node(status, now - then) for then, status in self._statuses.copy().values()],
             "offsets": [
@@ -111,10 +119,29 @@ class DashboardState:
         window_ns = 3e9 * max(self._session.periods_s, default=0.3)
         newest_ns = max((m.order_ns for m in latest), default=0)
         return [
-            {"node": m.node, "user": m.user, "azimuth": m.azimuth, "los": m.los_probability}
+            _bearing(m, self._residuals.get((m.node, m.user)))
             for m in latest
             if newest_ns - m.order_ns < window_ns
         ]
+
+
+def _bearing(measured: Measurement, residual: Residual | None) -> dict[str, Any]:
+    """Angles are in radians. The residual is the link's latest, so it may be a pilot older."""
+    names = "node", "user", "azimuth", "sigma_azimuth", "coelevation", "snr_db"
+    return {name: getattr(measured, name) for name in names} | {
+        "los": measured.los_probability,
+        "fit": residual
+        and {name: getattr(residual, name) for name in ("bearing", "azimuth", "delay_s", "direct")},
+    }
+
+
+def _pose(pose: Pose) -> dict[str, Any]:
+    """In metres and degrees."""
+    return {
+        "name": pose.node,
+        "values": [*pose.position_m, *map(math.degrees, pose.orientation)],
+        "sigmas": [*pose.sigma_position_m, *map(math.degrees, pose.sigma_orientation)],
+    }
 
 
 def _user(fix: Fix, age_s: float) -> dict[str, Any]:

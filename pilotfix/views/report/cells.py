@@ -1,5 +1,7 @@
 """Figures as the report's tables and tiles give them. One that is not known is ''."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pilotfix.core.arrays import Floats
@@ -17,7 +19,10 @@ def rmse(errors: Errors | None, unit: str) -> str:
     return amount(rms(sizes[np.isfinite(sizes)]), unit)
 
 
-def add_table(page: Page, heading: str, rows: list[dict[str, str]], note: str = "") -> None:
+def add_table(
+    page: Page, heading: str, rows: list[dict[str, str]], note: str = "", marked: Sequence[int] = ()
+) -> None:
     """Without the columns that are empty in every row."""
     header = [column for column in rows[0] if any(row.get(column) for row in rows)]
-    page.table(heading, header, ([row.get(column, "") for column in header] for row in rows), note)
+    cells = ([row.get(column, "") for column in header] for row in rows)
+    page.table(heading, header, cells, note, marked=marked)

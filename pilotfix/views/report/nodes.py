@@ -1,27 +1,24 @@
 """The report's section on the nodes: where each stands, what it saw, and how well that fits."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pilotfix.core.arrays import Floats
+from pilotfix.core.records import Event
 from pilotfix.evaluation.result_files import pose_change
-from pilotfix.evaluation.scoring import rms
 from pilotfix.evaluation.summary import amount
 from pilotfix.evaluation.trajectory import usual_step
 from pilotfix.views.assets import GREY
 from pilotfix.views.charts import Chart, Heat, curve, heat_chart, xy_chart
 from pilotfix.views.page import Page
 from pilotfix.views.report.cells import add_table, median
-from pilotfix.views.report.results import RESIDUALS, TIME, Results
+from pilotfix.views.report.estimated import surveyed_pose
+from pilotfix.views.report.results import RESIDUAL_KINDS, TIME, Results
 from pilotfix.views.report.series import Series, pooled
+from pilotfix.views.report.suspects import residual_sizes, suspects
 from pilotfix.views.site import has_front
 
-_KINDS = dict(
-    zip(
-        RESIDUALS,
-        (("azimuth", "°"), ("co-elevation", "°"), ("delay", "ns"), ("phase", "°")),
-        strict=True,
-    )
-)
 _AGAINST = {
     "time": (TIME, "Measured minus predicted."),
     "bearing": (
@@ -36,17 +33,20 @@ _SIGHT_COLUMNS = 400
 _LINKS_SHOWN = 128
 
 
-def add_nodes(page: Page, results: Results) -> None:
+def add_nodes(page: Page, results: Results, problems: Sequence[Event]) -> None:
     page.section("Nodes")
-    note = "Residuals are RMS values while in sight. A node that stands out is the one to look at."
-    rows = [_row(results, node) for node in results.session.nodes]
-    add_table(page, "Nodes", rows, note if results.residuals else "")
+    nodes, doubts = list(results.session.nodes), suspects(results, problems)
+    rows = [{"node": node, "check": doubts.get(node, "")} | _row(results, node) for node in nodes]
+    note = f"Look at {', '.join(doubts)}." if doubts else "No node stands out."
+    note += " Angles, delay and phase are the median sizes of the residuals while in sight."
+    marked = [nodes.index(node) for node in doubts]
+    add_table(page, "Nodes", rows, note if results.residuals else "", marked)
     judge = "the fusion" if results.residuals else "each node by itself"
     note = f"As judged by {judge}. Red is blocked, and blank is not heard."
     page.draw(_sight(results), "Line of sight", note, wide=True)
     for node in results.session.nodes:
         if node in results.residuals or node in results.poses:
-            with page.tab(node):
+            with page.tab(node, first=node == next(iter(doubts), None)):
                 _add_pose(page, results, node)
                 _add_residuals(page, results, node)
     for heading, column, note, label in (
@@ -69,32 +69,23 @@ def _measured(results: Results) -> list[tuple[str, str, Series, Floats]]:
     return [(node, user, link, link[clock] - start_s) for node, user, link in links]
 
 
-def _surveyed(results: Results, node: str) -> Floats:
-    """As `read_poses` gives an estimate."""
-    given = results.session.nodes[node]
-    sigmas = *given.sigma_position_m, *given.sigma_orientation_deg
-    return np.array([(*given.position_m, *given.orientation_deg), sigmas])
-
-
 def _row(results: Results, node: str) -> dict[str, str]:
     heard, judged = (each.get(node, {}).values() for each in (results.heard, results.residuals))
     direct = pooled(judged, "direct_probability")
     belief = direct if results.residuals else pooled(heard, "los_probability")
     belief = belief[np.isfinite(belief)]
-    surveyed = _surveyed(results, node)
+    surveyed = surveyed_pose(results.session.nodes[node])
     pose = results.poses.get(node, surveyed)
     change = pose_change(pose[0], surveyed[0]) if node in results.poses else np.full(6, np.nan)
     oriented = has_front(results.session.nodes[node])
     row = {
-        "node": node,
         "faces": _facing(results, pose[0, 3]) if oriented else "",
         "measurements": f"{sum(link.count for link in heard):,}",
         "median SNR": median(pooled(heard, "snr_db"), "dB"),
         "in sight": f"{100 * np.mean(belief > 0.5):.0f} %" if belief.size else "",
     }
-    for column, (name, unit) in _KINDS.items():
-        values = pooled(judged, column)[direct > 0.5]
-        row[name] = amount(rms(values[np.isfinite(values)]), unit)
+    for column, (name, unit) in RESIDUAL_KINDS.items():
+        row[name] = median(residual_sizes(results, node, column), unit)
     return row | {
         "moved": amount(float(np.linalg.norm(change[:3])), "m"),
         "turned": amount(change[3], "°") if oriented else "",
@@ -144,7 +135,7 @@ def _sight(results: Results) -> Chart | None:
 def _add_pose(page: Page, results: Results, node: str) -> None:
     if node not in results.poses:
         return
-    surveyed, pose = _surveyed(results, node), results.poses[node]
+    surveyed, pose = surveyed_pose(results.session.nodes[node]), results.poses[node]
     change = pose_change(pose[0], surveyed[0])
     error = results.score.poses.get(node) if results.score else None
     rows = []
@@ -162,20 +153,22 @@ def _add_pose(page: Page, results: Results, node: str) -> None:
                 "estimate minus truth": "" if error is None else amount(error[n], unit),
             }
         )
-    note = "A σ that has not shrunk means that the data say little about it."
+    note = (
+        "A σ that has not shrunk means that the data say little: that value is still the survey's."
+    )
     add_table(page, f"{node}: pose", rows, note)
 
 
 def _add_residuals(page: Page, results: Results, node: str) -> None:
     links = results.residuals.get(node, {})
-    facing_deg = results.poses.get(node, _surveyed(results, node))[0, 3]
+    facing_deg = results.poses.get(node, surveyed_pose(results.session.nodes[node]))[0, 3]
 
     def along(what: str, link: Series) -> Floats:
         if what == "time":
             return link["time_s"] - results.start_s
         return (link["bearing_deg"] - float(facing_deg) + 180) % 360 - 180
 
-    for column, (name, unit) in _KINDS.items():
+    for column, (name, unit) in RESIDUAL_KINDS.items():
         for what, (x_label, note) in _AGAINST.items():
             dots = []
             for user, link in links.items():

@@ -3,10 +3,13 @@
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
 import yaml
 
 from pilotfix import __version__
 from pilotfix.core.errors import PilotfixError
+from pilotfix.core.records import Event
+from pilotfix.core.standing import standing
 from pilotfix.evaluation.result_files import has_rows
 from pilotfix.evaluation.scoring import Score, usable_score
 from pilotfix.evaluation.summary import amount, labelled, matching_lines
@@ -17,12 +20,12 @@ from pilotfix.files.tables.table import Table
 from pilotfix.session import Session
 from pilotfix.views.page import Page
 from pilotfix.views.report.clocks import add_clocks
+from pilotfix.views.report.estimated import figures
 from pilotfix.views.report.nodes import add_nodes
 from pilotfix.views.report.results import Results
-from pilotfix.views.report.track import add_track
+from pilotfix.views.report.track import add_track, largest_error
 
 _MAX_EVENTS = 200
-_NO_TILE = ("position_max_m", "position_3d_rmse_m")
 
 
 def write_report(folder: Path, session: Session, score: Score | None = None) -> Path:
@@ -38,13 +41,13 @@ def write_report(folder: Path, session: Session, score: Score | None = None) -> 
     origin = f"pilotfix {made['version']} {made['command']} · {made['created']}".rstrip(" ·")
     page = Page(f"Results in {published(folder.resolve()).name}", origin)
     events.add_problems(page)
-    page.tiles(_totals(results))
-    if score:
-        _add_score(page, results, score)
+    page.tiles(_totals(results).items())
+    if results.score:
+        _add_score(page, results, results.score)
     elif truth_problem and results.tracks:
         page.text("The truth was not used", truth_problem)
     add_track(page, results)
-    add_nodes(page, results)
+    add_nodes(page, results, events.problems)
     add_clocks(page, results)
     page.section("Record")
     events.add_all(page, results.start_s)
@@ -53,20 +56,29 @@ def write_report(folder: Path, session: Session, score: Score | None = None) -> 
     return folder / "report.html"
 
 
-def _totals(results: Results) -> list[tuple[str, str]]:
+def _totals(results: Results) -> dict[str, str]:
     links = [link for users in results.heard.values() for link in users.values()]
-    return [
-        ("tracked", f"{results.end_s - results.start_s:,.1f} s"),
-        ("fixes", f"{sum(track.count for track in results.tracks.values()):,}"),
-        ("measurements", f"{sum(link.count for link in links):,}"),
-        ("users located", f"{len(results.tracks)} of {len(results.session.users)}"),
-        ("nodes that heard a pilot", f"{len(results.heard)} of {len(results.session.nodes)}"),
-    ]
+    return {
+        "tracked": f"{results.end_s - results.start_s:,.1f} s",
+        "fixes": f"{sum(track.count for track in results.tracks.values()):,}",
+        "measurements": f"{sum(link.count for link in links):,}",
+        "users located": f"{len(results.tracks)} of {len(results.session.users)}",
+        "nodes that heard a pilot": f"{len(results.heard)} of {len(results.session.nodes)}",
+    }
 
 
 def _add_score(page: Page, results: Results, score: Score) -> None:
-    texts = labelled(score.figures())
-    tiles = [tile for key, tile in texts.items() if key not in _NO_TILE]
+    texts = labelled(figures(score))
+    texts.pop("position_3d_rmse_m", None)
+    size_m, time_s, user = largest_error(score)
+    whose = f" of {user}" if len(score.positions) > 1 else ""
+    when = f"at {time_s - results.start_s:,.1f} s"
+    texts["position_max_m"] = f"largest error{whose}, {when}", amount(size_m, "m")
+    for key, parts in (("node_position_rmse_m", slice(3)), ("node_yaw_rmse_deg", slice(3, 4))):
+        count = sum(np.isfinite(error[parts]).any() for error in score.poses.values())
+        if 0 < count < len(results.session.nodes):
+            texts[key] = f"{texts[key][0]}, of the {count} estimated", texts[key][1]
+    tiles = list(texts.values())
     if online := results.online_score:
         tiles.insert(1, ("online RMSE", amount(online.figures()["position_rmse_m"], "m")))
     mark = ", aligned" if score.alignment.estimated else ""
@@ -76,11 +88,11 @@ def _add_score(page: Page, results: Results, score: Score) -> None:
 
 
 class _Events:
-    """The first events of a log, and the last word on each problem however late it came."""
+    """The first events of a log, and the problems that still stand at its end, causes first."""
 
     def __init__(self, path: Path) -> None:
         self._first: list[tuple[float | None, str, str, str, str]] = []
-        self._problems: dict[tuple[str, str], str] = {}
+        self.problems: list[Event] = []
         self._repeats: Counter[tuple[str, str]] = Counter()
         self._count = 0
         for row in Table(path, ["source", "kind"], may_be_cut=True) if has_rows(path) else ():
@@ -88,18 +100,19 @@ class _Events:
             self._count += 1
             if self._count <= _MAX_EVENTS:
                 self._first.append((row.optional_number("time_s"), severity, source, kind, text))
-            if severity.strip().lower() == "problem":
-                self._problems[source, kind] = text
-                self._repeats[source, kind] += 1
+            is_problem = severity.strip().lower() == "problem"
+            event = Event(source, kind, text, "problem" if is_problem else "note")
+            self.problems = standing([*self.problems, event])[:_MAX_EVENTS]
+            self._repeats[source, kind] += is_problem
 
     def add_problems(self, page: Page) -> None:
-        items = [
-            (key[0], text + (f" (Said {n:,} times.)" if (n := self._repeats[key]) > 1 else ""))
-            for key, text in self._problems.items()
-        ]
+        items = []
+        for each in self.problems:
+            times = self._repeats[each.source, each.kind]
+            items.append((each.source, each.text + f" (Said {times:,} times.)" * (times > 1)))
         if items:
             heading = f"{len(items)} problem{'s' * (len(items) > 1)} with the set-up"
-            page.alert(heading, items[:_MAX_EVENTS])
+            page.alert(heading, items)
 
     def add_all(self, page: Page, start_s: float) -> None:
         rows = [

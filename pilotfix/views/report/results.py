@@ -11,10 +11,16 @@ from pilotfix.files import logs
 from pilotfix.session import Session
 from pilotfix.views.assets import colour
 from pilotfix.views.charts import Curve, Style, curve
+from pilotfix.views.report.estimated import without_the_given
 from pilotfix.views.report.series import Series, points_each, read_links, read_series
 
 ELLIPSE = ("x_m", "y_m", "sigma_x_m", "sigma_y_m", "correlation_xy")
-RESIDUALS = ("azimuth_deg", "coelevation_deg", "toa_ns", "phase_deg")
+RESIDUAL_KINDS = {  # by column: the name and the unit
+    "azimuth_deg": ("azimuth", "°"),
+    "coelevation_deg": ("co-elevation", "°"),
+    "toa_ns": ("delay", "ns"),
+    "phase_deg": ("phase", "°"),
+}
 TIME = "time (s)"
 
 
@@ -22,7 +28,7 @@ class Results:
     """The logs by user, by node, or by node and then user, and their score if there is one."""
 
     def __init__(self, folder: Path, session: Session, score: Score | None) -> None:
-        self.folder, self.session, self.score = folder, session, score
+        self.folder, self.session = folder, session
         self.provenance = read_provenance(folder)
         self.reference = session.fusion.reference or next(iter(session.nodes))
         self.beacons = [name for name, user in session.users.items() if user.position_m]
@@ -39,11 +45,12 @@ class Results:
         self.online = self._read(ONLINE_TRACK, "user", *ELLIPSE)  # if the tracks are refined
         self.clocks = self._read(logs.CLOCKS.name, "node", "offset_ns", "sigma_ns", "skew_ppm")
         self.poses = read_poses(folder / logs.NODES.name)
+        self.score = without_the_given(score, session, self.poses) if score else None
         # Each node has eight charts of residuals, so a link gets fewer points.
         each_link = points_each(4 * users * nodes)
         heard = ("host_time_s", "azimuth_deg", "snr_db", "los_probability")
         self.heard = read_links(folder / logs.MEASUREMENTS.name, heard, each_link)
-        judged = ("bearing_deg", "direct_probability", *RESIDUALS)
+        judged = ("bearing_deg", "direct_probability", *RESIDUAL_KINDS)
         self.residuals = read_links(folder / logs.RESIDUALS.name, judged, each_link)
         self.start_s = min((track["time_s"][0] for track in self.tracks.values()), default=0.0)
         self.end_s = max((track["time_s"][-1] for track in self.tracks.values()), default=0.0)

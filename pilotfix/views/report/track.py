@@ -1,5 +1,6 @@
 """The report's section on the users: the map, and the errors or else the uncertainty."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ def add_track(page: Page, results: Results) -> None:
         track_map(results), "Map", note if results.tracks else "No user was located.", wide=True
     )
     if score := results.score:
-        note = "Horizontal. Shading shows the 3σ that was claimed."
+        note = f"Horizontal. {_start_note(score)}"
         page.draw(_errors(results, score), "Position error", note)
         note = f"All figures leave out the first {score.settle_s:g} s, while the filter settles."
         if not score.settle_s:
@@ -107,12 +108,35 @@ def _errors(results: Results, score: Score) -> Chart | None:
     for user, errors in score.positions.items():
         claimed = 3 * np.linalg.norm(errors.sigma, axis=1)
         kept = peaks(errors.size, results.points["user"])
-        curves.append(results.over_time("user", user, errors.time_s[kept], claimed[kept], "band"))
+        band = results.over_time("user", user, errors.time_s[kept], claimed[kept], "band")
+        curves.append(
+            band | {"name": f"{user}, 3σ claimed" if len(score.positions) > 1 else "3σ claimed"}
+        )
         tops.append(percentile(claimed, 75))
     if online := results.online_score:
         curves = [*map(_online, sizes(online)), *curves]
         tops.append(percentile(online.position_errors_m, 99))
-    return xy_chart(TIME, "error (m)", curves, y_range=[0, 1.1 * np.nanmax(tops) + 1e-4])
+    size_m, time_s, _ = largest_error(score)
+    marks = [(time_s - results.start_s, size_m, f"largest scored: {amount(size_m, 'm')}")]
+    y_range = [0, 1.15 * np.nanmax(tops) + 1e-4]
+    return xy_chart(TIME, "error (m)", curves, y_range=y_range, marks=marks)
+
+
+def largest_error(score: Score, settled: bool = True) -> tuple[float, float, str]:
+    """Its size in metres, its time and its user: of the scored fixes, or else of those before."""
+    found = [(0.0, math.nan, "")]
+    for user, errors in score.positions.items():
+        if (rows := np.flatnonzero(errors.settled == settled)).size:
+            row = rows[errors.size[rows].argmax()]
+            found.append((float(errors.size[row]), float(errors.time_s[row]), user))
+    return max(found[1:] or found)
+
+
+def _start_note(score: Score) -> str:
+    if (early_m := largest_error(score, settled=False)[0]) <= largest_error(score)[0]:
+        return ""
+    start = f"In the first {score.settle_s:g} s, which are not scored,"
+    return f"{start} the error reaches {amount(early_m, 'm')}."
 
 
 def _distribution(results: Results, score: Score) -> Chart | None:
@@ -160,11 +184,12 @@ def _heights(results: Results) -> Chart | None:
 
 def _user_row(results: Results, user: str) -> dict[str, str]:
     track, score, online = results.tracks.get(user), results.score, results.online_score
+    beacon = user in results.beacons  # its place is given
     return {
         "user": user,
-        "role": "beacon" if user in results.beacons else "",
+        "role": "beacon" if beacon else "",
         "fixes": f"{track.count if track else 0:,}",
-        "median σ": median(horizontal_sigma(track), "m") if track else "",
+        "median σ": median(horizontal_sigma(track), "m") if track and not beacon else "",
         "position RMSE": rmse(score.positions.get(user), "m") if score else "",
         "online": rmse(online.positions.get(user), "m") if online else "",
         "height RMSE": rmse(score.heights.get(user), "m") if score else "",

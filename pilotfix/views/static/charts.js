@@ -68,18 +68,52 @@ function newChart(options) {
     sizing_mode: "stretch_both",
     tools: "pan,box_zoom,wheel_zoom,reset",
     toolbar_inner: true,
+    // Under a finger a swipe scrolls the page, until the toolbar's pan is chosen.
+    ...(matchMedia("(pointer: coarse)").matches && { active_drag: null }),
   };
   return applyStyle(Bokeh.Plotting.figure({ ...usual, ...options }));
 }
 
-/** Names with their colours. A click hides or shows that name's renderers. */
+function svgElement(tag, attributes, ...children) {
+  const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
+  made.append(...children);
+  return made;
+}
+
+/** What a legend shows beside a name, 18 by 12 pixels: the entry's `shape` in its colour. */
+function swatch({ shape, colour }) {
+  const disc = (r) => `M${9 - r} 6a${r} ${r} 0 1 0 ${2 * r} 0a${r} ${r} 0 1 0 ${-2 * r} 0z`;
+  const [rule, square] = ["M0 6h18", "M5 2h8v8h-8z"];
+  const looks = {
+    line: { d: rule, "stroke-width": 2 },
+    faint: { d: rule },
+    dashed: { d: rule, "stroke-dasharray": "4 3" },
+    dots: { d: disc(2.5) },
+    marked: { d: rule + disc(2.5), "stroke-width": 1.5 },
+    band: { d: "M0 1h18v10h-18z", "fill-opacity": 0.2, stroke: "none" },
+    ellipse: { d: "M1 6a8 4 0 1 0 16 0a8 4 0 1 0 -16 0z", "fill-opacity": 0.1 },
+    square: { d: square },
+    outline: { d: square, fill: "none" },
+    disc: { d: disc(4), stroke: css("text") },
+    triangle: { d: "M9 2l4 8h-8z" },
+    star: { d: "M9 0l1.5 4.5h4.5l-3.7 2.7 1.5 4.5-3.8-2.8-3.8 2.8 1.5-4.5-3.7-2.7h4.5z", fill: "none" },
+  };
+  return svgElement("path", { fill: colour, stroke: colour, ...looks[shape] });
+}
+
+/** A click on an entry hides or shows its renderers. */
 function legend(entries) {
-  const buttons = entries.map(({ name, colour, renderers }) => {
-    const button = element("button", "", dot(colour), name);
+  const buttons = entries.map((entry) => {
+    const { name, renderers } = entry;
+    const sample = svgElement("svg", { width: 18, height: 12 }, swatch(entry));
+    const button = element("button", "", sample, name);
     button.onclick = () => {
       for (const renderer of renderers) renderer.visible = !renderer.visible;
-      button.ariaPressed = String(renderers[0].visible);
     };
+    // Entries may share a renderer, as the tracks on a map do.
+    const shown = renderers[0].properties.visible;
+    shown.change.connect(() => (button.ariaPressed = String(renderers[0].visible)));
     return button;
   });
   return element("div", "legend", ...buttons);

@@ -91,7 +91,7 @@ function newMap(site, layers, options = {}, underlay = null) {
     });
   }
   const rooms = outlines(site.rooms, { fill_color: null, line_width: 3 });
-  outlines(site.buildings, { fill_color: css("building") });
+  outlines(site.buildings, { fill_color: css("building"), name: "buildings" });
   map.segment({
     ...Object.fromEntries(["x0", "y0", "x1", "y1"].map((name) => [name, field(name)])),
     line_color: colour,
@@ -157,6 +157,7 @@ function newMap(site, layers, options = {}, underlay = null) {
     size: field("size"),
     fill_color: field("fill"),
     line_color: field("edge"),
+    name: "nodes",
     source: layers.source("nodes"),
   });
   const users = map.scatter({
@@ -166,6 +167,7 @@ function newMap(site, layers, options = {}, underlay = null) {
     fill_color: colour,
     line_color: css("text"),
     line_width: 1.5,
+    name: "users",
     source: layers.source("users"),
   });
   map.text({

@@ -1,5 +1,7 @@
 import csv
+import json
 import math
+import re
 
 import numpy as np
 import pytest
@@ -116,6 +118,11 @@ def test_a_wall_hides_the_nodes_and_the_advice_keeps_its_promise(tmp_path):
     for cell in cells(session, tmp_path, 2):
         assert cell["nodes_in_sight"] == (2 if cell["y_m"] < 2 else 0)
         assert math.isnan(cell["bound_m"]) == (cell["y_m"] > 2)
+    page = (tmp_path / "plan.html").read_text("utf-8")
+    charts = json.loads(re.search('id="drawings">(.*?)</script>', page)[1])
+    maps = [chart["heat"] for chart in charts if chart["kind"] == "map"]
+    good = [heat["colours"][0 if "error" in heat["label"] else -1] for heat in maps]
+    assert good == good[:1] * 6
 
     nodes["new"] = {"position_m": best.position_m, "orientation_deg": [best.yaw_deg, 0, 0]}
     after = cells(site(nodes, reach_m=10, scene=scene), tmp_path, 2)

@@ -38,18 +38,74 @@ function drawCurves(plot, curves, place) {
       marked: () => [line(1.6, 1), dots(6, 1)],
       band: () => [plot.varea({ ...band, source: data })],
     };
-    if (!entries.has(name)) entries.set(name, { name, colour, renderers: [] });
+    if (!entries.has(name)) entries.set(name, { name, colour, shape: style, renderers: [] });
     entries.get(name).renderers.push(...draw[style]());
   }
   return [...entries.values()].sort(inNameOrder);
 }
 
-function drawMarks(plot, marks, style) {
-  const rows = marks.map(([x, y, text]) => ({ x, y, text }));
-  const shared = { x: field("x"), y: field("y"), source: source(columns(rows, "x", "y", "text")) };
-  const label = { text: field("text"), x_offset: 9, y_offset: 13, ...lettering("", css("text")) };
-  plot.scatter({ ...shared, ...style });
-  plot.text({ ...shared, ...label, ...onPaper() });
+/** Writes beside points, on the side that faces the middle of the chart, which is at `middle`. */
+function drawLabels(plot, middle) {
+  const names = ["x", "y", "text", "text_align", "x_offset", "y_offset"];
+  const data = source(columns([], ...names));
+  const fields = Object.fromEntries(names.map((name) => [name, field(name)]));
+  const look = { text_baseline: "middle", ...lettering("", css("text")), ...onPaper() };
+  const side = (x) => (x > middle ? ["right", -9] : ["left", 9]);
+  const write = (labels) => {
+    const rows = labels.map(([x, y, text, y_offset]) => {
+      const [text_align, x_offset] = side(x);
+      return { x, y, text, text_align, x_offset, y_offset };
+    });
+    data.data = columns(rows, ...names);
+  };
+  return { renderer: plot.text({ ...fields, ...look, source: data }), write };
+}
+
+/** Points with a text beside each. Returns the renderers. */
+function drawMarks(plot, marks, style, middle = Infinity) {
+  const [x, y] = [0, 1].map((axis) => marks.map((mark) => mark[axis]));
+  const points = plot.scatter({ x: field("x"), y: field("y"), source: source({ x, y }), ...style });
+  const labels = drawLabels(plot, middle);
+  labels.write(marks.map((mark) => [...mark, mark[0] > middle ? -7 : 7]));
+  return [points, labels.renderer];
+}
+
+/**
+ * A triangle at the edge for each point above or below the y axis, and the farthest one's value.
+ * It follows the zoom and the legend. Returns the legend's entry, if any point is outside.
+ */
+function drawOutside(plot, curves, entries, middle) {
+  const names = ["x", "y", "colour", "marker"];
+  const data = source(columns([], ...names));
+  const place = { x: field("x"), y: field("y"), marker: field("marker"), source: data };
+  const triangles = plot.scatter({ ...place, size: 8, fill_color: field("colour"), line_color: null });
+  const labels = drawLabels(plot, middle);
+  const shown = new Map(entries.map(({ name, renderers }) => [name, renderers[0]]));
+  const update = () => {
+    const { start, end } = plot.y_range;
+    const [rows, texts] = [[], []];
+    for (const [sign, limit, marker, words] of [
+      [1, end, "triangle", "up to"],
+      [-1, start, "inverted_triangle", "down to"],
+    ]) {
+      const y = limit - 0.025 * sign * (end - start);
+      let farthest = null;
+      for (const curve of curves.filter((c) => c.style !== "band" && shown.get(c.name).visible))
+        curve.y.forEach((value, n) => {
+          if (value === null || sign * (value - limit) <= 0) return;
+          rows.push({ x: curve.x[n], y, colour: curve.colour, marker });
+          if (!farthest || sign * (value - farthest[1]) > 0) farthest = [curve.x[n], value];
+        });
+      if (farthest) texts.push([farthest[0], y, `${words} ${+farthest[1].toPrecision(3)}`, 12 * sign]);
+    }
+    data.data = columns(rows, ...names);
+    labels.write(texts);
+    return rows.length;
+  };
+  plot.y_range.change.connect(update);
+  for (const renderer of shown.values()) renderer.properties.visible.change.connect(update);
+  const renderers = [triangles, labels.renderer];
+  return update() ? [{ name: "outside the axis", colour: css("muted"), shape: "triangle", renderers }] : [];
 }
 
 const curveTable = ({ x_label, y_label, curves, rows = [] }) => [
@@ -150,7 +206,10 @@ const DRAW = {
     ];
     const renderers = plot.renderers.filter((each) => each.name);
     plot.add_tools(new Bokeh.HoverTool({ tooltips, renderers }));
-    drawMarks(plot, data.marks, { size: 7, color: css("text") });
+    const xs = Float64Array.from(all("x").filter(Number.isFinite)).sort();
+    const middle = xs[0] + 0.7 * (xs.at(-1) - xs[0]);
+    drawMarks(plot, data.marks, { size: 7, color: css("text") }, middle);
+    if (range) entries.push(...drawOutside(plot, data.curves, entries, middle));
     if (data.rows.length) nameRows(plot, data.rows);
     const height = data.rows.length ? `${70 + 34 * data.rows.length}px` : "270px";
     return { plot, entries, height, table: () => curveTable(data) };
@@ -202,7 +261,7 @@ const DRAW = {
     };
   },
 
-  map({ site, heat, marks, tracks, earlier, routes, ellipses }) {
+  map({ site, heat, marks, marked, tracks, earlier, routes, ellipses }) {
     const layers = new Layers();
     const nodes = site.nodes.map((node) => nodeMark(node));
     const beacons = site.users.filter((user) => user.position);
@@ -221,28 +280,33 @@ const DRAW = {
     for (const [layer, lines] of Object.entries(paths)) layers.set(layer, lines.map(path));
     const plot = newMap(site, layers, {}, heat && ((map) => drawHeat(map, heat, 0.8)));
     const star = { marker: "star", size: 17, fill_color: "#ffffff", line_color: css("text") };
-    drawMarks(plot, marks, star);
+    const stars = drawMarks(plot, marks, star);
 
-    const names = {
-      tracks: [earlier.length ? "refined" : "track", tracks[0]?.colour],
-      earlier: ["online", css("muted")],
-      routes: ["truth", css("text")],
-      ellipses: ["3σ ellipses", `${tracks[0]?.colour}55`],
+    const names = { tracks: earlier.length ? "refined" : "track", earlier: "online", routes: "truth" };
+    const entry = (items, layer, name, shape, colour = css("muted")) => {
+      const renderers = plot.renderers.filter((each) => each.name === layer);
+      return items.length ? [{ name, shape, colour, renderers }] : [];
     };
-    const entries = Object.entries({ ...paths, ellipses })
-      .filter(([, lines]) => lines.length)
-      .map(([layer]) => ({
-        name: names[layer][0],
-        colour: names[layer][1],
-        renderers: plot.renderers.filter((each) => each.name === layer),
-      }));
+    const entries = [
+      ...tracks.flatMap(({ name, colour }) =>
+        entry(tracks, "tracks", `${name}, ${names.tracks}`, "line", colour),
+      ),
+      ...entry(earlier, "earlier", names.earlier, "faint"),
+      ...entry(routes, "routes", names.routes, "dashed", css("text")),
+      ...entry(ellipses, "ellipses", "3σ ellipse", "ellipse", tracks[0]?.colour),
+      ...entry(nodes, "nodes", surveyed.length ? "node, estimated" : "node", "square"),
+      ...entry(surveyed, "nodes", "node, surveyed", "outline"),
+      ...entry(beacons, "users", "beacon", "disc", beacons[0]?.colour),
+      ...entry(site.buildings, "buildings", site.rooms.length ? "obstacle" : "building", "band"),
+      ...(marks.length ? [{ name: marked, shape: "star", colour: css("text"), renderers: stars }] : []),
+    ];
     const table = () => [
       ["name", "drawn as", "x (m)", "y (m)", ...(heat ? [heat.label] : [])],
       ...nodes.map(({ name, x, y }) => [name, "node", x, y]),
       ...beacons.map(({ name, position }) => [name, "beacon", position[0], position[1]]),
       ...marks.map(([x, y, text]) => [text, "mark", x, y]),
       ...Object.entries(paths).flatMap(([layer, lines]) =>
-        lines.flatMap(({ name, x, y }) => x.map((at, n) => [name, names[layer][0], at, y[n]])),
+        lines.flatMap(({ name, x, y }) => x.map((at, n) => [name, names[layer], at, y[n]])),
       ),
       ...(heat ? heatRows(heat).map((row) => ["", "cell", ...row]) : []),
     ];

@@ -42,7 +42,7 @@ function addTabBar(first) {
     };
   });
   first.before(element("div", "tabs wide", ...buttons));
-  open(0);
+  open(Math.max(0, tabs.findIndex((tab) => tab.matches(".first"))));
 }
 
 document.querySelectorAll(".tab:not(.tab + .tab)").forEach(addTabBar);

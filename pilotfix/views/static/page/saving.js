@@ -15,27 +15,25 @@ function csvText(rows) {
 /** The chart as it is zoomed now, with a legend of what is not hidden. */
 function svgText(view, heading, entries) {
   const svg = view.export("svg").ctx.get_svg();
-  const add = (tag, attributes, text = "") => {
-    const made = document.createElementNS(svg.namespaceURI, tag);
-    for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
-    made.textContent = text;
-    return svg.appendChild(made);
-  };
   const { width } = view.bbox;
   const font = { "font-family": "sans-serif", "font-size": 12, fill: css("text") };
   const pen = document.createElement("canvas").getContext("2d");
   pen.font = "12px sans-serif";
-  let [x, bottom] = [Infinity, view.bbox.height];
-  for (const { name, colour } of entries.filter((entry) => entry.renderers[0].visible)) {
-    const needed = 32 + pen.measureText(name).width;
+  let [x, right, bottom] = [Infinity, width, view.bbox.height];
+  for (const entry of entries.filter(({ renderers }) => renderers[0].visible)) {
+    const needed = 38 + pen.measureText(entry.name).width;
     if (x + needed > width) [x, bottom] = [12, bottom + 20];
-    add("circle", { cx: x + 5, cy: bottom - 11, r: 4.5, fill: colour });
-    add("text", { x: x + 15, y: bottom - 7, ...font }, name);
+    const name = svgElement("text", { x: 23, y: 10, ...font }, entry.name);
+    const place = { class: "legend", transform: `translate(${x} ${bottom - 17})` };
+    svg.append(svgElement("g", place, swatch(entry), name));
     x += needed;
+    right = Math.max(right, x); // a long name widens the figure, and is not cut
   }
-  svg.prepend(add("title", {}, heading), add("rect", { width, height: bottom, fill: css("card") }));
+  const paper = svgElement("rect", { width: right, height: bottom, fill: css("card") });
+  svg.prepend(svgElement("title", {}, heading), paper);
+  svg.setAttribute("width", right);
   svg.setAttribute("height", bottom);
-  svg.setAttribute("viewBox", `0 0 ${width} ${bottom}`);
+  svg.setAttribute("viewBox", `0 0 ${right} ${bottom}`);
   return new XMLSerializer().serializeToString(svg);
 }
 

@@ -4,10 +4,13 @@
 const PAUSE_MS = 200;
 const TRAIL = 1500; // fixes kept for each user
 const CLOCK_HISTORY_S = 60;
+const TAP_PX = 22; // how near a node a click on the map must be
 const LOST_S = 3; // a user with no fix for this long is greyed
 
-const byId = (id) => document.getElementById(id);
 const byName = (items, key = "name") => new Map(items.map((item) => [item[key], item]));
+
+const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
+const pause = (ms) => new Promise((resume) => setTimeout(resume, ms));
 
 async function ask(path) {
   const response = await fetch(path, { signal: AbortSignal.timeout(8000) });
@@ -16,14 +19,16 @@ async function ask(path) {
 
 class Dashboard {
   constructor(site) {
-    Object.assign(this, { site, number: 0, layers: new Layers(), reach: 1 });
+    Object.assign(this, { site, number: 0, layers: new Layers(), reach: 1, ended: false });
+    this.detail = new NodeDetail(site);
     this.users = byName(site.users.map((user) => ({ ...user, xs: [], ys: [] })));
     this.nodes = byName(
       site.nodes.map((node) => ({
         ...node,
         times: [],
         offsets: [],
-        card: new NodeCard(node, site),
+        azimuths: [],
+        card: new NodeCard(node, site, () => this.detail.open(this.nodes.get(node.name))),
       })),
     );
     this.followed = (site.users.find((user) => !user.position) ?? site.users[0]).name;
@@ -59,9 +64,23 @@ class Dashboard {
       "nodes",
       this.site.nodes.map((node) => nodeMark(node)),
     );
-    await Bokeh.Plotting.show(newMap(this.site, this.layers), byId("map"));
+    this.map = newMap(this.site, this.layers);
+    this.map.js_event_callbacks = { tap: [{ execute: (tap) => this.openNodeAt(tap) }] };
+    await Bokeh.Plotting.show(this.map, byId("map"));
     await Bokeh.Plotting.show(this.closeUp, byId("close-up"));
     await Bokeh.Plotting.show(this.clocks, byId("clocks"));
+  }
+
+  openNodeAt({ x, y }) {
+    const { x_range, inner_width } = this.map;
+    const away = ({ position }) => Math.hypot(position[0] - x, position[1] - y);
+    const [nearest] = [...this.nodes.values()].sort((a, b) => away(a) - away(b));
+    if (away(nearest) * inner_width < TAP_PX * (x_range.end - x_range.start)) this.detail.open(nearest);
+  }
+
+  /** The host holds this question open, and so can tell an end from a failure. */
+  async awaitEnd() {
+    while (!this.ended) if (await ask("end").catch(() => pause(1000))) this.ended = true;
   }
 
   async refresh() {
@@ -69,17 +88,21 @@ class Dashboard {
     try {
       state = await ask(`state?after=${this.number}&user=${encodeURIComponent(this.followed)}`);
     } catch {
+      if (this.ended) return this.announceEnd();
       document.body.classList.add("disconnected");
-      return this.announce("The run has ended, or the host does not answer", "trouble");
+      return this.announce("The host does not answer", "trouble");
     }
     if (state.run !== this.site.run) return location.reload();
     document.body.classList.remove("disconnected");
+    this.ended ||= state.ended;
     this.remember(state);
-    this.showProblems(state);
+    this.detail.remember(state, this.nodes, this.followed);
+    replaceIfChanged(byId("problems"), state.problems.map(describeEvent));
     this.showNodes(state);
     this.showMap(state);
     this.showUsers(state);
     this.showClocks();
+    this.detail.show();
     document.body.dataset.number = this.number = state.number;
   }
 
@@ -98,9 +121,10 @@ class Dashboard {
       while (Math.abs(time - times[0]) > CLOCK_HISTORY_S)
         for (const values of [times, offsets]) values.shift();
     }
-    for (const { name, position, yaw } of state.poses) {
-      const node = this.nodes.get(name);
-      Object.assign(node, { position, yaw: node.yaw === null ? null : yaw });
+    for (const estimate of state.poses) {
+      const node = this.nodes.get(estimate.name);
+      const [position, yaw] = [estimate.values.slice(0, 3), estimate.values[3]];
+      Object.assign(node, { estimate, position, yaw: node.yaw === null ? null : yaw });
     }
     for (const picture of state.pictures) this.nodes.get(picture.node).card.picture = picture;
     for (const entry of state.events) {
@@ -109,11 +133,10 @@ class Dashboard {
     }
   }
 
-  showProblems({ problems }) {
-    const told = JSON.stringify(problems);
-    if (told === this.problemsTold) return; // so that a cure can be selected and copied
-    this.problemsTold = told;
-    byId("problems").replaceChildren(...problems.map(describeEvent));
+  announceEnd() {
+    const problems = byId("problems").childElementCount;
+    if (problems) this.announce(`The run has ended with ${counted(problems, "problem")}`, "trouble");
+    else this.announce("The run has ended", "");
   }
 
   announce(text, grade) {
@@ -132,8 +155,9 @@ class Dashboard {
     const graded = (grade) => cards.filter((card) => card.verdict.grade === grade);
     const grade = ["trouble", "warning"].find((each) => graded(each).length);
     const problems = state.problems.length;
-    if (problems && grade !== "trouble")
-      this.announce(`${problems} problem${problems === 1 ? "" : "s"} with the set-up`, "trouble");
+    if (this.ended) this.announceEnd();
+    else if (problems && grade !== "trouble")
+      this.announce(`${counted(problems, "problem")} with the set-up`, "trouble");
     else if (grade)
       this.announce(
         graded(grade)
@@ -221,23 +245,21 @@ class Dashboard {
 
   showUsers(state) {
     const fixes = byName(state.users);
-    const row = (tag, cells) =>
-      element("tr", "", ...cells.map((cell) => element(tag, "", ...[cell].flat())));
     const rows = [...this.users.values()].map(({ name, colour }) => {
-      const made = row("td", [[dot(colour), name], ...describeFix(fixes.get(name))]);
+      const made = tableRow("td", [[dot(colour), name], ...describeFix(fixes.get(name))]);
       made.classList.toggle("followed", name === this.followed);
       made.onpointerdown = () => this.follow(name);
       return made;
     });
     byId("users").replaceChildren(
-      row("th", ["user", "x, y, z", "σ", "speed", "clock offset", "fix"]),
+      tableRow("th", ["user", "x, y, z", "σ", "speed", "clock offset", "fix"]),
       ...rows,
     );
   }
 
   follow(name) {
     this.followed = name;
-    for (const { card } of this.nodes.values()) card.picture = null;
+    for (const node of this.nodes.values()) [node.card.picture, node.azimuths] = [null, []];
   }
 
   showClocks() {
@@ -278,16 +300,20 @@ function describeFix(fix) {
       : element(
           "span",
           fix.nodes ? "good" : "warning",
-          `${fix.nodes} node${fix.nodes === 1 ? "" : "s"}`,
+          counted(fix.nodes, "node"),
         ),
   ];
 }
 
-(async () => {
-  const dashboard = new Dashboard(await ask("site"));
+/** loader.js calls this once every file has arrived. */
+async function showDashboard() {
+  const site = await ask("site").catch(() => null);
+  if (!site) return reloadWhenHostAnswers();
+  window.dashboard = new Dashboard(site);
   await dashboard.open();
+  dashboard.awaitEnd();
   for (;;) {
     await dashboard.refresh().catch(console.error);
-    await new Promise((resume) => setTimeout(resume, PAUSE_MS));
+    await pause(PAUSE_MS);
   }
-})();
+}
