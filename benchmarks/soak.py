@@ -22,6 +22,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from benchmarks.yardstick import show
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.records import Measurement
 from pilotfix.core.status import NodeStatus
@@ -110,9 +111,9 @@ class Node:
             epoch=self._epoch,
             host_time_ns=FIRST_NS + round((sent_s + late_s + rng.uniform(0, 1e-3)) * NS_PER_S),
         )
-        self.send(measurement, sent_s)
+        self.send([measurement], sent_s)
 
-    def send(self, record: Measurement | NodeStatus, time_s: float) -> None:
+    def send(self, record: list[Measurement] | NodeStatus, time_s: float) -> None:
         progress_ns = FIRST_NS + round((time_s - PERIOD_S) * NS_PER_S)
         while not self.uplink.send(record, progress_ns):
             time.sleep(0.01)
@@ -224,12 +225,12 @@ def main(hours: float, seed: int) -> None:
             f"{hours * (part + 1) / PARTS:6.2f} h{pilots[part]:8.0f}{figures['memory'][part]:12.1f}"
             f"{figures['time'][part]:16.2f}{np.median(errors[part] or [np.nan]):12.2f} m"
         )
-    flat = host.returncode == 0
+    faults = [f"The host ended with status {host.returncode}."] if host.returncode else []
     for label, values in figures.items():  # the first part fills windows and histories
         growth = values[-2:].mean() / values[1:3].mean()
-        print(f"{label}, the last quarter over the second and third parts: {growth:.2f}")
-        flat &= growth <= GROWTH[label]
-    sys.exit(None if flat else f"The host ended with status {host.returncode}, or is not flat.")
+        show(f"{label}, the last quarter over parts 2 and 3", growth, "times", GROWTH[label])
+        faults += [f"The host's {label} is not flat."] if growth > GROWTH[label] else []
+    sys.exit(" ".join(faults) or None)
 
 
 if __name__ == "__main__":
