@@ -6,7 +6,15 @@ from pilotfix.core.records import Event
 
 _WITHDRAWN = "-withdrawn"
 # What may only follow from another problem, and is therefore told last.
-_SYMPTOMS = ("survey", "clock-jump", "bounds", "unobservable", "outvoted", "contradiction")
+_SYMPTOMS = (
+    "survey",
+    "clock-jump",
+    "frequency-offset",
+    "bounds",
+    "unobservable",
+    "outvoted",
+    "contradiction",
+)
 
 
 def withdrawal(problem: Event, text: str) -> Event:

@@ -8,13 +8,15 @@ from itertools import groupby
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.arrays import Floats
 from pilotfix.core.geometry import array_to_world, direction_angles, spherical_basis
-from pilotfix.core.records import Event, Fix, Measurement
+from pilotfix.core.records import Event, Fix, Measurement, Pose
 from pilotfix.core.time import NS_PER_S
 from pilotfix.diagnosis.causes.cause import WHOLE
-from pilotfix.diagnosis.causes.survey import in_degrees
-from pilotfix.diagnosis.inquiry.history import WINDOW_S
+from pilotfix.diagnosis.inquiry.history import WINDOW_S, History
 from pilotfix.diagnosis.inquiry.ports import BeamsByNode
 from pilotfix.diagnosis.inquiry.setup import Setup
+from pilotfix.diagnosis.inquiry.yaws import GUESS_DEG
+from pilotfix.diagnosis.screening.filler import Filler
+from pilotfix.diagnosis.screening.session import in_degrees
 from pilotfix.diagnosis.supervision import Watch
 from pilotfix.fusion import refinement
 from pilotfix.fusion.engine import Fusion, Output
@@ -23,6 +25,8 @@ from pilotfix.session import Session
 
 Pilot = tuple[Sequence[Measurement], Fix | None]
 
+_OF_SURVEY = ("position", "orientation", "mirrored")
+_FILLER_ROWS = 5000
 _MENDED = Event(WHOLE, "resurveyed", "The results rest on the corrected survey, which fits.")
 
 
@@ -34,6 +38,9 @@ class Review:
     pilots: list[Pilot]
     doubted: Setup | None  # the likeliest set-up, if that is not the session's
     culprit: Setup | None = None  # the same, if no other is as likely
+    yaws: dict[str, float] | None = (
+        None  # that fit, if the session leaves them open and these do not
+    )
 
 
 def refine_and_review(
@@ -46,16 +53,19 @@ def refine_and_review(
     if refusal := in_degrees(session):
         return Review(session, [refusal], [], [], Setup.of(session))
     first = _reviewed(session, measurements, array_of, progress)
+    if first.yaws:
+        setup = Setup.of(session)
+        for name, yaw in first.yaws.items():
+            sigmas = GUESS_DEG, *session.nodes[name].sigma_orientation_deg[1:]
+            setup = setup.with_yaw(name, yaw).with_node(name, sigma_orientation_deg=sigmas)
+        again = list(turned(measurements, session, setup.session))
+        return _reviewed(setup.session, again, array_of, progress)
     if not (mended := first.culprit and first.culprit.as_session(session)):
         return first
     second = _reviewed(mended, list(turned(measurements, session, mended)), array_of, progress)
     if second.doubted:
         return first
-    named = [
-        each
-        for each in first.records
-        if isinstance(each, Event) and each.kind in ("position", "orientation", "mirrored")
-    ]
+    named = [each for each in first.records if isinstance(each, Event) and each.kind in _OF_SURVEY]
     return replace(second, records=[*second.records, *named, _MENDED])
 
 
@@ -66,19 +76,37 @@ def _reviewed(
     progress: Callable[[float], None],
 ) -> Review:
     online: list[Fix] = []
+    filler = Filler(session)
+    first = groupby(sorted(measurements[:_FILLER_ROWS], key=_label), _label)
+    filled = filler.look(pilot for _, pilot in first)
+    measurements = [filler.cleaned(each) for each in measurements] if filler else measurements
     records = refinement.refine(session, measurements, online.append, progress)
     pilots = paired(session, measurements, [each for each in records if isinstance(each, Fix)])
-    watch, events = inquire(session, pilots, array_of, [e for e in records if isinstance(e, Event)])
+    said = [each for each in (filled, *records) if isinstance(each, Event | Pose)]
+    watch, found = inquire(session, pilots, array_of, said)
+    events = [each for each in found if isinstance(each, Event)]
     figures = watch.checked([each for each in records if not isinstance(each, Event)])
     online = [each for each in watch.checked(online) if isinstance(each, Fix)]
-    return Review(session, [*figures, *events], online, pilots, watch.doubted, watch.culprit)
+    return Review(
+        session,
+        [*figures, *events],
+        online,
+        pilots,
+        watch.doubted,
+        watch.culprit,
+        watch.take_yaws(),
+    )
+
+
+def _label(each: Measurement) -> tuple[int, str]:
+    return each.time_ps, each.user
 
 
 def inquire(
     session: Session,
     pilots: list[Pilot],
     array_of: Callable[[str], Eadf | None],
-    events: Sequence[Event] = (),
+    records: Sequence[Output] = (),
 ) -> tuple[Watch, list[Output]]:
     """The inquiry into all pilots, unless that finds nothing and one into a stretch of them does.
 
@@ -86,21 +114,25 @@ def inquire(
     """
     beams = BeamsByNode(session, array_of)
 
-    def concluded(some: list[Pilot], borne_out: set[str]) -> tuple[Watch, list[Output]]:
-        watch = Watch(session, beams, as_it_goes=False)
-        watch.borne_out |= borne_out
+    def concluded(some: list[Pilot], whole: Watch | None) -> tuple[Watch, list[Output]]:
+        watch = Watch(session, beams, History(False, pilots[0][0][0].order_ns if pilots else None))
+        if whole:
+            watch.known.borne_out, watch.excused = set(whole.known.borne_out), whole.excused
         for pilot in some:
             watch.note(*pilot)
-        return watch, watch.conclude(events)
+        found = watch.conclude(records)
+        if whole:
+            whole.excused |= watch.excused
+        return watch, found
 
-    whole = concluded(pilots, set())
+    whole = concluded(pilots, None)
     for start_s, stretch in () if whole[0].doubted else _stretches(pilots):
-        watch, found = concluded(stretch, whole[0].borne_out)
-        if watch.doubted:
+        watch, found = concluded(stretch, whole[0])
+        if watch.culprit:
             when = f" This was found in the stretch that begins {start_s:.0f} s into the log."
             return watch, [
                 replace(each, text=each.text + when)
-                if isinstance(each, Event) and each.severity == "problem" and each not in events
+                if isinstance(each, Event) and each.severity == "problem" and each not in records
                 else each
                 for each in found
             ]

@@ -1,6 +1,11 @@
-"""Sigmas that hold the error while the session is in doubt."""
+"""Sigmas that allow for other set-ups than the session's, each as far as it is likely.
+
+If a set-up has the probability P and puts a user d away from its fix, the fix's mean squared error
+gains P d². The fusion has no fix under that set-up, so d is taken from the inquiry's pilots.
+"""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,64 +13,73 @@ import numpy as np
 from pilotfix.core.arrays import Floats
 from pilotfix.core.geometry import SPEED_OF_LIGHT, wrap_angle
 from pilotfix.core.records import ClockOffset, Fix, Pose
-from pilotfix.diagnosis.inquiry.evidence import Evidence
-from pilotfix.diagnosis.inquiry.trial import Fit
+from pilotfix.diagnosis.inquiry.bench import Fit
+
+_SURE = 0.99
 
 
 class Widening:
-    """By how far the fixes have been from where some other set-ups put the same pilots."""
-
-    def __init__(self, evidence: Evidence, fits: list[Fit], unexplained: bool) -> None:
-        self._session, moving = evidence.session, ~evidence.is_beacon
-        self._width_m = 0.0
-        for fit in fits:
-            apart_m = (fit.geometry.places_m - evidence.fixes_m)[moving]
-            apart_m = apart_m[np.isfinite(apart_m).all(axis=1)]
-            # The noise of single pilots is not shared by neighbours, but a mistake's effect is.
-            if (shared := np.sum(apart_m[1:] * apart_m[:-1], axis=1)).size:
-                power = max(np.quantile(shared, 0.75), shared.mean(), self._width_m**2)
-                self._width_m = math.sqrt(power)
-        if unexplained:  # no set-up says where the users are
+    def __init__(self, doubts: Sequence[tuple[float, Fit]], unexplained: bool) -> None:
+        """If the data are `unexplained`, no set-up says where the users are."""
+        self.doubts, self.unexplained = [(p, fit.setup) for p, fit in doubts], unexplained
+        self._chance, (_, first) = sum(p for p, _ in doubts), doubts[0]
+        self._session, evidence = first.bench.session, first.bench.evidence
+        self.width_m = math.sqrt(sum(p * _squared_distance(fit, self._chance) for p, fit in doubts))
+        if unexplained:
             nodes_m = [self._session.nodes[name].position_m for name in evidence.nodes]
-            self._width_m = max(self._width_m, float(np.ptp(nodes_m, axis=0).max() / 2))
-        self.setups = [fit.setup for fit in fits]
-        self.unexplained = unexplained
+            self.width_m = max(self.width_m, float(np.ptp(nodes_m, axis=0).max() / 2))
+        self._chances = np.array([p for p, _ in doubts])
         self._poses = {
-            name: np.array([fit.geometry.poses[n, :4] for fit in fits])
+            name: np.array([fit.found.poses[n, :4] for _, fit in doubts])
             for n, name in enumerate(evidence.nodes)
         }
-        self._last_places_m: dict[str, Floats] = {
-            row.user: at for row, at in zip(evidence.rows, fits[0].geometry.places_m, strict=True)
-        }
+        places = zip(evidence.rows, first.found.places_m, strict=True)
+        self._last_places_m: dict[str, Floats] = {row.user: at for row, at in places}
 
     def fix(self, fix: Fix, recent: bool) -> Fix:
         """A `recent` one must also reach the user's last place, since a misled filter can leap."""
-        user, (x, y, z), more_m = self._session.users[fix.user], fix.sigma_m, self._width_m
+        user, (x, y, z), more_m = self._session.users[fix.user], fix.sigma_m, self.width_m
+        if not more_m:
+            return fix
         if recent and fix.user in self._last_places_m:
-            more_m = max(more_m, math.dist(fix.position_m, self._last_places_m[fix.user]) / 2)
+            leap_m = math.dist(fix.position_m, self._last_places_m[fix.user])
+            more_m = max(more_m, math.sqrt(self._chance) * leap_m / 2)
         if fix.sigma_clock_s is not None:
             fix = replace(fix, sigma_clock_s=math.hypot(fix.sigma_clock_s, more_m / SPEED_OF_LIGHT))
-        if user.position_m or not more_m:
+        if user.position_m:
             return fix
-        wide_x, wide_y, wide_z = (math.hypot(sigma, more_m) for sigma in (x, y, z))
+        more = np.array([1, 1, user.height_m is None]) * more_m
+        wide_x, wide_y, wide_z = np.hypot((x, y, z), more).tolist()
+        covariance = fix.covariance_m2
+        if covariance:
+            first, second, third = map(tuple, (covariance + np.diag(more**2)).tolist())
+            covariance = first, second, third
         return replace(
             fix,
-            sigma_m=(wide_x, wide_y, wide_z if user.height_m is None else z),
+            sigma_m=(wide_x, wide_y, wide_z),
             correlation_xy=fix.correlation_xy * x * y / (wide_x * wide_y),
+            covariance_m2=covariance,
         )
 
     def pose(self, pose: Pose) -> Pose:
-        """It must reach the place and the yaw that each of the other set-ups gives the node."""
         if (others := self._poses.get(pose.node)) is None:
             return pose
-        x, y, z = np.hypot(pose.sigma_position_m, abs(others[:, :3] - pose.position_m).max(axis=0))
-        turn = abs(wrap_angle(others[:, 3] - pose.orientation[0])).max()
+        away = others - (*pose.position_m, pose.orientation[0])
+        away[:, 3] = wrap_angle(away[:, 3])
         yaw, pitch, roll = pose.sigma_orientation
-        return replace(
-            pose,
-            sigma_position_m=(float(x), float(y), float(z)),
-            sigma_orientation=(math.hypot(yaw, turn), pitch, roll),
-        )
+        x, y, z, yaw = np.sqrt(
+            np.square([*pose.sigma_position_m, yaw]) + self._chances @ away**2
+        ).tolist()
+        return replace(pose, sigma_position_m=(x, y, z), sigma_orientation=(yaw, pitch, roll))
 
     def offset(self, offset: ClockOffset) -> ClockOffset:
-        return replace(offset, sigma_s=math.hypot(offset.sigma_s, self._width_m / SPEED_OF_LIGHT))
+        return replace(offset, sigma_s=math.hypot(offset.sigma_s, self.width_m / SPEED_OF_LIGHT))
+
+
+def _squared_distance(fit: Fit, chance: float) -> float:
+    """Between the fixes and the fit's places. Until the set-up is sure, what their noise or a few
+    echoes explain counts for nothing."""
+    squares = fit.squared_distances_m2[~fit.bench.evidence.is_beacon]
+    if not len(squares) or (chance < _SURE and fit.disagrees.sum() < len(squares) / 3):
+        return 0.0
+    return float(max(np.quantile(squares, 0.75), squares.mean()))

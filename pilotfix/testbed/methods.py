@@ -34,9 +34,9 @@ def open_fusion(session: Session, learnt: Learnt | None = None) -> Fusion:
     """The default method is supervised. The article's and a user's own are left as they are."""
     if not _is_built_in(session, "fusion"):
         return Fusion(session, Dated(_PluggedFilter(session), session))
-    method = built_in(session, learnt)
-    if session.fusion.method == "robust":
-        method = Supervised(method, session, partial(array_if_any, session))
+    if session.fusion.method != "robust":
+        return Fusion(session, Dated(built_in(session), session))
+    method = Supervised(session, partial(array_if_any, session), learnt)
     return Fusion(session, Dated(method, session))
 
 

@@ -105,4 +105,5 @@ def merged(by_node, session):
 
 
 def problems(records):
+    """All that were raised, whether or not they still stand."""
     return [each for each in records if isinstance(each, Event) and each.severity == "problem"]

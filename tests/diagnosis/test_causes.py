@@ -11,10 +11,10 @@ import pytest
 
 from pilotfix.calibration.array_file import load_array, save_array
 from pilotfix.core.records import ClockOffset, Fix
-from pilotfix.diagnosis.inquiry.evidence import Evidence
+from pilotfix.diagnosis.inquiry.bench import Bench
+from pilotfix.diagnosis.inquiry.evidence import Evidence, Knowledge
 from pilotfix.diagnosis.inquiry.history import History
 from pilotfix.diagnosis.inquiry.ports import BeamsByNode
-from pilotfix.diagnosis.inquiry.trial import Bench
 from pilotfix.diagnosis.review import inquire, paired
 from pilotfix.testbed.methods import array_if_any, open_fusion
 from tests.diagnosis.support import BLOCKS, POSES, merged, problems
@@ -246,5 +246,6 @@ def test_odd_measurements_leave_the_fit_finite(yard, heard, clocks):
         for pilot in pilots[: rng.choice([1, 2, 30])]:
             odd = [replace(m, **{field: value}) if rng.random() < share else m for m in pilot]
             history.add(odd[: rng.choice([1, 3, 3])], None)
-        bench = Bench(Evidence(session, history.by_user(), clocks != "free-running"), beams.of)
+        known = Knowledge(clocks != "free-running")
+        bench = Bench(Evidence(session, history.by_user(), known, {}), beams.of)
         assert math.isfinite(bench.fit(bench.stated).cost), (field, value)

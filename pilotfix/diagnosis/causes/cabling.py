@@ -10,13 +10,15 @@ from pilotfix.calibration.receiver.sources import chain_gains, gains_with_sigmas
 from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.geometry import array_to_world
 from pilotfix.core.records import Event
-from pilotfix.diagnosis.causes.cause import FREE_NUMBER, MISTAKE, WHOLE, Cause, listed
+from pilotfix.diagnosis.causes.cause import MISTAKE, WHOLE, Cause, listed, saying
+from pilotfix.diagnosis.inquiry.bench import MIRROR, Bench, Fit
 from pilotfix.diagnosis.inquiry.setup import Setup
-from pilotfix.diagnosis.inquiry.trial import MIRROR, Bench, Fit
 
 _TRIED_ORDERS = 3
 _MOST_FREE = 4  # many ports' phases are told by as many more values
-_NOTABLE_DEG = 10.0
+_FREE_GAIN = 2.0  # Occam's factor of a port's gain, in log odds
+_NOTABLE_DEG = 15.0
+_LEAST_PLACES = 5
 _GOOD_DEG = 5.0  # of a port's phase: what an array file and a careful survey are good to
 
 
@@ -28,16 +30,18 @@ def of_ports(bench: Bench, base: Fit, suspects: list[str]) -> Iterator[Cause | N
         before, suspected = bench.port_cost(setup, name), name in suspects
         if (enough := before + MISTAKE if suspected else 0.75 * before - MISTAKE) <= 0:
             continue
-        rewired = [setup.with_node(name, wiring=o) for o in _orders(bench, setup, name, suspected)]
+        rewired = [
+            setup.with_reading(name, wiring=o) for o in _orders(bench, setup, name, suspected)
+        ]
         costs = np.array([bench.port_cost(each, name) for each in rewired])
         for k in costs.argsort()[:_TRIED_ORDERS]:
             order = rewired[k].nodes[name].wiring or ()
             moved = min(sum(port != source for port, source in enumerate(order)), _MOST_FREE)
             if costs[k] < enough:
-                describe = partial(_rewired, bench, name)
-                yield Cause(name, "wiring", MISTAKE + moved, [rewired[k]], describe)
+                starts, describe = [rewired[k]], partial(_rewired, name)
+                yield Cause(name, "wiring", str(order), starts, describe, MISTAKE + moved, (name,))
         gains = _first_gains(bench, base, name)
-        if min(bench.port_cost(setup.with_node(name, gains=g), name) for g in gains) < enough:
+        if min(bench.port_cost(setup.with_reading(name, gains=g), name) for g in gains) < enough:
             regained[name] = gains
         yield None
     groups = [[name] for name in regained] + [list(regained)] * (len(regained) > 1)
@@ -45,28 +49,32 @@ def of_ports(bench: Bench, base: Fit, suspects: list[str]) -> Iterator[Cause | N
         starts, free = [setup] * len(regained[group[0]]), 0
         for name in group:
             pairs = zip(starts, regained[name], strict=True)
-            starts = [start.with_node(name, gains=gains) for start, gains in pairs]
+            starts = [start.with_reading(name, gains=gains) for start, gains in pairs]
             free += min(len(regained[name][0]) - 1, _MOST_FREE)
         yield Cause(
             group[0] if len(group) == 1 else WHOLE,
             "port-phases",
-            MISTAKE + FREE_NUMBER * free * 2 / 3,
+            "gains",
             starts,
-            partial(_regained, bench, group),
-            partial(_better_gains, bench, group),
+            partial(_regained, group),
+            MISTAKE + _FREE_GAIN * free,
+            tuple(group),
+            partial(_better_gains, group),
         )
 
 
 def of_recordings(bench: Bench, setup: Setup, suspects: list[str]) -> Iterator[Cause]:
     for one, other in combinations(bench.evidence.nodes, 2):
         if one in suspects or other in suspects:
-            changed = setup.with_node(one, recording=setup.nodes[other].recording)
-            changed = changed.with_node(other, recording=setup.nodes[one].recording)
+            changed = setup.with_reading(one, recording=setup.nodes[other].recording)
+            changed = changed.with_reading(other, recording=setup.nodes[one].recording)
             text = (
                 f"{one} has the recording or the radio of {other}, and {other} that of {one}. "
                 f"Exchange nodes.{one}.radio and nodes.{other}.radio."
             )
-            yield Cause(one, "exchanged", MISTAKE, [changed], partial(lambda text, fit: text, text))
+            if not bench.has(one, "epoch"):
+                text = f"The log has {one} for {other}, and {other} for {one}. Exchange the names."
+            yield Cause(one, "exchanged", other, [changed], saying(text), nodes=(one, other))
 
 
 def _orders(bench: Bench, setup: Setup, name: str, suspected: bool) -> list[tuple[int, ...]]:
@@ -89,17 +97,17 @@ def _orders(bench: Bench, setup: Setup, name: str, suspected: bool) -> list[tupl
 
 def gains_at(bench: Bench, fit: Fit, name: str, beacons_only: bool = False) -> Complexes:
     """The chains' gains, if the pilots were sent from where this fit has them."""
-    setup, n = fit.setup.with_node(name, gains=None), bench.evidence.nodes.index(name)
-    spans = _spans(bench, setup, name, fit.geometry.places_m)
-    weights = fit.links.weights[:, n] * (bench.evidence.is_beacon if beacons_only else 1)
+    setup, n = fit.setup.with_reading(name, gains=None), bench.evidence.nodes.index(name)
+    spans = _spans(bench, setup, name, fit.found.places_m)
+    weights = fit.weights[:, n] * (bench.evidence.is_beacon if beacons_only else 1)
     return chain_gains(bench.port_values(setup, name), spans, weights)
 
 
 def _spans(bench: Bench, setup: Setup, name: str, places_m: Floats) -> Complexes:
-    node, beams = setup.nodes[name], bench.beams(setup, name)
+    node, beams = setup.surveyed().session.nodes[name], bench.beams(setup, name)
     assert beams is not None
-    directions = (places_m - node.position_m) @ array_to_world(node.orientation_deg.tolist())
-    return subspaces(beams.array, directions * (MIRROR if node.mirrored else 1))
+    directions = np.nan_to_num(places_m - node.position_m) @ array_to_world(node.orientation_deg)
+    return subspaces(beams.array, directions * (MIRROR if setup.nodes[name].mirrored else 1))
 
 
 def _first_gains(bench: Bench, base: Fit, name: str) -> list[Complexes]:
@@ -109,27 +117,31 @@ def _first_gains(bench: Bench, base: Fit, name: str) -> list[Complexes]:
         gains.append(gains_at(bench, base, name, beacons_only=True))
     ports = len(gains[0])
     chips = np.exp(1j * np.outer(np.radians(np.arange(0, 360, 30)), np.arange(ports) >= ports / 2))
-    blind = min(chips, key=lambda g: bench.port_cost(base.setup.with_node(name, gains=g), name))
+    blind = min(chips, key=lambda g: bench.port_cost(base.setup.with_reading(name, gains=g), name))
     return [*gains, blind]
 
 
-def _better_gains(bench: Bench, names: list[str], fit: Fit) -> Iterator[Setup]:
+def _better_gains(names: list[str], fit: Fit) -> Iterator[Setup]:
     setup = fit.setup
-    for name in names:
-        setup = setup.with_node(name, gains=gains_at(bench, fit, name))
+    for name in set(names) & set(fit.bench.evidence.nodes):
+        if fit.bench.beams(setup, name):
+            setup = setup.with_reading(name, gains=gains_at(fit.bench, fit, name))
     yield setup
 
 
 def judge_calibrations(bench: Bench, fit: Fit) -> Iterator[Event]:
     """For a set-up that fits: how far each beacon's calibration is from what the users give."""
     evidence, setup = bench.evidence, fit.setup
-    places_m = np.where(np.isnan(evidence.fixes_m), fit.geometry.places_m, evidence.fixes_m)
+    places_m = np.where(np.isnan(evidence.fixes_m), fit.found.places_m, evidence.fixes_m)
     for n, name in enumerate(evidence.nodes):
-        rows = (fit.links.weights[:, n] > 0) & ~evidence.is_beacon
-        if not (bench.calibration_beacon(name) and bench.beams(setup, name)) or rows.sum() < 10:
+        rows = (fit.weights[:, n] > 0) & ~evidence.is_beacon
+        if (
+            not (bench.calibration_beacon(name) and bench.beams(setup, name))
+            or rows.sum() < _LEAST_PLACES
+        ):
             continue
         values, spans = bench.port_values(setup, name), _spans(bench, setup, name, places_m)
-        gains, sigmas = gains_with_sigmas(values[rows], spans[rows], fit.links.weights[rows, n])
+        gains, sigmas = gains_with_sigmas(values[rows], spans[rows], fit.weights[rows, n])
         off_deg, sigma_deg = np.degrees([abs(np.angle(gains / gains.sum())).max(), sigmas.max()])
         text = (
             f"The beacon's calibration is {off_deg:.1f}° ± {sigma_deg:.1f}° from the users' pilots"
@@ -142,9 +154,9 @@ def judge_calibrations(bench: Bench, fit: Fit) -> Iterator[Event]:
             yield Event(name, "calibration-checked", text, "problem")
 
 
-def _rewired(bench: Bench, name: str, fit: Fit) -> str:
+def _rewired(name: str, fit: Fit) -> str:
     order = fit.setup.nodes[name].wiring or ()
-    channels = getattr(bench.session.nodes[name].radio, "channels", None) or range(len(order))
+    channels = getattr(fit.bench.session.nodes[name].radio, "channels", None) or range(len(order))
     moved = [str(port) for port, source in enumerate(order) if port != source]
     return (
         f"The cables of ports {', '.join(moved[:-1])} and {moved[-1]} are swapped. "
@@ -152,12 +164,13 @@ def _rewired(bench: Bench, name: str, fit: Fit) -> str:
     )
 
 
-def _regained(bench: Bench, names: list[str], fit: Fit) -> str:
+def _regained(names: list[str], fit: Fit) -> str | None:
     gains = {name: fit.setup.nodes[name].gains for name in names}
     phases = {name: np.angle(each, deg=True) for name, each in gains.items() if each is not None}
-    names = [name for name in names if abs(phases[name]).max() > _NOTABLE_DEG] or names
+    if not (names := [name for name in names if abs(phases[name]).max() > _NOTABLE_DEG]):
+        return None
     found = ", ".join(f"{listed(phases[name], 0)}° at {name}" for name in names)
     cure = "Calibrate the receivers: name a splitter or a beacon in nodes.NAME.calibration"
-    if all(bench.calibration_beacon(name) for name in names):
+    if all(fit.bench.calibration_beacon(name) for name in names):
         cure = "The beacon's echoes have gone into the calibration. Move it, or use a splitter"
     return f"The ports' phases are off by {found}. {cure}, or let `pilotfix refine` learn them."

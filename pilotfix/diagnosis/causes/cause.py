@@ -6,25 +6,40 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pilotfix.diagnosis.inquiry.bench import Fit
 from pilotfix.diagnosis.inquiry.setup import Setup
-from pilotfix.diagnosis.inquiry.trial import Fit
 
 WHOLE = "session"  # the source of what is no one node's fault
 
-# Negative log priors: that a given mistake was made, and for each number that it leaves free.
-MISTAKE, FREE_NUMBER = 5.0, 3.0
+# Log odds against a given mistake before any data: 1 in 150. The rare ones have more.
+MISTAKE, RARE = 5.0, 2.0
+CLEARLY = 4.0  # sigmas, of the session and of the fit together, by which a figure must be off
+
+_SHOWN = 4  # corrected lines that a message gives
 
 
 @dataclass(frozen=True, eq=False)
 class Cause:
+    """A change to the set-up, with a sentence attached."""
+
     source: str
     kind: str
-    surprise: float  # what a fit must gain before this cause is the likelier
-    starts: Iterable[Setup]  # the best of which is kept
-    describe: Callable[[Fit], str]  # the cause and the cure
+    name: str  # tells it from others of its source and kind
+    starts: Iterable[Setup]  # from which it is fitted
+    describe: Callable[[Fit], str | None]  # the cause and the cure; None if there is none to name
+    surprise: float = MISTAKE
+    nodes: tuple[str, ...] = ()  # whose measurements it is about, if not all
     improve: Callable[[Fit], Iterable[Setup]] = lambda fit: ()  # tried for as long as it helps
-    is_fault: bool = True
+    is_possible: Callable[[Fit], bool] = lambda fit: True
+
+
+def saying(text: str) -> Callable[[Fit], str]:
+    return lambda fit: text
 
 
 def listed(figures: ArrayLike, decimals: int) -> str:
     return str((np.round(np.asarray(figures, float), decimals) + 0.0).tolist())
+
+
+def setting(lines: list[str]) -> str:
+    return f"Set {', '.join(lines[:_SHOWN])}{', and the others likewise' * (len(lines) > _SHOWN)}."

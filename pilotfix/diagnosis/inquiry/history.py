@@ -2,7 +2,7 @@
 
 import bisect
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from pilotfix.core.records import Fix, Measurement
@@ -13,20 +13,20 @@ _MOST_PILOTS = 10_000
 
 
 @dataclass(slots=True, eq=False)
-class Heard:
-    """One pilot."""
-
+class Pilot:
     time_s: float  # since the first, by the computers' clocks
     user: str
     by_node: dict[str, Measurement]
     fix: Fix | None
 
 
+ByUser = dict[str, list[Pilot]]  # each user's, in order of time
+
+
 class History:
-    def __init__(self, forgets: bool = True) -> None:
-        self.time_s, self._forgets = 0.0, forgets
-        self._pilots: deque[Heard] = deque(maxlen=_MOST_PILOTS if forgets else None)
-        self._start_ns: int | None = None
+    def __init__(self, forgets: bool = True, start_ns: int | None = None) -> None:
+        self.time_s, self._forgets, self._start_ns = 0.0, forgets, start_ns
+        self._pilots: deque[Pilot] = deque(maxlen=_MOST_PILOTS if forgets else None)
 
     def add(self, measurements: Sequence[Measurement], fix: Fix | None) -> None:
         first = measurements[0]
@@ -38,18 +38,32 @@ class History:
             time_s = self.time_s
             self._pilots.clear()
         self.time_s = max(self.time_s, time_s)
-        self._pilots.append(Heard(time_s, first.user, {m.node: m for m in measurements}, fix))
+        self._pilots.append(Pilot(time_s, first.user, {m.node: m for m in measurements}, fix))
         while self._forgets and self._pilots[0].time_s < time_s - WINDOW_S:
             self._pilots.popleft()
 
-    def by_user(self) -> dict[str, list[Heard]]:
-        """Each user's pilots, in order of time."""
-        users: dict[str, list[Heard]] = {}
+    def mend(self, change: Callable[[Measurement], Measurement]) -> None:
+        for pilot in self._pilots:
+            pilot.by_node = {node: change(each) for node, each in pilot.by_node.items()}
+
+    def forget_fixes(self) -> None:
+        for pilot in self._pilots:
+            pilot.fix = None
+
+    def by_user(self) -> ByUser:
+        users: ByUser = {}
         for pilot in self._pilots:
             users.setdefault(pilot.user, []).append(pilot)
         return users
 
 
-def index_at(pilots: Sequence[Heard], time_s: float) -> int:
+def index_at(pilots: Sequence[Pilot], time_s: float) -> int:
     """That of the first pilot at or after this time."""
     return bisect.bisect_left(pilots, time_s, key=lambda pilot: pilot.time_s)
+
+
+def spread(pilots: Sequence[Pilot], count: int) -> list[Pilot]:
+    """At most so many, at even steps from the first to the last."""
+    if len(pilots) <= count:
+        return list(pilots)
+    return [pilots[k * (len(pilots) - 1) // (count - 1)] for k in range(count)]

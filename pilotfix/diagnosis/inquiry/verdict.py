@@ -1,0 +1,247 @@
+"""What the fits of one inquiry amount to (docs/troubleshooting.md, "How a cause is judged")."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotfix.core.arrays import Floats
+from pilotfix.core.records import Event
+from pilotfix.diagnosis.causes.cause import WHOLE, Cause
+from pilotfix.diagnosis.inquiry.bench import Fit
+from pilotfix.diagnosis.inquiry.suspicion import looks
+from pilotfix.fusion import tuning
+from pilotfix.fusion.factors import Arrival, Azimuth, Coelevation, Cone, TwoWayRange
+from pilotfix.fusion.hypotheses.setups import LASTING
+
+PROOF = math.log(1000)  # the odds against a sound set-up at which a cause is named
+ENOUGH_PLACES = 5
+_TIE = 3.0  # log odds, within which another cause explains the data as well
+_LIKELY = 0.1  # the probability from which a cause widens sigmas
+_PER_LOOK = 2.5  # the most log odds that a node's fault gains from one look, since an echo can
+_FITS = 2.5  # sigmas
+_MOST_RIVALS = 2
+_MEASURES = (
+    ("bearings miss by", "°", math.degrees(1), (Azimuth, Cone)),
+    ("co-elevations miss by", "°", math.degrees(1), (Coelevation,)),
+    ("arrivals miss by", " m", 1.0, (Arrival,)),
+    ("ranges miss by", " m", 1.0, (TwoWayRange,)),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    cause: Cause
+    fit: Fit
+
+    @property
+    def score(self) -> float:
+        """−log of its posterior, but for a constant."""
+        return self.fit.cost + self.cause.surprise
+
+    def odds(self, base: Fit) -> float:
+        """The log odds on it, against the set-up that it changes."""
+        gain, nodes = base.cost - self.fit.cost, self.cause.nodes
+        if len(nodes) == 1 and self.cause.surprise:
+            gain = min(gain, _PER_LOOK * _mended_looks(base, self.fit, nodes[0]))
+        return gain - self.cause.surprise
+
+
+class Round(NamedTuple):
+    """The candidates for one cause, best first, and the fit without it."""
+
+    base: Fit
+    candidates: list[Candidate]
+
+    @property
+    def equals(self) -> list[Candidate]:
+        return [each for each in self.candidates if each.score < self.candidates[0].score + _TIE]
+
+
+class Finding(NamedTuple):
+    event: Event
+    name: str  # tells it from others of its source and kind
+
+
+@dataclass(eq=False)
+class Verdict:
+    """It grows while the search goes on."""
+
+    stated: Fit
+    proven: list[Round] = field(default_factory=list)
+    open: list[Candidate] = field(default_factory=list)  # for a further cause, best first
+    searched: frozenset[str] = frozenset()  # the suspects, if causes were tried for them
+
+    @property
+    def best(self) -> Fit:
+        return self.proven[-1].candidates[0].fit if self.proven else self.stated
+
+    @property
+    def doubts(self) -> list[tuple[float, Fit]]:
+        """The faulty set-ups that may well be the true one, each with its probability."""
+        if any(each.candidates[0].cause.describe(self.best) for each in self.proven):
+            rivals, chance = self.proven[-1].equals, 1.0
+        elif self.open:
+            odds = self.open[0].odds(self.best)
+            rivals, chance = Round(self.best, self.open).equals, 1 / (1 + math.exp(-max(odds, -9)))
+        else:
+            return []
+        shares = np.exp([rivals[0].score - each.score for each in rivals])
+        return [
+            (share, each.fit)
+            for share, each in zip((chance * shares / shares.sum()).tolist(), rivals, strict=True)
+            if share >= _LIKELY and (chance == 1 or each.cause.describe(each.fit))
+        ]
+
+    @property
+    def misfits(self) -> list[str]:
+        """The nodes that miss at nearly all places, whatever cause is granted."""
+        missed, weights = self.best.missing.sum(axis=0), self.best.weights.sum(axis=0)
+        return self._named((missed > 0.7 * weights) & (missed >= 0.8 * ENOUGH_PLACES))
+
+    @property
+    def fitting(self) -> list[str]:
+        """The nodes that these pilots bear out, if the causes are granted."""
+        best = self.best
+        fits, weights = (best.weights * (best.off < 3)).sum(axis=0), best.weights.sum(axis=0)
+        borne_out = (fits >= np.maximum(0.7 * weights, 0.8 * ENOUGH_PLACES)) & (
+            best.found.departures < 2 * tuning.MISFIT_SIGMAS
+        )
+        return self._named(borne_out) * (not self.is_contradicted)
+
+    @property
+    def is_contradicted(self) -> bool:
+        """Whether no majority of the nodes agrees at most places, and none ever has."""
+        evidence, heard = self.best.bench.evidence, self.best.weights.sum(axis=1)
+        torn = (self.best.missing.sum(axis=1) > np.maximum(0.4 * heard, 0.5)) & ~evidence.is_beacon
+        enough = torn.sum() >= max(0.6 * evidence.places, ENOUGH_PLACES)
+        return bool(enough) and not evidence.known.borne_out
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether the session fits, on data that would have shown a mistake."""
+        enough = self.best.bench.evidence.places >= ENOUGH_PLACES
+        return enough and not (self.doubts or self.misfits or self.is_contradicted)
+
+    @property
+    def is_sole(self) -> bool:
+        """Whether no other cause explains the data as well as those that are proven."""
+        return all(len(each.equals) == 1 for each in self.proven) and not self.misfits
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether more data are unlikely to name another cause."""
+        return self.is_sole and self.best.bench.evidence.places >= ENOUGH_PLACES
+
+    def places(self, user: str) -> bool:
+        """Whether the arrivals of nodes with known clocks are enough to place this user."""
+        evidence = self.best.bench.evidence
+        heard = [len(row.by_node) for row in evidence.rows if row.user == user]
+        needed = 3 + (user in evidence.users and evidence.session.users[user].height_m is None)
+        timed = evidence.synchronized and not any(map(self.best.bench.is_aimed, evidence.nodes))
+        return timed and max(heard, default=0) >= needed
+
+    def causes(self) -> list[Finding]:
+        """Those that are proven, and whose cures together remove the misfit."""
+        findings = []
+        for each in self.proven:
+            (first, *equals), before = each.equals, each.base
+            text = first.cause.describe(self.best)
+            if text is None or not self._is_cured(first.cause, before):
+                continue
+            text += f" Without this {_misses(before, first.fit)}."
+            for other in equals[:_MOST_RIVALS]:
+                if words := other.cause.describe(other.fit):
+                    text += f" As likely, for {other.cause.source}: {words}"
+            event = Event(first.cause.source, first.cause.kind, text, "problem")
+            findings.append(Finding(event, first.cause.name))
+        return findings
+
+    def unexplained(self) -> list[Finding]:
+        """What misfits although no cause is named."""
+        if self.is_contradicted:
+            text = (
+                f"The data contradict the session: {_misses(self.stated)}, and no mistake that "
+                "was tried explains it. Check the survey, the array files and the calibration, "
+                "and that the nodes see the users."
+            )
+            return [Finding(Event(WHOLE, "contradiction", text, "problem"), "")]
+        outvoted = (
+            "It disagrees with the other nodes at most places and is outvoted. No mistake that "
+            "was tried explains it. Check that it sees the users, and its survey and calibration."
+        )
+        shadow = "It fits the session elsewhere, but at some places it seems to hear only echoes."
+        borne_out = self.best.bench.evidence.known.borne_out
+        events = [
+            Event(name, "shadow", shadow)
+            if name in borne_out
+            else Event(name, "outvoted", outvoted, "problem")
+            for name in self.misfits
+        ]
+        return [Finding(event, "") for event in (*events, *self._hidden_beacons())]
+
+    def _hidden_beacons(self) -> list[Event]:
+        bench, events = self.best.bench, []
+        for k in np.flatnonzero(bench.evidence.is_beacon):
+            beacon, missing = bench.evidence.rows[k].user, self.best.missing[k] > 0.5
+            text = f"It seems to hear {beacon} only by an echo. Move that into plain sight."
+            for name in set(self._named(missing)) & set(self.fitting):
+                calibrates = bench.calibration_beacon(name) == beacon
+                events.append(
+                    Event(name, "hidden-beacon", text, "problem" if calibrates else "note")
+                )
+        return sorted(events, key=lambda event: event.source)
+
+    def _is_cured(self, cause: Cause, before: Fit) -> bool:
+        after, nodes = self.best, list(cause.nodes or self.best.bench.evidence.nodes)
+        own = np.isin(after.bench.evidence.nodes, nodes)
+        if after.missing[:, own].sum() > max(
+            before.missing[:, own].sum() / 2, after.weights[:, own].sum() / 6
+        ):
+            return False
+        return after.typical_off(nodes) < max(_FITS, before.typical_off(nodes) / 4)
+
+    def _named(self, chosen: Floats) -> list[str]:
+        nodes = self.best.bench.evidence.nodes
+        return [name for name, each in zip(nodes, chosen, strict=True) if each]
+
+
+def _mended_looks(before: Fit, after: Fit, name: str) -> float:
+    """The looks at a node that a cause makes fit, less those that still miss."""
+    bench, n = after.bench, after.bench.evidence.nodes.index(name)
+    since_s = max((u.since_s for u in after.setup.unknowns if u.owner == name), default=-math.inf)
+    later = np.array([row.time_s >= since_s for row in bench.evidence.rows])
+    fits = after.found.direct > 0.5
+    mended = later & fits[:, n] & (fits.sum(axis=1) > 1)  # alone, a node fits any pose
+    # If the misfit had gone into the node's pose, or lay in its ports, every look bears on it.
+    by_ports = bench.port_misfits(after.setup)[n] < 0.7 * bench.port_misfits(before.setup)[n]
+    if before.found.departures[n] < tuning.MISFIT_SIGMAS and not by_ports:
+        old, new = (np.square(fit.off.clip(max=4)).sum(axis=1) for fit in (before, after))
+        mended &= old > new + 2
+    return min(looks(after, n, mended), mended.sum() - after.missing[later, n].sum())
+
+
+def _misses(before: Fit, after: Fit | None = None) -> str:
+    """The evidence in words, each figure at the node that a better set-up helps most."""
+
+    def sizes(fit: Fit) -> list[Floats]:
+        means = []
+        for _, _, unit, factors in _MEASURES:
+            errors = abs(fit.found.errors[..., [list(LASTING).index(each) for each in factors]])
+            weights = fit.weights * np.isfinite(errors).any(axis=-1)
+            total = (weights * np.nansum(errors, axis=-1)).sum(axis=0)
+            means.append(unit * total / (weights.sum(axis=0) + 1e-9))
+        return [*means, 100 * fit.bench.port_misfits(fit.setup)]
+
+    olds, parts = sizes(before), []
+    news = sizes(after) if after else [0 * each for each in olds]
+    labels = [*(each[:2] for each in _MEASURES), ("the power that fits no bearing is", "%")]
+    for (words, unit), old, new in zip(labels, olds, news, strict=True):
+        n = (old - new).argmax()
+        if old[n] > 2 * new[n] + 0.1 and old.sum() > 1.1 * new.sum():
+            with_it = f" ({new[n]:.1f}{unit} with it)" * bool(after)
+            parts.append(f"{words} {old[n]:.1f}{unit}{with_it}")
+    if not parts and (sigmas := before.found.departures.max()) > tuning.MISFIT_SIGMAS:
+        return f"the session's figures would be {sigmas:.0f} sigmas off"
+    return ", ".join(parts) or "the data fit worse"
