@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.yardstick import show, timed
-from pilotfix.diagnosis.channel_watch import ChannelWatch
-from pilotfix.diagnosis.missing_pilots import PilotHunt
+from pilotfix.diagnosis.samples.channel_watch import ChannelWatch
+from pilotfix.diagnosis.samples.missing_pilots import PilotHunt
 from pilotfix.diagnosis.supervision import Watch
 from pilotfix.session import Session, load_session
 from pilotfix.testbed.offline.refine import refine

@@ -21,7 +21,8 @@ def event_kinds():
     trees = {
         path: ast.parse(source)
         for path, source in sources.items()
-        if re.search(r"\bEvent\b|event's kind", source) or "diagnosis" in path.parts
+        if re.search(r"\bEvent\b|event's kind", source)
+        or path.is_relative_to(PACKAGE / "diagnosis")
     }
     places = defaultdict(set)
     for tree in trees.values():

@@ -11,7 +11,7 @@ from pilotfix.calibration.eadf import Eadf
 from pilotfix.calibration.receiver.response import ReceiverResponse
 from pilotfix.core.arrays import Complexes
 from pilotfix.core.records import Event, Measurement
-from pilotfix.diagnosis.channel_watch import ChannelWatch
+from pilotfix.diagnosis.samples.channel_watch import ChannelWatch
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.delay import DelayGrid
 from pilotfix.estimation.paths.hops import combined

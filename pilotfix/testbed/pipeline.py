@@ -13,7 +13,7 @@ from pilotfix.calibration.array_file import load_array
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Block, Event
-from pilotfix.diagnosis.missing_pilots import PilotHunt
+from pilotfix.diagnosis.samples.missing_pilots import PilotHunt
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.cell.receiver import CellReceiver
 from pilotfix.estimation.paths.link import LinkEstimator, Observation

@@ -23,7 +23,7 @@ from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.core.geometry import array_to_world, direction_angles, wrap_angle
 from pilotfix.core.records import Event, Measurement
 from pilotfix.core.time import NS_PER_S, PS_PER_S
-from pilotfix.diagnosis.channel_watch import with_more_error
+from pilotfix.diagnosis.samples.channel_watch import with_more_error
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.paths.bearings.view import array_view
 from pilotfix.radio.protocol import RadioInfo

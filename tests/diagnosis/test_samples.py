@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.geometry import wrap_angle
 from pilotfix.core.records import Block, Event
-from pilotfix.diagnosis.channel_watch import _count_extremes, clipped_shares
+from pilotfix.diagnosis.samples.channel_watch import _count_extremes, clipped_shares
 from pilotfix.estimation.acquisition.samples import flattened
 from pilotfix.radio.recordings.sigmf_writer import SigmfWriter
 from pilotfix.session.sections.calibration import CalibrationSettings

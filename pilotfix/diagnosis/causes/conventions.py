@@ -128,7 +128,7 @@ def of_log(bench: Bench, setup: Setup) -> Iterator[Cause]:
     if not nodes or (not in_world and any(bench.has(name, "epoch") for name in nodes)):
         return
     own = "" if in_world else "array_"
-    azimuth, coelevation = f"{own}azimuth_deg", f"{own}coelevation_deg"
+    azimuth, coelevation = own + "azimuth_deg", own + "coelevation_deg"
     backward = _changing(own, lambda angle: -angle)
     frames = {
         f"{azimuth} runs clockwise, but must run from +x toward +y. Change its sign": backward,

@@ -299,7 +299,7 @@ class Trial:
     def _places_m(self) -> Floats:
         terms, constants = self._terms[:, :3], self._model.schema.constants
         own = self._graph.values["estimate"][terms.clip(min=0)]
-        return np.where(terms >= 0, own, constants["estimate"][~terms.clip(max=-1)])
+        return np.asarray(np.where(terms >= 0, own, constants["estimate"][~terms.clip(max=-1)]))
 
     def _explanation(self, scales: Floats) -> Explanation:
         model, graph, rows, ids = self._model, self._graph, self._rows, self._border.ids

@@ -9,7 +9,7 @@ from pilotfix.calibration.receiver.response import ReceiverResponse, save_respon
 from pilotfix.calibration.scans.positioners import Positioner
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Event, RawEstimate
-from pilotfix.diagnosis.missing_pilots import PilotHunt
+from pilotfix.diagnosis.samples.missing_pilots import PilotHunt
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.files.output import claim_outputs
 from pilotfix.radio.protocol import Radio

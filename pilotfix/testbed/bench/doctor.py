@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Block, Event
-from pilotfix.diagnosis.channel_health import Levels, PilotHealth, clearest, diagnose
+from pilotfix.diagnosis.samples.channel_health import Levels, PilotHealth, clearest, diagnose
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.radio.protocol import Radio, RadioInfo
 from pilotfix.session import Session

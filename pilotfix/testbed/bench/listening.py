@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Block, Event
-from pilotfix.diagnosis.channel_watch import clipped_shares, useless_ports
-from pilotfix.diagnosis.missing_pilots import PilotHunt
+from pilotfix.diagnosis.samples.channel_watch import clipped_shares, useless_ports
+from pilotfix.diagnosis.samples.missing_pilots import PilotHunt
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.radio.conversion import as_received
 from pilotfix.radio.protocol import Radio

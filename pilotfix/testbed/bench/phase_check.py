@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Block
 from pilotfix.core.time import PS_PER_S
-from pilotfix.diagnosis.steadiness import STEADY_DEG, Steadiness, steadiness
+from pilotfix.diagnosis.samples.steadiness import STEADY_DEG, Steadiness, steadiness
 from pilotfix.radio.protocol import Radio
 from pilotfix.session import Session
 from pilotfix.testbed.bench.doctor import find_pilots
