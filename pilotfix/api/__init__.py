@@ -1,6 +1,7 @@
 """The Python API for notebooks and scripts (docs/api.md). Import these names from `pilotfix`."""
 
 from pilotfix.api.jobs import (
+    calibrate_walk,
     channel_estimates,
     fit_array,
     fuse,
@@ -43,6 +44,7 @@ __all__ = [
     "RawEstimate",
     "Residual",
     "Tracker",
+    "calibrate_walk",
     "channel_estimates",
     "fit_array",
     "fuse",

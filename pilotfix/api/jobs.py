@@ -23,6 +23,7 @@ from pilotfix.session.methods import Factory
 from pilotfix.testbed.methods import array_if_any, open_fusion
 from pilotfix.testbed.offline import replay as replaying
 from pilotfix.testbed.offline.sources import open_source
+from pilotfix.testbed.offline.walk.start import started
 from pilotfix.testbed.time_of_day import dated
 
 _RESULTS: tuple[logs.Log[Any], ...] = (
@@ -50,6 +51,13 @@ def fit_array(
         raise PilotfixError("fit_array", "there are no scans.", "Give at least one file.")
     array_files.fit_array(paths, Path(out), frequency_hz, force=force)
     return load_array(out)
+
+
+def calibrate_walk(session: Session, out: str | Path, *, force: bool = False) -> Path:
+    """As `pilotfix calibrate walk`. Returns the folder, whose session.yaml has what was learnt."""
+    from pilotfix.testbed.offline.walk import job
+
+    return job.calibrate_walk(session, Path(out), force).folder
 
 
 def simulate(session: Session, out: str | Path, *, force: bool = False) -> Path:
@@ -95,8 +103,8 @@ def refine(
     session: Session, measurements: Iterable[Measurement]
 ) -> list[Fix | ClockOffset | Pose | Event]:
     """As `fuse`, but every record uses all the measurements. The nodes' poses are given too."""
+    session, log = started(session, list(measurements))
     arrays = partial(array_if_any, session)
-    log = list(measurements)
     records = dated(session, log, refine_and_review(session, log, arrays).records)
     return [each for each in records if isinstance(each, Fix | ClockOffset | Pose | Event)]
 

@@ -1,6 +1,7 @@
 """The array file. docs/calibration-files.md gives its layout."""
 
 import math
+from contextlib import suppress
 from dataclasses import astuple
 from pathlib import Path
 
@@ -9,7 +10,9 @@ import numpy as np
 from pilotfix.calibration.archives import read_versioned, write_versioned
 from pilotfix.calibration.eadf import Band, Eadf, Sector
 from pilotfix.calibration.scans.scan import MAX_PORTS
+from pilotfix.core.arrays import Floats
 from pilotfix.core.errors import PilotfixError
+from pilotfix.session import Session
 
 _VERSION = 1
 _BAND = {"band_offsets_hz": float, "band_log_gains": complex, "band_slope": complex}
@@ -27,6 +30,8 @@ def save_array(array: Eadf, path: str | Path) -> None:
     }
     if band := array.band:
         arrays |= dict(zip(_BAND, (band.offsets_hz, band.log_gains, band.slope), strict=True))
+    if array.errors is not None:
+        arrays["model_errors"] = array.errors
     write_versioned(Path(path), "array", _VERSION, arrays)
 
 
@@ -44,12 +49,22 @@ def load_array(path: str | Path) -> Eadf:
             Band(*(arrays[name].astype(kind, casting="safe") for name, kind in _BAND.items()))
             if arrays.keys() & _BAND
             else None,
+            arrays["model_errors"].astype(float, casting="safe")
+            if "model_errors" in arrays
+            else None,
         )
         if _is_sound(array):
             return array
     except (KeyError, ValueError, TypeError):
         pass
     raise PilotfixError(path, "this array file is damaged.", _CURE)
+
+
+def array_if_any(session: Session, node: str) -> Eadf | None:
+    """Fusion needs no array files, and its computer may not have them."""
+    with suppress(PilotfixError, OSError):
+        return load_array(path) if (path := session.nodes[node].array) else None
+    return None
 
 
 def _is_sound(array: Eadf) -> bool:
@@ -66,8 +81,13 @@ def _is_sound(array: Eadf) -> bool:
         and 0 <= sector.azimuth_span <= math.tau
         and 0 <= sector.coelevation_min <= sector.coelevation_max <= math.pi
         and 0 <= array.model_error <= 1
+        and (array.errors is None or _are_sound_errors(array.errors))
         and (array.band is None or _is_sound_band(array.band, array))
     )
+
+
+def _are_sound_errors(errors: Floats) -> bool:
+    return errors.ndim == 2 and errors.size > 0 and bool(((errors >= 0) & (errors <= 1)).all())
 
 
 def _is_sound_band(band: Band, array: Eadf) -> bool:

@@ -86,6 +86,9 @@ class Eadf:
     carrier_hz: float | None = None
     model_error: float = 0.0  # expected RMS error of the response, over the response's RMS
     band: Band | None = None  # if it was scanned at several frequencies
+    # The model error by direction, if a walk taught it: (co-elevations from 0 to π, azimuths from
+    # −π to π), in even steps with both ends. `model_error` is then that where the walk went.
+    errors: Floats | None = None
 
     @property
     def ports(self) -> int:
@@ -105,6 +108,16 @@ class Eadf:
         by_row = along_phi @ self.coefficients.reshape(-1, columns).T
         values: Complexes = by_row.reshape(-1, ports * polarizations, rows) @ along_theta[..., None]
         return values.reshape(*phi.shape, ports, polarizations)
+
+    def error_at(self, azimuth: ArrayLike, coelevation: ArrayLike) -> Floats:
+        """The model error toward these directions."""
+        phi, theta = np.broadcast_arrays(np.asarray(azimuth, float), coelevation)
+        if self.errors is None:
+            return np.full(phi.shape, self.model_error)
+        rows, columns = np.subtract(self.errors.shape, 1)
+        row = np.rint(np.clip(theta / math.pi, 0, 1) * rows).astype(int)
+        column = np.rint((wrap_angle(phi) / math.tau + 0.5) * columns).astype(int)
+        return np.asarray(self.errors[row, column])
 
     def cut(self, coelevation: float) -> "Eadf":
         """The same array for sources known to be at this co-elevation."""

@@ -8,7 +8,7 @@ import typer
 
 from pilotfix.cli import calibrate_capture
 from pilotfix.cli.calibrate_capture import Sense
-from pilotfix.cli.shared import Force
+from pilotfix.cli.shared import Force, OutFolder, SessionFile, Strict, progress_bar
 from pilotfix.core.errors import PilotfixError
 
 if TYPE_CHECKING:
@@ -22,6 +22,21 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print the figures as JSON.
 Frequency = Annotated[
     float | None, typer.Option("--frequency-hz", help="Which frequency, if a file has several.")
 ]
+
+
+@commands.command()
+def walk(
+    session: SessionFile, out: OutFolder, force: Force = False, strict: Strict = False
+) -> None:
+    """Learn the nodes' places and their arrays' patterns from a recorded walk."""
+    from pilotfix.session import load_session
+    from pilotfix.testbed.offline.walk.job import calibrate_walk, describe
+
+    with progress_bar("Calibrating") as progress:
+        summary = calibrate_walk(load_session(session), out, force, progress)
+    print(describe(summary))
+    if strict:
+        summary.refuse_problems()
 
 
 @commands.command()

@@ -27,6 +27,7 @@ MAX_USERS = 4096
 MAX_NODES = 1024
 
 _BY_HAND_M = (0.03, 0.03, 0.03)  # a careful survey with a tape measure
+_UPRIGHT_DEG = (180.0, 3.0, 3.0)  # of an array that was put up by eye
 
 
 class User(Located):
@@ -70,17 +71,28 @@ class Node(Located):
     """An antenna array with its radio.
 
     Within a Session, `position_m` and `orientation_deg` hold the pose, however it was typed.
+    Of a node that is not surveyed, only the height in `position_m` means anything.
     """
 
-    position_m: Triple
+    position_m: Triple = (0.0, 0.0, 0.0)
     height_m: Moderate | None = None
     heading_deg: Heading | None = None
     sigma_position_m: Sigmas = _BY_HAND_M
     orientation_deg: Triple = (0.0, 0.0, 0.0)  # yaw, pitch, roll
     sigma_orientation_deg: Sigmas = (1.0, 0.5, 0.5)
     array: FilePath | None = None
+    build: Name | None = None  # arrays of one build share the pattern that a walk teaches
     radio: RadioSettings | None = None
     calibration: CalibrationSettings | None = None
+
+    @property
+    def is_surveyed(self) -> bool:
+        """False for a node that has only its `height_m`. A walk finds the rest."""
+        return self.height_m is None or self.latitude_deg is not None
+
+    @property
+    def derived_keys(self) -> set[str]:
+        return set() if self.is_surveyed else {"position_m"}
 
     @property
     def echoing_beacon(self) -> str | None:
@@ -94,13 +106,26 @@ class Node(Located):
         if not isinstance(content, dict):
             return content
         if content.get("latitude_deg") is None and content.get("longitude_deg") is None:
-            if content.get("height_m") is not None:
+            has_height = content.get("height_m") is not None
+            if has_height and "position_m" in content:
                 cure = "Give the height as the third number of position_m."
-                raise Invalid("goes with latitude_deg and longitude_deg.", cure, "height_m")
+                cause = "goes with latitude_deg and longitude_deg, or alone."
+                raise Invalid(cause, cure, "height_m")
+            if not has_height and "position_m" not in content:
+                cure = "Give it, or give height_m alone and run `pilotfix calibrate walk`."
+                raise Invalid("is missing.", cure, "position_m")
             return content
         if "position_m" in content:
             raise _placed_twice()
         return content | {"position_m": (0, 0, 0)}  # until the session places it
+
+    @model_validator(mode="after")
+    def _hangs_upright_if_unsurveyed(self) -> Self:
+        if not self.is_surveyed:
+            self.__dict__["position_m"] = 0.0, 0.0, self.height_m  # frozen, but not yet seen
+            if "sigma_orientation_deg" not in self.model_fields_set:
+                self.__dict__["sigma_orientation_deg"] = _UPRIGHT_DEG
+        return self
 
 
 def _placed_twice() -> Invalid:
@@ -189,6 +214,11 @@ class Session(Section):
     def periods_s(self) -> list[float]:
         """Those of the users that have one, shortest first."""
         return sorted(each / PS_PER_S for user in self.users if (each := self.period_ps(user)))
+
+    @property
+    def unsurveyed(self) -> list[str]:
+        """The nodes whose places are not known."""
+        return [name for name, node in self.nodes.items() if not node.is_surveyed]
 
     @property
     def path(self) -> Path | None:

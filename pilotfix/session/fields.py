@@ -49,6 +49,11 @@ class Section(BaseModel):
         protected_namespaces=(),  # or pydantic 2.9 warns of keys such as model_error
     )
 
+    @property
+    def derived_keys(self) -> set[str]:
+        """Those that only follow from others, and so are never saved."""
+        return set()
+
     @model_validator(mode="before")
     @classmethod
     def _read_keys(cls, content: object) -> object:

@@ -15,6 +15,7 @@ from pilotfix.files.output import published, refuse_unfinished, replacing
 from pilotfix.session.deployment import Session
 from pilotfix.session.document import Document, read_document
 from pilotfix.session.explaining import explain
+from pilotfix.session.fields import Section
 from pilotfix.session.methods import method_name
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -88,9 +89,11 @@ def as_content(value: object, folder: Path, defaults: bool = False) -> Any:
     """
     if isinstance(value, BaseModel):
         fields = type(value).model_fields
+        derived = value.derived_keys if isinstance(value, Section) else ()
         value = {
             fields[name].alias or name: item
             for name, item in value
+            if name not in derived
             if defaults or (name in value.model_fields_set and not _is_absent(item, fields[name]))
         }
     if isinstance(value, Mapping):

@@ -18,6 +18,7 @@ from pilotfix.estimation.paths.hops import combined
 from pilotfix.estimation.paths.link import Observation
 from pilotfix.radio.protocol import RadioInfo
 from pilotfix.session import Session
+from pilotfix.testbed.bearing_errors import BearingErrors
 from pilotfix.testbed.methods import open_tracker
 
 # Gives the samples that an estimate was made of, shape (samples, ports, 2).
@@ -34,8 +35,10 @@ class Measuring:
         self.channels = ChannelWatch(node, array, rate_hz, channels)
         self._open_links()
         self.calibration = None
-        if session.node(node).calibration:
-            from pilotfix.testbed.receiver_calibration import ReceiverCalibration  # slow to import
+        settings = session.node(node).calibration
+        self._errors = BearingErrors(array, settings.beacon if settings else None)
+        if settings:
+            from pilotfix.calibration.receiver.running import ReceiverCalibration  # slow to import
 
             self.calibration = ReceiverCalibration(session, node, info, array)
         self._responses = WeakKeyDictionary[DelayGrid, tuple[ReceiverResponse, Complexes]]()
@@ -66,8 +69,9 @@ class Measuring:
             return results + (channels.look_at_pilot(estimate, measurement) if due else [])
         if hops:
             measurement = combined([*hops, measurement])
-        if calibration:
-            measurement = calibration.widened(measurement)
+        measurement = self._errors.widened(
+            measurement, calibration.sigma_shift if calibration else 0.0
+        )
         if measurement is not seen.measurement:
             seen = replace(seen, measurement=measurement)
         results.append(seen)

@@ -1,15 +1,14 @@
 """Makes the tracker and the filter that a session names, built in or a user's own (docs/api.md)."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, get_args
 
-from pilotfix.calibration.array_file import load_array
+from pilotfix.calibration.array_file import array_if_any as array_if_any
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.records import Measurement
+from pilotfix.core.records import Event, Measurement
 from pilotfix.diagnosis.supervision import Supervised
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.paths.link import LinkEstimator, Observation
@@ -32,6 +31,8 @@ def open_tracker(
 
 def open_fusion(session: Session, learnt: Learnt | None = None) -> Fusion:
     """The default method is supervised. The article's and a user's own are left as they are."""
+    if session.unsurveyed:
+        return Fusion(session, _Unsurveyed(session))
     if not _is_built_in(session, "fusion"):
         return Fusion(session, Dated(_PluggedFilter(session), session))
     if session.fusion.method != "robust":
@@ -40,11 +41,21 @@ def open_fusion(session: Session, learnt: Learnt | None = None) -> Fusion:
     return Fusion(session, Dated(method, session))
 
 
-def array_if_any(session: Session, node: str) -> Eadf | None:
-    """Fusion needs no array files, and its computer may not have them."""
-    with suppress(PilotfixError, OSError):
-        return load_array(path) if (path := session.nodes[node].array) else None
-    return None
+class _Unsurveyed:
+    """Stands in for the filter until every node has a place. The nodes measure all the same."""
+
+    def __init__(self, session: Session) -> None:
+        text = (
+            "It has no position_m, so nobody is located yet. Record a walk and run `pilotfix "
+            "calibrate walk`. If the arrays are calibrated, `pilotfix refine` on the log will do."
+        )
+        self._unsaid: list[Output] = [
+            Event(name, "unsurveyed", text, "problem") for name in session.unsurveyed
+        ]
+
+    def update(self, measurements: Sequence[Measurement]) -> list[Output]:
+        said, self._unsaid = self._unsaid, []
+        return said
 
 
 def _is_built_in(session: Session, section: Literal["tracker", "fusion"]) -> bool:

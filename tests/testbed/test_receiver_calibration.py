@@ -8,13 +8,14 @@ import pytest
 
 from pilotfix.calibration.fit.fitting import fit
 from pilotfix.calibration.receiver.response import load_response, save_response
+from pilotfix.calibration.receiver.running import ReceiverCalibration
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.geometry import array_to_world, direction_angles, spherical_basis
 from pilotfix.core.records import Measurement
 from pilotfix.radio.protocol import RadioInfo
 from pilotfix.session import parse_session
 from pilotfix.session.pilot_loading import load_pilot
-from pilotfix.testbed.receiver_calibration import ReceiverCalibration
+from pilotfix.testbed.bearing_errors import BearingErrors
 from tests.calibration.support import SPHERE, Dipoles, grid, noise, scan_of
 
 SPACING, BEACON, ORIENTATION = 30e3, np.array([3.0, -4, 1]), [70, 20, -35]
@@ -122,12 +123,14 @@ def test_a_beacons_echo_is_reported_and_not_taken_for_the_receiver(tmp_path, arr
 def test_a_beacons_echo_blurs_a_flat_arrays_elevations_most_near_the_horizon(tmp_path):
     flat = Dipoles(4, upright=True)
     flat.positions[:, 2] = 0
-    bench = Bench(tmp_path, fit(scan_of(flat, SPHERE, sigma=0)).array, sigma=0.02, beacon="post")
+    array = fit(scan_of(flat, SPHERE, sigma=0)).array
+    bench = Bench(tmp_path, array, sigma=0.02, beacon="post")
     bench.air = bench.air * (1 + 0.2 * noise((4, 1), 0))
     bench.send(10)
     seen = Measurement(time_ps=0, node="an0", user="rover", sigma_array_coelevation=0.01)
+    errors, shift = BearingErrors(array, "post"), bench.calibration.sigma_shift
     low, steep = (
-        bench.calibration.widened(replace(seen, array_coelevation=angle)).sigma_array_coelevation
+        errors.widened(replace(seen, array_coelevation=angle), shift).sigma_array_coelevation
         for angle in np.radians([100, 160])
     )
     assert low > 2 * steep > 0.04

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.calibration.receiver.response import ReceiverResponse, save_response
+from pilotfix.calibration.receiver.running import ReceiverCalibration
 from pilotfix.calibration.scans.positioners import Positioner
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Event, RawEstimate
@@ -26,7 +27,6 @@ from pilotfix.testbed.estimates import Intake
 from pilotfix.testbed.inputs import input_of, open_input
 from pilotfix.testbed.pipeline import load_node_array
 from pilotfix.testbed.radios import check_ports, open_radio
-from pilotfix.testbed.receiver_calibration import ReceiverCalibration
 
 
 def scan_array(

@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from pilotfix.calibration.receiver import chains
+from pilotfix.calibration.receiver.running import ReceiverCalibration
 from pilotfix.calibration.scans.positioners import Positioner, Stop
 from pilotfix.calibration.scans.scan_log import REFERENCE, Capture, ScanLog
 from pilotfix.core.errors import PilotfixError
 from pilotfix.radio.protocol import Radio
 from pilotfix.session import Session
 from pilotfix.testbed.bench.listening import Listening
-from pilotfix.testbed.receiver_calibration import ReceiverCalibration
 
 _MAX_STOPS = 200_000
 _JUMP_DEG = 8.0

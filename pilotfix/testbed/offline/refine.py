@@ -7,21 +7,24 @@ from pathlib import Path
 
 import numpy as np
 
+from pilotfix.calibration.receiver.learning import learn_gains, receiver_file, write_receivers
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.records import Event, Pose
+from pilotfix.core.records import Event, Measurement, Pose
 from pilotfix.diagnosis.causes.cause import WHOLE
 from pilotfix.diagnosis.review import Review, refine_and_review, turned
 from pilotfix.evaluation.result_files import ONLINE_TRACK
 from pilotfix.files.logs import TRACK, LogWriter
+from pilotfix.files.output import staged
 from pilotfix.session import Session
 from pilotfix.session.loading import save_session
 from pilotfix.testbed.methods import array_if_any
 from pilotfix.testbed.offline.log_input import read_logs
-from pilotfix.testbed.offline.receiver_learning import learn_gains, receiver_file, write_receivers
-from pilotfix.testbed.results import Summary, session_inputs, staged_results
+from pilotfix.testbed.offline.walk.start import started
+from pilotfix.testbed.results import RESULT_FILES, ResultWriter, Summary, session_inputs
 from pilotfix.testbed.time_of_day import dated
 
 SESSION = "session.yaml"
+REFINED_FILES = SESSION, ONLINE_TRACK
 
 
 def refine(
@@ -32,34 +35,43 @@ def refine(
     progress: Callable[[float], None] = lambda share: None,
 ) -> Summary:
     """As `fuse`, but every row uses the whole log. The folder's session fits the folder's log."""
-    receivers = [receiver_file(out, node) for node in session.nodes]
-    inputs = {path.resolve() for path in (session.path, *session_inputs(session)) if path}
-    for path in (out / SESSION, *receivers):
-        if path.resolve() in inputs:
-            raise PilotfixError(
-                path, "the results would replace this file.", "Choose another --out."
-            )
-    more = [SESSION, ONLINE_TRACK, *(path.name for path in receivers)]
-    with (
-        read_logs(session, logs, out) as rows,
-        staged_results(
-            out, session, command="refine", inputs=logs, force=force, more=more
-        ) as results,
-    ):
-        measurements, stage = list(rows), results.folder
-        review = refine_and_review(session, measurements, partial(array_if_any, session), progress)
-        with LogWriter(stage / ONLINE_TRACK, TRACK) as online:
-            for fix in dated(session, measurements, review.online):
-                online.write(fix)
-        for record in dated(session, measurements, review.records):
-            results.write(record)
-        corrected, events = _corrected(session, review, results.summary.last_poses, stage)
-        save_session(corrected, stage / SESSION)
-        for event in events:
-            results.write(event)
-        for measurement in turned(measurements, session, corrected):
-            results.write(measurement)
+    more = [*REFINED_FILES, *(receiver_file(out, node).name for node in session.nodes)]
+    refuse_replacing(session, [out / name for name in more])
+    with read_logs(session, logs, out) as rows, staged(out, [*RESULT_FILES, *more], force) as stage:
+        session, measurements = started(session, list(rows))
+        with ResultWriter(stage, session, command="refine", inputs=logs) as results:
+            review = write_refined(session, measurements, results, progress)
+            corrected, events = _corrected(session, review, results.summary.last_poses, stage)
+            save_session(corrected, stage / SESSION)
+            for event in events:
+                results.write(event)
+            for measurement in turned(measurements, session, corrected):
+                results.write(measurement)
     return results.summary
+
+
+def refuse_replacing(session: Session, outputs: Sequence[Path]) -> None:
+    inputs = {path.resolve() for path in (session.path, *session_inputs(session)) if path}
+    for path in outputs:
+        if path.resolve() in inputs:
+            cause = "the results would replace this file."
+            raise PilotfixError(path, cause, "Choose another --out.")
+
+
+def write_refined(
+    session: Session,
+    measurements: Sequence[Measurement],
+    results: ResultWriter,
+    progress: Callable[[float], None],
+) -> Review:
+    """Solve the whole log, and write both tracks, the clocks, the poses and the findings."""
+    review = refine_and_review(session, measurements, partial(array_if_any, session), progress)
+    with LogWriter(results.folder / ONLINE_TRACK, TRACK) as online:
+        for fix in dated(session, measurements, review.online):
+            online.write(fix)
+    for record in dated(session, measurements, review.records):
+        results.write(record)
+    return review
 
 
 def _corrected(

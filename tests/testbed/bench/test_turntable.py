@@ -13,6 +13,7 @@ from pilotfix.calibration.fit.checking import check
 from pilotfix.calibration.fit.fitting import fit
 from pilotfix.calibration.ideal import ideal_array, parse_geometry
 from pilotfix.calibration.receiver.response import ReceiverResponse, Tuning, save_response
+from pilotfix.calibration.receiver.running import ReceiverCalibration
 from pilotfix.calibration.scans.positioners import Stop
 from pilotfix.calibration.scans.scan_file import read_scan
 from pilotfix.core.errors import PilotfixError
@@ -26,7 +27,6 @@ from pilotfix.testbed.bench.calibrate import scan_array
 from pilotfix.testbed.bench.turntable import ScanPlan, Turntable
 from pilotfix.testbed.pipeline import NodePipeline
 from pilotfix.testbed.radios import open_radio
-from pilotfix.testbed.receiver_calibration import ReceiverCalibration
 from tests.calibration.support import noise
 from tests.radio.support import require_iio, wait_until
 

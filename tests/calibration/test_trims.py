@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pilotfix.calibration.receiver.sources import gains_with_sigmas, subspaces
-from pilotfix.calibration.receiver.walk import Walk
+from pilotfix.calibration.receiver.trims import Walk
 from pilotfix.core.geometry import spherical_basis
 from tests.estimation.support import eadf, model, noise
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from pilotfix.calibration.array_file import array_if_any
 from pilotfix.calibration.receiver.response import (
     ReceiverResponse,
     Tuning,
@@ -17,13 +18,12 @@ from pilotfix.calibration.receiver.sources import gains_with_sigmas, steering, s
 from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.geometry import array_to_world
-from pilotfix.core.records import Event, Vector
-from pilotfix.diagnosis.review import Pilot
+from pilotfix.core.records import Event, Fix, Measurement, Vector
 from pilotfix.files.names import file_name
 from pilotfix.session import Session
 from pilotfix.session.sections.calibration import CalibrationSettings
-from pilotfix.testbed.methods import array_if_any
 
+Pilot = tuple[Sequence[Measurement], Fix | None]
 Learnt = Mapping[str, tuple[Complexes, Floats | None]]  # by node: gains, and their phases' sigmas
 
 _LEAST_PILOTS, _MOST_PILOTS = 40, 2000
@@ -92,8 +92,7 @@ def write_receivers(
             events.append(Event(name, "receiver-learnt", f"Its gains are not written: {error}"))
             continue
         save_response(response, path)
-        least = np.maximum(_LEAST_CHANGE, 0.0 if sigmas is None else _SIGMAS * sigmas)
-        if used := bool((_sizes(gains * _beacon_change(session, surveyed, name)) > least).any()):
+        if used := is_significant(gains * _beacon_change(session, surveyed, name), sigmas):
             settings = settings or CalibrationSettings.model_construct()
             settings = settings.model_copy(update={"file": path})
             nodes[name] = nodes[name].model_copy(update={"calibration": settings})
@@ -106,6 +105,23 @@ def write_receivers(
         )
         events.append(Event(name, "receiver-learnt", text))
     return surveyed.model_copy(update={"nodes": nodes}), events
+
+
+def is_significant(gains: Complexes, sigmas: Floats | None) -> bool:
+    """Whether these gains differ by more than their phases' sigmas, and an array file's error."""
+    least = np.maximum(_LEAST_CHANGE, 0.0 if sigmas is None else _SIGMAS * sigmas)
+    return bool((_sizes(gains) > least).any())
+
+
+def write_trims(seen: ReceiverResponse, file: Path | None, path: Path) -> None:
+    """For an array file that holds the chains as they were when a beacon gave the response `seen`.
+
+    All that the beacon added to the node's `file` was then its own echoes, which the trims undo.
+    """
+    stored = replace(seen, shapes=np.ones((seen.ports, 1), complex), delays_s=0 * seen.delays_s)
+    stored = load_response(file) if file else stored
+    trims = (stored.at([0]) / seen.at([0]))[:, 0] * (1 if stored.trims is None else stored.trims)
+    save_response(replace(stored, trims=trims / trims[0], learnt=None), path)
 
 
 def _response(session: Session, surveyed: Session, node: str, gains: Complexes) -> ReceiverResponse:

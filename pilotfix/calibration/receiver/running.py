@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,19 +17,19 @@ from pilotfix.calibration.receiver.response import (
     shifted,
 )
 from pilotfix.calibration.receiver.sources import steering
-from pilotfix.calibration.receiver.walk import Walk
+from pilotfix.calibration.receiver.trims import Walk
 from pilotfix.calibration.receiver.watch import ChainWatch
 from pilotfix.core.arrays import Complexes, Floats, Integers
 from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.core.geometry import array_to_world, direction_angles, wrap_angle
 from pilotfix.core.records import Event, Measurement
 from pilotfix.core.time import NS_PER_S, PS_PER_S
-from pilotfix.diagnosis.samples.channel_watch import with_more_error
-from pilotfix.estimation.acquisition.channel import ChannelEstimate
-from pilotfix.estimation.paths.bearings.view import array_view
-from pilotfix.radio.protocol import RadioInfo
 from pilotfix.session import Session
 from pilotfix.session.sections.calibration import CalibrationSettings
+
+if TYPE_CHECKING:
+    from pilotfix.estimation.acquisition.channel import ChannelEstimate
+    from pilotfix.radio.protocol import RadioInfo
 
 _PATIENCE = 50  # pilots of other users before a silent reference is reported
 _OFFSET_STEP = 0.05  # subcarriers by which a carrier may move before its response follows
@@ -46,7 +47,7 @@ class ReceiverCalibration:
         self,
         session: Session,
         node: str,
-        info: RadioInfo,
+        info: "RadioInfo",
         array: Eadf | None,
         settings: CalibrationSettings | None = None,
     ) -> None:
@@ -78,7 +79,6 @@ class ReceiverCalibration:
                 ):  # it knows nothing that the reference does not
                     self._stored = None
             self._listen_on(np.array([-1, 1]))  # until its first pilot shows its subcarriers
-        self._is_flat = bool(settings.beacon and array and array_view(array, None).flat)
         self._walk: Walk | None = None  # while it may yet trim the gains
         self._steps: dict[str, list[Measurement]] = {
             name: [] for name, user in session.users.items() if not user.position_m
@@ -88,7 +88,7 @@ class ReceiverCalibration:
         self._now_ns: int | None = None
         self._confirmed_ns = self._stored.measured_ns if self._stored and not reference else None
         self._echo_share = 0.0  # of the beacon's power at the calibration, until it is reported
-        self._sigma_shift = 0.0  # of the angle by which its echoes may have moved all bearings
+        self.sigma_shift = 0.0  # of the angle by which its echoes may have moved all bearings
         self._unchecked = 0  # pilots since the reference's last
 
     @property
@@ -118,7 +118,7 @@ class ReceiverCalibration:
         response = self.response
         return response and shifted(response, self._offsets_hz.get(user, 0.0))
 
-    def feed(self, user: str, estimate: ChannelEstimate) -> list[Event]:
+    def feed(self, user: str, estimate: "ChannelEstimate") -> list[Event]:
         """Take an estimate as the receiver made it, before any response is taken out."""
         self._now_ns, offset_hz = estimate.host_time_ns, estimate.frequency_offset_hz or 0.0
         if abs(offset_hz - self._offsets_hz.get(user, 0.0)) > _OFFSET_STEP * self._spacing_hz:
@@ -147,25 +147,6 @@ class ReceiverCalibration:
             Event(self._node, kind, text, "problem" if kind in _PROBLEMS else "note")
             for kind, text in notices
         ]
-
-    def widened(self, measurement: Measurement) -> Measurement:
-        """The beacon's bearing is right by construction, so it gets the calibration's sigma.
-
-        Of other users' errors the fusion learns the turn. But a flat array measures the cosine
-        of elevation, and near the horizon a small error in that is a large one in the angle.
-        """
-        shift, coelevation = self._sigma_shift, measurement.array_coelevation
-        if shift and measurement.user == self._settings.beacon:
-            return with_more_error(measurement, shift)
-        if not (shift and self._is_flat and coelevation):
-            return measurement
-        error = shift / math.sqrt(math.cos(coelevation) ** 2 + shift / 2)
-        own, world = measurement.sigma_array_coelevation, measurement.sigma_coelevation
-        return replace(
-            measurement,
-            sigma_array_coelevation=own and math.hypot(own, error),
-            sigma_coelevation=world and math.hypot(world, error),
-        )
 
     def learn(self, measurement: Measurement) -> list[Event]:
         """Take what was measured with `response_for`. A user's first steps may trim the gains."""
@@ -253,7 +234,7 @@ class ReceiverCalibration:
                 trims = self._walk.first_trims(self._learnt)
             # Echoes move all bearings as much as the levels and phases that can be seen to be off.
             seen = np.log(abs(gains)) + 1j * np.angle(trims / trims.sum())
-            self._sigma_shift, gains = _SHIFT_PER_NEPER * float(seen.std()), gains * trims
+            self.sigma_shift, gains = _SHIFT_PER_NEPER * float(seen.std()), gains * trims
         if stored:
             return replace(stored.changed(gains, delays_s), measured_ns=self._now_ns)
         return ReceiverResponse(

@@ -1,0 +1,1 @@
+"""From a walk to the nodes' layout and their arrays' patterns (docs/walk.md)."""

@@ -1,0 +1,167 @@
+"""An array's response, learnt from snapshots of known direction.
+
+Port p's response is g_p (a_p + Σ_q c_pq a_q + a_p (j 2π δ_p·u + ripple_p(u))), for the first guess
+a. That is linear in the coupling c, the displacement δ and the ripple's Fourier series. Each has a
+Gaussian prior, so the posterior says how well each direction is known. What all ports share cannot
+be told from the user's signal, and stays as in the guess: so does the phase centre.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pilotfix.calibration.eadf import Eadf
+from pilotfix.calibration.receiver.sources import chain_gains, subspaces
+from pilotfix.calibration.walk.bearings import like_elements
+from pilotfix.core.arrays import Complexes, Floats
+from pilotfix.core.geometry import direction_angles, spherical_basis
+
+# The priors' sigmas, as shares of the response; the displacement's in wavelengths.
+_GAIN, _COUPLING, _DISPLACEMENT, _RIPPLE = 0.3, 0.2, 0.02, 0.04
+_ORDERS = 4  # of the ripple's series in azimuth
+_UNKNOWN = math.hypot(_COUPLING, math.tau * _DISPLACEMENT, 2 * _RIPPLE)  # all but the gain
+_LEAST_ERROR = 0.03  # echoes that turn with the direct path, such as the floor's, stay in a pattern
+_ERROR_GRID = 37, 73  # steps of 5°
+_NEGLIGIBLE = 1e-8  # of the power, in the outer modes
+_ROUNDS = 4
+
+
+class Snapshots(NamedTuple):
+    """What one array heard by the direct path."""
+
+    directions: Floats  # (snapshots, 3), as `modelled_directions` gives them
+    values: Complexes  # (snapshots, ports), on any scale
+    share: float  # of an independent snapshot, that each one is
+
+
+def is_guess(array: Eadf) -> bool:
+    """Whether a walk should learn its pattern: it is of ideal elements, or was learnt by a walk."""
+    levels = abs(array.response(*array.sector.spread(100)))
+    ideal = len(array.polarizations) == 1 and levels.std() < 0.01 * levels.mean()
+    return array.ports > 1 and (array.errors is not None or bool(ideal))
+
+
+def modelled_directions(array: Eadf, offsets: Floats) -> Floats:
+    """For offsets (n, 3) in the array's frame, the unit vectors at which its model is to be read.
+
+    A line's model may be a single cut, which then stands for every direction on the same cone.
+    """
+    sector, toward = array.sector, offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
+    elements = like_elements(array) if sector.coelevation_min == sector.coelevation_max else None
+    if elements and len(elements.axes) == 1:
+        (axis,), level = elements.axes, math.sin(sector.coelevation_min)
+        along, across = np.clip(toward @ axis / level, -1, 1), np.cross(axis, [0, 0, 1])
+        toward = np.outer(along, axis) + np.outer(
+            np.copysign(np.sqrt(1 - along**2), toward @ across), across
+        )
+    return spherical_basis(*sector.nearest(*direction_angles(toward)))[0]
+
+
+def with_gains(array: Eadf, gains: Complexes) -> Eadf:
+    """The array behind chains with these gains (ports,)."""
+    scale = gains[:, None, None, None]
+    band = array.band and replace(array.band, slope=array.band.slope * scale)
+    return replace(array, coefficients=array.coefficients * scale, band=band)
+
+
+def learn_pattern(guess: Eadf, heard: Sequence[Snapshots]) -> list[Eadf]:
+    """One pattern for arrays of one build, behind the gains of each."""
+    directions = np.vstack([each.directions for each in heard])
+    owner = np.repeat(np.arange(len(heard)), [len(each.values) for each in heard])
+    share = np.array([each.share for each in heard])[owner]
+    values, angles = np.vstack([each.values for each in heard]), direction_angles(directions)
+    nominal, terms = guess.response(*angles)[..., 0], _terms(guess, *angles)
+    spans, model = subspaces(guess, directions), nominal
+    gains = np.array(
+        [
+            chain_gains(values[own], spans[own], share[own])
+            for own in owner == np.arange(len(heard))[:, None]
+        ]
+    )
+    for _ in range(_ROUNDS):
+        level = values / gains[owner]
+        level *= (np.vecdot(model, model) / np.vecdot(model, level))[:, None]
+        misfit = (abs(level - model) ** 2).sum(axis=1) / (guess.ports - 1)
+        weight = 2 * share / (misfit + np.median(misfit) + _LEAST_ERROR**2)  # Cauchy's
+        weighted = terms.conj().mT * weight
+        covariance = np.linalg.inv(weighted @ terms + np.eye(terms.shape[2]))
+        unknowns = covariance @ (weighted @ (level - nominal).T[..., None])
+        model = nominal + (terms @ unknowns)[..., 0].T
+        for n, own in enumerate(owner == np.arange(len(heard))[:, None]):
+            fitted = (
+                weight[own] @ (level * model.conj())[own] / (weight[own] @ abs(model[own]) ** 2)
+            )
+            gains[n] *= fitted
+
+    def error(azimuth: Floats, coelevation: Floats) -> Floats:
+        some = _terms(guess, azimuth.ravel(), coelevation.ravel())
+        variance = ((some @ covariance) * some.conj()).real.sum(axis=2).mean(axis=0)
+        return np.sqrt(variance / np.mean(abs(model) ** 2) + _LEAST_ERROR**2).clip(0, 1)
+
+    grid = np.meshgrid(
+        np.linspace(-math.pi, math.pi, _ERROR_GRID[1]), np.linspace(0, math.pi, _ERROR_GRID[0])
+    )
+    learnt = replace(
+        guess,
+        coefficients=_series(guess, unknowns),
+        model_error=float(np.median(error(*angles))),
+        errors=error(*guess.sector.nearest(*grid)).reshape(_ERROR_GRID),
+    )
+    return [with_gains(learnt, each / np.sqrt(np.mean(abs(each) ** 2))) for each in gains]
+
+
+def _terms(guess: Eadf, azimuth: Floats, coelevation: Floats) -> Complexes:
+    """What each unknown adds at one sigma, shape (ports, directions, unknowns)."""
+    response, toward = (
+        guess.response(azimuth, coelevation)[..., 0],
+        spherical_basis(azimuth, coelevation)[0],
+    )
+    orders = np.r_[-_ORDERS:0, 1 : _ORDERS + 1]
+    waves = np.exp(1j * np.outer(azimuth, orders)) / np.sqrt(abs(orders))
+    ripple = _RIPPLE * np.hstack(
+        [waves * np.sin(coelevation)[:, None], waves * np.sin(2 * coelevation)[:, None] / 2]
+    )
+    own = np.hstack([1j * math.tau * _DISPLACEMENT * toward, ripple]) * response.T[..., None]
+    others = (
+        _COUPLING
+        / math.sqrt(guess.ports)
+        * np.broadcast_to(response, (guess.ports, *response.shape))
+    )
+    terms = np.concatenate([own, others], axis=2)
+    if guess.errors is not None:  # an earlier walk has left only so much open
+        terms *= _smooth_errors(guess, azimuth, coelevation)[:, None] / _UNKNOWN
+    return np.concatenate([_GAIN * response.T[..., None], terms], axis=2)
+
+
+def _smooth_errors(array: Eadf, azimuth: Floats, coelevation: Floats) -> Floats:
+    """The errors as a short Fourier series, so that a pattern that they scale is one too."""
+    assert array.errors is not None
+    turn = array.errors[:, :-1]
+    torus = np.vstack([turn[:-1], np.roll(turn[:0:-1], turn.shape[1] // 2, axis=1)])
+    m, n = np.meshgrid(*[np.arange(-_ORDERS, _ORDERS + 1)] * 2, indexing="ij")
+    taper = (1 - abs(m) / (_ORDERS + 1)) * (
+        1 - abs(n) / (_ORDERS + 1)
+    )  # Fejér's: it stays positive
+    series = np.fft.fft2(torus, norm="forward")[m, n] * taper
+    return Eadf(series[None, None]).response(azimuth + math.pi, coelevation)[:, 0, 0].real
+
+
+def _series(guess: Eadf, unknowns: Complexes) -> Complexes:
+    """The learnt response's Fourier series. It is a product of such series, so an FFT is exact."""
+    rows, columns = np.add(guess.coefficients.shape[2:], 4 * _ORDERS)
+    is_cut = guess.sector.coelevation_min == guess.sector.coelevation_max
+    down = [guess.sector.coelevation_min] if is_cut else math.tau * np.arange(rows) / rows
+    azimuth, coelevation = map(np.ravel, np.meshgrid(math.tau * np.arange(columns) / columns, down))
+    values = guess.response(azimuth, coelevation)[..., 0].T
+    values = values + (_terms(guess, azimuth, coelevation) @ unknowns)[..., 0]
+    series = np.fft.fftshift(
+        np.fft.fft2(values.reshape(guess.ports, 1, -1, columns), norm="forward"), (2, 3)
+    )
+    least = _NEGLIGIBLE * (abs(series) ** 2).sum()
+    for axis in 2, 3:
+        while series.shape[axis] > 1 and (abs(series.take([0, -1], axis)) ** 2).sum() < least:
+            series = np.delete(series, [0, -1], axis)
+    return np.ascontiguousarray(series)

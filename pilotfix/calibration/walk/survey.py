@@ -1,0 +1,323 @@
+"""The steps from a walk's pilots to the nodes' poses and arrays (docs/walk.md, "Method")."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from pilotfix.calibration.eadf import Eadf
+from pilotfix.calibration.receiver.learning import is_significant
+from pilotfix.calibration.receiver.sources import gains_with_sigmas, subspaces
+from pilotfix.calibration.walk import bearings, carrier
+from pilotfix.calibration.walk.carrier import Paths
+from pilotfix.calibration.walk.fit import YAW, Fit, Layout
+from pilotfix.calibration.walk.frame import Frame
+from pilotfix.calibration.walk.patterns import (
+    Snapshots,
+    is_guess,
+    learn_pattern,
+    modelled_directions,
+    with_gains,
+)
+from pilotfix.calibration.walk.pilots import Measured, Pilots, unit
+from pilotfix.calibration.walk.rows import Cosines, Rows
+from pilotfix.calibration.walk.search import search
+from pilotfix.core.arrays import Complexes, Floats
+from pilotfix.core.geometry import array_to_world, direction_angles
+from pilotfix.session import Session
+
+_COARSE_POINTS, _FINE_POINTS = 48, 600  # the most, of all users together
+_STEP_M = 0.22  # of the way, between the fine points and between snapshots
+_SNAPSHOT_M = 0.3  # of the way, over which a snapshot is averaged
+_ECHOES_M = 1.2  # and over which its echoes last
+_LEVEL_M = 1.0  # over which a receiver's gain is taken as steady
+_LEAST_SNAPSHOTS = 5
+_ROUNDS, _STEPS = 2, 30
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What a walk has shown. Lists are by node."""
+
+    rows: Rows
+    frame: Frame
+    layout: Layout
+    covariance: Floats  # of the layout's `vector`
+    misfits: Floats  # by kind of row: the residuals over what their sigmas promise
+    candidates: list[Layout]  # where the search's starts ended, best first, on fewer points
+    arrays: list[Eadf | None]  # as learnt, if the ports were given
+    snapshots: list[Snapshots | None]
+
+    @property
+    def sigma(self) -> Layout:
+        return self.layout.like(np.sqrt(self.covariance.diagonal()))
+
+
+@dataclass(eq=False)
+class _User:
+    pilots: Pilots
+    cosines: dict[int, Cosines]  # by node
+    beams: dict[int, Complexes]  # by node (pilots, ports): what the direct path gives the ports
+    paths: Paths | None = None
+
+    def follow(self, rough_m: Floats | None = None) -> None:
+        if self.pilots.wavelength_m and self.pilots.speed_m_s:
+            phasors = self.pilots.carrier.copy()
+            for node, beam in self.beams.items():
+                phasors[:, node] *= np.vecdot(beam, self.pilots.ports[node])
+                phasors[:, node] /= np.linalg.norm(beam, axis=1) + 1e-300
+            self.paths = carrier.follow(self.pilots, phasors, rough_m)
+
+    def times_s(self, most: float = math.inf) -> Floats:
+        """Those of evenly spread pilots."""
+        time_s, speed_m_s = self.pilots.time_s, self.pilots.speed_m_s
+        if not speed_m_s:
+            return time_s[:1]
+        stride = max(
+            round(_STEP_M / speed_m_s / self.pilots.period_s), math.ceil(len(time_s) / most), 1
+        )
+        return np.unique(time_s[min(stride, len(time_s)) // 2 :: stride])
+
+
+def survey_walk(
+    session: Session,
+    heard: Sequence[Pilots],
+    arrays: Sequence[Eadf | None],
+    progress: Callable[[float], None] = lambda share: None,
+) -> Survey:
+    """A node with an array gives its bearings by its ports, and any other as it measured them."""
+    users = [_User(each, {}, {}) for each in _on_one_clock(session, heard)]
+    for node, array in enumerate(arrays):
+        if array and array.ports > 1:
+            _find_bearings(users, node, array)
+    for user in users:
+        user.follow()
+    coarse, frame = _problem(session, users, _COARSE_POINTS)
+    candidates = search(coarse, frame, _spans_m(users), lambda share: progress(0.7 * share))
+    rows, layout, learnt = coarse.rows, candidates[0], list(arrays)
+    for number in range(_ROUNDS):
+        progress(0.7 + 0.3 * number / _ROUNDS)
+        fine, frame = _problem(session, users, _FINE_POINTS)
+        points_m = [
+            _track(rows, layout, name, fine.rows.time_s[at])
+            for name, at in fine.rows.of_user.items()
+        ]
+        rows, layout = fine.rows, replace(layout, points_m=np.vstack(points_m))
+        layout = frame.upright(fine.solve(layout, _STEPS))
+        offsets = [_offsets(rows, layout, user.pilots) for user in users]
+        snapshots = [
+            array and _snapshots(users, offsets, n, array) for n, array in enumerate(learnt)
+        ]
+        learnt = _learn(session, arrays, snapshots)
+        for user, offset in zip(users, offsets, strict=True) if number + 1 < _ROUNDS else ():
+            _follow_again(
+                user,
+                offset,
+                learnt,
+                len(user.times_s()) <= 1.5 * len(rows.time_s[rows.of_user[user.pilots.user]]),
+            )
+    return Survey(
+        rows,
+        frame,
+        layout,
+        fine.covariance(layout),
+        fine.misfits(layout),
+        candidates,
+        learnt,
+        snapshots,
+    )
+
+
+def _on_one_clock(session: Session, heard: Sequence[Pilots]) -> list[Pilots]:
+    """Free-running nodes' arrivals and phases say nothing, unless a beacon shows their clocks."""
+    heard = [
+        replace(each, ports=[_levelled(each, ports) for ports in each.ports]) for each in heard
+    ]
+    if session.fusion.clocks != "free-running":
+        return heard
+    if beacons := [each for each in heard if not each.speed_m_s]:
+        beacon = max(beacons, key=lambda each: np.isfinite(each.arrival_m.value).sum())
+        return [carrier.without_clocks(each, beacon) for each in heard]
+    return [
+        replace(
+            each,
+            arrival_m=each.arrival_m._replace(value=np.nan * each.arrival_m.value),
+            wavelength_m=None,
+        )
+        for each in heard
+    ]
+
+
+def _levelled(pilots: Pilots, ports: Complexes) -> Complexes:
+    """With a power of about one. Fades stay, so that they count for less."""
+    power = (abs(ports) ** 2).sum(axis=1, keepdims=True)
+    window = pilots.window(_LEVEL_M)
+    return np.asarray(ports * np.sqrt(window.sum(1.0 * (power > 0)) / (window.sum(power) + 1e-300)))
+
+
+def _find_bearings(users: list[_User], node: int, array: Eadf) -> None:
+    """Of all users together, since they pass through the same chains."""
+    times_s = [user.times_s() for user in users]
+    vectors = np.vstack(
+        [
+            bearings.strongest(user.pilots.ports[node], user.pilots.window(_SNAPSHOT_M, at_s))
+            for user, at_s in zip(users, times_s, strict=True)
+        ]
+    )
+    if vectors.any(axis=1).sum() < _LEAST_SNAPSHOTS:
+        return
+    ends = np.cumsum([len(each) for each in times_s])
+
+    def by_pilot(number: int, values: Floats) -> Floats:
+        """From values (times, columns) of all users, one user's at each of its pilots."""
+        own, time_s = np.split(values, ends)[number], users[number].pilots.time_s
+        return np.column_stack([np.interp(time_s, times_s[number], column) for column in own.T])
+
+    if elements := bearings.like_elements(array):
+        cosines, sigma, gains = bearings.sweep(elements, vectors)
+        for number, user in enumerate(users):
+            measured = Measured(by_pilot(number, cosines), by_pilot(number, sigma))
+            user.cosines[node] = Cosines(elements.axes, measured)
+            phases = math.tau * measured.value @ elements.places.T
+            user.beams[node] = np.nan_to_num(gains * np.exp(1j * phases))
+        return
+    azimuth, coelevation, sigma, gains = bearings.directions(array, vectors)
+    found = np.column_stack([np.cos(azimuth), np.sin(azimuth), coelevation, sigma])
+    for number, user in enumerate(users):
+        x, y, coelevation, sigma = by_pilot(number, found).T
+        pilots, azimuth = user.pilots, np.arctan2(y, x)
+        pilots.azimuth.value[:, node], pilots.azimuth.sigma[:, node] = azimuth, sigma
+        if array.sector.coelevation_max > array.sector.coelevation_min:
+            pilots.coelevation.value[:, node], pilots.coelevation.sigma[:, node] = (
+                coelevation,
+                2 * sigma,
+            )
+        user.beams[node] = gains * _beam(array, np.nan_to_num(azimuth), np.nan_to_num(coelevation))
+
+
+def _beam(array: Eadf, azimuth: Floats, coelevation: Floats) -> Complexes:
+    """Users are taken to be upright, if the array hears that polarisation."""
+    return array.response(azimuth, coelevation)[..., 0]
+
+
+def _problem(session: Session, users: Sequence[_User], points: int) -> tuple[Fit, Frame]:
+    rows, moving = Rows(len(session.nodes)), sum(user.pilots.speed_m_s > 0 for user in users)
+    for user in users:
+        at_s = user.times_s(max(points / max(moving, 1), 12))
+        rows.add_user(user.pilots, at_s, session.fusion.clocks == "synchronized")
+        for node, cosines in user.cosines.items():
+            rows.add_cosines(user.pilots, node, cosines)
+        if user.paths:
+            rows.add_paths(user.pilots, user.paths)
+    frame = Frame(session, rows)
+    return Fit(rows, frame.prior, frame.sigma), frame
+
+
+def _spans_m(users: Sequence[_User]) -> Floats:
+    """The difference of two nodes' distances varies by up to twice the distance between them."""
+    user = max(users, key=lambda each: each.pilots.speed_m_s * len(each.pilots.time_s))
+    pilots, count = user.pilots, user.pilots.carrier.shape[1]
+    lengths_m = (
+        pilots.arrival_m.value
+        if np.isfinite(pilots.arrival_m.value).any()
+        else pilots.range_m.value
+    )
+    window, spans_m = (
+        pilots.window(_LEVEL_M, user.times_s(_FINE_POINTS)),
+        np.full((count, count), np.nan),
+    )
+    for a, b in itertools.combinations(range(count), 2):
+        longer_m = window.mean(lengths_m[:, [a]] - lengths_m[:, [b]])
+        if np.isfinite(longer_m).any():
+            spans_m[a, b] = spans_m[b, a] = 0.65 * np.ptp(np.nanpercentile(longer_m, [3, 97]))
+    return spans_m
+
+
+def _track(rows: Rows, layout: Layout, user: str, at_s: Floats) -> Floats:
+    time_s, points_m = rows.time_s[rows.of_user[user]], layout.points_m[rows.of_user[user]]
+    if len(time_s) < 2:
+        return np.tile(points_m, (len(at_s), 1))
+    margin_s = time_s[1] - time_s[0]
+    return np.asarray(
+        CubicSpline(time_s, points_m, bc_type="natural")(
+            at_s.clip(time_s[0] - margin_s, time_s[-1] + margin_s)
+        )
+    )
+
+
+def _offsets(rows: Rows, layout: Layout, pilots: Pilots) -> Floats:
+    """From each node to the user, in the array's frame, shape (nodes, pilots, 3)."""
+    track_m = _track(rows, layout, pilots.user, pilots.time_s)
+    track_m = np.column_stack([track_m, np.full(len(track_m), pilots.height_m)])
+    return np.array(
+        [(track_m - pose[:3]) @ array_to_world(np.degrees(pose[YAW:])) for pose in layout.poses]
+    )
+
+
+def _follow_again(
+    user: _User, offsets: Floats, arrays: Sequence[Eadf | None], is_dense: bool
+) -> None:
+    """With the learnt beams; and about the track's own phase, which no echo leads astray."""
+    for node in user.beams:
+        if array := arrays[node]:
+            angles = direction_angles(modelled_directions(array, offsets[node]))
+            user.beams[node] = _beam(array, *angles)
+    user.follow(np.linalg.norm(offsets, axis=2).T if is_dense else None)
+
+
+def _snapshots(
+    users: Sequence[_User], offsets: Sequence[Floats], node: int, array: Eadf
+) -> Snapshots | None:
+    """Averages in phase with the direct path, against which the echoes turn."""
+    directions, values = [np.zeros((0, 3))], [np.zeros((0, array.ports), complex)]
+    share = 1.0
+    for user, offset in zip(users, offsets, strict=True):
+        pilots, at_s = user.pilots, user.times_s()
+        if not pilots.speed_m_s or node not in user.beams:
+            continue
+        ports, toward = pilots.ports[node], modelled_directions(array, offset[node])
+        phase = unit(np.vecdot(user.beams[node], ports))
+        if user.paths:
+            direct = user.paths.direct[:, node] * pilots.carrier[:, node].conj()
+            phase = np.where(direct != 0, direct, phase)
+        steering, at = (
+            unit(_beam(array, *direction_angles(toward))),
+            np.searchsorted(pilots.time_s, at_s),
+        )
+        total = (
+            pilots.window(_SNAPSHOT_M, at_s).sum(ports * (steering * phase[:, None]).conj())
+            * steering[at]
+        )
+        heard = total.any(axis=1)
+        directions, values = [*directions, toward[at][heard]], [*values, total[heard]]
+        # A user that dawdles meets no new echoes.
+        way_m = np.linalg.norm(np.diff(offset[node][at], axis=0), axis=1).sum()
+        share = min(share, max(way_m / _ECHOES_M, 1) / len(at))
+    found = Snapshots(np.vstack(directions), np.vstack(values), share)
+    return found if len(found.values) >= _LEAST_SNAPSHOTS else None
+
+
+def _learn(
+    session: Session, arrays: Sequence[Eadf | None], snapshots: Sequence[Snapshots | None]
+) -> list[Eadf | None]:
+    """A guess's pattern is learnt with the others of its build. A scan gets only gains."""
+    learnt, builds = list(arrays), dict[str | int, list[tuple[int, Eadf, Snapshots]]]()
+    for n, (node, array, heard) in enumerate(
+        zip(session.nodes.values(), arrays, snapshots, strict=True)
+    ):
+        if array and heard and is_guess(array):
+            builds.setdefault(node.build or n, []).append((n, array, heard))
+        elif array and heard:
+            weights = np.ones(len(heard.values))
+            values = heard.values / np.linalg.norm(heard.values, axis=1, keepdims=True)
+            gains, sigmas = gains_with_sigmas(values, subspaces(array, heard.directions), weights)
+            if is_significant(gains, sigmas):
+                learnt[n] = with_gains(array, gains)
+    for members in builds.values():
+        patterns = learn_pattern(members[0][1], [heard for _, _, heard in members])
+        for (n, _, _), pattern in zip(members, patterns, strict=True):
+            learnt[n] = pattern
+    return learnt

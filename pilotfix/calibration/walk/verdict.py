@@ -1,0 +1,129 @@
+"""Whether a walk was enough, and if not, what would be."""
+
+import math
+
+import numpy as np
+
+from pilotfix.calibration.walk.fit import YAW, Layout
+from pilotfix.calibration.walk.frame import flat
+from pilotfix.calibration.walk.patterns import is_guess
+from pilotfix.calibration.walk.rows import ARRIVAL, PHASE, RANGE
+from pilotfix.calibration.walk.survey import Survey
+from pilotfix.core.arrays import Complexes, Floats
+from pilotfix.core.errors import PilotfixError
+from pilotfix.core.geometry import wrap_angle
+from pilotfix.core.records import Event
+from pilotfix.session import Session
+
+_OPEN, _LOOSE = (
+    0.08,
+    0.025,
+)  # a node's sigma, over the layout's size: it is refused; it is warned of
+_RULED_OUT = 8.0  # the log odds against another layout
+_MISFIT = 4.0  # times their sigmas: residuals that no sound set-up leaves
+_NARROW = math.radians(30)  # of an array's view: too little to learn its pattern by
+_LOOP = "Walk a wide loop that passes within a few metres of each node."
+
+
+def refuse_open_layout(session: Session, survey: Survey) -> None:
+    """Raise unless the walk settles the layout. Sigmas mean nothing while it does not."""
+    names, size_m, kinds = list(session.nodes), _size_m(survey.layout), survey.misfits
+
+    def refuse(cause: str, cure: str) -> PilotfixError:
+        return PilotfixError(session.place, f"the walk does not settle the layout: {cause}", cure)
+
+    if not session.unsurveyed:
+        return
+    if not kinds[[ARRIVAL, RANGE, PHASE]].any() and survey.frame.surveyed < 2:
+        raise refuse(
+            "bearings alone give no scale.",
+            "Give two nodes a position_m, lock the nodes' clocks, or add a beacon: a user with "
+            "`motion: static` and its height_m.",
+        )
+    if kinds.max() > _MISFIT:
+        raise refuse(
+            f"the best one misses the measurements by {kinds.max():.0f} times their sigmas.",
+            "Check the heights, any position_m, the order of each array's ports and fusion.clocks. "
+            + _LOOP,
+        )
+    sigma_m = shape_sigma_m(survey)
+    if (worst_m := sigma_m.max()) > _OPEN * size_m:
+        known = f"only to ±{worst_m:.2g} m" if worst_m < size_m else "nowhere"
+        raise refuse(f"it places {names[sigma_m.argmax()]} {known}.", _LOOP)
+    best, *others = survey.candidates
+    for other in others:
+        far_m = max(4 * worst_m, _OPEN * size_m)
+        if other.cost < best.cost + _RULED_OUT and _apart_m(_all(best), _all(other)) > far_m:
+            if _apart_m(_all(best), _all(other).conj()) < far_m:
+                raise refuse(
+                    "its mirror image fits as well.",
+                    "Give a position_m to three nodes that are not in line. For the third, a guess "
+                    "with a wide sigma_position_m will do. Or let an array see the user cross "
+                    "its view.",
+                )
+            raise refuse("another one fits as well.", f"{_LOOP} Or give more nodes a position_m.")
+
+
+def warnings(session: Session, survey: Survey) -> list[Event]:
+    """For each node that the walk left vague, where to walk next."""
+    events, sigma_m, size_m = [], shape_sigma_m(survey), _size_m(survey.layout)
+    for n, name in enumerate(session.nodes):
+        array, faults = survey.arrays[n], []
+        if not session.nodes[name].is_surveyed and sigma_m[n] > _LOOSE * size_m:
+            faults.append(f"places it only to ±{sigma_m[n]:.2g} m")
+        if array and is_guess(array) and (span := covered(survey, n)[1]) < _NARROW:
+            faults.append(f"crosses only {math.degrees(span):.0f}° of its array's view")
+        if faults:
+            place = _next_place(survey, n)
+            text = (
+                f"The walk {', and '.join(faults)}. Walk again, by way of ({place.real:.1f}, "
+                f"{place.imag:.1f}) m and across its front, and calibrate with the new session."
+            )
+            events.append(Event(name, "walk-not-enough", text, "problem"))
+    return events
+
+
+def covered(survey: Survey, node: int) -> tuple[float, float]:
+    """The azimuths at which an array heard the walk: the first, and the span counter-clockwise."""
+    if (heard := survey.snapshots[node]) is None:
+        return 0.0, 0.0
+    azimuths = np.sort(np.angle(flat(heard.directions)))
+    gaps = np.diff(azimuths, append=azimuths[0] + math.tau)
+    return float(azimuths[(gaps.argmax() + 1) % len(gaps)]), float(math.tau - gaps.max())
+
+
+def shape_sigma_m(survey: Survey) -> Floats:
+    """Each node's horizontal sigma, less what a shift and a turn of all nodes would explain."""
+    places = flat(survey.layout.poses)
+    at = (survey.layout.points_m.size + 6 * np.arange(len(places))[:, None] + [0, 1]).ravel()
+    rigid = np.array([1 + 0 * places, 1j + 0 * places, 1j * (places - places.mean())]).view(float).T
+    rest = np.eye(len(at)) - rigid @ np.linalg.pinv(rigid)
+    variances = (rest @ survey.covariance[np.ix_(at, at)] @ rest).diagonal()
+    return np.asarray(np.sqrt(abs(variances).reshape(-1, 2).sum(axis=1)))
+
+
+def _size_m(layout: Layout) -> float:
+    places = flat(layout.poses)
+    return float(abs(places[:, None] - places).max())
+
+
+def _all(layout: Layout) -> Complexes:
+    return np.r_[flat(layout.poses), flat(layout.points_m)]
+
+
+def _apart_m(one: Complexes, other: Complexes) -> float:
+    """How far two sets of places differ in RMS, after the best shift and turn."""
+    one, other = one - one.mean(), other - other.mean()
+    apart = abs(one * np.exp(1j * np.angle(np.vdot(one, other))) - other)
+    return float(np.sqrt(np.mean(apart**2)))
+
+
+def _next_place(survey: Survey, node: int) -> complex:
+    """A quarter of the way to another node: in the direction that is furthest from those walked."""
+    places = flat(survey.layout.poses)
+    toward = np.delete(places, node) - places[node]
+    if not len(toward):
+        toward = 12 * np.exp(1j * (survey.layout.poses[node, YAW] + np.array([-1.0, 1.0])))
+    walked = np.angle(flat(survey.layout.points_m) - places[node])
+    gaps = abs(wrap_angle(np.angle(toward)[:, None] - walked)).min(axis=1)
+    return complex(places[node] + toward[gaps.argmax()] / 4)
