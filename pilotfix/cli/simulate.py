@@ -17,8 +17,11 @@ commands = typer.Typer()
 @commands.command()
 def demo(
     scene: Annotated[
-        Literal["madrid", "indoor"],
-        typer.Argument(metavar="[SCENE]", help="madrid, a drive; or indoor, a walk in a room."),
+        Literal["madrid", "indoor", "walk"],
+        typer.Argument(
+            metavar="[SCENE]",
+            help="madrid, a drive; indoor, a walk in a room; walk, one with no survey.",
+        ),
     ] = "madrid",
     out: Annotated[
         Path | None,
@@ -30,14 +33,18 @@ def demo(
     ] = None,
     force: Force = False,
 ) -> None:
-    """Track a simulated drive through Madrid, or a walk with and without carrier phase, from IQ."""
+    """Track a simulated drive or walk from IQ, or calibrate unsurveyed nodes from a walk."""
     from pilotfix.testbed.offline import demo
     from pilotfix.views.dashboard.server import Dashboard
 
     what, label, run = {
         "madrid": ("a drive through Madrid", "Driving", demo.run_drive),
         "indoor": ("a walk in a room", "Walking", demo.run_walk),
+        "walk": ("a walk past unsurveyed nodes", "Calibrating", demo.run_calibration),
     }[scene]
+    if scene == "walk" and dashboard is not None:
+        cause = "a calibration has no live track to show."
+        raise PilotfixError("--dashboard", cause, "Leave it out, or watch `pilotfix demo indoor`.")
     print(f"Simulating {what}.", flush=True)
     out = out or demo.free_folder()
     with ExitStack() as shown:

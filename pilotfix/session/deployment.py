@@ -74,7 +74,7 @@ class Node(Located):
     Of a node that is not surveyed, only the height in `position_m` means anything.
     """
 
-    position_m: Triple = (0.0, 0.0, 0.0)
+    position_m: Triple
     height_m: Moderate | None = None
     heading_deg: Heading | None = None
     sigma_position_m: Sigmas = _BY_HAND_M
@@ -114,7 +114,7 @@ class Node(Located):
             if not has_height and "position_m" not in content:
                 cure = "Give it, or give height_m alone and run `pilotfix calibrate walk`."
                 raise Invalid("is missing.", cure, "position_m")
-            return content
+            return {"position_m": (0, 0, 0)} | content
         if "position_m" in content:
             raise _placed_twice()
         return content | {"position_m": (0, 0, 0)}  # until the session places it

@@ -38,7 +38,7 @@ def follow(pilots: Pilots, phasors: Complexes, rough_m: Floats | None = None) ->
         rough_m = _by_rates(pilots, phasors)
     turned = np.exp(1j * per_m * rough_m)
     level, others = _levelled(phasors * turned, pilots.window(_PHASE_M))
-    coherence = abs(level) / (pilots.window(_PHASE_M).sum(abs(phasors)) + 1e-300)
+    coherence = abs(level) / (pilots.window(_PHASE_M).sum(abs(phasors).astype(float)) + 1e-300)
     variance = _LEAST_SIGMA**2 + _ECHO_SHARE * np.maximum(1 / (coherence**2 + 0.01) - 1, 0)
     bridged = pilots.window(_PHASE_M).mean(1.0 * heard) > 1 / 3
     length_m = np.where(bridged, rough_m - np.unwrap(np.angle(level), axis=0) / per_m, np.nan)

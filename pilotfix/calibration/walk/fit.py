@@ -13,7 +13,7 @@ from scipy.sparse import csr_array, hstack, kron, vstack
 from scipy.spatial.transform import Rotation
 
 from pilotfix.calibration.walk.rows import AZIMUTH, FRONT, Rows
-from pilotfix.core.arrays import Floats
+from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.geometry import wrap_angle
 
 YAW = 3  # in a pose: x, y, z, yaw, pitch, roll
@@ -184,10 +184,10 @@ class Fit:
         by_pitch = np.cos(yaw) * moment[:, 1] - np.sin(yaw) * moment[:, 0]
         by_angles = moment[:, 2], by_pitch, (to_world[:, :, 0] * moment).sum(axis=1)
 
-        def matrix(links: Floats, *parts: Floats) -> csr_array:
+        def matrix(links: Integers, *parts: Floats) -> csr_array:
             """From slopes by a link's point, and then by as much of its node's pose as is given."""
             slopes = np.column_stack(parts)
-            point, node = np.divmod(links.astype(int)[:, None], nodes)
+            point, node = np.divmod(links[:, None], nodes)
             pose = layout.points_m.size + 6 * node + np.arange(slopes.shape[1] - 2)
             columns = np.hstack([2 * point + np.arange(2), pose]).ravel()
             starts = np.arange(len(links) + 1) * slopes.shape[1]
@@ -195,7 +195,9 @@ class Fit:
             return csr_array((slopes.ravel(), columns, starts), shape)
 
         toward = offset / length[:, None]
-        distances = table.of_distances @ matrix(np.arange(len(length)), toward[:, :2], -toward)
+        distances = table.of_distances @ matrix(
+            np.arange(len(length), dtype=np.int64), toward[:, :2], -toward
+        )
         bearings = matrix(table.link, by_user[:, :2], -by_user, *by_angles)
         jacobian = hstack([vstack([distances, bearings], "csr"), table.of_constants], "csr")
         return self._residual(layout), csr_array(jacobian)

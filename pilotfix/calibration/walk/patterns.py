@@ -99,7 +99,7 @@ def learn_pattern(guess: Eadf, heard: Sequence[Snapshots]) -> list[Eadf]:
     def error(azimuth: Floats, coelevation: Floats) -> Floats:
         some = _terms(guess, azimuth.ravel(), coelevation.ravel())
         variance = ((some @ covariance) * some.conj()).real.sum(axis=2).mean(axis=0)
-        return np.sqrt(variance / np.mean(abs(model) ** 2) + _LEAST_ERROR**2).clip(0, 1)
+        return np.asarray(np.sqrt(variance / np.mean(abs(model) ** 2) + _LEAST_ERROR**2).clip(0, 1))
 
     grid = np.meshgrid(
         np.linspace(-math.pi, math.pi, _ERROR_GRID[1]), np.linspace(0, math.pi, _ERROR_GRID[0])

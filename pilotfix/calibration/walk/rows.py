@@ -143,7 +143,9 @@ class Rows:
 
         return Table(
             joined([np.full(len(block.value), block.kind) for block in blocks]).astype(int),
-            *(joined([block[column] for block in blocks]) for column in (1, 2, 3)),
+            joined([block.value for block in blocks]),
+            joined([block.sigma for block in blocks]),
+            joined([block.share for block in blocks]),
             _stacked([(b.links, b.signs) for b in blocks if b.kind < COSINE], links),
             joined([block.links[:, 0] for block in turning]).astype(int),
             joined([np.tile(block.axis, (len(block.value), 1)) for block in turning], 3),

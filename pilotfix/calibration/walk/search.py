@@ -63,10 +63,9 @@ def _places(spans_m: Floats) -> Iterator[Complexes]:
     orders = itertools.permutations(range(1, count))
     for number in itertools.count():
         noise = flat(random.normal(0, size_m * min(0.02 + 0.03 * number, 0.2), (count, 2)))
+        places = scaled
         if number % 2:
             order = next(orders, None) if count <= 4 else None
             places = 0.6 * size_m * ring[[0, *(order or random.permutation(count - 1) + 1)]]
-        else:
-            places = scaled
         places = (places + noise) * np.exp(1j * math.tau * random.random())
         yield from (places, places.conj())

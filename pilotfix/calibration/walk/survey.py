@@ -109,7 +109,8 @@ def survey_walk(
         layout = frame.upright(fine.solve(layout, _STEPS))
         offsets = [_offsets(rows, layout, user.pilots) for user in users]
         snapshots = [
-            array and _snapshots(users, offsets, n, array) for n, array in enumerate(learnt)
+            _snapshots(users, offsets, n, array) if array else None
+            for n, array in enumerate(learnt)
         ]
         learnt = _learn(session, arrays, snapshots)
         for user, offset in zip(users, offsets, strict=True) if number + 1 < _ROUNDS else ():

@@ -95,7 +95,7 @@ def covered(survey: Survey, node: int) -> tuple[float, float]:
 def shape_sigma_m(survey: Survey) -> Floats:
     """Each node's horizontal sigma, less what a shift and a turn of all nodes would explain."""
     places = flat(survey.layout.poses)
-    at = (survey.layout.points_m.size + 6 * np.arange(len(places))[:, None] + [0, 1]).ravel()
+    at = [survey.layout.points_m.size + 6 * n + axis for n in range(len(places)) for axis in (0, 1)]
     rigid = np.array([1 + 0 * places, 1j + 0 * places, 1j * (places - places.mean())]).view(float).T
     rest = np.eye(len(at)) - rigid @ np.linalg.pinv(rigid)
     variances = (rest @ survey.covariance[np.ix_(at, at)] @ rest).diagonal()
@@ -108,7 +108,7 @@ def _size_m(layout: Layout) -> float:
 
 
 def _all(layout: Layout) -> Complexes:
-    return np.r_[flat(layout.poses), flat(layout.points_m)]
+    return np.concatenate([flat(layout.poses), flat(layout.points_m)])
 
 
 def _apart_m(one: Complexes, other: Complexes) -> float:

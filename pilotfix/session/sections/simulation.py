@@ -149,7 +149,11 @@ class ArraySettings(Section):
     phase_error_deg: float = Field(default=0.0, ge=0, le=360)
     wideband: bool = False  # beams squint and coupling turns across the band
     delay_error_ns: float = Field(default=0.0, ge=0, le=20)  # of the ports' feeds
-    seed: int = 0  # of the errors: nodes with equal settings have equal arrays
+    displacement_wavelengths: float = Field(default=0.0, ge=0, le=0.25)  # of each coordinate
+    ripple_deg: float = Field(default=0.0, ge=0, le=45)  # RMS over angle, of each element's phase
+    seed: int = 0  # of the errors: nodes with equal settings have equal arrays,
+    per_node: bool = False  # unless each draws its own
+    scanned: bool = True  # if not, its array file is of the ideal geometry
 
     @model_validator(mode="after")
     def _has_one_row_if_it_must(self) -> Self:

@@ -14,6 +14,8 @@ from pilotfix.sim.seeds import complex_normal, generator
 
 Element = Literal["isotropic", "dipole", "patch"]
 
+_RIPPLE_WAVELENGTHS = np.array([-1.0, -0.5, 0.3, 0.7])
+
 
 @dataclass(frozen=True, eq=False)
 class ArrayModel:
@@ -26,6 +28,7 @@ class ArrayModel:
     mixing: Complexes  # (ports, elements): coupling and port errors
     wideband: bool = False  # if not, the geometry keeps its size in wavelengths across the band
     feed_delays_s: Floats | float = 0.0  # (ports,); their phases at the carrier are in `mixing`
+    ripple: Complexes | None = None  # (3, orders, ports): see `with_ripple`
 
     @property
     def ports(self) -> int:
@@ -77,6 +80,29 @@ class ArrayModel:
         errors = 10 ** (gain_db * level / 20) * np.exp(1j * math.radians(phase_deg) * phase)
         return replace(self, mixing=errors[:, None] * (np.eye(self.ports) + leaks) @ self.mixing)
 
+    def displaced(self, seed: int, wavelengths: float) -> "ArrayModel":
+        """With each coordinate of each element off by this standard deviation, about their mean.
+
+        The two ports of a dual-polarised element move together.
+        """
+        places, element = np.unique(self.positions, axis=0, return_inverse=True)
+        moves = generator(seed, "displacement").normal(0, wavelengths, places.shape)[
+            element.ravel()
+        ]
+        return replace(self, positions=self.positions + moves - moves.mean(axis=0))
+
+    def with_ripple(self, seed: int, phase_deg: float) -> "ArrayModel":
+        """With the ripple over angle that a mount's reflections give each element.
+
+        Its logarithm is a sum of waves along x, y and z of the direction, as from points up to a
+        wavelength away. Its phase has this RMS, and its level as much in nepers.
+        """
+        shape = 3, len(_RIPPLE_WAVELENGTHS), self.ports
+        size = math.radians(phase_deg) * math.sqrt(2 / (shape[0] * shape[1]))
+        return replace(
+            self, ripple=size * complex_normal(generator(seed, "ripple"), *shape).astype(complex)
+        )
+
     def scan(
         self, step_deg: float = 5.0, snr_db: float = 50.0, seed: int = 0
     ) -> tuple[Floats, Floats, Complexes]:
@@ -93,7 +119,11 @@ class ArrayModel:
 
     def _elements(self, phi: Floats, theta: Floats, toward: Floats) -> Complexes:
         amplitude = _PATTERNS[self.element](phi[..., None] - self.facing, theta[..., None])
-        return np.asarray(amplitude * np.exp(1j * math.tau * (toward @ self.positions.T)))
+        exponent = 1j * math.tau * (toward @ self.positions.T)
+        if self.ripple is not None:
+            waves = np.exp(1j * math.tau * toward[..., None] * _RIPPLE_WAVELENGTHS)
+            exponent = exponent + np.tensordot(waves, self.ripple, 2)
+        return np.asarray(amplitude * np.exp(exponent))
 
 
 def patch_pattern(azimuth: Floats, coelevation: Floats) -> Floats:

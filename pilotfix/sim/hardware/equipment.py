@@ -28,7 +28,8 @@ _CLOCKS = {
 _LARGEST_SKEW = 90e-6  # of those drawn, so that they stay within a receiver's usual search
 
 
-def build_array(settings: ArraySettings) -> arrays.ArrayModel:
+def designed_array(settings: ArraySettings) -> arrays.ArrayModel:
+    """As it was meant to be, with no errors."""
     given: dict[str, Any] = settings.model_dump(
         include={"element", "dual_polarized"}, exclude_none=True
     )
@@ -42,7 +43,15 @@ def build_array(settings: ArraySettings) -> arrays.ArrayModel:
             ideal = arrays.line(columns or 4, spacing, **given)
         case "circle":
             ideal = arrays.circle(columns or 4, spacing, **given)
-    coupling = _amplitude(settings.coupling_db)
+    return ideal
+
+
+def build_array(settings: ArraySettings) -> arrays.ArrayModel:
+    ideal, coupling = designed_array(settings), _amplitude(settings.coupling_db)
+    if settings.displacement_wavelengths:
+        ideal = ideal.displaced(settings.seed, settings.displacement_wavelengths)
+    if settings.ripple_deg:
+        ideal = ideal.with_ripple(settings.seed, settings.ripple_deg)
     built = ideal.with_errors(
         settings.seed, coupling, settings.gain_error_db, settings.phase_error_deg
     )

@@ -82,7 +82,10 @@ class Site:
         return build_clock(kind, self._own(node).clock, self._seed(node))
 
     def array(self, node: str) -> ArraySettings:
-        return _overlaid(self.settings.array, self._own(node).array)
+        array = _overlaid(self.settings.array, self._own(node).array)
+        if not array.per_node:
+            return array
+        return array.model_copy(update={"seed": derive_seed(array.seed, "array", node)})
 
     def front_end(self, node: str) -> FrontEndSettings:
         return _overlaid(self.settings.front_end, self._own(node).front_end)
@@ -103,6 +106,11 @@ class Site:
                 if name not in known:
                     cause = f"simulation.{group}.{name} is not among the session's {group}."
                     raise PilotfixError(self.session.place, cause, suggest(name, known))
+        for name in self.session.unsurveyed:
+            if self._own(name).position_m is None:
+                cause = f"{name} has no position_m, and the simulator must know where it truly is."
+                cure = f"Give simulation.nodes.{name} a position_m and an orientation_deg."
+                raise PilotfixError(self.session.place, cause, cure)
 
 
 def _overlaid(common: Settings, own: Settings | None) -> Settings:

@@ -1,7 +1,8 @@
-"""The demos: a drive through Madrid and a walk in a room, from simulated IQ to a scored track."""
+"""The demos: a drive through Madrid and two walks in a room, from simulated IQ to a scored track."""
 
 import gc
 import logging
+import math
 import multiprocessing
 import signal
 import time
@@ -27,11 +28,13 @@ from pilotfix.sim.world.world import SimulatedRadio, World
 from pilotfix.testbed.offline.bundle import SESSION
 from pilotfix.testbed.offline.refine import refine
 from pilotfix.testbed.offline.replay import replay
-from pilotfix.testbed.offline.simulate import init
+from pilotfix.testbed.offline.simulate import init, simulate
+from pilotfix.testbed.offline.walk.job import calibrate_walk
 from pilotfix.testbed.pipeline import NodePipeline
 from pilotfix.testbed.results import REPORT, Record, Summary
 from pilotfix.views.report.comparison import scores, write_comparison
 from pilotfix.views.report.results import Results
+from pilotfix.views.report.walk import WALK_PAGE
 
 # What each is called, its folder, and fusion.carrier_phase.
 _WALKS = ("Angles and ToAs", "angles-and-toas", False), ("Carrier phase", "carrier-phase", True)
@@ -134,6 +137,40 @@ def run_walk(
                 for name, each in scores(several).items()
             ),
             f"Open {published(out) / REPORT} to see the walk.",
+        ]
+    )
+
+
+def run_calibration(
+    session: Session,
+    out: Path,
+    force: bool = False,
+    progress: Callable[[float], None] = lambda share: None,
+    show: "LiveShow | None" = None,
+) -> str:
+    """Record a walk past nodes that nobody has surveyed, and calibrate from it."""
+    recording = simulate(
+        session, out / "recording", force, progress=lambda share: progress(share / 2)
+    )
+    folder, truth = out / "learnt", World(session).poses
+    recorded = load_session(out / "recording" / SESSION)
+    summary = calibrate_walk(recorded, folder, force, lambda share: progress((1 + share) / 2))
+    learnt = load_session(folder / SESSION)
+    found = score(folder, out / TRUTH_FILES[0], learnt)
+    told = f"It was told only the heights of {recording.nodes} nodes, and their arrays' design."
+    several = {"Calibrated": Results(folder, learnt, found)}
+    write_comparison(out / REPORT, "A simulated walk with no survey", told, several)
+    return "\n".join(
+        [
+            f"One walk of {recording.duration_s:.0f} s gave the layout and the patterns. {told}",
+            "Errors against the simulated truth, with an0 at the origin and an1 on the x axis:",
+            *(
+                f"  {name:<8}{math.dist(pose.position_m[:2], truth[name].position_m[:2]):.3f} m, "
+                f"of a claimed ±{math.hypot(*pose.sigma_position_m[:2]):.3f} m"
+                for name, pose in list(summary.last_poses.items())[1:]
+            ),
+            f"  track   {found.figures()['position_rmse_m']:.3f} m RMS",
+            f"Open {published(folder) / WALK_PAGE} to see what was learnt.",
         ]
     )
 

@@ -11,15 +11,17 @@ import numpy as np
 from pilotfix.calibration.array_file import save_array
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.calibration.fit.fitting import fit
+from pilotfix.calibration.ideal import ideal_array
 from pilotfix.calibration.scans.scan import Scan
 from pilotfix.core.errors import PilotfixError
+from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.files.names import file_name
 from pilotfix.files.output import claim_outputs, staged
 from pilotfix.radio.recordings.sigmf_writer import SigmfWriter
 from pilotfix.session import Session, load_session
 from pilotfix.session.sections.radios import SimSettings
 from pilotfix.session.sections.simulation import ArraySettings
-from pilotfix.sim.hardware.equipment import build_array
+from pilotfix.sim.hardware.equipment import build_array, designed_array
 from pilotfix.sim.tracing.saved import PathRecorder
 from pilotfix.sim.world.truth import TRUTH_FILES, write_truth
 from pilotfix.sim.world.world import SimulatedRadio, World
@@ -39,6 +41,7 @@ class Recording:
     size_bytes: int
     nodes: int
     silent_nodes: list[str]  # which no pilot reached
+    is_surveyed: bool = True
 
     def __str__(self) -> str:
         lines = [
@@ -47,7 +50,8 @@ class Recording:
         ]
         if self.silent_nodes:
             lines.append(f"No pilot reaches {', '.join(self.silent_nodes)}.")
-        return "\n".join([*lines, f"Next: pilotfix replay {self.session} --out DIR"])
+        command = "replay" if self.is_surveyed else "calibrate walk"
+        return "\n".join([*lines, f"Next: pilotfix {command} {self.session} --out DIR"])
 
 
 def simulate(
@@ -95,7 +99,9 @@ def simulate(
         radios = {node: {"driver": "sigmf", "path": name} for node, name in recordings.items()}
         write_session(session.model_copy(update={"nodes": nodes}), stage, radios)
         size = sum(path.stat().st_size for path in stage.glob("*.sigmf-data"))
-    return Recording(out / SESSION, world.duration_s, size, len(nodes), silent)
+    return Recording(
+        out / SESSION, world.duration_s, size, len(nodes), silent, not session.unsurveyed
+    )
 
 
 def _check_room(world: World, out: Path) -> None:
@@ -114,8 +120,13 @@ def array_files(world: World, folder: Path) -> dict[str, Path]:
     files: dict[ArraySettings, Path] = {}
     for node in world.session.nodes:
         name = file_name("array-{}.npz", node) if files else "array.npz"
-        files.setdefault(world.array(node), folder / name)
-    return {node: files[world.array(node)] for node in world.session.nodes}
+        files.setdefault(_as_known(world.array(node)), folder / name)
+    return {node: files[_as_known(world.array(node))] for node in world.session.nodes}
+
+
+def _as_known(settings: ArraySettings) -> ArraySettings:
+    """Arrays that were not scanned have one file, whatever their errors."""
+    return settings if settings.scanned else settings.model_copy(update={"seed": 0})
 
 
 def write_arrays(world: World, files: dict[str, Path]) -> None:
@@ -126,7 +137,13 @@ def write_arrays(world: World, files: dict[str, Path]) -> None:
 
 @lru_cache(maxsize=32)
 def fitted_array(settings: ArraySettings, carrier_hz: float) -> Eadf:
-    """What a receiver may know of a simulated array: an EADF fitted to a noisy chamber scan."""
+    """What a receiver may know of a simulated array: an EADF fitted to a noisy chamber scan.
+
+    Without a scan, it knows only where the elements were meant to be.
+    """
+    if not settings.scanned:
+        positions_m = designed_array(settings).positions * SPEED_OF_LIGHT / carrier_hz
+        return ideal_array(positions_m, carrier_hz)
     model = build_array(settings)
     # Four angles to the fastest turn of phase that an element at the array's edge makes.
     radius = float(np.linalg.norm(model.positions, axis=1).max())

@@ -109,9 +109,7 @@ def _add_array(page: Page, guess: Eadf, learnt: Eadf, heard: Snapshots) -> None:
     before, after = (each.response(azimuth, coelevation)[..., 0] for each in (guess, learnt))
     # The chains' phases say nothing of the pattern, and would spread the curves over a whole turn.
     after = after * np.exp(-1j * np.angle((after * before.conj()).sum(axis=0)))
-    note = (
-        f"At a co-elevation of {math.degrees(coelevation):.0f}°. Faint lines are the first guess."
-    )
+    note = f"At a co-elevation of {math.degrees(coelevation):.0f}°. Faint lines are the guess."
     for title, unit, part in ("Gain", "gain (dB)", _gain_db), ("Phase", "phase (°)", _phase_deg):
         curves = _ports(degrees, part(before), "faint") + _ports(degrees, part(after), "line")
         page.draw(xy_chart(_AZIMUTH, unit, curves), title, note)

@@ -24,7 +24,8 @@ class _Collector:
     """Takes a filter's place."""
 
     def __init__(self, session: Session) -> None:
-        self._timeline, self._start_ps = Timeline(session, []), None
+        self._timeline = Timeline(session, [])
+        self._start_ps: int | None = None
         self.pilots = defaultdict[str, list[tuple[Observations, list[Heard], list[int]]]](list)
 
     def update(self, measurements: Sequence[Measurement]) -> list[Output]:

@@ -173,7 +173,7 @@ def _poses(session: Session, survey: Survey) -> list[Pose]:
             node=name,
             position_m=tuple(pose[:YAW]),
             sigma_position_m=tuple(sigma[:YAW]),
-            orientation=tuple(math.remainder(each, math.tau) for each in pose[YAW:]),
+            orientation=(math.remainder(pose[YAW], math.tau), pose[YAW + 1], pose[YAW + 2]),
             sigma_orientation=tuple(sigma[YAW:]),
         )
         for name, pose, sigma in zip(

@@ -54,4 +54,6 @@ class Listener:
         snapshot = estimate.values @ np.exp(1j * math.tau * offsets_hz * estimate.delay_s)
         count = len(offsets_hz)
         sigma_s = _PEAK_SIGMA * grid.resolution_s
-        return Onset(estimate.delay_s, sigma_s, snapshot / count, estimate.noise / count)
+        return Onset(
+            estimate.delay_s, sigma_s, np.asarray(snapshot / count), estimate.noise / count
+        )
