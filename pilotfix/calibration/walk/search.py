@@ -59,13 +59,16 @@ def _places(spans_m: Floats) -> Iterator[Complexes]:
     centring = np.eye(count) - 1 / count
     powers, vectors = np.linalg.eigh(-centring @ squares @ centring / 2)  # classical scaling
     scaled = flat((vectors * np.sqrt(np.maximum(powers, 0)))[:, :-3:-1])
-    ring, random = np.exp(1j * math.tau * np.arange(count) / count), np.random.default_rng(0)
+    ring: Complexes = (
+        0.6 * size_m * np.exp(1j * math.tau * np.arange(count) / count).astype(complex)
+    )
+    random = np.random.default_rng(0)
     orders = itertools.permutations(range(1, count))
     for number in itertools.count():
         noise = flat(random.normal(0, size_m * min(0.02 + 0.03 * number, 0.2), (count, 2)))
         places = scaled
         if number % 2:
             order = next(orders, None) if count <= 4 else None
-            places = 0.6 * size_m * ring[[0, *(order or random.permutation(count - 1) + 1)]]
+            places = ring[[0, *(order or random.permutation(count - 1) + 1)]]
         places = (places + noise) * np.exp(1j * math.tau * random.random())
         yield from (places, places.conj())

@@ -1,4 +1,4 @@
-"""The demos: a drive through Madrid and two walks in a room, from simulated IQ to a scored track."""
+"""The demos: a drive through Madrid and walks in a room, from simulated IQ to a scored track."""
 
 import gc
 import logging

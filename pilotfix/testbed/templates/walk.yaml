@@ -4,7 +4,7 @@
 #   pilotfix calibrate walk recording/session.yaml --out learnt
 #
 # With real radios, give each node its own `radio` and delete `simulation`. Record the walk with
-# `pilotfix run --record pilots`, and calibrate with the session.yaml beside the recordings.
+# `pilotfix run --record bursts`, and calibrate with the session.yaml beside the recordings.
 
 waveform:
   carrier_hz: 3.5 GHz

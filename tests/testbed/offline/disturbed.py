@@ -50,6 +50,7 @@ COMMANDS = {
     "replay": "replay simulate/session.yaml --out replay --force",
     "fuse": "fuse simulate/session.yaml replay/measurements.csv --out fuse --force",
     "refine": "refine simulate/session.yaml replay/measurements.csv --out refine --force",
+    "walk": "calibrate walk simulate/session.yaml --out walk --force",
     "export": "export replay --out export --force",
     "report": "report report",
     "evaluate": "evaluate campaign.yaml --out evaluate --routes 1 --workers 1 --force",

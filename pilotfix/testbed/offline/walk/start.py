@@ -16,7 +16,7 @@ from pilotfix.diagnosis.review import turned
 from pilotfix.session import Node, Session
 from pilotfix.testbed.offline.walk.columns import columns
 
-_LEAST_PILOTS = 20
+_LEAST_PILOTS = 8
 _ONLY_A_START = 5.0  # times its sigmas: the fusion then rests on the data, and counts none twice
 
 
