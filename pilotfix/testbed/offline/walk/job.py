@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +15,8 @@ from pilotfix.calibration.walk.frame import flat
 from pilotfix.calibration.walk.patterns import is_guess
 from pilotfix.calibration.walk.survey import Survey
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.records import Event, Measurement, Pose
+from pilotfix.core.records import Event, Pose
+from pilotfix.files.logs import as_logged
 from pilotfix.files.names import file_name
 from pilotfix.files.output import staged
 from pilotfix.session import Session, save_session
@@ -28,8 +28,7 @@ from pilotfix.testbed.offline.refine import (
     resurveyed,
     write_refined,
 )
-from pilotfix.testbed.offline.sources import logged_steps, open_source
-from pilotfix.testbed.offline.walk.listening import Listener
+from pilotfix.testbed.offline.walk.listening import listen, measure
 from pilotfix.testbed.offline.walk.start import as_start, posed, surveyed_by_walk
 from pilotfix.testbed.pipeline import load_node_array
 from pilotfix.testbed.results import RESULT_FILES, ResultWriter, Summary, session_inputs
@@ -55,7 +54,7 @@ def calibrate_walk(
     refuse_replacing(session, [out / name for name in names])
     with staged(out, names, force) as stage:
         bare = _without_beacons(session)
-        heard, said = _measure(_listening(bare), part(0.0, 0.2))
+        heard, said = listen(bare, part(0.0, 0.2))
         try:
             survey = surveyed_by_walk(bare, heard, guesses, part(0.2, 0.45))
         except PilotfixError as error:
@@ -71,7 +70,8 @@ def calibrate_walk(
             save_array(array, stage / file)
             nodes[name] = nodes[name].model_copy(update={"array": stage / file})
         placed = placed.model_copy(update={"nodes": nodes})
-        measurements, events = _measure(placed, part(0.45, 0.7))
+        measured, events = measure(placed, part(0.45, 0.7))
+        measurements = list(map(as_logged, measured))
         inputs, warnings = session_inputs(session), verdict.warnings(session, survey)
         with ResultWriter(stage, placed, command="calibrate walk", inputs=inputs) as results:
             for event in [*events, *warnings]:
@@ -120,11 +120,6 @@ def _guesses(session: Session) -> list[Eadf]:
     return list(arrays.values())
 
 
-def _listening(session: Session) -> Session:
-    tracker = session.tracker.model_copy(update={"method": Listener, "options": {}})
-    return session.model_copy(update={"tracker": tracker})
-
-
 def _without_beacons(session: Session) -> Session:
     """A beacon calibrates the chains against poses and arrays, which are yet to be learnt."""
     nodes = dict(session.nodes)
@@ -133,22 +128,6 @@ def _without_beacons(session: Session) -> Session:
             rest = settings.model_copy(update={"beacon": None}) if settings.file else None
             nodes[name] = node.model_copy(update={"calibration": rest})
     return session.model_copy(update={"nodes": nodes})
-
-
-def _measure(session: Session, progress: Progress) -> tuple[list[Measurement], list[Event]]:
-    """Every node's recording through its tracker. Damage ends only that node's part."""
-    measurements, events = list[Measurement](), list[Event]()
-    is_final = session.tracker.method is not Listener
-    for number, node in enumerate(session.nodes):
-        with closing(open_source(session, node)) as source:
-            try:
-                for step in logged_steps(source) if is_final else source:
-                    progress((number + source.done) / len(session.nodes))
-                    measurements += [each for each in step if isinstance(each, Measurement)]
-                    events += [each for each in step if isinstance(each, Event)]
-            except PilotfixError as error:
-                events.append(Event(node, "bad-input", str(error), "problem"))
-    return sorted(measurements, key=lambda each: each.order_ns), events
 
 
 def _as_surveyed(session: Session, survey: Survey) -> Session:

@@ -1,26 +1,55 @@
-"""A tracker that needs no array model: it only cuts the direct path out of each pilot."""
+"""Passes over the recordings. The first needs no array model: it only cuts out the direct path."""
 
 import cmath
 import math
+from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 
 from pilotfix.core.arrays import Complexes
-from pilotfix.core.records import Measurement
+from pilotfix.core.errors import PilotfixError
+from pilotfix.core.records import Event, Measurement
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.paths.dense.onset import Onset, OnsetFinder, suits
 from pilotfix.estimation.paths.phase import CarrierPhase
 from pilotfix.estimation.paths.protocol import Link
 from pilotfix.estimation.timer import Stopwatch
+from pilotfix.session import Session
+from pilotfix.testbed.offline.sources import open_source
 
 _STEADY_S = 0.3  # the memory of the beam through which the carrier's phase is taken
 _PEAK_SIGMA = 0.1  # resolution cells, by which echoes move the strongest peak
 
 
+def measure(
+    session: Session, progress: Callable[[float], None] = lambda share: None
+) -> tuple[list[Measurement], list[Event]]:
+    """Every node's recording through its tracker. Damage ends only that node's part."""
+    measurements, events = list[Measurement](), list[Event]()
+    for number, node in enumerate(session.nodes):
+        with closing(open_source(session, node)) as source:
+            try:
+                for step in source:
+                    progress((number + source.done) / len(session.nodes))
+                    measurements += [each for each in step if isinstance(each, Measurement)]
+                    events += [each for each in step if isinstance(each, Event)]
+            except PilotfixError as error:
+                events.append(Event(node, "bad-input", str(error), "problem"))
+    return sorted(measurements, key=lambda each: each.order_ns), events
+
+
+def listen(
+    session: Session, progress: Callable[[float], None] = lambda share: None
+) -> tuple[list[Measurement], list[Event]]:
+    tracker = session.tracker.model_copy(update={"method": Listener, "options": {}})
+    return measure(session.model_copy(update={"tracker": tracker}), progress)
+
+
 class Listener:
-    """Its measurements have no bearing. `port_values` are the direct path, on the channel's own
-    scale and less the carrier's `phase`."""
+    """A tracker that gives no bearing. Its `port_values` are the direct path, on the channel's
+    own scale and less the carrier's `phase`."""
 
     def __init__(self, link: Link) -> None:
         self._link, self._phase, self._since = link, CarrierPhase(), Stopwatch()
