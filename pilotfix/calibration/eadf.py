@@ -119,6 +119,13 @@ class Eadf:
         column = np.rint((wrap_angle(phi) / math.tau + 0.5) * columns).astype(int)
         return np.asarray(self.errors[row, column])
 
+    def turning(self, azimuth: ArrayLike, coelevation: ArrayLike) -> Floats:
+        """The share by which the response changes in a radian of azimuth, a common gain apart."""
+        value, slope = (self.response(azimuth, coelevation, by)[..., 0] for by in ((0, 0), (1, 0)))
+        power = np.vecdot(value, value).real + 1e-300
+        along = abs(np.vecdot(value, slope)) ** 2 / power
+        return np.asarray(np.sqrt(abs(np.vecdot(slope, slope).real - along) / power))
+
     def cut(self, coelevation: float) -> "Eadf":
         """The same array for sources known to be at this co-elevation."""
         along_theta = _harmonics([coelevation], self.coefficients.shape[2], 0)

@@ -48,9 +48,6 @@ def _as_angles(array: Eadf) -> Eadf:
     assert array.errors is not None
     rows, columns = array.errors.shape
     grid = np.meshgrid(np.linspace(-math.pi, math.pi, columns), np.linspace(0, math.pi, rows))
-    angles = array.sector.nearest(*grid)
-    response, slope = (array.response(*angles, by)[..., 0] for by in ((0, 0), (1, 0)))
-    power = np.vecdot(response, response).real + 1e-300
-    turning = np.vecdot(slope, slope).real - abs(np.vecdot(response, slope)) ** 2 / power
-    excess = np.maximum(array.errors**2 - array.model_error**2, 0) * power / array.ports
-    return replace(array, errors=np.sqrt(excess / (2 * abs(turning) + 1e-300)).clip(0, 1))
+    excess = np.sqrt(np.maximum(array.errors**2 - array.model_error**2, 0) / (2 * array.ports))
+    angles = excess / (array.turning(*array.sector.nearest(*grid)) + 1e-9)
+    return replace(array, errors=angles.clip(0, 1))

@@ -23,6 +23,7 @@ _DIRECTIONS, _ROUNDS, _MOST_STEPS = 1500, 3, 120
 _STAY = 0.1  # of the match, that a step of one in u costs. It only chooses between equal lobes
 _MEMORY = 0.7
 _LEAST_MISFIT = 0.003
+_CHANGED = 2.0  # times the misfit that is left with the best gains
 
 
 class Elements(NamedTuple):
@@ -102,6 +103,24 @@ def sweep(elements: Elements, vectors: Complexes) -> Sweep:
     cosines, sigma = np.full((2, len(vectors), places.shape[1]), np.nan)
     cosines[heard], sigma[heard] = found, np.sqrt(variance / (places**2).sum(axis=0)) / math.tau
     return Sweep(cosines, sigma, gains)
+
+
+def known_shift(
+    array: Eadf, elements: Elements, vectors: Complexes, cosines: Floats
+) -> Floats | None:
+    """What a sweep's cosines lack, shape (axes,), if the chains are still as they were scanned.
+
+    They are taken to be so unless other gains make the vectors far more like plane waves.
+    """
+    heard = vectors.any(axis=1)
+    values, peaks = vectors[heard], find_directions(array, vectors[heard])
+    toward = spherical_basis(peaks.azimuth[:, 0], peaks.coelevation[:, 0])[0]
+    spans = subspaces(array, toward)
+    misfits = unexplained(values / chain_gains(values, spans, np.ones(len(values))), spans)
+    as_scanned = np.median(1 - peaks.match[:, 0])
+    if as_scanned > min(_CHANGED * np.median(misfits) + _LEAST_MISFIT, 1 - _ALIKE):
+        return None
+    return np.asarray(np.median(toward @ elements.axes.T - cosines[heard], axis=0))
 
 
 def directions(array: Eadf, vectors: Complexes) -> tuple[Floats, Floats, Floats, Complexes]:

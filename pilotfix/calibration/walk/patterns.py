@@ -67,6 +67,15 @@ def with_gains(array: Eadf, gains: Complexes) -> Eadf:
     return replace(array, coefficients=array.coefficients * scale, band=band)
 
 
+def with_direction_error(array: Eadf, sigma: float) -> Eadf:
+    """A learnt pattern is also as wrong as the directions were for which it was learnt."""
+    if array.errors is None:
+        return array
+    more = sigma * float(np.median(array.turning(*array.sector.spread(50))))
+    errors = np.hypot(array.errors, more).clip(0, 1)
+    return replace(array, errors=errors, model_error=min(math.hypot(array.model_error, more), 1.0))
+
+
 def learn_pattern(guess: Eadf, heard: Sequence[Snapshots]) -> list[Eadf]:
     """One pattern for arrays of one build, behind the gains of each."""
     directions = np.vstack([each.directions for each in heard])

@@ -6,7 +6,7 @@ point × nodes + node. Rows share their errors with their neighbours, so each co
 """
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import block_diag, csr_array, vstack
 
 from pilotfix.calibration.walk.carrier import Paths
-from pilotfix.calibration.walk.pilots import Measured, Pilots
+from pilotfix.calibration.walk.pilots import Measured, Pilots, Window
 from pilotfix.core.arrays import Floats, Integers
 
 # The kinds of rows. Each has its own scale of errors.
@@ -30,7 +30,10 @@ _UNKNOWN_M, _CABLES_M = 1000.0, 0.15
 _LEAST_SIGMA = 0.003  # of an angle: no array file is better
 _BEHIND = 0.1  # the cosine by which a user may be behind a line or a panel
 # Of a cosine: the unknown chains' shift, and what coupling and misplaced elements add to it.
-_SHIFT, _STRETCH, _RIPPLE, _RIPPLE_RATE = 2.0, 0.05, 0.02, 4.0
+_SHIFT, _STRETCH, _SHEAR, _RIPPLE, _RIPPLE_RATE = 2.0, 0.05, 0.12, 0.02, 4.0
+_TREND = 0.4  # of a value's sigma: the RMS of each steady trend of its error over the site
+
+Term = tuple[int, Floats | float]  # a constant, and its weight in each row
 
 
 class Cosines(NamedTuple):
@@ -38,6 +41,7 @@ class Cosines(NamedTuple):
 
     axes: Floats  # (axes, 3)
     measured: Measured  # (pilots, axes)
+    is_absolute: bool  # the chains are known, and so those constants are zero
 
 
 @dataclass(eq=False)
@@ -50,68 +54,97 @@ class Rows:
     time_s: Floats = field(default_factory=lambda: np.zeros(0))  # (points,)
     height_m: Floats = field(default_factory=lambda: np.zeros(0))
     sigma_constants: list[float] = field(default_factory=list)
-    _constants: dict[tuple[str, int, int], int] = field(default_factory=dict)
+    _constants: dict[Hashable, int] = field(default_factory=dict)
+    _offsets_m: dict[str, Floats] = field(default_factory=dict)  # by user
     _blocks: list["Block"] = field(default_factory=list)
     _motion: list[csr_array] = field(default_factory=list)
 
-    def add_user(self, pilots: Pilots, at_s: Floats, synchronized: bool) -> None:
-        """Its points, and the rows of all that the nodes measured themselves."""
+    def add_user(self, pilots: Pilots, at_s: Floats, offsets_m: Floats | None) -> None:
+        """Its points. `offsets_m` (nodes, points, 3) are those from each array, if roughly known.
+
+        With them the rows allow for errors that belong to a place, and so return on every lap.
+        """
         self.of_user[pilots.user] = slice(self.points, self.points + len(at_s))
         self.points, self.time_s = self.points + len(at_s), np.r_[self.time_s, at_s]
         self.height_m = np.r_[self.height_m, np.full(len(at_s), pilots.height_m)]
         self._motion.append(_accelerations(at_s, pilots.motion_noise))
-        window, links, share = pilots.window(POINT_M, at_s), *self._links(pilots, _CORRELATION_M)
-        pairs = self._pairs()
-        (late_m, sigma_m), sigma_delay_m = pilots.arrival_m, (_UNKNOWN_M, _CABLES_M)[synchronized]
-        for a, b in pairs:
+        if offsets_m is not None:
+            self._offsets_m[pilots.user] = offsets_m
+
+    def add_distances(self, pilots: Pilots, synchronized: bool) -> None:
+        """Differences of arrivals, and two-way ranges."""
+        window, links, share = self._links(pilots, _CORRELATION_M)
+        (late_m, sigma_m), delay_m = pilots.arrival_m, _CABLES_M if synchronized else _UNKNOWN_M
+        for a, b in (pairs := self._pairs()):
             value = window.mean(late_m[:, [a]] - late_m[:, [b]])[:, 0]
             sigma = window.mean(np.hypot(sigma_m[:, [a]], sigma_m[:, [b]]))[:, 0]
-            delays = [
-                (self._constant("delay", n, 0, sigma_delay_m), s) for n, s in ((a, 1), (b, -1))
+            terms = [
+                (constant, sign * weight)
+                for n, sign in ((a, 1), (b, -1))
+                for constant, weight in (
+                    self._term(("delay", n), delay_m),
+                    *self._trends(pilots, "arrival", n, sigma_m[:, n]),
+                )
             ]
-            both, each = links[:, [a, b]], share * (self.nodes - 1) / len(pairs)
-            self._add(ARRIVAL, value, sigma, each, both, (1, -1), constants=delays)
-        ranges, cones, coelevations = (
-            (window.mean(each.value), window.mean(each.sigma))
-            for each in (pilots.range_m, pilots.cone, pilots.coelevation)
-        )
-        azimuths = window.mean_angle(pilots.azimuth.value), window.mean(pilots.azimuth.sigma)
-        for n in range(self.nodes):
-            own, delay = links[:, [n]], self._constant("antenna", n, 0, _CABLES_M)
-            self._add(RANGE, ranges[0][:, n], ranges[1][:, n], share, own, constants=[(delay, 1)])
-            self._add(AZIMUTH, azimuths[0][:, n], azimuths[1][:, n] + _LEAST_SIGMA, share, own)
-            for axis, (angle, sigma) in (pilots.axes[n], cones), (np.eye(3)[2], coelevations):
-                slope = np.sin(angle[:, n]) + sigma[:, n]
-                cosine, error = np.cos(angle[:, n]), slope * sigma[:, n] + _LEAST_SIGMA
-                self._add(COSINE, cosine, error, share, own, axis=axis)
-            self._add_front(pilots.axes[[n]], cones[0][:, n], share, own)
+            each = share * (self.nodes - 1) / len(pairs)
+            self._add(ARRIVAL, value, sigma, each, links[:, [a, b]], terms, signs=(1, -1))
+        values, sigmas = map(window.mean, pilots.range_m)
+        for n, (value, sigma) in enumerate(zip(values.T, sigmas.T, strict=True)):
+            terms = [
+                self._term(("antenna", n), _CABLES_M),
+                *self._trends(pilots, "range", n, sigma),
+            ]
+            self._add(RANGE, value, sigma, share, links[:, [n]], terms)
+
+    def add_angles(self, pilots: Pilots) -> None:
+        """The bearings that the nodes measured themselves."""
+        window, links, share = self._links(pilots, _CORRELATION_M)
+        values, sigmas = window.mean_angle(pilots.azimuth.value), window.mean(pilots.azimuth.sigma)
+        for n, (value, sigma) in enumerate(zip(values.T, sigmas.T + _LEAST_SIGMA, strict=True)):
+            terms = self._trends(pilots, "azimuth", n, sigma)
+            self._add(AZIMUTH, value, sigma, share, links[:, [n]], terms)
+        upward = np.tile([0.0, 0.0, 1.0], (self.nodes, 1))
+        for name, axes, measured in (
+            ("cone", pilots.axes, pilots.cone),
+            ("tilt", upward, pilots.coelevation),
+        ):
+            angles, sigmas = map(window.mean, measured)
+            sigmas = (np.sin(angles) + sigmas) * sigmas + _LEAST_SIGMA
+            for n, (value, sigma) in enumerate(zip(np.cos(angles).T, sigmas.T, strict=True)):
+                terms = self._trends(pilots, name, n, sigma)
+                self._add(COSINE, value, sigma, share, links[:, [n]], terms, axis=axes[n])
+                if measured is pilots.cone:
+                    self._add_front(axes[[n]], value, share, links[:, [n]])
 
     def add_cosines(self, pilots: Pilots, node: int, cosines: Cosines) -> None:
-        """Bearings from ports with unknown chains, of an array that is only roughly known."""
-        links, share = self._links(pilots, _CORRELATION_M)
-        window = pilots.window(POINT_M, self.time_s[self.of_user[pilots.user]])
-        own, (values, sigmas) = links[:, [node]], map(window.mean, cosines.measured)
-        for index, (axis, value, sigma) in enumerate(
-            zip(cosines.axes, values.T, sigmas.T, strict=True)
-        ):
-            waves = np.cos(_RIPPLE_RATE * value), np.sin(_RIPPLE_RATE * value)
-            errors = (_SHIFT, 1.0), (_STRETCH, value), *((_RIPPLE, wave) for wave in waves)
-            constants = [
-                (self._constant(f"pattern {term}", node, index, size), shape)
-                for term, (size, shape) in enumerate(errors)
-            ]
-            self._add(COSINE, value, sigma + _LEAST_SIGMA, share, own, (1,), axis, constants)
-        self._add_front(cosines.axes, values[:, 0], share, own)
+        """Bearings from the ports of an array that is only roughly known."""
+        window, links, share = self._links(pilots, _CORRELATION_M)
+        values, sigmas = map(window.mean, cosines.measured)
+        for index, axis in enumerate(cosines.axes):
+            terms = [self._term(("shift", node, index), _RIPPLE if cosines.is_absolute else _SHIFT)]
+            if (offsets_m := self._offsets_m.get(pilots.user)) is not None:
+                parts = cosines.axes @ offsets_m[node].T / np.linalg.norm(offsets_m[node], axis=1)
+                cosine = parts[index]
+                terms += [
+                    *(
+                        self._term(
+                            ("stretch", node, index, n), _STRETCH if n == index else _SHEAR, part
+                        )
+                        for n, part in enumerate(parts)
+                    ),
+                    self._term(("even", node, index), _RIPPLE, np.cos(_RIPPLE_RATE * cosine)),
+                    self._term(("odd", node, index), _RIPPLE, np.sin(_RIPPLE_RATE * cosine)),
+                ]
+            sigma = sigmas[:, index] + _LEAST_SIGMA
+            self._add(COSINE, values[:, index], sigma, share, links[:, [node]], terms, axis=axis)
+        self._add_front(cosines.axes, values[:, 0], share, links[:, [node]])
 
     def add_paths(self, pilots: Pilots, paths: Paths) -> None:
         """Changes of phase over several lags, so that a slip spoils only those that span it."""
         at_s = self.time_s[self.of_user[pilots.user]]
         if len(at_s) < 2:
             return
-        window, links, share = (
-            pilots.window(POINT_M, at_s),
-            *self._links(pilots, _PHASE_CORRELATION_M),
-        )
+        window, links, share = self._links(pilots, _PHASE_CORRELATION_M)
         step_m, pairs = pilots.speed_m_s * np.median(np.diff(at_s)), self._pairs()
         lags = sorted({min(max(round(lag_m / step_m), 1), len(at_s) - 1) for lag_m in _LAGS_M})
         share = share * (self.nodes - 1) / len(pairs) / len(lags)
@@ -129,7 +162,7 @@ class Rows:
                 np.sqrt(variance[now] + variance[then] + creep),
                 share[now],
                 np.hstack([links[now][:, [a, b]], links[then][:, [a, b]]]),
-                (1, -1, -1, 1),
+                signs=(1, -1, -1, 1),
             )
 
     def gathered(self) -> "Table":
@@ -153,25 +186,50 @@ class Rows:
             csr_array(block_diag(self._motion)),
         )
 
-    def _links(self, pilots: Pilots, correlation_m: float) -> tuple[Integers, Floats]:
-        """This user's links (points, nodes), and each point's share of an independent one."""
+    def carried(self, earlier: "Rows", constants: Floats) -> Floats:
+        """The values that an earlier problem found, for those of the constants that it had."""
+        known = dict(zip(earlier._constants, constants, strict=True))
+        return np.array([known.get(key, 0.0) for key in self._constants])
+
+    def _links(self, pilots: Pilots, correlation_m: float) -> tuple[Window, Integers, Floats]:
+        """A user's window about its points, its links (points, nodes), and each point's share."""
         points = np.arange(self.points)[self.of_user[pilots.user]]
-        share = np.ones(len(points))
-        if len(points) > 1:
-            share *= min(
-                np.median(np.diff(self.time_s[points])) * pilots.speed_m_s / correlation_m, 1
+        at_s = self.time_s[points]
+        looks = 1 + np.ptp(at_s) * pilots.speed_m_s / correlation_m
+        if (offsets_m := self._offsets_m.get(pilots.user)) is not None:
+            looks = len(np.unique(offsets_m[0, :, :2] // correlation_m, axis=0))
+        links = points[:, None] * self.nodes + np.arange(self.nodes)
+        return (
+            pilots.window(POINT_M, at_s),
+            links,
+            np.full(len(points), min(looks / len(points), 1)),
+        )
+
+    def _trends(self, pilots: Pilots, name: str, node: int, sigma: Floats) -> list[Term]:
+        """Errors that grow steadily with the distance from a node, or across its view."""
+        offsets_m = self._offsets_m.get(pilots.user)
+        if offsets_m is None or not pilots.speed_m_s or np.isnan(sigma).all():
+            return []
+        toward = offsets_m[node, :, 0] + 1j * offsets_m[node, :, 1]
+        shapes = abs(toward), np.angle(toward * toward.mean().conj())
+        size = _TREND * float(np.nanmedian(sigma))
+        return [
+            self._term(
+                (name, node, pilots.user, n), size, (each - each.mean()) / (each.std() + 1e-3)
             )
-        return points[:, None] * self.nodes + np.arange(self.nodes), share
+            for n, each in enumerate(shapes)
+        ]
 
     def _pairs(self) -> list[tuple[int, int]]:
         every = itertools.combinations(range(self.nodes), 2)
         return [(a, b) for a, b in every if min(b - a, self.nodes + a - b) <= _PARTNERS]
 
-    def _constant(self, name: str, node: int, index: int, sigma: float) -> int:
-        if (key := (name, node, index)) not in self._constants:
+    def _term(self, key: Hashable, sigma: float, weight: Floats | float = 1.0) -> Term:
+        """Of the constant with this key, which is made if it is new."""
+        if key not in self._constants:
             self._constants[key] = len(self.sigma_constants)
             self.sigma_constants.append(sigma)
-        return self._constants[key]
+        return self._constants[key], weight
 
     def _add_front(self, axes: Floats, heard: Floats, share: Floats, links: Integers) -> None:
         """A line or a panel hears its back as its front. Users are in front: +x, or else +y."""
@@ -188,9 +246,9 @@ class Rows:
         sigma: Floats,
         share: Floats,
         links: Integers,
+        constants: Sequence[Term] = (),
         signs: Sequence[int] = (1,),
         axis: Floats | None = None,
-        constants: Sequence[tuple[int, Floats | float]] = (),
     ) -> None:
         kept = np.isfinite(value) & (sigma > 0)
         indices = np.tile(np.array([index for index, _ in constants], int), (kept.sum(), 1))

@@ -14,12 +14,13 @@ from pilotfix.calibration.receiver.sources import gains_with_sigmas, subspaces
 from pilotfix.calibration.walk import bearings, carrier
 from pilotfix.calibration.walk.carrier import Paths
 from pilotfix.calibration.walk.fit import YAW, Fit, Layout
-from pilotfix.calibration.walk.frame import Frame
+from pilotfix.calibration.walk.frame import Frame, flat
 from pilotfix.calibration.walk.patterns import (
     Snapshots,
     is_guess,
     learn_pattern,
     modelled_directions,
+    with_direction_error,
     with_gains,
 )
 from pilotfix.calibration.walk.pilots import Measured, Pilots, unit
@@ -34,7 +35,8 @@ _STEP_M = 0.22  # of the way, between the fine points and between snapshots
 _SNAPSHOT_M = 0.3  # of the way, over which a snapshot is averaged
 _ECHOES_M = 1.2  # and over which its echoes last
 _LEVEL_M = 1.0  # over which a receiver's gain is taken as steady
-_LEAST_SNAPSHOTS = 5
+_LEAST_SNAPSHOTS, _LEAST_POINTS = 5, 12
+_UNABSORBED = 0.6  # of the angle by which a node is misplaced: its yaw takes up the rest
 _ROUNDS, _STEPS = 2, 30
 
 
@@ -54,6 +56,54 @@ class Survey:
     @property
     def sigma(self) -> Layout:
         return self.layout.like(np.sqrt(self.covariance.diagonal()))
+
+    @property
+    def shape_sigma_m(self) -> Floats:
+        """Each node's horizontal sigma, less what a shift and a turn of all nodes would explain."""
+        places = flat(self.layout.poses)
+        at = [
+            self.layout.points_m.size + 6 * n + axis for n in range(len(places)) for axis in (0, 1)
+        ]
+        rigid = (
+            np.array([1 + 0 * places, 1j + 0 * places, 1j * (places - places.mean())]).view(float).T
+        )
+        rest = np.eye(len(at)) - rigid @ np.linalg.pinv(rigid)
+        variances = (rest @ self.covariance[np.ix_(at, at)] @ rest).diagonal()
+        return np.asarray(np.sqrt(abs(variances).reshape(-1, 2).sum(axis=1)))
+
+    @property
+    def reach_m(self) -> Floats:
+        """Each node's usual distance from the walk."""
+        apart_m = abs(flat(self.layout.points_m)[:, None] - flat(self.layout.poses))
+        return np.asarray(np.median(apart_m, axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class _Track:
+    """A layout, with its users' places at any time."""
+
+    rows: Rows
+    layout: Layout
+
+    def places_m(self, user: str, at_s: Floats) -> Floats:
+        points = self.rows.of_user[user]
+        time_s, points_m = self.rows.time_s[points], self.layout.points_m[points]
+        if len(time_s) < 2:
+            return np.tile(points_m, (len(at_s), 1))
+        at_s = at_s.clip(2 * time_s[0] - time_s[1], 2 * time_s[-1] - time_s[-2])
+        return np.asarray(CubicSpline(time_s, points_m, bc_type="natural")(at_s))
+
+    def offsets_m(self, pilots: Pilots, at_s: Floats) -> Floats:
+        """From each node to the user, in the array's frame, shape (nodes, times, 3)."""
+        track_m = np.c_[self.places_m(pilots.user, at_s), np.full(len(at_s), pilots.height_m)]
+        turns = [array_to_world(np.degrees(pose[YAW:])) for pose in self.layout.poses]
+        return np.asarray((track_m - self.layout.poses[:, None, :YAW]) @ turns)
+
+    def resampled(self, rows: Rows) -> Layout:
+        """As a start for another problem."""
+        points_m = [self.places_m(user, rows.time_s[at]) for user, at in rows.of_user.items()]
+        constants = rows.carried(self.rows, self.layout.constants)
+        return Layout(np.vstack(points_m), self.layout.poses, constants)
 
 
 @dataclass(eq=False)
@@ -95,41 +145,35 @@ def survey_walk(
             _find_bearings(users, node, array)
     for user in users:
         user.follow()
-    coarse, frame = _problem(session, users, _COARSE_POINTS)
-    candidates = search(coarse, frame, _spans_m(users), lambda share: progress(0.7 * share))
-    rows, layout, learnt = coarse.rows, candidates[0], list(arrays)
+    fit, frame = _problem(session, users, _COARSE_POINTS)
+    candidates = search(fit, frame, _spans_m(users), lambda share: progress(0.7 * share))
+    track, learnt = _Track(fit.rows, candidates[0]), list(arrays)
     for number in range(_ROUNDS):
         progress(0.7 + 0.3 * number / _ROUNDS)
-        fine, frame = _problem(session, users, _FINE_POINTS)
-        points_m = [
-            _track(rows, layout, name, fine.rows.time_s[at])
-            for name, at in fine.rows.of_user.items()
-        ]
-        rows, layout = fine.rows, replace(layout, points_m=np.vstack(points_m))
-        layout = frame.upright(fine.solve(layout, _STEPS))
-        offsets = [_offsets(rows, layout, user.pilots) for user in users]
+        for user in users if number else ():
+            _follow_again(user, track, learnt)
+        fit, frame = _problem(session, users, _FINE_POINTS, track)
+        track = _Track(fit.rows, frame.upright(fit.solve(track.resampled(fit.rows), _STEPS)))
         snapshots = [
-            _snapshots(users, offsets, n, array) if array else None
-            for n, array in enumerate(learnt)
+            _snapshots(users, track, n, each) if each else None for n, each in enumerate(learnt)
         ]
         learnt = _learn(session, arrays, snapshots)
-        for user, offset in zip(users, offsets, strict=True) if number + 1 < _ROUNDS else ():
-            _follow_again(
-                user,
-                offset,
-                learnt,
-                len(user.times_s()) <= 1.5 * len(rows.time_s[rows.of_user[user.pilots.user]]),
-            )
-    return Survey(
-        rows,
+    layout = track.layout
+    survey = Survey(
+        fit.rows,
         frame,
         layout,
-        fine.covariance(layout),
-        fine.misfits(layout),
+        fit.covariance(layout),
+        fit.misfits(layout),
         candidates,
         learnt,
         snapshots,
     )
+    turns = _UNABSORBED * survey.shape_sigma_m / survey.reach_m
+    learnt = [
+        each and with_direction_error(each, turn) for each, turn in zip(learnt, turns, strict=True)
+    ]
+    return replace(survey, arrays=learnt)
 
 
 def _on_one_clock(session: Session, heard: Sequence[Pilots]) -> list[Pilots]:
@@ -179,10 +223,12 @@ def _find_bearings(users: list[_User], node: int, array: Eadf) -> None:
 
     if elements := bearings.like_elements(array):
         cosines, sigma, gains = bearings.sweep(elements, vectors)
+        shift = None if is_guess(array) else bearings.known_shift(array, elements, vectors, cosines)
         for number, user in enumerate(users):
-            measured = Measured(by_pilot(number, cosines), by_pilot(number, sigma))
-            user.cosines[node] = Cosines(elements.axes, measured)
-            phases = math.tau * measured.value @ elements.places.T
+            value, error = by_pilot(number, cosines), by_pilot(number, sigma)
+            measured = Measured(value if shift is None else value + shift, error)
+            user.cosines[node] = Cosines(elements.axes, measured, shift is not None)
+            phases = math.tau * value @ elements.places.T
             user.beams[node] = np.nan_to_num(gains * np.exp(1j * phases))
         return
     azimuth, coelevation, sigma, gains = bearings.directions(array, vectors)
@@ -204,11 +250,15 @@ def _beam(array: Eadf, azimuth: Floats, coelevation: Floats) -> Complexes:
     return array.response(azimuth, coelevation)[..., 0]
 
 
-def _problem(session: Session, users: Sequence[_User], points: int) -> tuple[Fit, Frame]:
+def _problem(
+    session: Session, users: Sequence[_User], points: int, about: _Track | None = None
+) -> tuple[Fit, Frame]:
     rows, moving = Rows(len(session.nodes)), sum(user.pilots.speed_m_s > 0 for user in users)
     for user in users:
-        at_s = user.times_s(max(points / max(moving, 1), 12))
-        rows.add_user(user.pilots, at_s, session.fusion.clocks == "synchronized")
+        at_s = user.times_s(max(points / max(moving, 1), _LEAST_POINTS))
+        rows.add_user(user.pilots, at_s, about.offsets_m(user.pilots, at_s) if about else None)
+        rows.add_distances(user.pilots, session.fusion.clocks == "synchronized")
+        rows.add_angles(user.pilots)
         for node, cosines in user.cosines.items():
             rows.add_cosines(user.pilots, node, cosines)
         if user.paths:
@@ -237,68 +287,39 @@ def _spans_m(users: Sequence[_User]) -> Floats:
     return spans_m
 
 
-def _track(rows: Rows, layout: Layout, user: str, at_s: Floats) -> Floats:
-    time_s, points_m = rows.time_s[rows.of_user[user]], layout.points_m[rows.of_user[user]]
-    if len(time_s) < 2:
-        return np.tile(points_m, (len(at_s), 1))
-    margin_s = time_s[1] - time_s[0]
-    return np.asarray(
-        CubicSpline(time_s, points_m, bc_type="natural")(
-            at_s.clip(time_s[0] - margin_s, time_s[-1] + margin_s)
-        )
-    )
-
-
-def _offsets(rows: Rows, layout: Layout, pilots: Pilots) -> Floats:
-    """From each node to the user, in the array's frame, shape (nodes, pilots, 3)."""
-    track_m = _track(rows, layout, pilots.user, pilots.time_s)
-    track_m = np.column_stack([track_m, np.full(len(track_m), pilots.height_m)])
-    return np.array(
-        [(track_m - pose[:3]) @ array_to_world(np.degrees(pose[YAW:])) for pose in layout.poses]
-    )
-
-
-def _follow_again(
-    user: _User, offsets: Floats, arrays: Sequence[Eadf | None], is_dense: bool
-) -> None:
+def _follow_again(user: _User, track: _Track, arrays: Sequence[Eadf | None]) -> None:
     """With the learnt beams; and about the track's own phase, which no echo leads astray."""
+    offsets_m = track.offsets_m(user.pilots, user.pilots.time_s)
     for node in user.beams:
         if array := arrays[node]:
-            angles = direction_angles(modelled_directions(array, offsets[node]))
+            angles = direction_angles(modelled_directions(array, offsets_m[node]))
             user.beams[node] = _beam(array, *angles)
-    user.follow(np.linalg.norm(offsets, axis=2).T if is_dense else None)
+    points = len(track.rows.time_s[track.rows.of_user[user.pilots.user]])
+    follows_sway = len(user.times_s()) <= 1.5 * points  # a long walk's points are too far apart
+    user.follow(np.linalg.norm(offsets_m, axis=2).T if follows_sway else None)
 
 
-def _snapshots(
-    users: Sequence[_User], offsets: Sequence[Floats], node: int, array: Eadf
-) -> Snapshots | None:
+def _snapshots(users: Sequence[_User], track: _Track, node: int, array: Eadf) -> Snapshots | None:
     """Averages in phase with the direct path, against which the echoes turn."""
-    directions, values = [np.zeros((0, 3))], [np.zeros((0, array.ports), complex)]
-    share = 1.0
-    for user, offset in zip(users, offsets, strict=True):
+    offsets_m, values = [np.zeros((0, 3))], [np.zeros((0, array.ports), complex)]
+    for user in users:
         pilots, at_s = user.pilots, user.times_s()
         if not pilots.speed_m_s or node not in user.beams:
             continue
-        ports, toward = pilots.ports[node], modelled_directions(array, offset[node])
+        ports, offset_m = pilots.ports[node], track.offsets_m(pilots, pilots.time_s)[node]
         phase = unit(np.vecdot(user.beams[node], ports))
         if user.paths:
             direct = user.paths.direct[:, node] * pilots.carrier[:, node].conj()
             phase = np.where(direct != 0, direct, phase)
-        steering, at = (
-            unit(_beam(array, *direction_angles(toward))),
-            np.searchsorted(pilots.time_s, at_s),
-        )
-        total = (
-            pilots.window(_SNAPSHOT_M, at_s).sum(ports * (steering * phase[:, None]).conj())
-            * steering[at]
-        )
-        heard = total.any(axis=1)
-        directions, values = [*directions, toward[at][heard]], [*values, total[heard]]
-        # A user that dawdles meets no new echoes.
-        way_m = np.linalg.norm(np.diff(offset[node][at], axis=0), axis=1).sum()
-        share = min(share, max(way_m / _ECHOES_M, 1) / len(at))
-    found = Snapshots(np.vstack(directions), np.vstack(values), share)
-    return found if len(found.values) >= _LEAST_SNAPSHOTS else None
+        steering = unit(_beam(array, *direction_angles(modelled_directions(array, offset_m))))
+        total = pilots.window(_SNAPSHOT_M, at_s).sum(ports * (steering * phase[:, None]).conj())
+        at = np.searchsorted(pilots.time_s, at_s)[heard := total.any(axis=1)]
+        offsets_m.append(offset_m[at])
+        values.append(total[heard] * steering[at])
+    if len(offset_m := np.vstack(offsets_m)) < _LEAST_SNAPSHOTS:
+        return None
+    looks = len(np.unique(offset_m[:, :2] // _ECHOES_M, axis=0))  # a place keeps its echoes
+    return Snapshots(modelled_directions(array, offset_m), np.vstack(values), looks / len(offset_m))
 
 
 def _learn(

@@ -9,7 +9,7 @@ from pilotfix.calibration.walk.frame import flat
 from pilotfix.calibration.walk.patterns import is_guess
 from pilotfix.calibration.walk.rows import ARRIVAL, PHASE, RANGE
 from pilotfix.calibration.walk.survey import Survey
-from pilotfix.core.arrays import Complexes, Floats
+from pilotfix.core.arrays import Complexes
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.geometry import wrap_angle
 from pilotfix.core.records import Event
@@ -46,7 +46,7 @@ def refuse_open_layout(session: Session, survey: Survey) -> None:
             "Check the heights, any position_m, the order of each array's ports and fusion.clocks. "
             + _LOOP,
         )
-    sigma_m = shape_sigma_m(survey)
+    sigma_m = survey.shape_sigma_m
     if (worst_m := sigma_m.max()) > _OPEN * size_m:
         known = f"only to ±{worst_m:.2g} m" if worst_m < size_m else "nowhere"
         raise refuse(f"it places {names[sigma_m.argmax()]} {known}.", _LOOP)
@@ -66,7 +66,7 @@ def refuse_open_layout(session: Session, survey: Survey) -> None:
 
 def warnings(session: Session, survey: Survey) -> list[Event]:
     """For each node that the walk left vague, where to walk next."""
-    events, sigma_m, size_m = [], shape_sigma_m(survey), _size_m(survey.layout)
+    events, sigma_m, size_m = [], survey.shape_sigma_m, _size_m(survey.layout)
     for n, name in enumerate(session.nodes):
         array, faults = survey.arrays[n], []
         if not session.nodes[name].is_surveyed and sigma_m[n] > _LOOSE * size_m:
@@ -90,16 +90,6 @@ def covered(survey: Survey, node: int) -> tuple[float, float]:
     azimuths = np.sort(np.angle(flat(heard.directions)))
     gaps = np.diff(azimuths, append=azimuths[0] + math.tau)
     return float(azimuths[(gaps.argmax() + 1) % len(gaps)]), float(math.tau - gaps.max())
-
-
-def shape_sigma_m(survey: Survey) -> Floats:
-    """Each node's horizontal sigma, less what a shift and a turn of all nodes would explain."""
-    places = flat(survey.layout.poses)
-    at = [survey.layout.points_m.size + 6 * n + axis for n in range(len(places)) for axis in (0, 1)]
-    rigid = np.array([1 + 0 * places, 1j + 0 * places, 1j * (places - places.mean())]).view(float).T
-    rest = np.eye(len(at)) - rigid @ np.linalg.pinv(rigid)
-    variances = (rest @ survey.covariance[np.ix_(at, at)] @ rest).diagonal()
-    return np.asarray(np.sqrt(abs(variances).reshape(-1, 2).sum(axis=1)))
 
 
 def _size_m(layout: Layout) -> float:

@@ -7,7 +7,10 @@ import yaml
 
 import pilotfix.testbed.templates
 from pilotfix.calibration.array_file import save_array
+from pilotfix.calibration.walk.patterns import modelled_directions
+from pilotfix.core.geometry import array_to_world, direction_angles
 from pilotfix.session import load_session
+from pilotfix.sim.hardware.equipment import build_array
 from pilotfix.sim.world.world import World
 from pilotfix.testbed.offline.simulate import fitted_array
 from pilotfix.testbed.offline.walk.listening import listen
@@ -92,19 +95,19 @@ def node_errors(session, survey):
 
 
 def pattern_errors(session, survey, node):
-    """Toward the walk: the share of the true response that the learnt one misses, and its claim."""
-    from pilotfix.calibration.walk.patterns import modelled_directions
-    from pilotfix.core.geometry import array_to_world, direction_angles
-    from pilotfix.sim.hardware.equipment import build_array
-
+    """At each point of the walk: the share of the true response that is missed, and the claim."""
     world, name, learnt = World(session), list(session.nodes)[node], survey.arrays[node]
-    track_m = world.users["walker"].position(np.linspace(0.5, world.duration_s - 0.5, 60))
-    pose, found = world.poses[name], survey.layout.poses[node]
-    truly = direction_angles((track_m - pose.position_m) @ array_to_world(pose.orientation_deg))
-    true = build_array(world.array(name)).response(*truly)[..., 0]
-    angles = direction_angles(
-        modelled_directions(learnt, (track_m - found[:3]) @ array_to_world(np.degrees(found[3:])))
+    points, pose, found = (
+        survey.rows.of_user["walker"],
+        world.poses[name],
+        survey.layout.poses[node],
     )
+    true_m = world.users["walker"].position(survey.rows.time_s[points])
+    truly = direction_angles((true_m - pose.position_m) @ array_to_world(pose.orientation_deg))
+    true = build_array(world.array(name)).response(*truly)[..., 0]
+    track_m = np.column_stack([survey.layout.points_m, survey.rows.height_m])[points]
+    offsets_m = (track_m - found[:3]) @ array_to_world(np.degrees(found[3:]))
+    angles = direction_angles(modelled_directions(learnt, offsets_m))
     return missed(true, learnt.response(*angles)[..., 0]), learnt.error_at(*angles)
 
 

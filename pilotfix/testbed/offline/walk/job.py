@@ -1,7 +1,8 @@
 """The job: listen, survey, measure again with the learnt arrays, and refine (docs/walk.md)."""
 
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,6 @@ from pilotfix.calibration.eadf import Eadf
 from pilotfix.calibration.receiver.learning import receiver_file, write_trims
 from pilotfix.calibration.walk import verdict
 from pilotfix.calibration.walk.fit import YAW
-from pilotfix.calibration.walk.frame import flat
-from pilotfix.calibration.walk.patterns import is_guess
 from pilotfix.calibration.walk.survey import Survey
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Event, Pose
@@ -62,8 +61,8 @@ def calibrate_walk(
             raise PilotfixError(
                 error.place, error.cause, " ".join([error.cure, *causes[:2]])
             ) from None
-        is_learnt = any(map(is_guess, guesses))
-        placed = _as_surveyed(bare, survey) if is_learnt else as_start(bare, survey)
+        is_learnt = any(map(operator.is_not, survey.arrays, guesses))
+        placed = _as_surveyed(bare, survey, guesses) if is_learnt else as_start(bare, survey)
         nodes = dict(placed.nodes)
         for (name, file), array in zip(arrays.items(), survey.arrays, strict=True):
             assert array is not None
@@ -130,17 +129,16 @@ def _without_beacons(session: Session) -> Session:
     return session.model_copy(update={"nodes": nodes})
 
 
-def _as_surveyed(session: Session, survey: Survey) -> Session:
+def _as_surveyed(session: Session, survey: Survey, guesses: Sequence[Eadf]) -> Session:
     """With the survey's poses.
 
     A learnt pattern has taken up the error of its array's orientation. So the two together are
     known far better than either: as well as the direction in which the walk lay.
     """
-    nodes, track = dict(session.nodes), flat(survey.layout.points_m)
-    sigmas = survey.sigma.poses
+    nodes, sigmas = dict(session.nodes), survey.sigma.poses
     for n, (name, pose) in enumerate(zip(session.nodes, survey.layout.poses, strict=True)):
-        if (array := survey.arrays[n]) and array.errors is not None:
-            turn = np.median(np.hypot(*sigmas[:, :2].T)) / np.median(abs(track - flat(pose)))
+        if survey.arrays[n] is not guesses[n]:
+            turn = np.median(np.hypot(*sigmas[:, :2].T)) / survey.reach_m[n]
             sigmas[n, YAW:] = np.minimum(sigmas[n, YAW:], math.hypot(turn, _PATTERN_TURN))
         nodes[name] = posed(nodes[name], pose, sigmas[n])
     return session.model_copy(update={"nodes": nodes})
