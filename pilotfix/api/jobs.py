@@ -23,7 +23,7 @@ from pilotfix.session.methods import Factory
 from pilotfix.testbed.methods import array_if_any, open_fusion
 from pilotfix.testbed.offline import replay as replaying
 from pilotfix.testbed.offline.sources import open_source
-from pilotfix.testbed.offline.walk.start import started
+from pilotfix.testbed.offline.walk.start import Start
 from pilotfix.testbed.time_of_day import dated
 
 _RESULTS: tuple[logs.Log[Any], ...] = (
@@ -103,9 +103,10 @@ def refine(
     session: Session, measurements: Iterable[Measurement]
 ) -> list[Fix | ClockOffset | Pose | Event]:
     """As `fuse`, but every record uses all the measurements. The nodes' poses are given too."""
-    session, log = started(session, list(measurements))
+    start = Start(session, list(measurements))
+    session, log = start.session, start.measurements
     arrays = partial(array_if_any, session)
-    records = dated(session, log, refine_and_review(session, log, arrays).records)
+    records = dated(session, log, start.widened(refine_and_review(session, log, arrays)).records)
     return [each for each in records if isinstance(each, Fix | ClockOffset | Pose | Event)]
 
 

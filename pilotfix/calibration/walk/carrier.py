@@ -16,7 +16,8 @@ from pilotfix.core.arrays import Booleans, Complexes, Floats, Integers
 _RATE_M = 0.2  # of the way, over which a phase's rate is averaged
 _PHASE_M = 0.12  # and the phase itself. Echoes turn against the direct path within a wavelength
 _GAP_S = 0.5  # without pilots, after which the cycles are not counted on
-_SLOPE_S = 2.0  # over which arrivals show a path's rate
+_SLOPE_S, _SLOPE_WEIGHT = 1.5, 3.0  # over which arrivals show a rate; what a second of it weighs
+_FASTEST = 4.0  # times the usual speed: the most by which two paths' rates differ
 _LEAST_SIGMA = 0.1  # radians: echoes that turn as slowly as the direct path, such as the floor's
 _ECHO_SHARE = 0.3  # of the echoes' power, that the average leaves
 _ROUNDS = 3
@@ -95,22 +96,48 @@ def _counted(time_s: Floats, phasors: Complexes, rough_cycles: Floats) -> Floats
 
 
 def _by_rates(pilots: Pilots, phasors: Complexes) -> Floats:
-    """A path may change by cycles from one pilot to the next, but its rate changes little."""
+    """A path may change by cycles from one pilot to the next, but its rate changes little.
+
+    Rates are against the best-heard node's. The phases give them modulo a cycle in each period,
+    and the arrivals give them roughly.
+    """
     assert pilots.wavelength_m
-    steps = np.diff(pilots.time_s, prepend=pilots.time_s[0])[:, None] / pilots.period_s
-    turns = phasors * np.roll(phasors, 1, axis=0).conj() * (abs(steps - 1) < 0.25)
-    level, _ = _levelled(turns, pilots.window(_RATE_M))
-    cycles = np.cumsum(-np.unwrap(np.angle(level), axis=0) / math.tau * steps, axis=0)
-    # Whole cycles in every period would pass unseen, so the arrivals must show them.
-    hub, lag = abs(phasors).sum(axis=0).argmax(), max(round(_SLOPE_S / pilots.period_s), 1)
-    count = np.cumsum(steps, axis=0)
-    missed = pilots.arrival_m.value / pilots.wavelength_m - cycles
-    missed -= missed[:, [hub]]
-    rates = (missed[lag:] - missed[:-lag]) / (count[lag:] - count[:-lag] + 1e-9)
-    whole = [
-        np.rint(np.median(r[known])) if (known := np.isfinite(r)).any() else 0 for r in rates.T
-    ]
-    return np.asarray((cycles + count * whole) * pilots.wavelength_m)
+    time_s, cycle_m_s = pilots.time_s, pilots.wavelength_m / pilots.period_s
+    steps_s = np.diff(time_s, prepend=time_s[0])[:, None]
+    turns = (
+        phasors * np.roll(phasors, 1, axis=0).conj() * (abs(steps_s / pilots.period_s - 1) < 0.25)
+    )
+    window, hub = pilots.window(_RATE_M), abs(turns).sum(axis=0).argmax()
+    level = _levelled(turns, window)[0] / (window.sum(abs(turns).astype(float)) + 1e-300)
+    at = np.arange(0, len(time_s), max(round(_RATE_M / 2 / pilots.speed_m_s / pilots.period_s), 1))
+    late_m = pilots.arrival_m.value - pilots.arrival_m.value[:, [hub]]
+    before_m, after_m = (
+        Window.gaussian(time_s, time_s[at] + side * _SLOPE_S / 2, _SLOPE_S / 4).mean(late_m)
+        for side in (-1, 1)
+    )
+    fastest, step_s = _FASTEST * pilots.speed_m_s, np.median(np.diff(time_s[at], append=time_s[-1]))
+    rates = np.linspace(-fastest, fastest, 2 * min(math.ceil(12 * fastest / cycle_m_s), 100) + 1)
+    off = (rates - (after_m - before_m)[..., None] / _SLOPE_S) / (pilots.speed_m_s / 2)
+    scores = (level[at, :, None] * np.exp(1j * math.tau * rates / cycle_m_s)).real
+    scores -= step_s * (_SLOPE_WEIGHT * np.log1p(np.nan_to_num(off) ** 2) + (rates / fastest) ** 2)
+    changes = (rates - rates[:, None]) ** 2 / (4 * pilots.motion_noise**2 * step_s + 1e-9)
+    found = np.column_stack(
+        [np.interp(time_s, time_s[at], rates[each]) for each in _likeliest(scores, changes).T]
+    )
+    rest = np.angle(level * np.exp(1j * math.tau * found / cycle_m_s)).clip(-1, 1)
+    return np.asarray(np.cumsum((found - rest / math.tau * cycle_m_s) * steps_s, axis=0))
+
+
+def _likeliest(scores: Floats, changes: Floats) -> Integers:
+    """Viterbi's states (times, nodes), for scores (times, nodes, states) less the changes' costs."""
+    total, came_from = scores[0], np.zeros(scores.shape, int)
+    for k in range(1, len(scores)):
+        ways = total[:, None, :] - changes
+        came_from[k], total = ways.argmax(axis=2), ways.max(axis=2) + scores[k]
+    states = [total.argmax(axis=1)]
+    for earlier in came_from[:0:-1]:
+        states.append(earlier[np.arange(len(earlier)), states[-1]])
+    return np.array(states[::-1])
 
 
 def _levelled(phasors: Complexes, window: Window) -> tuple[Complexes, Complexes]:

@@ -26,6 +26,7 @@ _UNKNOWN = math.hypot(_COUPLING, math.tau * _DISPLACEMENT, 2 * _RIPPLE)  # all b
 _LEAST_ERROR = 0.03  # echoes that turn with the direct path, such as the floor's, stay in a pattern
 _ERROR_GRID = 37, 73  # steps of 5°
 _NEGLIGIBLE = 1e-8  # of the power, in the outer modes
+_EARLIER_DIRECTIONS, _LOOK = 600, math.radians(20)  # the angle over which a learnt error lasts
 _ROUNDS = 4
 
 
@@ -90,13 +91,14 @@ def learn_pattern(guess: Eadf, heard: Sequence[Snapshots]) -> list[Eadf]:
             for own in owner == np.arange(len(heard))[:, None]
         ]
     )
+    prior = _prior_precision(guess)
     for _ in range(_ROUNDS):
         level = values / gains[owner]
         level *= (np.vecdot(model, model) / np.vecdot(model, level))[:, None]
         misfit = (abs(level - model) ** 2).sum(axis=1) / (guess.ports - 1)
         weight = 2 * share / (misfit + np.median(misfit) + _LEAST_ERROR**2)  # Cauchy's
         weighted = terms.conj().mT * weight
-        covariance = np.linalg.inv(weighted @ terms + np.eye(terms.shape[2]))
+        covariance = np.linalg.inv(weighted @ terms + prior)
         unknowns = covariance @ (weighted @ (level - nominal).T[..., None])
         model = nominal + (terms @ unknowns)[..., 0].T
         for n, own in enumerate(owner == np.arange(len(heard))[:, None]):
@@ -139,28 +141,29 @@ def _terms(guess: Eadf, azimuth: Floats, coelevation: Floats) -> Complexes:
         / math.sqrt(guess.ports)
         * np.broadcast_to(response, (guess.ports, *response.shape))
     )
-    terms = np.concatenate([own, others], axis=2)
-    if guess.errors is not None:  # an earlier walk has left only so much open
-        terms *= _smooth_errors(guess, azimuth, coelevation)[:, None] / _UNKNOWN
-    return np.concatenate([_GAIN * response.T[..., None], terms], axis=2)
+    return np.concatenate([_GAIN * response.T[..., None], own, others], axis=2)
 
 
-def _smooth_errors(array: Eadf, azimuth: Floats, coelevation: Floats) -> Floats:
-    """The errors as a short Fourier series, so that a pattern that they scale is one too."""
-    assert array.errors is not None
-    turn = array.errors[:, :-1]
-    torus = np.vstack([turn[:-1], np.roll(turn[:0:-1], turn.shape[1] // 2, axis=1)])
-    m, n = np.meshgrid(*[np.arange(-_ORDERS, _ORDERS + 1)] * 2, indexing="ij")
-    taper = (1 - abs(m) / (_ORDERS + 1)) * (
-        1 - abs(n) / (_ORDERS + 1)
-    )  # Fejér's: it stays positive
-    series = np.fft.fft2(torus, norm="forward")[m, n] * taper
-    return Eadf(series[None, None]).response(azimuth + math.pi, coelevation)[:, 0, 0].real
+def _prior_precision(guess: Eadf) -> Complexes:
+    """Of the unknowns. What an earlier walk taught counts as measurements that found no change."""
+    sector = guess.sector
+    angles = sector.spread(_EARLIER_DIRECTIONS)
+    terms = _terms(guess, *angles)
+    terms[..., 0] = 0  # the chains' gains are new
+    precision = np.eye(terms.shape[2], dtype=complex)
+    if guess.errors is None:
+        return precision
+    height = sector.coelevation_max - sector.coelevation_min
+    looks = max(sector.azimuth_span / _LOOK, 1) * max(height / _LOOK, 1)
+    weight = (
+        np.maximum(guess.error_at(*angles) ** -2 - _UNKNOWN**-2, 0) * looks / _EARLIER_DIRECTIONS
+    )
+    return np.asarray(precision + terms.conj().mT * weight @ terms)
 
 
 def _series(guess: Eadf, unknowns: Complexes) -> Complexes:
     """The learnt response's Fourier series. It is a product of such series, so an FFT is exact."""
-    rows, columns = np.add(guess.coefficients.shape[2:], 4 * _ORDERS)
+    rows, columns = np.add(guess.coefficients.shape[2:], 2 * _ORDERS)
     is_cut = guess.sector.coelevation_min == guess.sector.coelevation_max
     down = [guess.sector.coelevation_min] if is_cut else math.tau * np.arange(rows) / rows
     azimuth, coelevation = map(np.ravel, np.meshgrid(math.tau * np.arange(columns) / columns, down))

@@ -9,7 +9,7 @@ import numpy as np
 
 from pilotfix.calibration.receiver.learning import learn_gains, receiver_file, write_receivers
 from pilotfix.core.errors import PilotfixError
-from pilotfix.core.records import Event, Measurement, Pose
+from pilotfix.core.records import Event, Pose
 from pilotfix.diagnosis.causes.cause import WHOLE
 from pilotfix.diagnosis.review import Review, refine_and_review, turned
 from pilotfix.evaluation.result_files import ONLINE_TRACK
@@ -19,7 +19,7 @@ from pilotfix.session import Session
 from pilotfix.session.loading import save_session
 from pilotfix.testbed.methods import array_if_any
 from pilotfix.testbed.offline.log_input import read_logs
-from pilotfix.testbed.offline.walk.start import started
+from pilotfix.testbed.offline.walk.start import Start
 from pilotfix.testbed.results import RESULT_FILES, ResultWriter, Summary, session_inputs
 from pilotfix.testbed.time_of_day import dated
 
@@ -38,9 +38,10 @@ def refine(
     more = [*REFINED_FILES, *(receiver_file(out, node).name for node in session.nodes)]
     refuse_replacing(session, [out / name for name in more])
     with read_logs(session, logs, out) as rows, staged(out, [*RESULT_FILES, *more], force) as stage:
-        session, measurements = started(session, list(rows))
+        start = Start(session, list(rows))
+        session, measurements = start.session, start.measurements
         with ResultWriter(stage, session, command="refine", inputs=logs) as results:
-            review = write_refined(session, measurements, results, progress)
+            review = write_refined(start, results, progress)
             corrected, events = _corrected(session, review, results.summary.last_poses, stage)
             save_session(corrected, stage / SESSION)
             for event in events:
@@ -58,14 +59,11 @@ def refuse_replacing(session: Session, outputs: Sequence[Path]) -> None:
             raise PilotfixError(path, cause, "Choose another --out.")
 
 
-def write_refined(
-    session: Session,
-    measurements: Sequence[Measurement],
-    results: ResultWriter,
-    progress: Callable[[float], None],
-) -> Review:
+def write_refined(start: Start, results: ResultWriter, progress: Callable[[float], None]) -> Review:
     """Solve the whole log, and write both tracks, the clocks, the poses and the findings."""
-    review = refine_and_review(session, measurements, partial(array_if_any, session), progress)
+    session, measurements = start.session, start.measurements
+    arrays = partial(array_if_any, session)
+    review = start.widened(refine_and_review(session, measurements, arrays, progress))
     with LogWriter(results.folder / ONLINE_TRACK, TRACK) as online:
         for fix in dated(session, measurements, review.online):
             online.write(fix)

@@ -13,7 +13,6 @@ from pilotfix.session import load_session
 from pilotfix.sim.hardware.equipment import build_array
 from pilotfix.sim.world.world import World
 from pilotfix.testbed.offline.simulate import fitted_array
-from pilotfix.testbed.offline.walk.listening import listen
 
 TEMPLATE = Path(pilotfix.testbed.templates.__file__).with_name("walk.yaml")
 MORE_NODES = {
@@ -81,10 +80,6 @@ def scene(folder, name, seed=0, **more):
     )
     save_array(fitted_array(session.simulation.array, 3.5e9), folder / "array.npz")
     return session
-
-
-def heard(session):
-    return listen(session)[0]
 
 
 def node_errors(session, survey):

@@ -58,3 +58,15 @@ def test_a_tilted_array_projects_the_field_on_its_own_axes():
     expected = array.response(*angles) @ (np.array(spherical_basis(*angles)[1:]) @ field)
     received = array.receive(Paths.of(0.0, -2.1, 1.3, v=0.6, h=0.3 + 0.8j), to_world)
     np.testing.assert_allclose(received[0], expected, atol=1e-12)
+
+
+def test_home_made_arrays_have_the_displacement_and_the_ripple_that_were_asked_for():
+    ideal, azimuth = arrays.line(8, element="isotropic"), np.linspace(-np.pi, np.pi, 90)
+    moves = [ideal.displaced(seed, 0.05).positions - ideal.positions for seed in range(30)]
+    assert np.std(moves) == pytest.approx(0.05 * np.sqrt(7 / 8), rel=0.1)
+    plain = ideal.response(azimuth, 1.8)[..., 0]
+    logs = np.log(
+        [ideal.with_ripple(n, 5).response(azimuth, 1.8)[..., 0] / plain for n in range(30)]
+    )
+    assert np.degrees([logs.real.std(), logs.imag.std()]) == pytest.approx([5, 5], rel=0.1)
+    assert np.degrees(logs.imag.std(axis=1).mean()) > 2.5  # it is no mere phase of a port

@@ -28,7 +28,7 @@ from pilotfix.testbed.offline.refine import (
     write_refined,
 )
 from pilotfix.testbed.offline.walk.listening import listen, measure
-from pilotfix.testbed.offline.walk.start import as_start, posed, surveyed_by_walk
+from pilotfix.testbed.offline.walk.start import Start, as_start, posed, surveyed_by_walk
 from pilotfix.testbed.pipeline import load_node_array
 from pilotfix.testbed.results import RESULT_FILES, ResultWriter, Summary, session_inputs
 from pilotfix.views.report.walk import WALK_PAGE, write_walk_page
@@ -75,7 +75,7 @@ def calibrate_walk(
         with ResultWriter(stage, placed, command="calibrate walk", inputs=inputs) as results:
             for event in [*events, *warnings]:
                 results.write(event)
-            review = write_refined(placed, measurements, results, part(0.7, 1.0))
+            review = write_refined(Start(placed, measurements), results, part(0.7, 1.0))
             if is_learnt:  # its bearings were learnt from these poses, and cannot check them
                 for pose in _poses(session, survey):
                     results.write(pose)

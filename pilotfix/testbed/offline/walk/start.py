@@ -1,18 +1,19 @@
 """From a walk's survey to a session that the fusion can start from."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from pilotfix.calibration.eadf import Eadf
-from pilotfix.calibration.walk.fit import YAW
+from pilotfix.calibration.walk.fit import YAW, Layout
 from pilotfix.calibration.walk.survey import Survey, survey_walk
 from pilotfix.calibration.walk.verdict import refuse_open_layout
 from pilotfix.core.arrays import Floats
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.geometry import wrap_angle
-from pilotfix.core.records import Measurement
-from pilotfix.diagnosis.review import turned
+from pilotfix.core.records import Fix, Measurement, Pose
+from pilotfix.diagnosis.review import Review, turned
 from pilotfix.session import Node, Session
 from pilotfix.testbed.offline.walk.columns import columns
 
@@ -45,13 +46,53 @@ def surveyed_by_walk(
     return survey
 
 
-def started(session: Session, measurements: list[Measurement]) -> tuple[Session, list[Measurement]]:
+class Start:
     """For `refine`: a session with a place for every node, and the log turned to suit it."""
-    if not session.unsurveyed:
-        return session, measurements
-    survey = surveyed_by_walk(session, measurements, [None] * len(session.nodes))
-    start = as_start(session, survey)
-    return start, list(turned(measurements, session, start))
+
+    def __init__(self, session: Session, measurements: list[Measurement]) -> None:
+        self.session, self.measurements = session, measurements
+        self._sigma: Layout | None = None
+        if session.unsurveyed:
+            survey = surveyed_by_walk(session, measurements, [None] * len(session.nodes))
+            self.session, self._sigma = as_start(session, survey), survey.sigma
+            self.measurements = list(turned(measurements, session, self.session))
+
+    def widened(self, review: Review) -> Review:
+        """No surer than the survey was.
+
+        The fusion takes each lap's errors as new ones. A survey by tape hides that, but a layout
+        that rests on the same data is moved by every error that belongs to a place.
+        """
+        if (sigma := self._sigma) is None:
+            return review
+        least_m = np.append(np.median(sigma.points_m, axis=0), 0.0)
+        poses = dict(zip(self.session.nodes, sigma.poses * [1, 1, 0, 1, 0, 0], strict=True))
+        records = [
+            _no_surer_fix(each, least_m)
+            if isinstance(each, Fix)
+            else _no_surer_pose(each, poses[each.node])
+            if isinstance(each, Pose)
+            else each
+            for each in review.records
+        ]
+        online = [_no_surer_fix(each, least_m) for each in review.online]
+        return replace(review, records=records, online=online)
+
+
+def _no_surer_fix(fix: Fix, least_m: Floats) -> Fix:
+    sigma_m = np.maximum(fix.sigma_m, least_m)
+    covariance = np.array(fix.covariance_m2 or np.zeros((3, 3)))
+    np.fill_diagonal(covariance, sigma_m**2)
+    x, y, z = map(tuple, covariance.tolist())
+    correlation = float(covariance[0, 1] / (sigma_m[0] * sigma_m[1]))
+    return replace(
+        fix, sigma_m=tuple(sigma_m.tolist()), correlation_xy=correlation, covariance_m2=(x, y, z)
+    )
+
+
+def _no_surer_pose(pose: Pose, least: Floats) -> Pose:
+    sigma = np.maximum([*pose.sigma_position_m, *pose.sigma_orientation], least).tolist()
+    return replace(pose, sigma_position_m=tuple(sigma[:YAW]), sigma_orientation=tuple(sigma[YAW:]))
 
 
 def as_start(session: Session, survey: Survey) -> Session:
