@@ -7,7 +7,7 @@ import numpy as np
 
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.records import Measurement
-from pilotfix.diagnosis.channel_watch import with_more_error
+from pilotfix.diagnosis.samples.channel_watch import with_more_error
 from pilotfix.estimation.paths.bearings.view import array_view
 
 

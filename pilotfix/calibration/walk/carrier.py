@@ -129,7 +129,7 @@ def _by_rates(pilots: Pilots, phasors: Complexes) -> Floats:
 
 
 def _likeliest(scores: Floats, changes: Floats) -> Integers:
-    """Viterbi's states (times, nodes), for scores (times, nodes, states) less the changes' costs."""
+    """Viterbi's states (times, nodes), for scores (times, nodes, states) less costs of change."""
     total, came_from = scores[0], np.zeros(scores.shape, int)
     for k in range(1, len(scores)):
         ways = total[:, None, :] - changes

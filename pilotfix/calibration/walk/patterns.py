@@ -20,7 +20,7 @@ from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.geometry import direction_angles, spherical_basis
 
 # The priors' sigmas, as shares of the response; the displacement's in wavelengths.
-_GAIN, _COUPLING, _DISPLACEMENT, _RIPPLE = 0.3, 0.2, 0.02, 0.04
+_GAIN, _COUPLING, _DISPLACEMENT, _RIPPLE = 0.3, 0.2, 0.03, 0.04
 _ORDERS = 4  # of the ripple's series in azimuth
 _UNKNOWN = math.hypot(_COUPLING, math.tau * _DISPLACEMENT, 2 * _RIPPLE)  # all but the gain
 _LEAST_ERROR = 0.03  # echoes that turn with the direct path, such as the floor's, stay in a pattern
@@ -33,7 +33,7 @@ _ROUNDS = 4
 class Snapshots(NamedTuple):
     """What one array heard by the direct path."""
 
-    directions: Floats  # (snapshots, 3), as `modelled_directions` gives them
+    directions: Floats  # (snapshots, 3): unit vectors in the array's frame
     values: Complexes  # (snapshots, ports), on any scale
     share: float  # of an independent snapshot, that each one is
 
@@ -79,47 +79,52 @@ def with_direction_error(array: Eadf, sigma: float) -> Eadf:
 
 def learn_pattern(guess: Eadf, heard: Sequence[Snapshots]) -> list[Eadf]:
     """One pattern for arrays of one build, behind the gains of each."""
-    directions = np.vstack([each.directions for each in heard])
     owner = np.repeat(np.arange(len(heard)), [len(each.values) for each in heard])
+    owns = owner == np.arange(len(heard))[:, None]
     share = np.array([each.share for each in heard])[owner]
-    values, angles = np.vstack([each.values for each in heard]), direction_angles(directions)
-    nominal, terms = guess.response(*angles)[..., 0], _terms(guess, *angles)
-    spans, model = subspaces(guess, directions), nominal
-    gains = np.array(
-        [
-            chain_gains(values[own], spans[own], share[own])
-            for own in owner == np.arange(len(heard))[:, None]
-        ]
-    )
-    prior = _prior_precision(guess)
+    true = np.vstack([each.directions for each in heard])
+    values, toward = np.vstack([each.values for each in heard]), modelled_directions(guess, true)
+    angles, spans = direction_angles(toward), subspaces(guess, toward)
+    gains = np.array([chain_gains(values[own], spans[own], share[own]) for own in owns])
+    model = nominal = guess.response(*angles)[..., 0]
+    terms = _terms(guess, *angles)
+    count = terms.shape[2]
+    # Every array but the first has further unknowns: what its gains still lack.
+    design = np.concatenate([terms, terms[..., :1] * owns[1:].T], axis=2)
+    prior = np.tile(np.eye(design.shape[2], dtype=complex), (guess.ports, 1, 1))
+    prior[:, :count, :count] += _earlier_information(guess)
     for _ in range(_ROUNDS):
         level = values / gains[owner]
         level *= (np.vecdot(model, model) / np.vecdot(model, level))[:, None]
         misfit = (abs(level - model) ** 2).sum(axis=1) / (guess.ports - 1)
         weight = 2 * share / (misfit + np.median(misfit) + _LEAST_ERROR**2)  # Cauchy's
-        weighted = terms.conj().mT * weight
-        covariance = np.linalg.inv(weighted @ terms + prior)
-        unknowns = covariance @ (weighted @ (level - nominal).T[..., None])
+        weighted = design.conj().mT * weight
+        covariance = np.linalg.inv(weighted @ design + prior)
+        unknowns, lacking = np.split(
+            covariance @ (weighted @ (level - nominal).T[..., None]), [count], 1
+        )
         model = nominal + (terms @ unknowns)[..., 0].T
-        for n, own in enumerate(owner == np.arange(len(heard))[:, None]):
-            fitted = (
-                weight[own] @ (level * model.conj())[own] / (weight[own] @ abs(model[own]) ** 2)
-            )
-            gains[n] *= fitted
+        gains[1:] *= 1 + _GAIN * lacking[..., 0].T
+
+    # Off its cut, displaced elements do what a line's model cannot hold.
+    unheld = (math.tau * _DISPLACEMENT) ** 2 * ((true - toward) ** 2).sum(axis=1)
 
     def error(azimuth: Floats, coelevation: Floats) -> Floats:
-        some = _terms(guess, azimuth.ravel(), coelevation.ravel())
-        variance = ((some @ covariance) * some.conj()).real.sum(axis=2).mean(axis=0)
-        return np.asarray(np.sqrt(variance / np.mean(abs(model) ** 2) + _LEAST_ERROR**2).clip(0, 1))
+        some = _terms(guess, azimuth, coelevation)
+        variance = (
+            ((some @ covariance[:, :count, :count]) * some.conj()).real.sum(axis=2).mean(axis=0)
+        )
+        near = np.exp((np.cos(azimuth[:, None] - angles[0]) - 1) / (_LOOK / 2) ** 2)
+        variance = variance / np.mean(abs(model) ** 2) + near @ unheld / near.sum(axis=1)
+        return np.asarray(np.sqrt(variance + _LEAST_ERROR**2).clip(0, 1))
 
-    grid = np.meshgrid(
-        np.linspace(-math.pi, math.pi, _ERROR_GRID[1]), np.linspace(0, math.pi, _ERROR_GRID[0])
-    )
+    rows, columns = _ERROR_GRID
+    grid = np.meshgrid(np.linspace(-math.pi, math.pi, columns), np.linspace(0, math.pi, rows))
     learnt = replace(
         guess,
         coefficients=_series(guess, unknowns),
         model_error=float(np.median(error(*angles))),
-        errors=error(*guess.sector.nearest(*grid)).reshape(_ERROR_GRID),
+        errors=error(*guess.sector.nearest(*map(np.ravel, grid))).reshape(_ERROR_GRID),
     )
     return [with_gains(learnt, each / np.sqrt(np.mean(abs(each) ** 2))) for each in gains]
 
@@ -144,21 +149,20 @@ def _terms(guess: Eadf, azimuth: Floats, coelevation: Floats) -> Complexes:
     return np.concatenate([_GAIN * response.T[..., None], own, others], axis=2)
 
 
-def _prior_precision(guess: Eadf) -> Complexes:
-    """Of the unknowns. What an earlier walk taught counts as measurements that found no change."""
+def _earlier_information(guess: Eadf) -> Complexes | float:
+    """On the unknowns. What an earlier walk taught counts as measurements that found no change."""
+    if guess.errors is None:
+        return 0.0
     sector = guess.sector
-    angles = sector.spread(_EARLIER_DIRECTIONS)
+    angles, height = (
+        sector.spread(_EARLIER_DIRECTIONS),
+        sector.coelevation_max - sector.coelevation_min,
+    )
     terms = _terms(guess, *angles)
     terms[..., 0] = 0  # the chains' gains are new
-    precision = np.eye(terms.shape[2], dtype=complex)
-    if guess.errors is None:
-        return precision
-    height = sector.coelevation_max - sector.coelevation_min
-    looks = max(sector.azimuth_span / _LOOK, 1) * max(height / _LOOK, 1)
-    weight = (
-        np.maximum(guess.error_at(*angles) ** -2 - _UNKNOWN**-2, 0) * looks / _EARLIER_DIRECTIONS
-    )
-    return np.asarray(precision + terms.conj().mT * weight @ terms)
+    share = max(sector.azimuth_span / _LOOK, 1) * max(height / _LOOK, 1) / _EARLIER_DIRECTIONS
+    weight = share * np.maximum(guess.error_at(*angles) ** -2 - _UNKNOWN**-2, 0)
+    return np.asarray(terms.conj().mT * weight @ terms)
 
 
 def _series(guess: Eadf, unknowns: Complexes) -> Complexes:

@@ -195,7 +195,7 @@ class Rows:
         """A user's window about its points, its links (points, nodes), and each point's share."""
         points = np.arange(self.points)[self.of_user[pilots.user]]
         at_s = self.time_s[points]
-        looks = 1 + np.ptp(at_s) * pilots.speed_m_s / correlation_m
+        looks = 1 + float(np.ptp(at_s)) * pilots.speed_m_s / correlation_m
         if (offsets_m := self._offsets_m.get(pilots.user)) is not None:
             looks = len(np.unique(offsets_m[0, :, :2] // correlation_m, axis=0))
         links = points[:, None] * self.nodes + np.arange(self.nodes)

@@ -319,7 +319,8 @@ def _snapshots(users: Sequence[_User], track: _Track, node: int, array: Eadf) ->
     if len(offset_m := np.vstack(offsets_m)) < _LEAST_SNAPSHOTS:
         return None
     looks = len(np.unique(offset_m[:, :2] // _ECHOES_M, axis=0))  # a place keeps its echoes
-    return Snapshots(modelled_directions(array, offset_m), np.vstack(values), looks / len(offset_m))
+    toward = offset_m / np.linalg.norm(offset_m, axis=1, keepdims=True)
+    return Snapshots(toward, np.vstack(values), looks / len(offset_m))
 
 
 def _learn(

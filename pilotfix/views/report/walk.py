@@ -93,13 +93,10 @@ def _row(survey: Survey, node: int, pose: Pose) -> list[str]:
 def _add_array(page: Page, guess: Eadf, learnt: Eadf, heard: Snapshots) -> None:
     walked, sector = direction_angles(heard.directions), learnt.sector
     azimuth = sector.azimuth_start + np.linspace(0, sector.azimuth_span, 181)
-    coelevation, degrees = float(np.median(walked[1])), np.degrees(azimuth)
+    coelevation, degrees = float(np.median(sector.nearest(*walked)[1])), np.degrees(azimuth)
     walked_deg = np.degrees(sector.azimuth_start + (walked[0] - sector.azimuth_start) % math.tau)
     dots = curve("the walk", colour(0), walked_deg, np.degrees(walked[1]), "dots")
-    note = (
-        "A line array's model may be one cut. Each direction then lies where its cone meets that."
-    )
-    page.draw(xy_chart(_AZIMUTH, "co-elevation (°)", [dots]), "Directions covered", note)
+    page.draw(xy_chart(_AZIMUTH, "co-elevation (°)", [dots]), "Directions covered")
     errors = [
         curve("learnt", colour(0), degrees, 100 * learnt.error_at(azimuth, coelevation)),
         curve("the walk", GREY, walked_deg, 100 * learnt.error_at(*walked), "dots"),

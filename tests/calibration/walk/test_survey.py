@@ -52,7 +52,9 @@ def test_a_loop_gives_the_layout_and_the_patterns_within_their_sigmas(walk, coun
     assert error_m.max() < limit_m and abs(ratios).max() < 3
     assert survey.sigma.poses[:, :2].max() < 2 * limit_m
     missed, claimed = np.hstack([pattern_errors(session, survey, n) for n in range(count)])
-    assert np.sqrt(np.mean(missed**2)) < 0.06 and np.mean(missed < 2 * claimed) > 0.97
+    assert np.sqrt(np.mean(missed**2)) < 0.06
+    assert 0.45 < np.sqrt(np.mean((missed / claimed) ** 2)) < 1.35
+    assert np.mean(missed < 3 * claimed) > 0.97
     for array in survey.arrays:  # no array saw the walk at 88° from its front
         assert array.error_at(np.radians([-88, 88]), math.pi / 2).max() > 1.5 * array.model_error
 
@@ -81,7 +83,7 @@ def test_the_command_writes_a_session_that_the_next_job_uses_as_it_is(walk, tmp_
         assert (
             node.array == out / f"array-{name}.npz" and pilotfix.load_array(node.array).errors.any()
         )
-        assert node.radio.path.samefile(session.nodes[name].radio.path)
+        assert node.radio.path[0].samefile(session.nodes[name].radio.path[0])
     figures = pilotfix.score(out, walk[0].path.with_name("truth.csv"))
     assert figures["position_rmse_m"] < 0.2
     assert "Directions covered" in (out / "walk.html").read_text("utf-8")
