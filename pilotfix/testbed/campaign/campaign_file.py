@@ -7,14 +7,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import Field, JsonValue, model_validator
+from pydantic import Field, JsonValue, field_validator, model_validator
 
 from pilotfix.core.errors import PilotfixError
 from pilotfix.files.text import quoted
 from pilotfix.session import Node, Session, load_session, parse_session
 from pilotfix.session.fields import FilePath, Invalid, Section
 from pilotfix.session.loading import as_content, load_yaml
-from pilotfix.session.methods import FILTERS
+from pilotfix.session.methods import FILTERS, TRACKERS
 from pilotfix.session.sections.estimation import TrackerSettings
 from pilotfix.session.sections.fusion import FusionSettings
 from pilotfix.sim.world.world import World
@@ -46,6 +46,14 @@ class CampaignFile(Section):
     routes: int = Field(default=ROUTES, ge=1, le=100_000)
     settings: tuple[Setting, ...] = ()
     vary: Sweeps = Field(default_factory=dict)
+
+    @field_validator("settings", mode="before")
+    @classmethod
+    def _is_a_list(cls, settings: object) -> object:
+        if isinstance(settings, dict):
+            cure = "Write each as in `- {name: mine, set: {fusion.method: article}}`."
+            raise Invalid("is not a list.", cure)
+        return settings
 
     @model_validator(mode="after")
     def _rows_can_be_told_apart(self) -> Self:
@@ -134,10 +142,14 @@ def _check_method(session: Session, setting: Setting, place: object) -> None:
     if setting.refine and method != "robust":
         cause = f"refine is a second pass of the method robust, but fusion.method is {method}."
         raise PilotfixError(place, cause, "Give each of them a setting of its own.")
-    if session.fusion.options and method in FILTERS.built_in:
-        cause = f"fusion.options is for plug-ins, but {method} is built in."
-        cure = "Give the plug-in an entry in `settings`, and set or vary its options there."
-        raise PilotfixError(place, cause, cure)
+    for key, own, methods in (
+        ("tracker", session.tracker, TRACKERS),
+        ("fusion", session.fusion, FILTERS),
+    ):
+        if own.options and own.method in methods.built_in:
+            cause = f"{key}.options is for plug-ins, but {own.method} is built in."
+            cure = "Give the plug-in an entry in `settings`, and set or vary its options there."
+            raise PilotfixError(place, cause, cure)
 
 
 def _assign(content: Changes, key: str, value: JsonValue, place: Path) -> None:

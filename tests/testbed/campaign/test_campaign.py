@@ -90,6 +90,7 @@ def test_each_route_draws_its_own_survey_errors_and_they_reach_the_bearings(tmp_
 def test_a_varied_world_is_rendered_anew_and_is_paired_by_its_seed(tmp_path):
     vary = "{simulation.users.u.power_dbm: [-30, -10], simulation.duration_s: [0.5]}"
     (louder,) = evaluate(campaign(tmp_path, vary), tmp_path / "out", workers=1).comparisons
+    assert louder.row.name == "power_dbm=-10, duration_s=0.5"
     assert not louder.shares_samples
     assert louder.difference("sinr_median_db").value == pytest.approx(20, abs=0.1)
 
@@ -132,6 +133,8 @@ def test_a_dask_cluster_gives_the_same_results(finished, tmp_path):
         ("{fusion.method: []}", "Give at least 1"),
         ("{fusion.method: [robust, robust]}", "a value of fusion.method twice"),
         ("{fusion.options.gain: [1, 2]}", "robust is built in. Give the plug-in an entry"),
+        ("{tracker.options.paths: [1, 2]}", "multipath is built in"),
+        ("{}\nsettings: {a: {fusion.method: article}}", "is not a list. Write each as in"),
         ("{}\nsettings: [{name: a}, {name: a}]", "has the name 'a' twice"),
         ("{}\nsettings: [{name: a, set: {fusion.metod: x}}]", "setting 'a'.*Did you mean method"),
         ("{}\nsettings: [{name: a, fusion.method: article}]", "not a known key"),

@@ -10,7 +10,7 @@ import pytest
 
 from pilotfix.testbed.campaign.campaign_file import CampaignFile, Setting, load_campaign
 from pilotfix.testbed.campaign.results.tables import TABLES
-from tests.support import call_pilotfix, read_page
+from tests.support import DOCS, call_pilotfix, read_page
 
 PAGE = read_page("campaigns.md")
 
@@ -73,4 +73,5 @@ def test_the_page_names_every_key_and_column_and_its_other_campaigns_load(guide)
     for table in TABLES:
         names |= set(rows(guide, table)[0])
     assert {name for name in names if f"`{name}`" not in PAGE} == set()
+    (guide / "examples").symlink_to(DOCS.parent / "examples")
     assert len(load_campaign(guide / "own.yaml").rows) == 8

@@ -69,7 +69,8 @@ def tables(results: list[Result]) -> dict[str, str]:
         ),
         "default": _table(
             [
-                *("Setting", "Clocks", "RMSE (m)", "90% (m)", "Worst route (m)", "Within 3σ"),
+                *("Setting", "Clocks", "RMSE (m)", "Its 95% interval", "90% (m)"),
+                *("Worst route (m)", "Within 3σ"),
                 *("Pilots with a fix", "User clock (ns)", "Node clocks (ns)"),
             ],
             _default(results),
@@ -144,11 +145,13 @@ def _default(results: list[Result]) -> Iterable[list[str]]:
     for each in results:
         if (labels := each.labels)["method"] == "default":
             figures, synchronized = each.figures(), labels["filter"] == "synchronized"
-            names = "position_rmse_m", "position_p90_m", "worst_route_rmse_m"
+            rmse = each.intervals["position_rmse_m"]
             yield [
                 f"{labels['bandwidth']}, {labels['spacing']}, {labels['nodes']}",
                 labels["filter"],
-                *(_number(figures[name]) for name in names),
+                _number(rmse.value),
+                "none" if math.isnan(rmse.low) else f"{_number(rmse.low)} to {_number(rmse.high)}",
+                *(_number(figures[name]) for name in ("position_p90_m", "worst_route_rmse_m")),
                 *(f"{figures[name]:.1%}" for name in ("inside_3_sigma", "coverage")),
                 _number(figures["user_clock_rmse_ns"]),
                 "" if synchronized else _number(figures["node_clock_rmse_ns"]),

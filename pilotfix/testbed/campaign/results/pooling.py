@@ -28,7 +28,13 @@ class Result:
 
     @property
     def name(self) -> str:
-        return ", ".join(filter(None, self.labels.values())) or "the session"
+        """As in "music, paths=3": a session's key goes by its last word, if no other ends so."""
+        ends, parts = [key.rpartition(".")[2] for key in self.labels], []
+        for (key, label), end in zip(self.labels.items(), ends, strict=True):
+            if label:
+                short = end if ends.count(end) == 1 else key
+                parts.append(f"{short}={label}" if "." in key else label)
+        return ", ".join(parts) or "the session"
 
     def on(self, routes: Iterable[int]) -> "Result":
         return Result(self.labels, {route: self.routes[route] for route in routes}, self.world)

@@ -45,7 +45,7 @@ def write_page(
     page.table("Figures", [*header, "within 3σ"], map(_figures, results), note)
     if comparisons:
         note = f"{_PAIRED}. A ratio under 1 is better than the baseline."
-        header = ["", "baseline", "ratio", "verdict"]
+        header = ["", "compared", "ratio", "verdict"]
         page.table("Comparisons", header, map(_compared, comparisons), note)
         note = "A bar that crosses 1 shows no clear difference."
         page.draw(_ratios(comparisons), "Position against the baseline", note, wide=True)

@@ -53,6 +53,7 @@ class Dashboard {
       x_axis_label: "time (s)",
       y_axis_label: "ns",
     });
+    this.clocks.yaxes[0].formatter.use_scientific = false;
     this.clocks.multi_line({
       xs: field("xs"),
       ys: field("ys"),
