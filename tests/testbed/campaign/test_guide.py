@@ -33,7 +33,9 @@ def rows(guide, name, **wanted):
 
 def test_the_console_prints_what_the_page_shows_but_for_the_figures(guide):
     def outline(text):
-        return re.sub(r"[\d.]+( [cm]?m\b)?|better|worse|no clear difference", "#", text).split()
+        return re.sub(
+            r"[\d.]+(,\d{3})*( [cm]?m\b)?|better|worse|no clear difference", "#", text
+        ).split()
 
     shown = re.search(r"^\$ pilotfix .*\n((?:[^`].*\n)*)", PAGE.replace("\n\n", "\n"), re.M)[1]
     assert outline((guide / "printed.txt").read_text()) == outline(shown)
