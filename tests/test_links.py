@@ -5,7 +5,7 @@ import tomllib
 
 import pytest
 
-from tests.support import DOCS
+from tests.support import DOCS, read_page
 
 README = DOCS.parent / "README.md"
 PAGES = [README, DOCS.parent / "CONTRIBUTING.md", *sorted(DOCS.glob("*.md"))]
@@ -44,6 +44,22 @@ def test_the_code_cites_every_equation_of_the_theory_page_and_no_other():
     numbered = re.findall(r"^    .*  \((\d+)\)$", (DOCS / "theory.md").read_text("utf-8"), re.M)
     assert numbered == [str(number + 1) for number in range(len(numbered))]
     assert {number for pair in citations for number in pair if number} == set(numbered)
+
+
+def test_the_code_cites_only_headings_and_equations_that_exist():
+    code = " ".join(CODE.split())
+    headings = re.findall(r'docs/([\w-]+\.md), "(.*?)"', code)
+    equations = re.findall(r"docs/([\w-]+\.md),? \(?equations? \(?(\d+)", code)
+    assert headings and equations
+    absent = [(page, text) for page, text in headings if f"# {text}\n" not in read_page(page)]
+    absent += [(page, n) for page, n in equations if f"({n})" not in read_page(page)]
+    assert absent == []
+
+
+def test_the_readmes_table_lists_every_page():
+    table = README.read_text("utf-8").partition("## Pages")[2].partition("\n## ")[0]
+    names = (page.relative_to(README.parent).as_posix() for page in PAGES if page != README)
+    assert [name for name in names if f"]({name})" not in table] == []
 
 
 def test_the_architecture_page_has_the_layers_that_are_enforced_and_draws_real_folders():

@@ -1,4 +1,4 @@
-"""Each receiver's gains and phases, learnt from a walk (docs/calibration.md, "From a walk")."""
+"""Receivers' gains and phases, learnt from a walk (docs/files.md, "What `refine` adds")."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace

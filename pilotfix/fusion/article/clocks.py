@@ -1,4 +1,4 @@
-"""The nodes' clocks and the network's time (docs/fusion.md, "Clocks").
+"""The nodes' clocks and the network's time (docs/fusion.md).
 
 A clock's offset is a whole number of picoseconds, its origin, plus a state in metres. No clock is
 special: only differences are ever measured, and they are taken against the reference for output.
