@@ -19,6 +19,7 @@ from pilotfix.calibration.receiver.response import (
 from pilotfix.calibration.receiver.sources import steering
 from pilotfix.calibration.receiver.trims import Walk
 from pilotfix.calibration.receiver.watch import ChainWatch
+from pilotfix.calibration.walk.bearings import onto_cut
 from pilotfix.core.arrays import Complexes, Floats, Integers
 from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.core.geometry import array_to_world, direction_angles, wrap_angle
@@ -259,6 +260,7 @@ def _beacon_response(
             session.place, f"{where} is not surveyed.", f"Give users.{beacon} a position_m."
         )
     offset, to_world = np.subtract(position, site.position_m), array_to_world(site.orientation_deg)
+    offset = onto_cut(array, (offset @ to_world)[None])[0] @ to_world.T
     azimuth, coelevation = direction_angles(offset @ to_world)
     nearest = array.sector.nearest(azimuth, coelevation)
     if max(abs(wrap_angle(nearest[0] - azimuth)), abs(nearest[1] - coelevation)) > _BEYOND_SECTOR:

@@ -63,6 +63,21 @@ def like_elements(array: Eadf) -> Elements | None:
     return Elements(axes, places @ axes.T) if powers[0] > _ALIKE * powers.sum() else None
 
 
+def onto_cut(array: Eadf, offsets: Floats) -> Floats:
+    """Unit vectors toward offsets (n, 3) in the array's frame.
+
+    If its model is one level cut through a line's pattern, each is moved along its cone onto that.
+    """
+    sector, toward = array.sector, offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
+    is_level = np.allclose([sector.coelevation_min, sector.coelevation_max], math.pi / 2)
+    elements = like_elements(array) if is_level else None
+    if not (elements and len(elements.axes) == 1):
+        return np.asarray(toward)
+    along, across = (toward @ elements.axes[0]).clip(-1, 1), np.cross(elements.axes[0], [0, 0, 1])
+    outward = np.copysign(np.sqrt(1 - along**2), toward @ across)
+    return np.asarray(np.outer(along, elements.axes[0]) + np.outer(outward, across))
+
+
 def strongest(ports: Complexes, window: Window) -> Complexes:
     """The strongest eigenvector (times, ports) of the covariance in each window, or zeros."""
     vectors = np.zeros((window.weights.shape[0], ports.shape[1]), complex)
@@ -105,21 +120,21 @@ def sweep(elements: Elements, vectors: Complexes) -> Sweep:
     return Sweep(cosines, sigma, gains)
 
 
-def known_shift(
-    array: Eadf, elements: Elements, vectors: Complexes, cosines: Floats
-) -> Floats | None:
-    """What a sweep's cosines lack, shape (axes,), if the chains are still as they were scanned.
-
-    They are taken to be so unless other gains make the vectors far more like plane waves.
-    """
-    heard = vectors.any(axis=1)
-    values, peaks = vectors[heard], find_directions(array, vectors[heard])
-    toward = spherical_basis(peaks.azimuth[:, 0], peaks.coelevation[:, 0])[0]
-    spans = subspaces(array, toward)
+def are_as_scanned(array: Eadf, vectors: Complexes) -> bool:
+    """The chains are taken to be so unless other gains give far purer plane waves."""
+    values = vectors[vectors.any(axis=1)]
+    peaks = find_directions(array, values)
+    spans = subspaces(array, spherical_basis(peaks.azimuth[:, 0], peaks.coelevation[:, 0])[0])
     misfits = unexplained(values / chain_gains(values, spans, np.ones(len(values))), spans)
-    as_scanned = np.median(1 - peaks.match[:, 0])
-    if as_scanned > min(_CHANGED * np.median(misfits) + _LEAST_MISFIT, 1 - _ALIKE):
-        return None
+    least = _CHANGED * np.median(misfits) + _LEAST_MISFIT
+    return bool(np.median(1 - peaks.match[:, 0]) < min(least, 1 - _ALIKE))
+
+
+def known_shift(array: Eadf, elements: Elements, vectors: Complexes, cosines: Floats) -> Floats:
+    """What a sweep's cosines lack, shape (axes,), if the chains are as they were scanned."""
+    heard = vectors.any(axis=1)
+    peaks = find_directions(array, vectors[heard])
+    toward = spherical_basis(peaks.azimuth[:, 0], peaks.coelevation[:, 0])[0]
     return np.asarray(np.median(toward @ elements.axes.T - cosines[heard], axis=0))
 
 

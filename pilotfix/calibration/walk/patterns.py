@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.calibration.eadf import Eadf
-from pilotfix.calibration.receiver.sources import chain_gains, subspaces
-from pilotfix.calibration.walk.bearings import like_elements
+from pilotfix.calibration.receiver.sources import chain_gains, subspaces, unexplained
+from pilotfix.calibration.walk.bearings import onto_cut
 from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.geometry import direction_angles, spherical_basis
 
@@ -46,19 +46,16 @@ def is_guess(array: Eadf) -> bool:
 
 
 def modelled_directions(array: Eadf, offsets: Floats) -> Floats:
-    """For offsets (n, 3) in the array's frame, the unit vectors at which its model is to be read.
+    """For offsets (n, 3) in the array's frame, the unit vectors at which its model is read."""
+    return spherical_basis(*array.sector.nearest(*direction_angles(onto_cut(array, offsets))))[0]
 
-    A line's model may be a single cut, which then stands for every direction on the same cone.
-    """
-    sector, toward = array.sector, offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
-    elements = like_elements(array) if sector.coelevation_min == sector.coelevation_max else None
-    if elements and len(elements.axes) == 1:
-        (axis,), level = elements.axes, math.sin(sector.coelevation_min)
-        along, across = np.clip(toward @ axis / level, -1, 1), np.cross(axis, [0, 0, 1])
-        toward = np.outer(along, axis) + np.outer(
-            np.copysign(np.sqrt(1 - along**2), toward @ across), across
-        )
-    return spherical_basis(*sector.nearest(*direction_angles(toward)))[0]
+
+def unexplained_share(array: Eadf, heard: Snapshots) -> float:
+    """The mean share of a snapshot's power that no gains of the chains can explain."""
+    spans = subspaces(array, modelled_directions(array, heard.directions))
+    values = heard.values / np.linalg.norm(heard.values, axis=1, keepdims=True)
+    gains = chain_gains(values, spans, np.ones(len(values)))
+    return float(np.mean(unexplained(values / gains, spans)))
 
 
 def with_gains(array: Eadf, gains: Complexes) -> Eadf:

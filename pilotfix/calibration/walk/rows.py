@@ -25,6 +25,7 @@ _CORRELATION_M = 1.0  # of the way, over which a bearing's or an arrival's error
 _PHASE_CORRELATION_M = 0.6
 _LAGS_M = (0.25, 0.6, 1.5, 3.0, 6.0)  # over which the changes of phase are taken
 _CREEP_M = 0.002  # by which a phase's error grows in a metre
+_STILL_LOOKS = 0.25  # a beacon's echoes do not average out, and its sigmas do not show them
 _PARTNERS = 3  # of each node, with which differences are formed
 _UNKNOWN_M, _CABLES_M = 1000.0, 0.15
 _LEAST_SIGMA = 0.003  # of an angle: no array file is better
@@ -198,6 +199,7 @@ class Rows:
         looks = 1 + float(np.ptp(at_s)) * pilots.speed_m_s / correlation_m
         if (offsets_m := self._offsets_m.get(pilots.user)) is not None:
             looks = len(np.unique(offsets_m[0, :, :2] // correlation_m, axis=0))
+        looks = looks if pilots.speed_m_s else _STILL_LOOKS
         links = points[:, None] * self.nodes + np.arange(self.nodes)
         return (
             pilots.window(POINT_M, at_s),

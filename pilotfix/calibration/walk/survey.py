@@ -9,8 +9,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from pilotfix.calibration.eadf import Eadf
-from pilotfix.calibration.receiver.learning import is_significant
-from pilotfix.calibration.receiver.sources import gains_with_sigmas, subspaces
+from pilotfix.calibration.receiver.sources import chain_gains, subspaces
 from pilotfix.calibration.walk import bearings, carrier
 from pilotfix.calibration.walk.carrier import Paths
 from pilotfix.calibration.walk.fit import YAW, Fit, Layout
@@ -20,6 +19,7 @@ from pilotfix.calibration.walk.patterns import (
     is_guess,
     learn_pattern,
     modelled_directions,
+    unexplained_share,
     with_direction_error,
     with_gains,
 )
@@ -52,6 +52,8 @@ class Survey:
     candidates: list[Layout]  # where the search's starts ended, best first, on fewer points
     arrays: list[Eadf | None]  # as learnt, if the ports were given
     snapshots: list[Snapshots | None]
+    rests_on_layout: list[bool]  # the array was learnt from these poses, and so cannot check them
+    unexplained: list[float]  # of such an array: the share of the power that its guess misses
 
     @property
     def sigma(self) -> Layout:
@@ -140,9 +142,7 @@ def survey_walk(
 ) -> Survey:
     """A node with an array gives its bearings by its ports, and any other as it measured them."""
     users = [_User(each, {}, {}) for each in _on_one_clock(session, heard)]
-    for node, array in enumerate(arrays):
-        if array and array.ports > 1:
-            _find_bearings(users, node, array)
+    settled = [_find_bearings(users, n, each) if each else None for n, each in enumerate(arrays)]
     for user in users:
         user.follow()
     fit, frame = _problem(session, users, _COARSE_POINTS)
@@ -158,16 +158,22 @@ def survey_walk(
             _snapshots(users, track, n, each) if each else None for n, each in enumerate(learnt)
         ]
         learnt = _learn(session, arrays, snapshots)
-    layout = track.layout
+        learnt = [own or other for own, other in zip(settled, learnt, strict=True)]
+    unsettled = [None if own else heard for own, heard in zip(settled, snapshots, strict=True)]
     survey = Survey(
-        fit.rows,
-        frame,
-        layout,
-        fit.covariance(layout),
-        fit.misfits(layout),
-        candidates,
-        learnt,
-        snapshots,
+        rows=fit.rows,
+        frame=frame,
+        layout=track.layout,
+        covariance=fit.covariance(track.layout),
+        misfits=fit.misfits(track.layout),
+        candidates=candidates,
+        arrays=learnt,
+        snapshots=snapshots,
+        rests_on_layout=[each is not None for each in unsettled],
+        unexplained=[
+            unexplained_share(array, each) if array and each else 0.0
+            for array, each in zip(arrays, unsettled, strict=True)
+        ],
     )
     turns = _UNABSORBED * survey.shape_sigma_m / survey.reach_m
     learnt = [
@@ -203,8 +209,13 @@ def _levelled(pilots: Pilots, ports: Complexes) -> Complexes:
     return np.asarray(ports * np.sqrt(window.sum(1.0 * (power > 0)) / (window.sum(power) + 1e-300)))
 
 
-def _find_bearings(users: list[_User], node: int, array: Eadf) -> None:
-    """Of all users together, since they pass through the same chains."""
+def _find_bearings(users: list[_User], node: int, array: Eadf) -> Eadf | None:
+    """Of all users together, since they pass through the same chains.
+
+    Returns the array with its chains' gains, if it was scanned and those need no layout.
+    """
+    if array.ports == 1:
+        return array
     times_s = [user.times_s() for user in users]
     vectors = np.vstack(
         [
@@ -213,7 +224,8 @@ def _find_bearings(users: list[_User], node: int, array: Eadf) -> None:
         ]
     )
     if vectors.any(axis=1).sum() < _LEAST_SNAPSHOTS:
-        return
+        return None
+    is_kept = not is_guess(array) and bearings.are_as_scanned(array, vectors)
     ends = np.cumsum([len(each) for each in times_s])
 
     def by_pilot(number: int, values: Floats) -> Floats:
@@ -223,14 +235,14 @@ def _find_bearings(users: list[_User], node: int, array: Eadf) -> None:
 
     if elements := bearings.like_elements(array):
         cosines, sigma, gains = bearings.sweep(elements, vectors)
-        shift = None if is_guess(array) else bearings.known_shift(array, elements, vectors, cosines)
+        shift = bearings.known_shift(array, elements, vectors, cosines) if is_kept else 0.0
         for number, user in enumerate(users):
             value, error = by_pilot(number, cosines), by_pilot(number, sigma)
-            measured = Measured(value if shift is None else value + shift, error)
-            user.cosines[node] = Cosines(elements.axes, measured, shift is not None)
+            measured = Measured(value + shift, error)
+            user.cosines[node] = Cosines(elements.axes, measured, is_kept)
             phases = math.tau * value @ elements.places.T
             user.beams[node] = np.nan_to_num(gains * np.exp(1j * phases))
-        return
+        return array if is_kept else None
     azimuth, coelevation, sigma, gains = bearings.directions(array, vectors)
     found = np.column_stack([np.cos(azimuth), np.sin(azimuth), coelevation, sigma])
     for number, user in enumerate(users):
@@ -243,6 +255,7 @@ def _find_bearings(users: list[_User], node: int, array: Eadf) -> None:
                 2 * sigma,
             )
         user.beams[node] = gains * _beam(array, np.nan_to_num(azimuth), np.nan_to_num(coelevation))
+    return None if is_guess(array) else array if is_kept else with_gains(array, gains)
 
 
 def _beam(array: Eadf, azimuth: Floats, coelevation: Floats) -> Complexes:
@@ -336,9 +349,12 @@ def _learn(
         elif array and heard:
             weights = np.ones(len(heard.values))
             values = heard.values / np.linalg.norm(heard.values, axis=1, keepdims=True)
-            gains, sigmas = gains_with_sigmas(values, subspaces(array, heard.directions), weights)
-            if is_significant(gains, sigmas):
-                learnt[n] = with_gains(array, gains)
+            learnt[n] = with_gains(
+                array,
+                chain_gains(
+                    values, subspaces(array, modelled_directions(array, heard.directions)), weights
+                ),
+            )
     for members in builds.values():
         patterns = learn_pattern(members[0][1], [heard for _, _, heard in members])
         for (n, _, _), pattern in zip(members, patterns, strict=True):

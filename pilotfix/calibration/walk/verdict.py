@@ -1,6 +1,8 @@
 """Whether a walk was enough, and if not, what would be."""
 
 import math
+from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -21,47 +23,60 @@ _OPEN, _LOOSE = (
 )  # a node's sigma, over the layout's size: it is refused; it is warned of
 _RULED_OUT = 8.0  # the log odds against another layout
 _MISFIT = 4.0  # times their sigmas: residuals that no sound set-up leaves
+_NOT_THIS_ARRAY = 0.2  # of the power. Coupling and echoes leave 0.05, and two swapped ports 0.4
 _NARROW = math.radians(30)  # of an array's view: too little to learn its pattern by
 _LOOP = "Walk a wide loop that passes within a few metres of each node."
 
 
 def refuse_open_layout(session: Session, survey: Survey) -> None:
     """Raise unless the walk settles the layout. Sigmas mean nothing while it does not."""
-    names, size_m, kinds = list(session.nodes), _size_m(survey.layout), survey.misfits
+    doubts = chain(
+        _openings(session, survey) if session.unsurveyed else (), _misfits(session, survey)
+    )
+    for cause, cure in doubts:
+        raise PilotfixError(session.place, f"the walk does not settle the layout: {cause}", cure)
 
-    def refuse(cause: str, cure: str) -> PilotfixError:
-        return PilotfixError(session.place, f"the walk does not settle the layout: {cause}", cure)
 
-    if not session.unsurveyed:
-        return
-    if not kinds[[ARRIVAL, RANGE, PHASE]].any() and survey.frame.surveyed < 2:
-        raise refuse(
+def _openings(session: Session, survey: Survey) -> Iterator[tuple[str, str]]:
+    """What the walk leaves open, and the cure."""
+    if not survey.misfits[[ARRIVAL, RANGE, PHASE]].any() and survey.frame.surveyed < 2:
+        yield (
             "bearings alone give no scale.",
             "Give two nodes a position_m, lock the nodes' clocks, or add a beacon: a user with "
             "`motion: static` and its height_m.",
         )
-    if kinds.max() > _MISFIT:
-        raise refuse(
-            f"the best one misses the measurements by {kinds.max():.0f} times their sigmas.",
-            "Check the heights, any position_m, the order of each array's ports and fusion.clocks. "
-            + _LOOP,
-        )
-    sigma_m = survey.shape_sigma_m
+    sigma_m, size_m = survey.shape_sigma_m, _size_m(survey.layout)
     if (worst_m := sigma_m.max()) > _OPEN * size_m:
         known = f"only to ±{worst_m:.2g} m" if worst_m < size_m else "nowhere"
-        raise refuse(f"it places {names[sigma_m.argmax()]} {known}.", _LOOP)
-    best, *others = survey.candidates
+        yield f"it places {list(session.nodes)[sigma_m.argmax()]} {known}.", _LOOP
+    (best, *others), far_m = survey.candidates, max(4 * worst_m, _OPEN * size_m)
     for other in others:
-        far_m = max(4 * worst_m, _OPEN * size_m)
-        if other.cost < best.cost + _RULED_OUT and _apart_m(_all(best), _all(other)) > far_m:
-            if _apart_m(_all(best), _all(other).conj()) < far_m:
-                raise refuse(
-                    "its mirror image fits as well.",
-                    "Give a position_m to three nodes that are not in line. For the third, a guess "
-                    "with a wide sigma_position_m will do. Or let an array see the user cross "
-                    "its view.",
-                )
-            raise refuse("another one fits as well.", f"{_LOOP} Or give more nodes a position_m.")
+        if other.cost > best.cost + _RULED_OUT or _apart_m(_all(best), _all(other)) < far_m:
+            continue
+        if _apart_m(_all(best), _all(other).conj()) < far_m:
+            yield (
+                "its mirror image fits as well.",
+                "Give a position_m to three nodes that are not in line. For the third, a guess "
+                "with a wide sigma_position_m will do. Or let an array see the user cross its view.",
+            )
+        else:
+            yield "another one fits as well.", f"{_LOOP} Or give more nodes a position_m."
+
+
+def _misfits(session: Session, survey: Survey) -> Iterator[tuple[str, str]]:
+    """What the best layout leaves unexplained, and the cure."""
+    for name, share in zip(session.nodes, survey.unexplained, strict=True):
+        if share > _NOT_THIS_ARRAY:
+            yield (
+                f"{share:.0%} of what {name} heard does not suit its array, whatever the cables.",
+                f"Check the order of its ports and the shape in nodes.{name}.array, that its "
+                "channels keep their phases, and that it sees the walk.",
+            )
+    if (worst := survey.misfits.max()) > _MISFIT:
+        yield (
+            f"the best one misses the measurements by {worst:.0f} times their sigmas.",
+            f"Check the heights, any position_m and fusion.clocks. {_LOOP}",
+        )
 
 
 def warnings(session: Session, survey: Survey) -> list[Event]:

@@ -42,11 +42,11 @@ def refine(
         session, measurements = start.session, start.measurements
         with ResultWriter(stage, session, command="refine", inputs=logs) as results:
             review = write_refined(start, results, progress)
-            corrected, events = _corrected(session, review, results.summary.last_poses, stage)
-            save_session(corrected, stage / SESSION)
+            learnt, events = corrected(session, review, results.summary.last_poses, stage)
+            save_session(learnt, stage / SESSION)
             for event in events:
                 results.write(event)
-            for measurement in turned(measurements, session, corrected):
+            for measurement in turned(measurements, session, learnt):
                 results.write(measurement)
     return results.summary
 
@@ -72,7 +72,7 @@ def write_refined(start: Start, results: ResultWriter, progress: Callable[[float
     return review
 
 
-def _corrected(
+def corrected(
     session: Session, review: Review, poses: Mapping[str, Pose], out: Path
 ) -> tuple[Session, list[Event]]:
     """The session with what was learnt, as far as the data bear that out."""
@@ -84,9 +84,9 @@ def _corrected(
     # Poses that were fitted to a wrong model are worse than the survey. The inquiry's gains hold.
     found = {name: node.gains for name, node in review.doubted.nodes.items()}
     learnt = {name: (gains, None) for name, gains in found.items() if gains is not None}
-    corrected, events = write_receivers(session, session, learnt, out)
+    kept, events = write_receivers(session, session, learnt, out)
     text = f"The data do not fit the session, so {SESSION} keeps the survey as it was."
-    return corrected, [*events, Event(WHOLE, "survey-kept", text)]
+    return kept, [*events, Event(WHOLE, "survey-kept", text)]
 
 
 def resurveyed(session: Session, poses: Mapping[str, Pose]) -> Session:

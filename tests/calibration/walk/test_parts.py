@@ -11,7 +11,7 @@ from pilotfix.calibration.ideal import ideal_array, parse_geometry
 from pilotfix.calibration.walk import bearings, carrier
 from pilotfix.calibration.walk.patterns import Snapshots, is_guess, learn_pattern, with_gains
 from pilotfix.calibration.walk.pilots import Measured, Pilots
-from pilotfix.core.geometry import spherical_basis
+from pilotfix.core.geometry import direction_angles, spherical_basis
 from pilotfix.core.records import Measurement
 from pilotfix.sim.hardware import arrays
 from pilotfix.testbed.bearing_errors import BearingErrors
@@ -91,7 +91,7 @@ def test_a_sweep_gives_the_direction_up_to_a_constant_whatever_the_chains(shape)
     assert (
         true.shape[1] == (1 if shape == "line:4" else 2) and (found - true).std(axis=0).max() < 0.01
     )
-    assert bearings.known_shift(array, elements, vectors, found) is None
+    assert bearings.are_as_scanned(array, clean) and not bearings.are_as_scanned(array, vectors)
     found = bearings.sweep(elements, clean).cosines
     assert abs(found + bearings.known_shift(array, elements, clean, found) - true).max() < 0.02
 
@@ -156,3 +156,11 @@ def test_a_further_walk_and_another_array_of_the_build_each_fill_in_the_pattern(
         for at in (0.4, -0.9)
     )
     assert walked.sigma_cone < 0.006 and beyond.sigma_cone > 0.015
+
+
+def test_a_lines_single_cut_stands_for_every_direction_on_the_same_cone():
+    toward = spherical_basis([-0.7, 0.2, 1.1], [2.3, 1.7, 1.2])[0]
+    true = np.exp(1j * math.pi * np.outer(toward[:, 1], np.arange(4)))
+    angles = direction_angles(bearings.onto_cut(LINE, 7 * toward))
+    assert LINE.sector.contains(*angles).all()
+    assert missed(true, LINE.response(*angles)[..., 0]).max() < 0.01

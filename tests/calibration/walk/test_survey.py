@@ -1,6 +1,7 @@
 """One simulated walk past six home-made arrays, of which each test uses some nodes or some time."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -102,3 +103,14 @@ def test_a_node_that_heard_nothing_is_named(walk):
     session, log = walk
     with pytest.raises(pilotfix.PilotfixError, match="an2 did not hear the walk"):
         surveyed_by_walk(session, [m for m in log[:600] if m.node != "an2"], [None] * 6)
+
+
+def test_swapped_ports_are_named_and_not_learnt_as_a_pattern(walk):
+    def swapped(each):
+        values = np.reshape(each.port_values, (4, 2))[[0, 2, 1, 3]]
+        return replace(each, port_values=tuple(values.ravel())) if each.node == "an2" else each
+
+    with pytest.raises(
+        pilotfix.PilotfixError, match=r"an2 heard does not suit.*order of its ports"
+    ):
+        surveyed((walk[0], list(map(swapped, walk[1]))), 4)

@@ -1,8 +1,7 @@
 """The job: listen, survey, measure again with the learnt arrays, and refine (docs/walk.md)."""
 
 import math
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +14,7 @@ from pilotfix.calibration.walk.fit import YAW
 from pilotfix.calibration.walk.survey import Survey
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Event, Pose
+from pilotfix.diagnosis.review import turned
 from pilotfix.files.logs import as_logged
 from pilotfix.files.names import file_name
 from pilotfix.files.output import staged
@@ -23,8 +23,8 @@ from pilotfix.testbed.bench.calibrate import calibrate_receiver
 from pilotfix.testbed.offline.refine import (
     REFINED_FILES,
     SESSION,
+    corrected,
     refuse_replacing,
-    resurveyed,
     write_refined,
 )
 from pilotfix.testbed.offline.walk.listening import listen, measure
@@ -61,8 +61,8 @@ def calibrate_walk(
             raise PilotfixError(
                 error.place, error.cause, " ".join([error.cure, *causes[:2]])
             ) from None
-        is_learnt = any(map(operator.is_not, survey.arrays, guesses))
-        placed = _as_surveyed(bare, survey, guesses) if is_learnt else as_start(bare, survey)
+        is_learnt = any(survey.rests_on_layout)
+        placed = _as_surveyed(bare, survey) if is_learnt else as_start(bare, survey)
         nodes = dict(placed.nodes)
         for (name, file), array in zip(arrays.items(), survey.arrays, strict=True):
             assert array is not None
@@ -79,12 +79,13 @@ def calibrate_walk(
             if is_learnt:  # its bearings were learnt from these poses, and cannot check them
                 for pose in _poses(session, survey):
                     results.write(pose)
-            elif review.doubted is None:
-                placed = resurveyed(review.session, results.summary.last_poses)
-            for measurement in measurements:
+                learnt, notes = placed, list[Event]()
+            else:
+                learnt, notes = corrected(placed, review, results.summary.last_poses, stage)
+            for measurement in turned(measurements, placed, learnt):
                 results.write(measurement)
-            learnt, notes = _with_beacons(session, placed, survey, stage)
-            for event in notes:
+            learnt, more = _with_beacons(session, learnt, survey, stage)
+            for event in [*notes, *more]:
                 results.write(event)
         save_session(learnt, stage / SESSION)
         poses = results.summary.last_poses
@@ -129,7 +130,7 @@ def _without_beacons(session: Session) -> Session:
     return session.model_copy(update={"nodes": nodes})
 
 
-def _as_surveyed(session: Session, survey: Survey, guesses: Sequence[Eadf]) -> Session:
+def _as_surveyed(session: Session, survey: Survey) -> Session:
     """With the survey's poses.
 
     A learnt pattern has taken up the error of its array's orientation. So the two together are
@@ -137,7 +138,7 @@ def _as_surveyed(session: Session, survey: Survey, guesses: Sequence[Eadf]) -> S
     """
     nodes, sigmas = dict(session.nodes), survey.sigma.poses
     for n, (name, pose) in enumerate(zip(session.nodes, survey.layout.poses, strict=True)):
-        if survey.arrays[n] is not guesses[n]:
+        if survey.rests_on_layout[n]:
             turn = np.median(np.hypot(*sigmas[:, :2].T)) / survey.reach_m[n]
             sigmas[n, YAW:] = np.minimum(sigmas[n, YAW:], math.hypot(turn, _PATTERN_TURN))
         nodes[name] = posed(nodes[name], pose, sigmas[n])
