@@ -57,7 +57,7 @@ def _openings(session: Session, survey: Survey) -> Iterator[tuple[str, str]]:
             yield (
                 "its mirror image fits as well.",
                 "Give a position_m to three nodes that are not in line. For the third, a guess "
-                "with a wide sigma_position_m will do. Or let an array see the user cross its view.",
+                "with a wide sigma_position_m will do. Or walk across an array's view.",
             )
         else:
             yield "another one fits as well.", f"{_LOOP} Or give more nodes a position_m."
