@@ -1,15 +1,18 @@
-"""Sound set-ups: how many raise a `problem`, and what diagnosis adds to a replay's CPU time.
+"""How often diagnosis is right, and what it adds to a replay's CPU time.
 
     python -m benchmarks.diagnosis [RUNS [FIRST_SEED]]
+    python -m benchmarks.diagnosis samples [RUNS [FIRST_SEED]]
     python -m benchmarks.diagnosis SESSION
 
-Each seed is simulated, replayed and refined. It draws the clocks, the scatterers, the array's
-errors and a survey that is as good as the session says. With SESSION, that recording is timed.
+The first form fuses each seed's log three times: sound, with one mistake, and with the cure that
+was given. tests/diagnosis has the halls and the mistakes. `samples` simulates and replays sound
+recordings instead, and times them. With SESSION, that recording is timed.
 """
 
 import sys
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +26,10 @@ from pilotfix.testbed.offline.replay import replay
 from pilotfix.testbed.offline.simulate import simulate
 from pilotfix.testbed.results import Summary
 from pilotfix.testbed.templates import copy_template
+from tests.diagnosis.mistakes import MISTAKES, cure, hall_for, is_named, spoil
 
+CURED_M = 0.2  # a cure may leave this much more than twice the sound run's median error
+SYMPTOMS_WITHOUT_CURE = ("outvoted", "contradiction", "unobservable", "clock-jump")
 DURATION_S = 13.0  # takes in four inquiries, and the last
 CAREFUL, TAPE = (0.03, [1, 0.5, 0.5]), (0.05, [4, 1.5, 1.5])
 RING = {"shape": "circle", "columns": 4, "spacing_wavelengths": 0.42, "coupling_db": -20}
@@ -44,7 +50,7 @@ KINDS: dict[str, tuple[str, dict[str, Any], tuple[float, list[float]]]] = {
     "yard, 1.4 MHz, free": ("fmcomms5", {"simulation.scene": YARD, "waveform.period_s": 0.1}, TAPE),
 }
 CHECKS = {
-    Watch: ("follow", "conclude"),
+    Watch: ("follow", "catch_up", "conclude"),
     ChannelWatch: ("is_due", "look_at_samples", "look_at_pilot", "mended", "widened"),
     PilotHunt: ("keep",),
 }
@@ -77,7 +83,60 @@ def recorded(kind: str, seed: int, folder: Path) -> Session:
     return load_session(simulate(load_session(path, changes), folder / "recording").session)
 
 
-def main(runs: int = 50, first: int = 0) -> None:
+def main(runs: int = 200, first: int = 0) -> None:
+    counts, by_mistake = Counter[str](), dict[str, list[bool]]()
+    for seed in range(first, first + runs):
+        if seed > first and seed % 20 == 0:
+            print(f"After {seed - first} runs: {dict(counts)}", flush=True)
+        name = list(MISTAKES)[seed % len(MISTAKES)]
+        hall = hall_for(name, seed)
+        sound = hall.fused()
+        raised = [each for each in sound.events if each.severity == "problem"]
+        counts.update(false=bool(sound.problems), raised=bool(raised))
+        counts["widened"] += any(each.kind == "widened" for each in sound.events)
+        label = f"  seed {seed}, {hall.style}, {hall.clocks}"
+        for event in raised:
+            print(f"{label}, sound: {event.source}: {event.text}", flush=True)
+        expected = spoil(hall, name)
+        spoilt = hall.fused()
+        right = bool(spoilt.problems) and is_named(spoilt.problems[0], *expected)
+        by_mistake.setdefault(name, []).append(right)
+        counts.update(right=right, silent=not spoilt.problems, honest=spoilt.inside >= 0.9)
+        said = " // ".join(f"{e.source} [{e.kind}] {e.text}" for e in spoilt.problems)
+        if spoilt.inside < 0.9:
+            print(f"{label}, {name}: {spoilt.inside:.0%} within 3 sigma", flush=True)
+        if not right:
+            print(f"{label}, {name} at {expected[0]}: {said or 'nothing'}", flush=True)
+        if spoilt.problems and spoilt.problems[0].kind not in SYMPTOMS_WITHOUT_CURE:
+            cure(hall, spoilt.problems[0])
+            cured = hall.fused()
+            works = not cured.problems and cured.median_m < 2 * sound.median_m + CURED_M
+            counts.update(cures=1, works=works)
+            if not works:
+                left = [each.kind for each in cured.problems]
+                print(f"{label}, {name} cured: {cured.median_m:.2f} m, {left}: {said}", flush=True)
+    for name, each in sorted(by_mistake.items()):
+        print(f"  {name}: {sum(each)} of {len(each)}")
+    show(f"Of {runs} sound runs, end with a problem", 100 * counts["false"] / runs, "%", 1)
+    show("  raise one at any time", 100 * counts["raised"] / runs, "%")
+    show("  widen sigmas at any time", 100 * counts["widened"] / runs, "%")
+    show(
+        f"Of {runs} spoilt runs, lack the right first cause",
+        100 - 100 * counts["right"] / runs,
+        "%",
+        10,
+    )
+    show("  say nothing", 100 * counts["silent"] / runs, "%")
+    show("  have under 90% of fixes within 3 sigma", 100 - 100 * counts["honest"] / runs, "%")
+    show(
+        f"Of {counts['cures']} cures, fail",
+        100 - 100 * counts["works"] / max(counts["cures"], 1),
+        "%",
+        5,
+    )
+
+
+def of_samples(runs: int = 50, first: int = 0) -> None:
     alarms, times_s = 0, {kind: [0.0, 0.0] for kind in KINDS}
     for seed in range(first, first + runs):
         kind = list(KINDS)[seed % len(KINDS)]
@@ -111,5 +170,7 @@ if __name__ == "__main__":
             setattr(owner, method, timed(getattr(owner, method), spent_s, time.thread_time))
     if all(map(str.isdigit, sys.argv[1:])):
         main(*map(int, sys.argv[1:]))
+    elif sys.argv[1] == "samples":
+        of_samples(*map(int, sys.argv[2:]))
     else:
         time_recording(Path(sys.argv[1]))

@@ -125,13 +125,13 @@ class Watch:
     def doubted(self) -> Setup | None:
         """The likeliest set-up, if that is not the session's."""
         doubts = self._widening.doubts if self._widening else []
-        return doubts[0][1] if sum(chance for chance, _ in doubts) > 0.99 else None
+        return doubts[0][1] if doubts and self._findings.standing else None
 
     @property
     def culprit(self) -> Setup | None:
         """That set-up, if its causes have been named and no other explains the data."""
         verdict = self._verdict
-        return self.doubted if verdict and verdict.is_sole and verdict.causes() else None
+        return self.doubted if verdict and verdict.is_sole and verdict.causes(True) else None
 
     def take_yaws(self) -> dict[str, float]:
         """Those from which the fusion had better begin again, if it has gone astray."""
@@ -219,12 +219,12 @@ class Watch:
 
     def _learn(self, event: Event) -> None:
         known, node = self.known, event.source
-        lasting = node in known.borne_out or event.severity == "problem"
-        if event.kind == "clock-jump" and lasting and self._as_it_goes:
+        stepped = event.kind == "clock-jump" and event.severity == "problem"  # beyond any echo
+        if stepped and self._as_it_goes:
             known.stepped_s[node] = self._history.time_s
-        if event.kind == "new-clock" or (event.kind == "clock-jump" and node in known.borne_out):
+        if event.kind == "new-clock" or (stepped and node in known.borne_out):
             known.unsynchronized.add(node)
-        if event.kind == "survey":
+        if event.kind in ("survey", "clock-jump") and not stepped:
             known.doubted.add(node)
             self.excused -= {node}
         if event.kind in ("survey", *SYMPTOMS) and not self._findings.has_cause:
@@ -300,28 +300,21 @@ class Watch:
     def _report(self, verdict: Verdict, patient: bool, last: bool) -> None:
         """Withdraw what the verdict refutes, and say what it has found."""
         findings = self._findings
-        causes = verdict.causes() if verdict.is_clear or not patient else []
+        causes = verdict.causes(last) if verdict.is_clear or not patient else []
         # A node may begin in a long shadow, so it is outvoted only after two windows.
         ripe = last or self._history.time_s > 2 * WINDOW_S
-        rest = [] if patient else verdict.unexplained()
+        rest = [] if patient else verdict.unexplained(last)
         found = causes + [each for each in rest if ripe or each.event.kind != "outvoted"]
         keys = {(each.event.source, each.event.kind) for each in found}
-        proven = {
-            (r.candidates[0].cause.source, r.candidates[0].cause.kind) for r in verdict.proven
-        }
         for event in findings.standing:
-            key, fitting = (event.source, event.kind), verdict.fitting
-            if key in keys | proven or key not in self._accused:
+            if (key := (event.source, event.kind)) in keys or key not in self._accused:
                 continue
-            if event.source in self._session.nodes:
-                fits = event.source in fitting or any(event.source == e.source for e, _ in causes)
-            else:
-                fits = bool(fitting) and not (verdict.misfits or verdict.open)
-            if causes and fits:
-                cause = causes[0].event
+            rival = next((each for each, _ in causes if each.source == event.source), None)
+            if causes and (rival or verdict.refutes(*key)):
+                cause = rival or causes[0].event
                 findings.withdraw(event, f"`{cause.kind}` at {cause.source} explains the data")
-            elif fits and not verdict.doubts:
-                findings.withdraw(event, "later pilots fit the session as it is")
+            elif not verdict.proven and verdict.refutes(*key):
+                findings.withdraw(event, "later pilots do not bear it out")
         for event, name in found:
             findings.say(event, name, again=last)
         self._accused |= {key for key in keys if key[0] not in self.known.host_gaps_s}

@@ -64,6 +64,19 @@ def test_a_faulty_port_is_named_and_the_bearings_survive(yard, sound, port, chan
     assert gaps(measurements, sound)[0] < 3
 
 
+def test_a_fade_at_one_port_is_no_fault_and_a_port_that_hears_again_is_cleared(yard):
+    blocks = yard.recording("an1")[1]
+    deafened = at_port(1, lambda s: np.resize(s[:40, 1], len(s)))
+
+    def spoil(signal, index):
+        return deafened(signal, index) if index[0, 0] < blocks[50].index else signal
+
+    walker = {"users": {"walker": yard.content["users"]["walker"]}, "simulation": None}
+    assert not problems(yard.measure("an1", spoil, walker, 80)[1])
+    kinds = [event.kind for event in yard.measure("an1", spoil, blocks=80)[1]]
+    assert kinds == ["deaf-channel", "deaf-channel-withdrawn"]
+
+
 def test_clipping_far_below_the_words_range_widens_the_sigmas_or_stops_the_node(yard, sound):
     level = np.median([block.samples.std() for block in yard.recording("an1")[1][:BLOCKS]])
     measurements, events = yard.measure("an1", lambda s, n: 1200 / level * s, blocks=BLOCKS)

@@ -30,7 +30,6 @@ TURN_LOG = (
 )
 
 _LEAST_TURN, _LEAST_M = math.radians(5), 0.5  # echoes that last can do as much
-_MOVE_M = 2.0  # the sigma of a move; the fusion's priors have heavy tails
 _BELOW_GROUND_M = 1.0
 _MOST_USERS = 4
 
@@ -73,17 +72,20 @@ def of_move(bench: Bench, setup: Setup, name: str, onset: int) -> Iterator[Cause
         return
     node, since_s = setup.session.nodes[name], bench.evidence.rows[onset].time_s
     when = f"by {since_s:.0f} s into the run" if onset else "since it last fitted"
-    steps = (0, 1, -1, 2) if bench.is_aimed(name) else ()
-    yaws = [
-        Unknown(YAW, name, (setup.yaw(name) + s * math.pi / 2,), ANY_YAW, since_s) for s in steps
-    ]
-    place = Unknown(NODE_PLACE, name, node.position_m[:2], _MOVE_M, since_s)
     cause, describe = partial(Cause, name, nodes=(name,)), partial(_moved, name, when)
+    turns = np.array([0, 1, -1, 2] if bench.is_aimed(name) else []) * math.pi / 2
+    yaws = [Unknown(YAW, name, (setup.yaw(name) + turn,), ANY_YAW, since_s) for turn in turns]
     # A node that has fitted is likelier to have been knocked than to have been wrong all along.
-    starts = [setup.with_unknowns(yaw) for yaw in yaws]
-    yield cause("orientation", "turned", starts, describe, MISTAKE - 1)
-    starts = [setup.with_unknowns(place, yaw) for yaw in yaws[:3]]
-    yield cause("position", "moved", [setup.with_unknowns(place), *starts], describe, MISTAKE - 1)
+    yield cause("orientation", "turned", map(setup.with_unknowns, yaws), describe, MISTAKE - 1)
+    (x, y, _), reach_m = node.position_m, _size_m(setup.session) / 2
+    ways = [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)]
+    places = [
+        Unknown(NODE_PLACE, name, (x + i * reach_m, y + j * reach_m), reach_m, since_s)
+        for i, j in ways
+    ]
+    yield cause("position", "moved", map(setup.with_unknowns, places), describe, MISTAKE - 1)
+    starts = (setup.with_unknowns(places[0], yaw) for yaw in yaws[:3])
+    yield cause("position", "moved", starts, describe, MISTAKE - 1)
 
 
 def turn_of(fit: Fit, name: str) -> tuple[float, float] | None:
@@ -223,7 +225,8 @@ def of_beacon(bench: Bench, setup: Setup, name: str) -> Iterator[Cause]:
     places = dict.fromkeys([(x, y), tuple(middle.tolist()), (y, x)])
     starts = [setup.with_unknowns(Unknown(USER_PLACE, name, at, _size_m(session))) for at in places]
     yield Cause(name, "position", "beacon", starts, partial(_misplaced, USER_PLACE, name))
-    for other in [each for each in evidence.users if each != name][:_MOST_USERS]:
+    aimed = any(map(bench.is_aimed, evidence.nodes))  # free clocks would fit any such exchange
+    for other in [each for each in evidence.users if each != name and aimed][:_MOST_USERS]:
         text = (
             f"It is not at its surveyed place, but {other} is. "
             f"Exchange users.{name}.pilot and users.{other}.pilot."

@@ -63,6 +63,15 @@ def of_delays(bench: Bench, setup: Setup, suspects: list[str]) -> Iterator[Cause
         yield Cause(source, "delay", "ranges", starts, describe, nodes=tuple(names))
 
 
+def of_step(bench: Bench, setup: Setup, name: str, onset: int) -> Iterator[Cause]:
+    """The fusion follows a step of a node's clock, and tells of it. It is only a rival here."""
+    if bench.has(name, "toa_ps") and onset:
+        step = Unknown(DELAY, name, None, tuning.CLOCK_STEP_M, bench.evidence.rows[onset].time_s)
+        yield Cause(
+            name, "clock-jump", "step", [setup.with_unknowns(step)], lambda fit: None, MISTAKE - 2
+        )
+
+
 def _is_clear(delay_m: float, sigma_m: float) -> bool:
     return abs(delay_m) > CLEARLY * math.hypot(sigma_m, tuning.CABLES_M)
 

@@ -48,7 +48,12 @@ class Fit:
     @cached_property
     def missing(self) -> Floats:
         """The same for the links that only an echo explains, and else 0."""
-        return np.asarray(self.weights * (self.found.direct < 0.5))
+        return np.asarray(self.weights * ~self.fits)
+
+    @cached_property
+    def fits(self) -> Booleans:
+        """(rows, nodes). An echo often has the direct path's value, so a small miss fits too."""
+        return np.asarray((self.found.direct > 0.5) | ((self.off < 2) & (self.weights > 0)))
 
     @cached_property
     def disagrees(self) -> Booleans:
@@ -94,19 +99,27 @@ class Bench:
         self._links = self._count_links(self.stated)
 
     def fit(
-        self, setup: Setup, like: Fit | None = None, poses: dict[str, Floats] | None = None
+        self,
+        setup: Setup,
+        like: Fit | None = None,
+        poses: dict[str, Floats] | None = None,
+        hopeless: float = math.inf,
     ) -> Fit:
-        """It begins at the fusion's places and poses, or at those of `like`, or at `poses`."""
+        """It begins at the fusion's places and poses, or at those of `like`, or at `poses`.
+
+        It may be left unfinished if it cannot come under the cost `hopeless`.
+        """
         evidence, session = self.evidence, self._reduced(setup.session)
         nodes, users = evidence.nodes, evidence.users
         unknowns = [each for each in setup.unknowns if each.owner in (*nodes, *users)]
         looks, kept = self._looks(setup)
         guesses_m = [evidence.fixes_m, *([like.found.places_m] if like else [])]
-        found = Trial(session, looks, unknowns, self._logged).solve(
-            np.array(guesses_m)[:, kept], poses or (like.poses if like else evidence.known.poses)
-        )
-        cost = found.cost + _LEFT_OUT * max(self._links - self._count_links(setup), 0)
+        poses = poses or (like.poses if like else evidence.known.poses)
+        cost = _LEFT_OUT * max(self._links - self._count_links(setup), 0)
         cost += sum(self.port_cost(setup, name) for name in nodes if self.beams(setup, name))
+        trial = Trial(session, looks, unknowns, self._logged)
+        found = trial.solve(np.array(guesses_m)[:, kept], poses, hopeless - cost)
+        cost += found.cost
         pairs = list(zip(unknowns, found.unknowns, strict=True))
         filled = [each._replace(start=tuple(values.tolist())) for each, (values, _) in pairs]
         sigmas = [(each.part, each.owner, own) for each, (_, own) in pairs]

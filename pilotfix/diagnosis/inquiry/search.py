@@ -14,7 +14,7 @@ from pilotfix.diagnosis.inquiry.suspicion import Suspects, onset, suspects
 from pilotfix.diagnosis.inquiry.verdict import PROOF, Candidate, Round, Verdict
 from pilotfix.diagnosis.inquiry.yaws import best_yaws
 
-_MOST_CAUSES, _MOST_SUSPECTS, _IMPROVEMENTS = 3, 4, 5
+_MOST_CAUSES, _MOST_KEPT, _MOST_SUSPECTS, _IMPROVEMENTS = 3, 4, 4, 5
 
 
 def search(verdict: Verdict, earlier: Verdict | None, excused: Set[str]) -> Iterator[None]:
@@ -24,26 +24,39 @@ def search(verdict: Verdict, earlier: Verdict | None, excused: Set[str]) -> Iter
     suspects are `excused`.
     """
     verdict.stated = yield from best_yaws(verdict.stated, earlier.stated if earlier else None)
-    if earlier and earlier.is_sole and earlier.causes():
+    if earlier and earlier.proven and not earlier.misfits:
         for each in earlier.proven:
-            again = replace(each.candidates[0].cause, starts=[each.candidates[0].fit.setup])
-            verdict.open = yield from _tried(again, verdict.best)
+            yield from _try_again(verdict, each.equals[:_MOST_KEPT])
             if not (yield from _prove(verdict)):
                 break
-        if len(verdict.proven) == len(earlier.proven) and _suspects(verdict).names <= excused:
+        if len(verdict.proven) == len(earlier.proven) and _is_settled(verdict, excused):
+            verdict.drop_uncured()
             return
         verdict.proven, verdict.open = [], []
     for _ in range(_MOST_CAUSES):
-        base, blamed = verdict.best, _suspects(verdict)
+        blamed = _suspects(verdict)
         if not verdict.proven and blamed.names <= excused:
             blamed = Suspects((), (), False, False)
         verdict.searched |= blamed.names
         for cause in _causes(verdict, blamed):
             yield
-            found = (yield from _tried(cause, base)) if cause else []
+            found = (yield from _tried(cause, verdict)) if cause else []
             verdict.open = sorted([*verdict.open, *found], key=lambda each: each.score)
         if not (yield from _prove(verdict)):
-            return
+            break
+    verdict.drop_uncured()
+
+
+def _try_again(verdict: Verdict, candidates: list[Candidate]) -> Iterator[None]:
+    for each in candidates:
+        if {*each.cause.nodes} <= {*verdict.stated.bench.evidence.nodes}:
+            found = yield from _tried(replace(each.cause, starts=[each.fit.setup]), verdict)
+            verdict.open = sorted([*verdict.open, *found], key=lambda each: each.score)
+
+
+def _is_settled(verdict: Verdict, excused: Set[str]) -> bool:
+    """A few misses are left in any run, and are no reason to think again."""
+    return replace(_suspects(verdict), uneasy=False).names <= excused
 
 
 def _suspects(verdict: Verdict) -> Suspects:
@@ -78,6 +91,7 @@ def _causes(verdict: Verdict, blamed: Suspects) -> Iterator[Cause | None]:
         n = bench.evidence.nodes.index(name)
         first, weights = onset(base, n), base.weights[:, n]
         if weights[:first].sum() > 1.5 or name in bench.evidence.known.borne_out:
+            yield from timing.of_step(bench, setup, name, first)
             yield from survey.of_move(bench, setup, name, first)
         if whole or weights[:first].sum() < weights.sum() / 2 or base.missing[:, n].sum() < 2:
             yield from survey.of_node(bench, setup, name)
@@ -88,17 +102,22 @@ def _causes(verdict: Verdict, blamed: Suspects) -> Iterator[Cause | None]:
         yield from survey.of_beacon(bench, setup, name)
 
 
-def _tried(cause: Cause, base: Fit) -> Generator[None, None, list[Candidate]]:
+def _tried(cause: Cause, verdict: Verdict) -> Generator[None, None, list[Candidate]]:
     """Its best fit if that is worth keeping, and the best with another yaw: a line array's has a
     twin that a short walk does not rule out."""
-    fits: list[Fit] = []
+    base, fits = verdict.best, list[Fit]()
     starts, least = cause.starts, math.inf
+    hopeless = min([base.cost, *(each.score for each in verdict.open[:1])]) + PROOF - cause.surprise
+    has_twin = any(base.bench.has(name, "array_axis") for name in cause.nodes)
     for _ in range(_IMPROVEMENTS):
         for setup in starts:
-            if cause.is_possible(fit := base.bench.fit(setup, base)):
-                fits.append(fit)
+            if cause.is_possible(fit := base.bench.fit(setup, base, hopeless=hopeless)):
+                fits = sorted([*fits, fit], key=lambda each: each.cost)
             yield
-        fits.sort(key=lambda each: each.cost)
+            # Once two starts have led to one good fit, the others would do no better.
+            met = fits[1:] and fits[1].cost < min(fits[0].cost + 0.3, base.cost - 2 * PROOF)
+            if met and not has_twin:
+                break
         if not fits or fits[0].cost > min(least - 0.5, base.cost + PROOF):
             break
         starts, least = cause.improve(fits[0]), fits[0].cost

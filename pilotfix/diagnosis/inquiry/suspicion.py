@@ -10,8 +10,11 @@ from pilotfix.diagnosis.causes.cause import CLEARLY, WHOLE
 from pilotfix.diagnosis.inquiry.bench import Fit
 from pilotfix.fusion import tuning
 
+SHADOW_S = 10.0  # the longest that is usual
+
 _LEAST_LOOKS = 4.0  # fewer cannot prove a node's fault
 _MOSTLY = 0.7
+_STANDS_OUT = 2.0  # times the usual node's misses
 _TORN = 0.4  # of a pilot's spare links
 _UNEASY, _SCALE = 0.1, "the scale"  # a share of all links; and a name that no node can have
 _NOISY = 3.0  # times the variance
@@ -35,15 +38,19 @@ def suspects(fit: Fit, doubted: frozenset[str]) -> Suspects:
     """The `doubted` nodes are suspects whether or not they miss."""
     evidence, moving = fit.bench.evidence, ~fit.bench.evidence.is_beacon
     off = fit.weights * (fit.off > tuning.MISFIT_SIGMAS)
-    nodes = []
+    nodes, typical = [], [fit.typical_off([name]) for name in evidence.nodes]
     for n in np.argsort(-off.sum(axis=0) - fit.found.departures, kind="stable").tolist():
         name, since = evidence.nodes[n], np.arange(len(off)) >= onset(fit, n)
         lasts = off[since, n].sum() > _MOSTLY * fit.weights[since, n].sum()
         lasts = lasts and looks(fit, n, since & (off[:, n] > 0.5)) >= _LEAST_LOOKS
-        if lasts or fit.found.departures[n] > CLEARLY or name in doubted:
+        stands_out = typical[n] > max(_STANDS_OUT * np.median(typical), 1.5)
+        stands_out = stands_out and looks(fit, n, fit.weights[:, n] > 0.5) >= 2 * _LEAST_LOOKS
+        if lasts or stands_out or fit.found.departures[n] > CLEARLY or name in doubted:
             nodes.append(name)
-    # Distances alone use up two links before any can miss.
-    needed = 0 if any(map(fit.bench.is_aimed, evidence.nodes)) else 2
+    # With bearings alone or distances alone, any two nodes agree.
+    bench = fit.bench
+    both = any(bench.is_aimed(n) and bench.has(n, "toa_ps", "range_m") for n in evidence.nodes)
+    needed = 0 if both else 2
     torn = off.sum(axis=1) > np.maximum(_TORN * (fit.weights.sum(axis=1) - needed), 0.5)
     misled = fit.disagrees & (off.sum(axis=1) > 0.5)
     whole = (torn | misled)[moving].sum() >= max(evidence.places / 2, 1)
@@ -61,10 +68,18 @@ def onset(fit: Fit, n: int) -> int:
 
 def looks(fit: Fit, n: int, rows: Booleans) -> float:
     """How many looks these rows give at a node. An echo misses by a steady angle too, so they
-    count only as far as they have crossed its view."""
+    count only as far as they have crossed its view, or outlasted a shadow."""
     if not rows.any():
         return 0.0
     x, y = (fit.found.places_m[rows, :2] - fit.found.poses[n, :2]).T
     bearings = np.arctan2(y, x)
     sector = np.ptp(wrap_angle(bearings - np.angle(np.exp(1j * bearings).sum())))
-    return float(min(rows.sum(), 1 + sector / tuning.CORRELATION_SHARE))
+    outlasted = max(span_s(fit, rows) - SHADOW_S, 0.0) / tuning.SIGHT_S
+    return float(min(rows.sum(), 1 + sector / tuning.CORRELATION_SHARE + outlasted))
+
+
+def span_s(fit: Fit, rows: Booleans) -> float:
+    """From the first to the last of these rows, but for beacons'."""
+    evidence = fit.bench.evidence
+    times_s = [evidence.rows[k].time_s for k in np.flatnonzero(rows & ~evidence.is_beacon)]
+    return max(times_s, default=0.0) - min(times_s, default=0.0)

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotfix.core.arrays import Floats
+from pilotfix.core.arrays import Booleans, Floats
+from pilotfix.core.geometry import wrap_angle
 from pilotfix.core.records import Event
 from pilotfix.diagnosis.causes.cause import WHOLE, Cause
 from pilotfix.diagnosis.inquiry.bench import Fit
-from pilotfix.diagnosis.inquiry.suspicion import looks
+from pilotfix.diagnosis.inquiry.suspicion import SHADOW_S, looks, span_s
 from pilotfix.fusion import tuning
 from pilotfix.fusion.factors import Arrival, Azimuth, Coelevation, Cone, TwoWayRange
 from pilotfix.fusion.hypotheses.setups import LASTING
@@ -19,8 +20,10 @@ PROOF = math.log(1000)  # the odds against a sound set-up at which a cause is na
 ENOUGH_PLACES = 5
 _TIE = 3.0  # log odds, within which another cause explains the data as well
 _LIKELY = 0.1  # the probability from which a cause widens sigmas
+_UNSURE = 0.9  # the most for a cause that an echo could be, or that leaves a misfit
 _PER_LOOK = 2.5  # the most log odds that a node's fault gains from one look, since an echo can
 _FITS = 2.5  # sigmas
+_SAME_M, _SAME_YAW = 1.5, math.radians(8)
 _MOST_RIVALS = 2
 _MEASURES = (
     ("bearings miss by", "°", math.degrees(1), (Azimuth, Cone)),
@@ -44,8 +47,42 @@ class Candidate:
         """The log odds on it, against the set-up that it changes."""
         gain, nodes = base.cost - self.fit.cost, self.cause.nodes
         if len(nodes) == 1 and self.cause.surprise:
-            gain = min(gain, _PER_LOOK * _mended_looks(base, self.fit, nodes[0]))
+            gain = min(
+                gain,
+                _PER_LOOK
+                * _mended_looks(base, self.fit, base.bench.evidence.nodes.index(nodes[0])),
+            )
         return gain - self.cause.surprise
+
+    def repeats(self, other: "Candidate") -> bool:
+        """Whether both give one node much the same new pose."""
+        kinds, nodes = {self.cause.kind, other.cause.kind}, self.cause.nodes
+        if len(nodes) != 1 or nodes != other.cause.nodes or kinds - {"position", "orientation"}:
+            return False
+        apart = self.fit.poses[nodes[0]] - other.fit.poses[nodes[0]]
+        return bool(np.linalg.norm(apart[:3]) < _SAME_M and abs(wrap_angle(apart[3])) < _SAME_YAW)
+
+    def is_like_echo(self, base: Fit) -> bool:
+        """Whether a wall could fit as well. A node's mirror image gives all its distances, which
+        are longer, and bearings alone fit some other place too."""
+        bench, (name, *others) = base.bench, self.cause.nodes or ("", "")
+        if others or self.cause.kind not in ("position", "delay"):
+            return False
+        n, aimed = bench.evidence.nodes.index(name), bench.is_aimed(name)
+        if not bench.has(name, "toa_ps", "range_m"):
+            return True
+        from_start = _since_change(self.fit, n).all()
+        if aimed and from_start:  # a mirror would turn its bearings the other way
+            return False
+        if from_start and not (bench.evidence.synchronized or bench.has(name, "range_m")):
+            return True  # its clock's offset hides any detour
+        distances = [list(LASTING).index(each) for each in (Arrival, TwoWayRange)]
+        late_m = np.nansum(base.found.errors[_mended(base, self.fit, n), n][:, distances], axis=-1)
+        return bool((late_m > 0).sum() >= 0.7 * len(late_m))
+
+    def lasted_s(self, base: Fit) -> float:
+        n = base.bench.evidence.nodes.index(self.cause.nodes[0])
+        return span_s(base, _mended(base, self.fit, n))
 
 
 class Round(NamedTuple):
@@ -56,7 +93,10 @@ class Round(NamedTuple):
 
     @property
     def equals(self) -> list[Candidate]:
-        return [each for each in self.candidates if each.score < self.candidates[0].score + _TIE]
+        """The best, and those that explain the data as well in another way."""
+        first, *others = self.candidates
+        close = [each for each in others if each.score < first.score + _TIE]
+        return [first, *(each for each in close if not each.repeats(first))]
 
 
 class Finding(NamedTuple):
@@ -81,10 +121,15 @@ class Verdict:
     def doubts(self) -> list[tuple[float, Fit]]:
         """The faulty set-ups that may well be the true one, each with its probability."""
         if any(each.candidates[0].cause.describe(self.best) for each in self.proven):
-            rivals, chance = self.proven[-1].equals, 1.0
+            (base, (first, *_)), rivals = self.proven[-1], self.proven[-1].equals
+            brief = first.is_like_echo(base) and first.lasted_s(base) < SHADOW_S
+            chance = _UNSURE if brief and len(self.proven) == 1 else 1.0
         elif self.open:
             odds = self.open[0].odds(self.best)
-            rivals, chance = Round(self.best, self.open).equals, 1 / (1 + math.exp(-max(odds, -9)))
+            rivals, chance = (
+                Round(self.best, self.open).equals,
+                min(1 / (1 + math.exp(-max(odds, -9))), _UNSURE),
+            )
         else:
             return []
         shares = np.exp([rivals[0].score - each.score for each in rivals])
@@ -142,13 +187,38 @@ class Verdict:
         timed = evidence.synchronized and not any(map(self.best.bench.is_aimed, evidence.nodes))
         return timed and max(heard, default=0) >= needed
 
-    def causes(self) -> list[Finding]:
-        """Those that are proven, and whose cures together remove the misfit."""
+    def drop_uncured(self) -> None:
+        """A last cause that leaves its misfit in place is only a doubt."""
+        while self.proven and not self._is_cured(
+            self.proven[-1].candidates[0].cause, self.proven[-1].base
+        ):
+            self.open = self.proven.pop().candidates
+
+    def refutes(self, source: str, kind: str) -> bool:
+        """Whether these pilots speak against a mistake that earlier ones showed."""
+        evidence, best = self.best.bench.evidence, self.best
+        rivals = [*(each.candidates[0] for each in self.proven), *self.open[:1]]
+        for cause, fit in ((each.cause, each.fit) for each in rivals):
+            fits = fit.typical_off(cause.nodes or evidence.nodes) < _FITS
+            if (cause.source, cause.kind) == (source, kind) and fits and cause.describe(fit):
+                return False
+        if source not in evidence.nodes:
+            return bool(self.fitting) and not self.misfits
+        n = evidence.nodes.index(source)
+        fitted = (best.weights * (best.off < tuning.MISFIT_SIGMAS))[:, n].sum()
+        return bool(fitted >= max(0.8 * ENOUGH_PLACES, best.weights[:, n].sum() / 3))
+
+    def causes(self, last: bool) -> list[Finding]:
+        """Those that are proven, and whose cures together remove the misfit. In the `last` verdict
+        on a short log, what an echo can imitate need only have lasted for most of it."""
+        least_s = self._outlasting_s(last)
         findings = []
         for each in self.proven:
             (first, *equals), before = each.equals, each.base
             text = first.cause.describe(self.best)
             if text is None or not self._is_cured(first.cause, before):
+                continue
+            if first.is_like_echo(before) and first.lasted_s(before) < least_s:
                 continue
             text += f" Without this {_misses(before, first.fit)}."
             for other in equals[:_MOST_RIVALS]:
@@ -158,7 +228,7 @@ class Verdict:
             findings.append(Finding(event, first.cause.name))
         return findings
 
-    def unexplained(self) -> list[Finding]:
+    def unexplained(self, last: bool) -> list[Finding]:
         """What misfits although no cause is named."""
         if self.is_contradicted:
             text = (
@@ -172,14 +242,20 @@ class Verdict:
             "was tried explains it. Check that it sees the users, and its survey and calibration."
         )
         shadow = "It fits the session elsewhere, but at some places it seems to hear only echoes."
-        borne_out = self.best.bench.evidence.known.borne_out
+        best, evidence = self.best, self.best.bench.evidence
+        spans_s = [span_s(best, each > 0) for each in best.missing.T]
+        brief = self._named(np.less(spans_s, self._outlasting_s(last)))
         events = [
             Event(name, "shadow", shadow)
-            if name in borne_out
+            if name in (*evidence.known.borne_out, *brief)
             else Event(name, "outvoted", outvoted, "problem")
             for name in self.misfits
         ]
         return [Finding(event, "") for event in (*events, *self._hidden_beacons())]
+
+    def _outlasting_s(self, last: bool) -> float:
+        log_s = max(row.time_s for row in self.best.bench.evidence.rows)
+        return min(SHADOW_S, 0.7 * log_s if last else math.inf)
 
     def _hidden_beacons(self) -> list[Event]:
         bench, events = self.best.bench, []
@@ -202,24 +278,34 @@ class Verdict:
             return False
         return after.typical_off(nodes) < max(_FITS, before.typical_off(nodes) / 4)
 
-    def _named(self, chosen: Floats) -> list[str]:
+    def _named(self, chosen: Booleans) -> list[str]:
         nodes = self.best.bench.evidence.nodes
         return [name for name, each in zip(nodes, chosen, strict=True) if each]
 
 
-def _mended_looks(before: Fit, after: Fit, name: str) -> float:
-    """The looks at a node that a cause makes fit, less those that still miss."""
-    bench, n = after.bench, after.bench.evidence.nodes.index(name)
-    since_s = max((u.since_s for u in after.setup.unknowns if u.owner == name), default=-math.inf)
-    later = np.array([row.time_s >= since_s for row in bench.evidence.rows])
-    fits = after.found.direct > 0.5
-    mended = later & fits[:, n] & (fits.sum(axis=1) > 1)  # alone, a node fits any pose
+def _since_change(fit: Fit, n: int) -> Booleans:
+    """The rows from when a node's pose is taken to have changed, if it is."""
+    evidence, name = fit.bench.evidence, fit.bench.evidence.nodes[n]
+    since_s = max((u.since_s for u in fit.setup.unknowns if u.owner == name), default=-math.inf)
+    return np.array([row.time_s >= since_s for row in evidence.rows])
+
+
+def _mended(before: Fit, after: Fit, n: int) -> Booleans:
+    """The rows at which a cause makes a node fit."""
+    bench, fits = after.bench, after.fits
+    mended = _since_change(after, n) & fits[:, n] & (fits.sum(axis=1) > 1)  # alone, any pose fits
     # If the misfit had gone into the node's pose, or lay in its ports, every look bears on it.
     by_ports = bench.port_misfits(after.setup)[n] < 0.7 * bench.port_misfits(before.setup)[n]
     if before.found.departures[n] < tuning.MISFIT_SIGMAS and not by_ports:
         old, new = (np.square(fit.off.clip(max=4)).sum(axis=1) for fit in (before, after))
         mended &= old > new + 2
-    return min(looks(after, n, mended), mended.sum() - after.missing[later, n].sum())
+    return np.asarray(mended)
+
+
+def _mended_looks(before: Fit, after: Fit, n: int) -> float:
+    """Less those that still miss."""
+    mended, missing = _mended(before, after, n), after.missing[_since_change(after, n), n].sum()
+    return float(min(looks(after, n, mended), mended.sum() - missing))
 
 
 def _misses(before: Fit, after: Fit | None = None) -> str:

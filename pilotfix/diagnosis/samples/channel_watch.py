@@ -12,12 +12,14 @@ from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.arrays import Booleans, Complexes, Floats, Integers
 from pilotfix.core.compiled import kernel
 from pilotfix.core.records import Event, Measurement
+from pilotfix.core.standing import withdrawal
 from pilotfix.core.time import PS_PER_S
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.acquisition.samples import flattened
 
 _EVERY_PS = PS_PER_S  # between looks while all is well
-_LONGER_THAN_A_FADE_PS = PS_PER_S
+_LONGER_THAN_A_FADE_PS, _LONGEST_FADE_PS = PS_PER_S, 5 * PS_PER_S
+_WIDER_THAN_A_FADE = math.radians(15)
 _CLIPPED_SHARE = 0.005  # of I and Q values: the distortion is then some 30 dB down
 _RUINED_SHARE = 0.3  # the distortion then rivals the direct path of a weak link
 _PILE_UP = 3  # times as many values at a rail as next to it
@@ -103,6 +105,7 @@ class _Suspicion:
 
     since_ps: int
     late_samples: float | None  # None: it is deaf
+    azimuth: float | None = None  # of the second look, since the port may have spoilt the first
     lasting: bool = False
 
 
@@ -176,10 +179,11 @@ class ChannelWatch:
         for port in map(int, np.flatnonzero(deaf | np.isfinite(late))):
             if deaf[port] or late[port]:
                 verdict = None if deaf[port] else float(late[port])
-                events += self._suspect(port, verdict, estimate.time_ps)
+                events += self._suspect(port, verdict, estimate.time_ps, measurement.array_azimuth)
             else:
                 self._was_sound[port] = True
                 self._suspicions.pop(port, None)
+                events += self._clear(port)
         self._settle()
         return events
 
@@ -236,13 +240,19 @@ class ChannelWatch:
         late[ports] = np.where((abs(lags) > least) & (coherence > _SHIFTED_COPY), lags, 0.0)
         return late
 
-    def _suspect(self, port: int, late: float | None, time_ps: int) -> list[Event]:
+    def _suspect(self, port: int, late: float | None, time_ps: int, azimuth: float) -> list[Event]:
         if late is not None and abs(late - round(late)) < 0.25:
             late = round(late)  # a slip is a whole number of samples, and a cable any other
         old = self._suspicions.get(port)
         if old is None or not abs((old.late_samples or 0) - (late or 0)) < 0.5:
             old = self._suspicions[port] = _Suspicion(time_ps, late)
-        old.lasting |= abs(time_ps - old.since_ps) >= _LONGER_THAN_A_FADE_PS
+        # The ground's echo can cancel a far user at one port for as long as its bearing stays.
+        if old.azimuth is None and time_ps != old.since_ps:
+            old.azimuth = azimuth
+        turn = 0.0 if old.azimuth is None else math.remainder(azimuth - old.azimuth, math.tau)
+        turned = abs(turn) > _WIDER_THAN_A_FADE
+        least_ps = _LONGER_THAN_A_FADE_PS if turned or late is not None else _LONGEST_FADE_PS
+        old.lasting |= abs(time_ps - old.since_ps) >= least_ps
         if not old.lasting:
             return []
         if old.late_samples is None:
@@ -257,6 +267,16 @@ class ChannelWatch:
             "with one timed command, and use cables of one length."
         )
         return self._tell("late-channel", port, text)
+
+    def _clear(self, port: int) -> list[Event]:
+        """The port hears as it should. The finding goes once all that were deaf do."""
+        if ("deaf-channel", port) not in self._told:
+            return []
+        self._told.remove(("deaf-channel", port))
+        if any(kind == "deaf-channel" for kind, _ in self._told):
+            return []
+        text = f"Port {port} hears the pilot again, and is used. It faded, or has a loose contact."
+        return [withdrawal(Event(self._node, "deaf-channel", ""), text)]
 
     def _settle(self) -> None:
         """Act on what has lasted, and at once on a port that has never been sound."""

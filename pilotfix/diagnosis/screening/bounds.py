@@ -17,7 +17,8 @@ def outside(session: Session, pilots: ByUser) -> Iterator[Event]:
         return
     low_m, high_m = np.sort(session.fusion.bounds_m, axis=0)
     for user, every in pilots.items():
-        if not (fixed := [(p.time_s, *p.fix.position_m, *p.fix.sigma_m) for p in every if p.fix]):
+        fixed = [(p.time_s, *p.fix.position_m, *p.fix.sigma_m) for p in every if p.fix]
+        if not fixed or session.users[user].position_m:
             continue
         times_s, places_m, sigmas_m = np.split(np.array(fixed), [1, 4], axis=1)
         beyond_m = np.maximum(places_m - high_m, low_m - places_m)

@@ -19,7 +19,7 @@ _DETOUR_M = 100.0  # by which echoes can change a difference of arrivals
 _STEADY = 0.8  # the share of its steps that a drift takes in one direction
 _JITTER_S = 0.5e-6  # neither an echo nor a crystal moves most pilots by as much
 _LABEL_ERROR_PS = PS_PER_S // 50
-_TICKS_HZ = (128 * 499.2e6, 1e12, 1e9, 1e6)  # of UWB's counters, and of plain ones
+_TICKS_HZ = np.array([128 * 499.2e6, 1e12, 1e9, 1e6])  # of UWB's counters, and of plain ones
 
 
 def free_clocks(session: Session, pilots: ByUser) -> Event | None:
@@ -156,13 +156,12 @@ class Wraps:
         if len(labels) < max(2, 0.7 * len(sizes_ps)) or len(set(labels)) < 0.6 * len(labels):
             return None
         amount, counter = f"about {size_ps / PS_PER_S:.3f} s", ""
-        for tick_hz in _TICKS_HZ:
-            bits = round(math.log2(size_ps / PS_PER_S * tick_hz))
-            exact_ps = 2**bits / tick_hz * PS_PER_S
-            if abs(exact_ps - size_ps) < min(_LABEL_ERROR_PS, 2e-3 * size_ps):
-                amount = f"{exact_ps / PS_PER_NS:.3f} ns"
-                counter = f", as {bits} bits do at {tick_hz / 1e6:.6g} MHz"
-                break
+        bits = np.log2(size_ps / PS_PER_S * _TICKS_HZ).round()
+        exact_ps = 2**bits / _TICKS_HZ * PS_PER_S
+        k = abs(exact_ps - size_ps).argmin()
+        if abs(exact_ps[k] - size_ps) < min(_LABEL_ERROR_PS, 2e-3 * size_ps):
+            amount = f"{exact_ps[k] / PS_PER_NS:.3f} ns"
+            counter = f", as {bits[k]:.0f} bits do at {_TICKS_HZ[k] / 1e6:.6g} MHz"
         text = (
             f"The log's toa_ns wraps every {size_ps / PS_PER_S:.3g} s{counter}, and each wrap "
             f"costs a node its clock. Unwrap it: add {amount} for each wrap so far."

@@ -50,10 +50,12 @@ LASTING: dict[type[Factor], float] = {
     Arrival: 0.2,
 }
 _ARRIVAL = list(LASTING).index(Arrival)
+_DELAY_TERM = 6  # of an arrival: it follows the two places
 _MOST_SCALE = 25.0  # of a factor's variances: errors beyond that are no noise
 # A node may stand in a shadow: the share of its usual chance of line of sight, and how often.
 _SHADOWS, _SHADOW_PRIORS = np.array([1.0, 0.5, 0.05]), np.array([0.85, 0.1, 0.05])
 _BLURS = (100.0, 30.0, 10.0, 3.0, *[1.0] * 8)  # the least scale in each step, to draw from afar
+_HOPE = 4.0  # times the last step's gain, which all further steps may yet bring
 _GRID = np.dstack(np.meshgrid(*[np.linspace(-1.0, 1.0, 4)] * 2)).reshape(-1, 2)
 
 
@@ -83,7 +85,6 @@ class Explanation:
     places_m: Floats  # (looks, 3)
     place_variances: Floats  # (looks,), summed over x and y
     poses: Floats  # (nodes, 6) at the end, in metres and radians
-    delays_m: Floats  # (nodes,)
     departures: Floats  # (nodes,): the most sigmas by which a constant has left its prior
     unknowns: list[tuple[Floats, Floats]]  # the estimates and the sigmas of each
     believed: Floats  # (looks, nodes): the probability of line of sight by the node,
@@ -127,9 +128,12 @@ class Trial:
         self._chain = Chain(graph, self._border, 0.0, (0.0, 0.0))
         self._chain.relinearise()
 
-    def solve(self, guesses_m: Floats, poses: Mapping[str, Floats]) -> Explanation:
+    def solve(
+        self, guesses_m: Floats, poses: Mapping[str, Floats], hopeless: float = math.inf
+    ) -> Explanation:
         """`guesses_m` (guesses, looks, 3) are places to try first, and may be NaN. A pose (6,) is
-        begun at as far as its prior allows."""
+        begun at as far as its prior allows. A fit is given up if it gains too slowly to come under
+        the cost `hopeless`."""
         graph, scales, before = self._graph, np.ones(len(LASTING)), math.inf
         self._begin_poses(poses)
         self._begin_places(guesses_m)
@@ -137,7 +141,7 @@ class Trial:
         for blur in _BLURS if len(self._rows) else ():
             graph.linearise(0, graph.count)
             total, direct = self._weigh(np.maximum(scales, blur))
-            if blur == 1 and abs(before - total) < 0.2:
+            if blur == 1 and abs(before - total) < max(0.2, (total - hopeless) / _HOPE):
                 break
             before = total
             self._step()
@@ -214,7 +218,7 @@ class Trial:
             errors = wrap_angle(errors) if model.factors[factor].period else errors
             misses[:, pilots, nodes, kinds] = errors.reshape(len(points_m), -1)
         late_m = misses[..., _ARRIVAL]
-        late_m[..., self._unsure_delays()] = np.nan
+        late_m[..., model.constants(NODE_DELAY, "sigma")[:, 0] >= tuning.CLOCK_STEP_M] = np.nan
         late_m -= _median(late_m)[..., None]
         looks, nodes, kinds = self._cells
         losses = np.log1p(misses[:, looks, nodes, kinds] ** 2 / self._usual / _BLURS[1])
@@ -223,29 +227,26 @@ class Trial:
         best_m = points_m[losses.argmin(axis=0), np.arange(len(moves))]
         graph.values["estimate"][self._terms[:, :3][moves]] = best_m[moves]
 
-    def _unsure_delays(self) -> Integers:
-        sigmas = self._model.constants(NODE_DELAY, "sigma")[:, 0]
-        return np.flatnonzero(sigmas >= tuning.CLOCK_STEP_M)
-
     def _begin_clocks(self) -> None:
         """At medians, since an offset may be kilometres and some arrivals are far off."""
-        model, graph, late_m = self._model, self._graph, np.full(self._shape, np.nan)
+        graph, constants = self._graph, self._model.schema.constants
         graph.linearise(0, graph.count)
-        timed = self._kind_of == _ARRIVAL
-        late_m[self._cells[0][timed], self._cells[1][timed]] = self._rows["residual"][timed]
-        waiting = self._unsure_delays().tolist()
+        rows = self._rows[self._kind_of == _ARRIVAL]
+        ids, columns = np.unique(~indices(rows["terms"])[:, _DELAY_TERM], return_inverse=True)
+        late_m = np.full((graph.count, len(ids)), np.nan)
+        late_m[indices(rows["pilot"]), columns] = rows["residual"]
+        waiting = np.flatnonzero(constants["sigma"][ids] >= tuning.CLOCK_STEP_M).tolist()
         sure_m = np.delete(late_m, waiting, axis=1)
         sent_m = np.where(np.isfinite(sure_m).any(axis=1), _median(sure_m), np.nan)
         while waiting:
-            node = max(waiting, key=lambda n: np.isfinite(late_m[:, n] - sent_m).sum())
-            waiting.remove(node)
-            shared = np.isfinite(late_m[:, node] - sent_m).any()
-            delay_m = _median(late_m[:, node] - (sent_m if shared else 0.0))
-            late_m[:, node] -= delay_m
-            sent_m = np.where(np.isnan(sent_m), late_m[:, node], sent_m)
-            constant = model.schema.constant_of[model.kinds(NODE_DELAY)[0], node]
+            column = max(waiting, key=lambda n: np.isfinite(late_m[:, n] - sent_m).sum())
+            waiting.remove(column)
+            shared = np.isfinite(late_m[:, column] - sent_m).any()
+            delay_m = _median(late_m[:, column] - (sent_m if shared else 0.0))
+            late_m[:, column] -= delay_m
+            sent_m = np.where(np.isnan(sent_m), late_m[:, column], sent_m)
             for field in "prior", "estimate":
-                model.schema.constants[field][constant] += delay_m
+                constants[field][ids[column]] += delay_m
         for field in "shift", "estimate":
             graph.values[field][self._terms[:, -1]] = _median(late_m)
 
@@ -325,7 +326,6 @@ class Trial:
             self._places_m(),
             covariances[:, 0, 0] + covariances[:, 1, 1],
             np.hstack([model.constants(NODE_POSITION), model.constants(NODE_ORIENTATION)]),
-            model.constants(NODE_DELAY)[:, 0],
             departures,
             [
                 (constants["estimate"][n], constants["variance"][n] ** 0.5)

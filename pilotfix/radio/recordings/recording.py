@@ -13,6 +13,7 @@ from pilotfix.core.records import Block, Event
 from pilotfix.radio.ports import check_channels, in_port_order
 from pilotfix.radio.protocol import RadioInfo, duration_ns, same_frequency
 from pilotfix.radio.recordings.datasets import Dataset
+from pilotfix.radio.recordings.misreading import refuse_misread
 
 BLOCK_SAMPLES = 1 << 18
 MAX_CHANNELS = 1024
@@ -65,6 +66,9 @@ class RecordingRadio:
             )
         self._channels = channels or range(count)
         check_channels(self._channels, count, info.name)
+        for stream in streams:
+            for first in stream.segments[:1]:
+                refuse_misread(stream.dataset, first.byte, first.samples)
         self._streams = streams
         self._segments, self._ending = _common_segments(streams)
         total = sum(segment.samples for segment in self._segments)
