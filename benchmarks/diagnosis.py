@@ -19,7 +19,7 @@ from typing import Any
 from benchmarks.yardstick import show, timed
 from pilotfix.diagnosis.samples.channel_watch import ChannelWatch
 from pilotfix.diagnosis.samples.missing_pilots import PilotHunt
-from pilotfix.diagnosis.supervision import Watch
+from pilotfix.diagnosis.watch import Watch
 from pilotfix.session import Session, load_session
 from pilotfix.testbed.offline.refine import refine
 from pilotfix.testbed.offline.replay import replay
@@ -50,7 +50,7 @@ KINDS: dict[str, tuple[str, dict[str, Any], tuple[float, list[float]]]] = {
     "yard, 1.4 MHz, free": ("fmcomms5", {"simulation.scene": YARD, "waveform.period_s": 0.1}, TAPE),
 }
 CHECKS = {
-    Watch: ("follow", "catch_up", "conclude"),
+    Watch: ("note", "_read", "checked", "catch_up", "conclude"),
     ChannelWatch: ("is_due", "look_at_samples", "look_at_pilot", "mended", "widened"),
     PilotHunt: ("keep",),
 }

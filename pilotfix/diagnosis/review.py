@@ -17,7 +17,7 @@ from pilotfix.diagnosis.inquiry.setup import Setup
 from pilotfix.diagnosis.inquiry.yaws import GUESS_DEG
 from pilotfix.diagnosis.screening.filler import Filler
 from pilotfix.diagnosis.screening.session import in_degrees
-from pilotfix.diagnosis.supervision import Watch
+from pilotfix.diagnosis.watch import Watch
 from pilotfix.fusion import refinement
 from pilotfix.fusion.engine import Fusion, Output
 from pilotfix.fusion.intake.timeline import Timeline

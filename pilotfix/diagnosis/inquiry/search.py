@@ -9,9 +9,11 @@ import numpy as np
 from pilotfix.diagnosis.causes import cabling, conventions, survey, timing
 from pilotfix.diagnosis.causes.cause import CLEARLY, Cause
 from pilotfix.diagnosis.inquiry.bench import Fit
+from pilotfix.diagnosis.inquiry.candidates import Candidate, Round
+from pilotfix.diagnosis.inquiry.history import WINDOW_S
 from pilotfix.diagnosis.inquiry.setup import YAW
 from pilotfix.diagnosis.inquiry.suspicion import Suspects, onset, suspects
-from pilotfix.diagnosis.inquiry.verdict import PROOF, Candidate, Round, Verdict
+from pilotfix.diagnosis.inquiry.verdict import PROOF, Verdict
 from pilotfix.diagnosis.inquiry.yaws import best_yaws
 
 _MOST_CAUSES, _MOST_KEPT, _MOST_SUSPECTS, _IMPROVEMENTS = 3, 4, 4, 5
@@ -69,9 +71,13 @@ def _causes(verdict: Verdict, blamed: Suspects) -> Iterator[Cause | None]:
     """None stands for work that has led to no cause."""
     base = verdict.best
     bench, setup, tried = base.bench, base.setup, list(blamed.nodes)
+    # What has fitted in an earlier window was not wrong from the start.
+    earlier = bench.evidence.rows[0].time_s > WINDOW_S and not bench.evidence.is_beacon[0]
+    cleared = bench.evidence.known.borne_out if earlier else set()
+    from_start = not (verdict.proven or cleared)
     if blamed.uneasy or blamed.whole:
         yield from survey.of_heights(bench, setup)
-        yield from conventions.of_units(setup) if not verdict.proven else ()
+        yield from conventions.of_units(setup) if from_start else ()
     if by_ports := not (blamed.nodes or blamed.beacons or blamed.whole):
         yield from cabling.of_ports(bench, base, [])
         if not verdict.open:
@@ -81,7 +87,7 @@ def _causes(verdict: Verdict, blamed: Suspects) -> Iterator[Cause | None]:
     if whole:  # the node that misses need not be the one that is wrong
         tried += [bench.evidence.nodes[n] for n in np.argsort(-base.off.clip(max=9).sum(axis=0))]
     tried = list(dict.fromkeys(tried))[:_MOST_SUSPECTS]
-    if whole and not verdict.proven:
+    if whole and from_start:
         yield from conventions.of_log(bench, setup)
         yield from conventions.of_survey(bench, setup)
     if not by_ports:
@@ -94,7 +100,7 @@ def _causes(verdict: Verdict, blamed: Suspects) -> Iterator[Cause | None]:
             yield from timing.of_step(bench, setup, name, first)
             yield from survey.of_move(bench, setup, name, first)
         if whole or weights[:first].sum() < weights.sum() / 2 or base.missing[:, n].sum() < 2:
-            yield from survey.of_node(bench, setup, name)
+            yield from survey.of_node(bench, setup, name) if name not in cleared else ()
             yield from timing.of_computer(bench, setup, name)
     if whole:
         yield from cabling.of_recordings(bench, setup, tried)

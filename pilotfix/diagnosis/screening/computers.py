@@ -12,6 +12,7 @@ from pilotfix.session import Session
 NTP_CURE = "Synchronise the computers with NTP, or correct core:datetime or start_time."
 
 _NTP_S = 0.01  # computers that are synchronised agree at least this well
+_HANDOVER_S = 20.0
 _LOOKS = 30  # pilots of a user
 
 
@@ -60,8 +61,12 @@ class Company:
             for node, (first, last) in spans.items()
         }
         usual = max(company, key=company.__getitem__, default="")
-        for node, (first, _) in spans.items():
-            if company[node] == 1 and node != usual:
+        for node, (first, last) in spans.items():
+            # Along a street, nodes hear a user one after another.
+            others = [span for name, span in spans.items() if name != node]
+            gap_ns = min((max(start - last, first - end) for start, end in others), default=0)
+            alone = gap_ns > _HANDOVER_S * NS_PER_S or company[usual] == len(others) > 1
+            if company[node] == 1 and node != usual and alone:
                 later_s = (first - spans[usual][0]) / NS_PER_S
                 text = (
                     f"It shares no pilot with another node: its first is {abs(later_s):.1f} s "
