@@ -101,7 +101,7 @@ def main(runs: int = 200, first: int = 0) -> None:
         spoilt = hall.fused()
         right = bool(spoilt.problems) and is_named(spoilt.problems[0], *expected)
         by_mistake.setdefault(name, []).append(right)
-        counts.update(right=right, silent=not spoilt.problems, honest=spoilt.inside >= 0.9)
+        counts.update(right=right, silent=not spoilt.problems, honest=bool(spoilt.inside >= 0.9))
         said = " // ".join(f"{e.source} [{e.kind}] {e.text}" for e in spoilt.problems)
         if spoilt.inside < 0.9:
             print(f"{label}, {name}: {spoilt.inside:.0%} within 3 sigma", flush=True)

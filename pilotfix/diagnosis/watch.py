@@ -180,6 +180,8 @@ class Watch:
             self._widen([(1.0, verdict.stated)])
         if self._as_it_goes and time_s > self._excused_s:
             self.excused = frozenset()
+        # A shadow may have spoilt the last search, and no node is outvoted without one.
+        self.excused -= set(verdict.misfits) - self.known.borne_out
         return verdict, search(verdict, self._verdict, self.excused)
 
     @property

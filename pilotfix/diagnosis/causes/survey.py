@@ -31,6 +31,7 @@ TURN_LOG = (
 
 _LEAST_TURN, _LEAST_M = math.radians(5), 0.5  # echoes that last can do as much
 _BELOW_GROUND_M = 1.0
+_DETOUR_M = 2.0
 _MOST_USERS = 4
 
 
@@ -85,7 +86,18 @@ def of_move(bench: Bench, setup: Setup, name: str, onset: int) -> Iterator[Cause
     ]
     yield cause("position", "moved", map(setup.with_unknowns, places), describe, MISTAKE - 1)
     starts = (setup.with_unknowns(places[0], yaw) for yaw in yaws[:3])
-    yield cause("position", "moved", starts, describe, MISTAKE - 1)
+    possible = partial(_is_no_image, name)
+    yield cause("position", "moved", starts, describe, MISTAKE - 1, is_possible=possible)
+
+
+def _is_no_image(name: str, fit: Fit) -> bool:
+    """A node that is turned, and much further from the users, is what a wall's echo looks like."""
+    places_m = fit.found.places_m
+    old_m, new_m = (
+        np.linalg.norm(places_m - at, axis=1)
+        for at in (fit.setup.session.nodes[name].position_m, fit.poses[name][:3])
+    )
+    return bool(np.nanmedian(new_m - old_m) < _DETOUR_M)
 
 
 def turn_of(fit: Fit, name: str) -> tuple[float, float] | None:

@@ -12,8 +12,8 @@ from pilotfix.diagnosis.inquiry.bench import Bench, Fit
 from pilotfix.diagnosis.inquiry.setup import DELAY, Setup
 from pilotfix.diagnosis.screening.computers import host_event
 from pilotfix.fusion import tuning
-from pilotfix.fusion.factors.two_way_range import ANTENNA_DELAY
-from pilotfix.fusion.hypotheses.setups import Unknown
+from pilotfix.fusion.factors.two_way_range import ANTENNA_DELAY, TwoWayRange
+from pilotfix.fusion.hypotheses.setups import LASTING, Unknown
 
 _NS_PER_M = 1e9 / SPEED_OF_LIGHT
 _WHICH_PERIOD = 3.0  # log odds against any one count of periods
@@ -43,8 +43,9 @@ def of_computer(bench: Bench, setup: Setup, name: str) -> Iterator[Cause]:
     yield Cause(name, "computer-clock", "lead", starts, describe, surprise, (name,), improve)
 
 
-def of_delays(bench: Bench, setup: Setup, suspects: list[str]) -> Iterator[Cause]:
+def of_delays(base: Fit, suspects: list[str]) -> Iterator[Cause]:
     """Of one node or of all, beyond what the fusion allows for cables."""
+    bench, setup = base.bench, base.setup
     nodes, known = bench.evidence.nodes, bench.evidence.known
     timed = [name for name in nodes if bench.has(name, "toa_ps")] * bench.evidence.synchronized
     delays = {name: Unknown(DELAY, name, None, tuning.CLOCK_STEP_M) for name in timed}
@@ -57,10 +58,17 @@ def of_delays(bench: Bench, setup: Setup, suspects: list[str]) -> Iterator[Cause
     ranged = [name for name in nodes if bench.has(name, "range_m")]
     groups = [[name] for name in suspects if name in ranged] + [ranged] * (len(ranged) > 1)
     for names in groups:
-        biases = [Unknown(_RANGE_BIAS, name, (0.0,), _RANGE_BIAS_M) for name in names]
+        biases = [Unknown(_RANGE_BIAS, n, (_range_miss_m(base, n),), _RANGE_BIAS_M) for n in names]
         source, starts = WHOLE if names[1:] else names[0], [setup.with_unknowns(*biases)]
         describe = partial(_too_long, names)
         yield Cause(source, "delay", "ranges", starts, describe, nodes=tuple(names))
+
+
+def _range_miss_m(fit: Fit, name: str) -> float:
+    misses_m = fit.found.errors[
+        :, fit.bench.evidence.nodes.index(name), list(LASTING).index(TwoWayRange)
+    ]
+    return float(np.median(misses_m[np.isfinite(misses_m)].tolist() or 0.0))
 
 
 def of_step(bench: Bench, setup: Setup, name: str, onset: int) -> Iterator[Cause]:

@@ -92,7 +92,7 @@ def _causes(verdict: Verdict, blamed: Suspects) -> Iterator[Cause | None]:
         yield from conventions.of_survey(bench, setup)
     if not by_ports:
         yield from cabling.of_ports(bench, base, tried)
-    yield from timing.of_delays(bench, setup, tried)
+    yield from timing.of_delays(base, tried)
     for name in tried:
         n = bench.evidence.nodes.index(name)
         first, weights = onset(base, n), base.weights[:, n]

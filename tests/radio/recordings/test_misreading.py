@@ -8,7 +8,14 @@ from pilotfix.radio.recordings.raw import open_raw
 from pilotfix.session.sections.radios import RawSettings
 from tests.fusion.scenario import make_session
 
-TYPES = {"cf32_le": "<f4", "cf64_le": "<f8", "ci16_le": "<i2", "ci16_be": ">i2", "ci8": "i1", "cu8": "u1"}
+TYPES = {
+    "cf32_le": "<f4",
+    "cf64_le": "<f8",
+    "ci16_le": "<i2",
+    "ci16_be": ">i2",
+    "ci8": "i1",
+    "cu8": "u1",
+}
 
 
 def stored(name, seed=0):
@@ -54,7 +61,8 @@ def test_inline_headers_are_refused(tmp_path):
     with pytest.raises(PilotfixError, match="File Meta Sink"):
         opened(tmp_path, b"\x07\x07\x02\x00\x07rx_rate\x04" + bytes(11) + samples, "ci16_le")
     packets = [
-        bytes([0x14, k % 16, 1, 110]) + b"\xca\xfe\x01\x02" + samples[1456 * k :][:1456] for k in range(27)
+        bytes([0x14, k % 16, 1, 110]) + b"\xca\xfe\x01\x02" + samples[1456 * k :][:1456]
+        for k in range(27)
     ]
     with pytest.raises(PilotfixError, match="header every 1464 bytes"):
         opened(tmp_path, b"".join(packets), "ci16_le")
