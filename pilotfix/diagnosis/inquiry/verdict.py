@@ -18,7 +18,7 @@ from pilotfix.fusion.hypotheses.setups import LASTING
 
 PROOF = math.log(1000)  # the odds against a sound set-up at which a cause is named
 ENOUGH_PLACES = 5
-_LIKELY = 0.1  # the probability from which a cause widens sigmas
+_LIKELY = 0.1  # the probability from which one of some rivals counts
 _UNSURE = 0.9  # the most for a cause that an echo could be, or that leaves a misfit
 _FITS = 2.5  # sigmas
 _MOST_RIVALS = 2
@@ -55,11 +55,10 @@ class Verdict:
             (base, (first, *_)), rivals = self.proven[-1], self.proven[-1].equals
             brief = first.is_like_echo(base) and first.lasted_s(base) < SHADOW_S
             chance = _UNSURE if brief and len(self.proven) == 1 else 1.0
-        elif self.open:
-            odds = self.open[0].odds(self.best)
+        elif self.open and (odds := self.open[0].odds(self.best)) > 0:
             rivals, chance = (
                 Round(self.best, self.open).equals,
-                min(1 / (1 + math.exp(-max(odds, -9))), _UNSURE),
+                min(1 / (1 + math.exp(-odds)), _UNSURE),
             )
         else:
             return []
