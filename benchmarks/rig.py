@@ -35,6 +35,7 @@ from pilotfix.testbed.radios import open_radio
 RATE, BLOCK = 30.72e6, 122_880  # 4 ms, as the drivers have it
 DEVICE_QUEUE_S = 0.1  # a reader further behind than this loses samples
 SETTLE_S = 3.0  # for the first lock; left out of the figures
+BUSY = 0.25  # of the cores beforehand, beyond which the figures mean little
 PORTS = {"port": 5770, "publish_port": 5771}
 BARE_PORT, BARE_PERIOD_S = 5772, 0.047  # out of step with the pilots
 
@@ -129,7 +130,8 @@ class Figures:
             memory = "".join(f"{each:8.1f}" for each in fifths[:, n])
             print(f"  {name:6}{memory}  {lost}")
         for n, name in enumerate([*self.statuses, "host"]):
-            show(f"  {name}'s load", cpu_s[n] / elapsed_s[n], "cores", 1)
+            target = 1 if self.load <= BUSY else None  # or it only shows what was left over
+            show(f"  {name}'s load", cpu_s[n] / elapsed_s[n], "cores", target)
         for name, (total, working, queued) in self.stalls.items():
             print(
                 f"  {name}'s reader was behind for at most {1e3 * total:.0f} ms on end: "
@@ -137,7 +139,7 @@ class Figures:
                 f"{1e3 * (total - working - queued):z.0f} for the GIL or the hypervisor"
             )
         print(f"  other virtual machines took {self.stolen:.1%} of the cores' time")
-        if self.load > 0.25:
+        if self.load > BUSY:
             print(f"  The cores were {self.load:.0%} busy beforehand: repeat on a quiet machine.")
 
 
