@@ -39,7 +39,7 @@ def row(name: str, seeds: int) -> str:
         for node in range(len(arrays)):
             error, claim = pattern_errors(session, survey, node)
             missed, claimed = [*missed, *error], [*claimed, *claim]
-    figures = " | | | "
+    figures = "| | |"
     if errors_m:
         figures = (
             f"{np.median(errors_m):.2f} m | {rms(ratios):.1f}, {np.abs(ratios).max():.1f} | "

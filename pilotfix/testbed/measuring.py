@@ -36,6 +36,8 @@ class Measuring:
         self._open_links()
         self.calibration = None
         settings = session.node(node).calibration
+        if settings and settings.beacon and session.unsurveyed:
+            settings = None  # its direction is known only once a walk has been calibrated
         self._errors = BearingErrors(array, settings.beacon if settings else None)
         if settings:
             from pilotfix.calibration.receiver.running import ReceiverCalibration  # slow to import

@@ -99,6 +99,15 @@ def test_before_the_calibration_nobody_is_located_and_the_cure_is_named(walk):
     assert [each.source for each in records] == list(session.nodes)
 
 
+def test_a_beacon_that_is_yet_to_be_placed_does_not_stop_the_nodes_from_recording(walk):
+    post = {"pilot": {"kind": "contiguous", "count": 150}, "motion": "static", "height_m": 1.6}
+    changes = {"users.post": post, "nodes.an0.calibration": {"beacon": "post"}}
+    assert (
+        next(pilotfix.channel_estimates(pilotfix.load_session(walk[0].path, changes), "an0")).user
+        == "walker"
+    )
+
+
 def test_a_node_that_heard_nothing_is_named(walk):
     session, log = walk
     with pytest.raises(pilotfix.PilotfixError, match="an2 did not hear the walk"):

@@ -61,6 +61,9 @@ def plan(
     progress: Callable[[float], None] = lambda share: None,
 ) -> Plan:
     """For one user, by default the first that is no beacon, at its own height."""
+    for name in session.unsurveyed:
+        cause = f"nodes.{name}.position_m is missing, and a plan is for given places."
+        raise PilotfixError(session.place, cause, "Give the place that you mean to try.")
     site = _site(session)
     user = user or min(session.users, key=lambda name: session.users[name].is_surveyed)
     own_height_m = session.user(user).height_m
