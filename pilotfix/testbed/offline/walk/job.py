@@ -102,7 +102,7 @@ def describe(summary: Summary) -> str:
         for name, pose in summary.last_poses.items()
     )
     folder = summary.folder
-    last = f"See {folder / WALK_PAGE}. From now on, use the nodes of {folder / SESSION}."
+    last = f"See {folder / WALK_PAGE}. From now on, use {folder / SESSION}."
     return "\n".join(["The walk gives this layout:", *places, str(summary), last])
 
 
