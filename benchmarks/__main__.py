@@ -33,7 +33,7 @@ WITH_RELEASE = (
     "live",
     "fast_pilots",
 )
-ALONE = ("cell", "diagnosis", "walk", "soak", "walk")  # the release lacks what these call
+ALONE = ("cell", "diagnosis", "walk", "soak")  # the release lacks what these call
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
