@@ -25,6 +25,7 @@ from pilotfix.fusion.solver.graph import Graph
 from pilotfix.fusion.solver.tables import NONE, indices
 
 _WITNESSES = 16
+_Key = tuple[int, int | None]  # a node, and for a phase its user
 
 
 class Accepted(NamedTuple):
@@ -36,19 +37,19 @@ class Accepted(NamedTuple):
 
 @dataclass(slots=True)
 class _Spell:
-    """In which no link has fitted."""
+    """In which a node's links have misfitted."""
 
     since_s: float
     due_s: float
 
 
 class NodeChanges:
-    """A spell is tested each time that it has grown by half. Any link that fits ends it."""
+    """A spell is tested each time that it has grown by half. It ends once links fit again."""
 
     def __init__(self, model: Model, keep: bool) -> None:
         """With `keep`, the chains still have the pilots before their windows, to be changed too."""
         self._model, self._keep = model, keep
-        self._spells: dict[tuple[int, int | None], _Spell] = {}  # by node; for a phase, and user
+        self._spells: dict[_Key, _Spell] = {}
         # By node: the share of its recent links that misfit, and when it last had one.
         self._misfits, self._heard_s = (
             np.zeros(model.schema.nodes),
@@ -56,9 +57,13 @@ class NodeChanges:
         )
         yaw, sigma_deg = NODE_ORIENTATION[:1], math.radians(tuning.TURN_DEG)
         self.turn = Change((yaw,), [sigma_deg], tuning.TURN_ODDS)
-        self.move = Change(
-            (NODE_POSITION[:2], yaw), [*[tuning.MOVE_M] * 2, sigma_deg], tuning.MOVE_ODDS
-        )
+        # A move along the line of sight looks like a jump of the clock, and may have been taken
+        # for one. So the clock is found again with the pose.
+        scales = [tuning.MOVE_M, tuning.MOVE_M, sigma_deg, tuning.MOVE_M]
+        self._moves = {
+            steady: Change((NODE_POSITION[:2], yaw, clock), scales, tuning.MOVE_ODDS)
+            for steady, clock in ((True, NODE_DELAY), (False, NODE_BIAS))
+        }
         self.slip = Change((AMBIGUITY,), [tuning.SLIP_M], tuning.SLIP_ODDS)
         self.delay = Change((NODE_DELAY,), [tuning.CLOCK_STEP_M], tuning.CLOCK_JUMP_ODDS)
         self.bias = self.delay._replace(variables=(NODE_BIAS,))
@@ -81,31 +86,39 @@ class NodeChanges:
         doubted, slipped = self._misfits[nodes] > 0.5, (links["slipped"] > links["misfits"])
         if not (self._spells or doubted.any() or slipped.any()):
             return []
-        going_on: list[tuple[int, int | None]] = [(node, None) for node in nodes[doubted].tolist()]
+        going_on: list[_Key] = [(node, None) for node in nodes[doubted].tolist()]
         going_on += [(node, user) for node in nodes[slipped].tolist()]
         for key in [key for key in self._spells if key[1] in (None, user) and key not in going_on]:
             if key[0] in nodes:
                 del self._spells[key]
         for key in going_on:
             spell = self._spells.setdefault(key, _Spell(time_s - tuning.TEST_EVERY_S, time_s))
-            if time_s >= spell.due_s and (
-                key[1] is not None or links["misfits"][nodes == key[0]].any()
-            ):
+            misfits = key[1] is not None or links["misfits"][nodes == key[0]].any()
+            if time_s >= spell.due_s and misfits:
                 spell.due_s = time_s + min((time_s - spell.since_s) / 2, tuning.SIGHT_S / 2)
-                clock = self.delay if steady[key[0]] else self.bias
-                changes = [clock, *[self.drift] * self._free, self.turn, self.move]
-                changes = changes if key[1] is None else [self.slip]
-                if found := self._test(chain, chains, key, spell.since_s, changes):
+                if found := self._explain(chain, chains, key, spell.since_s, steady[key[0]]):
                     accepted.append(found)
                     del self._spells[key]
                     self._misfits[key[0]] = 0.0
         return accepted
 
+    def _explain(
+        self, chain: Chain, chains: Sequence[Chain], key: _Key, since_s: float, steady: bool
+    ) -> Accepted | None:
+        if key[1] is not None:
+            return self._test(chain, chains, key, since_s, [self.slip])
+        changes = [self.delay if steady else self.bias, *[self.drift] * self._free, self.turn]
+        # A wrong place fits in some parts of a track, so its evidence is the whole window.
+        window_s = min(since_s, float(chain.graph.pilots["time_s"][chain.first]))
+        return self._test(chain, chains, key, since_s, changes) or self._test(
+            chain, chains, key, window_s, [self._moves[steady]]
+        )
+
     def _test(
         self,
         chain: Chain,
         chains: Sequence[Chain],
-        key: tuple[int, int | None],
+        key: _Key,
         since_s: float,
         changes: list[Change],
     ) -> Accepted | None:
@@ -123,15 +136,17 @@ class NodeChanges:
             mine * links["look"] * np.exp((pilots["time_s"] - now_s) / (2 * tuning.TEST_EVERY_S))
         )
         turned = np.minimum(_turned(links["bearing"], pilots["user"]), links["renewal"])
+        began = (mine * (links["misfits"] if user is None else links["slipped"])).argmax()
         for change in changes:
             # An echo misses by a steady angle too, until the user has moved across the node's view.
-            posed = change in (self.turn, self.move)
+            moves = change in self._moves.values()
+            posed = moves or change is self.turn
             looks = mine * (turned if posed else links["look"])
-            looks[0] = max(looks[0], mine[0] * (not posed))
+            looks[began] = max(looks[began], mine[began] * (not posed))
             if posed and len(chains) == 1 and looks.sum() < change.odds:
                 continue
-            blur = {3: tuning.MOVE_M, 2: tuning.LONGEST_DETOUR_M}.get(len(change.scales))
-            weights = (looks if change is self.move else recent / recent.sum()) + 1e-9
+            blur = tuning.MOVE_M if moves else tuning.LONGEST_DETOUR_M * (change is self.drift)
+            weights = (looks if moves else recent / recent.sum()) + 1e-9
             fit = evidence.fit(change, weights, links["prior"].copy(), blur=blur)
             # A link that still misfits is an echo either way, and does not speak for the step.
             step, gains = (
@@ -144,7 +159,7 @@ class NodeChanges:
                 others = self._from_others(chain, chains, change, step, node, since_s)
             odds += sum(others)
             if posed:  # one echo can fit as well as a new pose, but does not last
-                lasted = (looks * np.sign(gains))[totals.argmax() :].sum()
+                lasted = (looks * gains.clip(-1, 1))[totals.argmax() :].sum()
                 odds = min(odds, lasted + np.sign(others).sum())
             odds -= change.odds
             if change in (self.delay, self.bias) and 0 < step[-1] < tuning.LONGEST_DETOUR_M:
@@ -188,7 +203,7 @@ class NodeChanges:
     def _apply(
         self,
         chains: list[Chain],
-        key: tuple[int, int | None],
+        key: _Key,
         change: Change,
         step: Floats,
         since_s: float,

@@ -77,6 +77,13 @@ def _predict(link: Link, links: Table[Link], switch: float) -> None:
         link.expected += (1 - switch * link.look) * (links[link.previous].filtered - link.prior)
 
 
+@inner
+def _news(link: Link, links: Table[Link]) -> float:
+    """How much of a new look a link gives. Multipath cannot jump, so an error that does is new."""
+    jumped = link.previous != NONE and link.misfits != links[link.previous].misfits
+    return 1.0 if jumped else link.renewal
+
+
 @kernel
 def _expect(
     links: Table[Link], first: int, stop: int, switch: float, usual: float, never_sure: float
@@ -130,14 +137,15 @@ def _judge(
         _predict(link, links, switch)
         last = 0.0 if link.previous == NONE else links[link.previous].strain
         link.strain = last + min(3 * link.look, 1.0) * (link.strain - last)
-        told = link.expected * ratios[n - first] ** link.renewal
+        told = link.expected * ratios[n - first] ** _news(link, links)
         link.filtered = told / (told + 1 - link.expected)
     for n in range(stop - 1, first - 1, -1):
         link = links[n]
         told = link.expected * ratios[n - first] * later[n - first]
         link.direct = told / (told + 1 - link.expected)
         if link.previous >= first:
-            ahead, chance = ratios[n - first] ** link.renewal * later[n - first], switch * link.look
+            ahead = ratios[n - first] ** _news(link, links) * later[n - first]
+            chance = switch * link.look
             anew = chance * (link.prior * ahead + 1 - link.prior)
             later[link.previous - first] = ((1 - chance) * ahead + anew) / (1 - chance + anew)
 
