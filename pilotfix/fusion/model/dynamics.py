@@ -96,13 +96,13 @@ def _slip(
     value: Value, period: float, strain: float, moved_m: float, learnt: float, slips: _Slips
 ) -> None:
     """Where an echo rivals the direct path, a phase gains cycles with it. The node may know so by
-    a low Rice factor, or the link's errors may show it. The second part is not learnt."""
+    a low Rice factor, or the link's errors may show it. `learnt` scales only the first."""
     in_fades, when_led, usual_strain = slips
     rice, creep = (period / math.tau / value.reported) ** 2 / 2, value.noise
     value.noise += learnt * in_fades * math.exp(-4 * rice) * moved_m * period**2
     value.by_distance = creep / (value.noise + 1e-30)
-    step = when_led * math.exp(-usual_strain / max(strain, 1e-3)) * moved_m * period**2
-    value.step = step if step > 1e-12 else 0.0
+    step = when_led * math.exp(-usual_strain / max(strain, 1e-3) - value.relief) * moved_m
+    value.slipping = value.step = step * period**2 if step > 1e-10 else 0.0
 
 
 @kernel

@@ -15,6 +15,7 @@ from pilotfix.fusion import tuning
 from pilotfix.fusion.model.catalogue import Dynamics, Errors, Model
 from pilotfix.fusion.model.dynamics import PER_M, PER_S, SIZE, WHITE
 from pilotfix.fusion.model.variables import USER_POSITION
+from pilotfix.fusion.noise.slips import learn_slips
 from pilotfix.fusion.solver.graph import Graph
 from pilotfix.fusion.solver.tables import NONE, USER, Link, Row, Table, Value
 
@@ -49,7 +50,7 @@ class Components:
         self._phases = [model.family(errors) for factor, errors in pairs if factor.ambiguity]
         self._multipath = np.array([each.multipath for each in model.variables])
         self._unstated = np.zeros(families, bool)
-        self._least = tuning.LEAST_ONLINE
+        self._whole = False  # the windows are the whole log
         # Sums of energy times scale, and of redundancy: of the past, and of each chain's window.
         self._past = np.zeros((*self._own.shape, 2))
         self._windows: dict[Graph, Floats] = {}
@@ -79,8 +80,8 @@ class Components:
             self._shared[:, parts] = _likeliest(*own, centre, self._shared_spread[:, parts])
         self._own = _likeliest(energy * np.exp(-self._shared), redundancy, 0.0, self._own_spread)
         self.scales = self._bounded(np.exp(self._shared + self._own))
-        steps = abs(self._shared + self._own - before)
-        return float(np.max(steps * np.sqrt(np.minimum(redundancy, 20) / 2)))
+        steps = abs(self._shared + self._own - before) * np.sqrt(np.minimum(redundancy, 20) / 2)
+        return max(float(steps.max()), 0.0, *(map(learn_slips, windows) if self._whole else ()))
 
     def settle(self, graph: Graph, first: int, stop: int, time_s: float) -> None:
         """These pilots leave the window, and fade from memory from now on."""
@@ -92,7 +93,7 @@ class Components:
 
     def forget(self) -> None:
         """All pilots are about to be smoothed again."""
-        self._past[:], self._recent[:], self._windows, self._least = 0.0, 0.0, {}, 0.0
+        self._past[:], self._recent[:], self._windows, self._whole = 0.0, 0.0, {}, True
 
     def _bounded(self, scales: Floats) -> Floats:
         """Where the data cannot show a variance, or would show a fault of the track instead."""
@@ -101,7 +102,7 @@ class Components:
         scales[self._multipath, :SIZE] = np.maximum(scales[self._multipath, :SIZE], least)
         # A filter cannot see the next turn or the next wall coming.
         unforeseen = [self._motion, *self._ambiguities]
-        scales[unforeseen] = np.maximum(scales[unforeseen], self._least)
+        scales[unforeseen] = np.maximum(scales[unforeseen], tuning.LEAST_ONLINE * (not self._whole))
         creep = (tuning.LEAST_CREEP_M / tuning.CREEP_M) ** 2
         scales[self._ambiguities, PER_M] = np.maximum(scales[self._ambiguities, PER_M], creep)
         return scales

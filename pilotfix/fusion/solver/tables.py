@@ -123,6 +123,8 @@ class Value:
     tail: float  # one over the degrees of freedom of its noise; 0: Gaussian
     inflation: float  # of the noise, by which the solver imitates that tail
     by_distance: float  # the share of the noise that comes from moving, not from waiting
+    slipping: float  # for an ambiguity: the part of the noise that allows for a strong echo,
+    relief: float  # and the log of the factor by which later pilots have shown that too large
     reported: float  # for multipath: the sigma of the row,
     level: float  # and the same without its jitter from pilot to pilot
     estimate: float
