@@ -171,7 +171,8 @@ def _link(graph, row, name, k, term, scale):
         walks["carrier-phase ambiguity"] = (creep * tuning.CREEP_M**2 + slips) * moved_m
         if (strain := graph.links["strain"][row["link"]]) > 0:
             led = tuning.LED_SLIPS_PER_M * math.exp(-tuning.LED_STRAIN / strain) * WAVELENGTH_M**2
-            walks["carrier-phase ambiguity"] += led * moved_m
+            relief = graph.values["relief"][term("carrier-phase ambiguity", k, node)]
+            walks["carrier-phase ambiguity"] += led * math.exp(-relief) * moved_m
     for walk, variance in walks.items():
         yield Block(
             [term(walk, k - 1, node), term(walk, k, node)], lambda a, b: b - a, variance, "gauss"

@@ -140,7 +140,8 @@ def setting_off(t):
 def phases_alone(seed, duration_s, **fusion):
     """A log with no waveform in its session, and with nothing but phases."""
     room = {name: (x / 3, y / 3, 2.5) for name, (x, y, _) in SQUARE.items()}
-    users = {"rover": WALKER | {"start_m": setting_off(0).tolist(), "sigma_position_m": 0.01}}
+    start_m = np.random.default_rng(seed).normal(setting_off(0), (0.01, 0.01, 0))
+    users = {"rover": WALKER | {"start_m": start_m.tolist(), "sigma_position_m": 0.01}}
     made = make_session(room, users, WAVEFORM | {"period_s": 0.02})
     run = Scenario(made, {"rover": setting_off}, duration_s, seed, (None,) * 3, phase_sigma=0.15)
     run.session = make_session(room, users, None, **fusion)

@@ -46,6 +46,8 @@ class Components:
         for index, user in enumerate(model.session.users.values()):
             self._own_spread[self._motion, :, index] *= user.motion_noise_m_s is None
         self._ambiguities = [model.family(f.ambiguity) for f in model.factors if f.ambiguity]
+        for family in self._ambiguities:  # a few fades without a slip say little of the next
+            self._allow(family, [PER_S], tuning.MULTIPATH_SPREAD, False)
         pairs = zip(model.factors, model.errors_of, strict=True)
         self._phases = [model.family(errors) for factor, errors in pairs if factor.ambiguity]
         self._multipath = np.array([each.multipath for each in model.variables])

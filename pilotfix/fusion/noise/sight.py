@@ -2,6 +2,7 @@
 
 A link is judged by how it fits what the others say, so its own pull on the estimate is taken out
 first. Errors are correlated, so each pilot counts for its neighbours only as far as it is new.
+An error that jumps is all new: the path has changed, and the chain begins again.
 """
 
 import math
@@ -73,15 +74,8 @@ def _false_path(prior: float, early: float) -> float:
 @inner
 def _predict(link: Link, links: Table[Link], switch: float) -> None:
     link.expected = link.prior
-    if link.previous != NONE:
+    if link.previous != NONE and not link.jumped:
         link.expected += (1 - switch * link.look) * (links[link.previous].filtered - link.prior)
-
-
-@inner
-def _news(link: Link, links: Table[Link]) -> float:
-    """How much of a new look a link gives. Multipath cannot jump, so an error that does is new."""
-    jumped = link.previous != NONE and link.misfits != links[link.previous].misfits
-    return 1.0 if jumped else link.renewal
 
 
 @kernel
@@ -115,7 +109,7 @@ def _judge(
     """Forward and backward. `ratios` and `later` are likelihoods of LoS over NLoS."""
     ratios, later = np.ones(stop - first), np.ones(stop - first)
     for n in range(first, stop):
-        links[n].misfits, links[n].slipped, links[n].strain = False, False, 0.0
+        links[n].worst, links[n].slipped, links[n].strain = 0.0, False, 0.0
     for row in rows:
         if row.link == NONE or row.scale == math.inf:
             continue
@@ -123,29 +117,32 @@ def _judge(
         row.error, row.error_variance = _left_out(row, values)
         if not errors[row.factor].far:
             continue
-        misfits = row.error**2 > misfit_sigmas**2 * row.error_variance
-        link.strain += min(row.error**2 / row.error_variance, misfit_sigmas**4) - 1
+        sigmas = abs(row.error) / math.sqrt(row.error_variance)
+        link.strain += min(sigmas**2, misfit_sigmas**4) - 1
         if row.ambiguity != NONE:  # a phase fades on a direct path too
-            link.slipped = misfits
+            link.slipped = sigmas > misfit_sigmas
             continue
         own, false = errors[row.factor], _false_path(link.prior, early)
         direct, echo = densities(row.error, row.error_variance, own, freedom, false)
         ratios[row.link - first] *= max(direct / echo, 1e-30)
-        link.misfits |= misfits
+        link.worst = max(link.worst, sigmas)
     for n in range(first, stop):
         link = links[n]
+        link.misfits = link.worst > misfit_sigmas
+        if link.previous != NONE:
+            last = links[link.previous]
+            link.strain = last.strain + min(3 * link.look, 1.0) * (link.strain - last.strain)
+            link.jumped = link.misfits != last.misfits
+            link.jumped &= abs(link.worst - last.worst) > misfit_sigmas
         _predict(link, links, switch)
-        last = 0.0 if link.previous == NONE else links[link.previous].strain
-        link.strain = last + min(3 * link.look, 1.0) * (link.strain - last)
-        told = link.expected * ratios[n - first] ** _news(link, links)
+        told = link.expected * ratios[n - first] ** (1.0 if link.jumped else link.renewal)
         link.filtered = told / (told + 1 - link.expected)
     for n in range(stop - 1, first - 1, -1):
         link = links[n]
         told = link.expected * ratios[n - first] * later[n - first]
         link.direct = told / (told + 1 - link.expected)
-        if link.previous >= first:
-            ahead = ratios[n - first] ** _news(link, links) * later[n - first]
-            chance = switch * link.look
+        if link.previous >= first and not link.jumped:
+            ahead, chance = ratios[n - first] ** link.renewal * later[n - first], switch * link.look
             anew = chance * (link.prior * ahead + 1 - link.prior)
             later[link.previous - first] = ((1 - chance) * ahead + anew) / (1 - chance + anew)
 

@@ -86,14 +86,15 @@ class Track:
         times_s = graph.pilots["time_s"][chain.first : graph.count]
         rows_per_s = len(graph.rows_of(chain.first, graph.count)) / max(time_s - times_s[0], 1.0)
         load = max(rows_per_s * (1 + len(others)) / tuning.ROWS_PER_S, 1.0)
-        lag_s = max(tuning.WINDOW_S / math.sqrt(load) - tuning.SMOOTH_EVERY_S, 0.0)
+        every_s = min(tuning.SMOOTH_EVERY_S * load, tuning.WINDOW_S / 2)
+        lag_s = max(tuning.WINDOW_S / math.sqrt(load) - every_s, 0.0)
         if self.is_open:  # what was linearised at a guess must not become final
             lag_s = tuning.MEMORY_S / load
         next_first = chain.first + int(np.searchsorted(times_s, time_s - lag_s, "right"))
         crowded = len(others) >= _CROWD and not revised
         rounds = _ROUNDS if (lag_s or revised) and not crowded else 1
         smooth(self._model, self._noise, [chain], None if crowded else others, rounds, next_first)
-        wait_s = min(max((time_s - self._news_s) / 2, tuning.TEST_EVERY_S), tuning.SMOOTH_EVERY_S)
+        wait_s = min(max((time_s - self._news_s) / 2, tuning.TEST_EVERY_S), every_s)
         self.due_s = time_s + 0.99 * wait_s  # a little less, so that it does not miss a pilot
 
     def close(self, time_s: float) -> None:

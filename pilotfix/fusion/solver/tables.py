@@ -187,8 +187,10 @@ class Link:
     filtered: float  # after,
     direct: float  # and given later pilots too
     strain: float  # by how much its squared errors have lately been over their variances, summed
-    misfits: bool  # a value other than its phase is far off
-    slipped: bool  # its phase is
+    worst: float  # the largest error of a value other than its phase, in sigmas
+    misfits: bool  # that is far off
+    jumped: bool  # it has just come or gone, faster than multipath can change
+    slipped: bool  # its phase is far off
 
 
 class Pilot:
