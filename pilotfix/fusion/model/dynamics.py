@@ -54,11 +54,12 @@ def _describe_links(
 ) -> None:
     for k in range(first, stop):
         pilot = pilots[k]
-        if new and pilot.previous != NONE:
-            last = pilots[pilot.previous]
-            for i in range(WATCHED):
-                pilot.mean[i] = last.mean[i]
+        solved = pilots[pilot.previous] if new and pilot.previous != NONE else pilot
+        for i in range(WATCHED):
+            pilot.mean[i] = solved.mean[i]
         pilot.speed_m_s = math.sqrt(pilot.mean[3] ** 2 + pilot.mean[4] ** 2 + pilot.mean[5] ** 2)
+        variance = max(solved.covariance[3, 3] + solved.covariance[4, 4], 0.0)
+        likely_m_s = math.sqrt(pilot.speed_m_s**2 + variance)
         for n in range(pilot.first_link, pilot.stop_link):
             link = links[n]
             x, y = pilot.mean[0] - nodes_m[link.node, 0], pilot.mean[1] - nodes_m[link.node, 1]
@@ -69,8 +70,10 @@ def _describe_links(
             lengths = pilot.speed_m_s * link.elapsed_s / link.length_m
             link.renewal = max(-math.expm1(-lengths - link.elapsed_s / correlation_s), 1e-9)
             link.look = max(-math.expm1(-lengths - link.elapsed_s / sight_s), 1e-9)
+            pace = likely_m_s / link.length_m
+            link.moving = (pace + 1 / correlation_s) / (pace + 1 / sight_s)
             if link.previous == NONE:
-                link.renewal = link.look = 1.0
+                link.renewal = link.look = link.moving = 1.0
             elif new:
                 link.strain = links[link.previous].strain
 

@@ -44,7 +44,7 @@ def _excess(row: Row, link: Link, own: Errors, core: float, believed: float) -> 
     excess = usual * max(row.error**2 / (core**2 * row.error_variance + 1e-30) - 1, 0.0)
     odds = max(blocked / max(link.direct, 1e-30) - believed, 0.0)
     if row.ambiguity != NONE:  # at rest, an echo's phase follows the clocks just as well
-        odds *= link.renewal / link.look
+        odds *= link.moving
     return excess + odds * (usual + row.error**2 + own.near**2 + (blocked * own.far) ** 2)
 
 

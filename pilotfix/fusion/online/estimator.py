@@ -142,6 +142,7 @@ class Online:
             track.prepare()
             changes.start(graph, user)
             self.dilution.forget(user)
+            track.filter()  # the links' lengths and bearings need a first place
         track.filter()
         news = graph.links_of(k, k + 1)["previous"].min() == NONE
         last = None if note.new_track else track.ledger.notes[int(graph.pilots["previous"][k])]
@@ -149,6 +150,7 @@ class Online:
         if located and changes.test_step(graph, user):
             track.filter()
         if own and (distance_m := changes.test_place(graph, user)) is not None:
+            track.drop_cycles(user)
             track.filter()
             news = True
             if located:

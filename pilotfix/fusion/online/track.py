@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pilotfix.fusion import tuning
+from pilotfix.fusion.factors.phase import AMBIGUITY
 from pilotfix.fusion.intake.intake import Ledger
 from pilotfix.fusion.model import dynamics
 from pilotfix.fusion.model.catalogue import Model
@@ -16,6 +17,7 @@ from pilotfix.fusion.smoothing import SETTLED, smooth
 from pilotfix.fusion.solver.border import Border
 from pilotfix.fusion.solver.chain import Chain
 from pilotfix.fusion.solver.graph import Graph
+from pilotfix.fusion.solver.tables import indices
 
 _ITERATIONS, _ROUNDS = 8, 3  # the most, of a filter step and of a smoothing
 _STRAIGHT = 0.03  # of the distance to the nearest node: a step over which a linearisation holds
@@ -44,6 +46,13 @@ class Track:
     def note_news(self, time_s: float) -> None:
         """Something has begun or changed. Smoothings follow soon, and then ever less often."""
         self._news_s, self.due_s = time_s, min(self.due_s, time_s + tuning.TEST_EVERY_S)
+
+    def drop_cycles(self, user: int) -> None:
+        """The track was lost, so its counts of cycles may be wrong. Kept, they would hold the
+        window on the wrong track, and with it the nodes' clocks and poses."""
+        values = self.graph.values_of(self.chain.first, self.graph.count)
+        own = self.graph.pilots["user"][indices(values["pilot"])] == user
+        values["floats"][own & (values["kind"] == self._model.kinds(AMBIGUITY)[0])] = True
 
     def prepare(self) -> None:
         """Predict the newest pilot's variables, and linearise and weigh its rows there."""

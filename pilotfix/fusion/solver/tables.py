@@ -183,6 +183,7 @@ class Link:
     length_m: float  # over which its multipath changes
     renewal: float  # the share of its multipath that is new since the previous link
     look: float  # the share of an independent look at its line of sight that it gives
+    moving: float  # 0 for a user known to be at rest, and near 1 for one that may be walking
     expected: float  # the probability of line of sight before it was heard,
     filtered: float  # after,
     direct: float  # and given later pilots too
