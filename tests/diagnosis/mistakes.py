@@ -267,6 +267,9 @@ def cure(hall, event):
         content[group][owner][key] = float(sigma)
     if found := re.search(r"fusion\.clocks to ([\w-]+)", text):
         content["fusion"]["clocks"] = found[1]
+    elif "Correct its toa_ns" in text:
+        late_ps = round(1e3 * number) * (1 if "later" in text else -1)
+        change_rows(hall, "toa_ps", lambda toa, row: toa - late_ps, name)
     if "clock to per-pilot" in text:
         content["users"][name]["clock"] = "per-pilot"
     if "fusion.bounds_m" in text:

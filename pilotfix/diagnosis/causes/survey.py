@@ -47,7 +47,9 @@ def of_node(bench: Bench, setup: Setup, name: str) -> Iterator[Cause]:
     corners = [(west, south), (west, north), (east, south), (east, north)]
     places = dict.fromkeys([(x, y), (y, x), (-x, y), (x, -y), *corners])
     starts = (setup.with_unknowns(Unknown(NODE_PLACE, name, at, size_m)) for at in places)
-    yield cause("position", "place", starts, partial(_misplaced, NODE_PLACE, name))
+    repeated = (places_m == node.position_m).all(axis=1).sum() > 1  # so it was hardly measured
+    surprise = 1.0 if repeated else MISTAKE
+    yield cause("position", "place", starts, partial(_misplaced, NODE_PLACE, name), surprise)
     heights = dict.fromkeys([z, float(np.median(places_m[:, 2]))])
     starts = (setup.with_unknowns(Unknown(NODE_HEIGHT, name, (at,), size_m)) for at in heights)
     describe, possible = partial(_misplaced, NODE_HEIGHT, name), partial(_is_up, NODE_HEIGHT, name)

@@ -88,11 +88,13 @@ def _delayed(name: str, fit: Fit) -> str | None:
     (delay_m,), (sigma_m,) = fit.estimate(DELAY, name)
     if not _is_clear(delay_m, sigma_m):
         return None
+    # Arrivals alone need a beacon or a long walk to find all delays.
+    bench, other = fit.bench, ", or set fusion.clocks to phase-locked, which finds such delays"
+    findable = bool(bench.evidence.beacons) or any(map(bench.is_aimed, bench.evidence.nodes))
     return (
         f"Pilots arrive {abs(delay_m) * _NS_PER_M:.1f} ± {sigma_m * _NS_PER_M:.1f} ns "
         f"{'later' if delay_m > 0 else 'earlier'} than synchronized clocks allow: a cable, an "
-        "antenna's delay or an offset of its clock. Take that off its toa_ns, or set fusion.clocks "
-        "to phase-locked, which finds such delays."
+        f"antenna's delay or an offset of its clock. Correct its toa_ns by that{other * findable}."
     )
 
 

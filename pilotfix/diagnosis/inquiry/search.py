@@ -87,9 +87,10 @@ def _causes(verdict: Verdict, blamed: Suspects) -> Iterator[Cause | None]:
     if whole:  # the node that misses need not be the one that is wrong
         tried += [bench.evidence.nodes[n] for n in np.argsort(-base.off.clip(max=9).sum(axis=0))]
     tried = list(dict.fromkeys(tried))[:_MOST_SUSPECTS]
-    if whole and from_start:
+    if from_start and (whole or tried):  # a mirror can leave all but one node in agreement
         yield from conventions.of_log(bench, setup)
-        yield from conventions.of_survey(bench, setup)
+        if whole or len(bench.evidence.nodes) <= _MOST_SUSPECTS:
+            yield from conventions.of_survey(bench, setup)
     if not by_ports:
         yield from cabling.of_ports(bench, base, tried)
     yield from timing.of_delays(base, tried)

@@ -166,6 +166,12 @@ class Verdict:
                 "was tried explains it. Check the survey, the array files and the calibration, "
                 "and that the nodes see the users."
             )
+            if scatter_m := _lone_scatter_m(self.stated):
+                text = (
+                    f"The bearings agree, but the arrivals scatter by {scatter_m:.1f} m, as if "
+                    "each receiver timed each packet anew. Set radio.timing to random for channel "
+                    "estimates, or leave a log's toa_ns empty."
+                )
             return [Finding(Event(WHOLE, "contradiction", text, "problem"), "")]
         outvoted = (
             "It disagrees with the other nodes at most places and is outvoted. No mistake that "
@@ -211,6 +217,20 @@ class Verdict:
     def _named(self, chosen: Booleans) -> list[str]:
         nodes = self.best.bench.evidence.nodes
         return [name for name, each in zip(nodes, chosen, strict=True) if each]
+
+
+def _lone_scatter_m(fit: Fit) -> float:
+    """The arrivals' median miss, if the bearings fit and the arrivals do not. Else 0."""
+    kinds, errors = list(LASTING), abs(fit.found.errors)
+    sigmas = errors / fit.found.sigmas
+    aimed, timed = (
+        sigmas[..., [kinds.index(Azimuth), kinds.index(Cone)]],
+        sigmas[..., kinds.index(Arrival)],
+    )
+    if np.isnan(aimed).all() or np.isnan(timed).all() or len(fit.bench.evidence.nodes) < 3:
+        return 0.0
+    lone = np.nanquantile(aimed, 0.8) < _FITS < np.nanmedian(timed)
+    return float(np.nanmedian(errors[..., kinds.index(Arrival)]) * lone)
 
 
 def _misses(before: Fit, after: Fit | None = None) -> str:
