@@ -1,4 +1,4 @@
-"""The time of arrival, in metres."""
+"""The time of arrival, in metres (docs/fusion.md, equation 3)."""
 
 from pilotfix.core.arrays import Floats
 from pilotfix.fusion.factors.geometry import distance_plus_biases

@@ -1,4 +1,4 @@
-"""Carrier phase, in metres (docs/fusion.md, "Carrier phase")."""
+"""Carrier phase, in metres (docs/fusion.md, equation 4)."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""How much better some links would fit if some variables had taken a step."""
+"""How much better some links would fit after a step (docs/fusion.md, equation 14)."""
 
 import math
 from collections.abc import Sequence

@@ -82,7 +82,7 @@ def _describe_links(
 def _gauss_markov(
     value: Value, last: Value, own: Dynamics, by_way: float, by_time: float, size: float
 ) -> None:
-    """m ← ρ m + √(1 − ρ²) · noise. `by_way` and `by_time` add up to −size · ln ρ."""
+    """docs/fusion.md, equation 7. `by_way` and `by_time` add up to −size · ln ρ."""
     value.decay = 0.0 if value.restarts else math.exp(-(by_way + by_time) / size)
     value.noise, value.by_distance = (
         size * (1 - value.decay**2),

@@ -1,4 +1,4 @@
-"""The size of every noise, learnt from the fit (docs/fusion.md, "Learning the noise").
+"""The size of every noise, learnt from the fit (docs/fusion.md, equation 11).
 
 A noise of variance v leaves estimates whose squares over v, their energy, add up to their
 redundancy on average. The slope of the log marginal likelihood by log v is half the difference of

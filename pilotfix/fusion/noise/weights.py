@@ -39,7 +39,7 @@ def usable(sigma: Floats, given: Floats, unstated: float) -> tuple[Floats, int, 
 
 @inner
 def _excess(row: Row, link: Link, own: Errors, core: float, believed: float) -> float:
-    """For a correlated error that is far beyond its usual size, or that may be an echo's."""
+    """For an error far beyond its usual size, or from an echo (docs/fusion.md, equation 13)."""
     usual, blocked = row.white + row.brief + row.correlated + row.held, 1 - link.direct
     excess = usual * max(row.error**2 / (core**2 * row.error_variance + 1e-30) - 1, 0.0)
     odds = max(blocked / max(link.direct, 1e-30) - believed, 0.0)
