@@ -198,6 +198,8 @@ class NodeChanges:
             if other is not chain and first < other.graph.count and len(found) < _WITNESSES:
                 evidence = Evidence(self._model, other.graph, other.graph.count - 1, node)
                 found += [evidence.gains(change, step).mean()] if len(evidence.links) else []
+                if len(found) > 2 and max(found) < 0:  # a real change would show to most users
+                    break
         return found
 
     def _apply(
