@@ -8,6 +8,8 @@ import pytest
 
 from pilotfix.core.time import wrap_ps
 from pilotfix.fusion import Fusion, tuning
+from pilotfix.fusion.model.dynamics import PER_S
+from pilotfix.fusion.model.variables import USER_POSITION
 from pilotfix.fusion.online.estimator import Online
 from tests.fusion.scenario import (
     BEACON_ROUTES,
@@ -116,9 +118,14 @@ def test_a_long_walk_past_many_nodes_keeps_only_the_near_ones_in_its_state():
 
 
 def test_a_motions_noise_that_is_set_is_not_learnt():
-    def sigma_m(**user):
+    def scale_and_jitter(**user):
         session = make_session(users={"rover": WALKER | user})
-        return np.median(Scenario(session, {"rover": circling(30)}).refine().positions()[1])
+        online = Online(session)
+        fixes = Scenario(session, {"rover": circling(30)}).fuse(method=online).fixes(6)
+        steps_m_s = np.diff([fix.velocity_m_s for _, fix in fixes], axis=0)
+        return online.noise.scales[online.model.family(USER_POSITION), PER_S, 0], rms(steps_m_s)
 
-    learnt, smooth, rough = sigma_m(), sigma_m(motion_noise_m_s=0.02), sigma_m(motion_noise_m_s=5)
-    assert smooth < 1.1 * learnt < 0.9 * rough
+    smooth, learnt = scale_and_jitter(motion_noise_m_s=0.1), scale_and_jitter()
+    rough = scale_and_jitter(motion_noise_m_s=5)
+    assert smooth[0] == rough[0] == 1 and learnt[0] < 0.5
+    assert 1.5 * smooth[1] < learnt[1] < rough[1] / 3
