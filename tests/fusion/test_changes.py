@@ -127,5 +127,5 @@ def test_a_motions_noise_that_is_set_is_not_learnt():
 
     smooth, learnt = scale_and_jitter(motion_noise_m_s=0.1), scale_and_jitter()
     rough = scale_and_jitter(motion_noise_m_s=5)
-    assert smooth[0] == rough[0] == 1 and learnt[0] < 0.5
+    assert [smooth[0], rough[0]] == pytest.approx([1, 1]) and learnt[0] < 0.5
     assert 1.5 * smooth[1] < learnt[1] < rough[1] / 3

@@ -1,4 +1,4 @@
-"""Where phases really gained cycles, as only a whole log can show (docs/fusion.md).
+"""Where phases really gained cycles, as only a whole log can show (docs/fusion.md, equation 12).
 
 A filter must allow for slips wherever a link's errors hint at a strong echo. Most such hints are
 false. So `refine` learns that variance place by place, as it learns the others for a whole link.
