@@ -100,7 +100,7 @@ def test_positions_come_from_a_table(tmp_path):
     np.testing.assert_allclose(response / response[0], np.exp(1j * (phases - phases[0])), atol=0.01)
 
 
-@pytest.mark.parametrize("geometry", ["line:1", "grid:4", "circle:x", "line:9999", "line:400"])
+@pytest.mark.parametrize("geometry", ["line:0", "grid:4", "circle:x", "line:9999", "line:400"])
 def test_a_geometry_that_makes_no_sense_is_refused(geometry):
     with pytest.raises(PilotfixError):
         ideal(geometry)

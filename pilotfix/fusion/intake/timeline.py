@@ -101,7 +101,9 @@ class Timeline:
         """A label's time. Arrivals that keep pace with the labels are far better timestamps."""
         label_ps, stamps = first.time_ps, False
         if arrival_ps is not None and self.period_ps is None:
-            start = self._first_of_user.setdefault(first.user, (label_ps, arrival_ps))
+            # A new user has no pace of its own yet, and is held against the last pilot.
+            start = self._first_of_user.get(first.user) or self._stamped or (label_ps, arrival_ps)
+            self._first_of_user.setdefault(first.user, (label_ps, arrival_ps))
             stamps = 0 < label_ps - start[0] < 2 * (arrival_ps - start[1])
         time_ps = label_ps
         if self._last is not None and self._stamped is not None:
