@@ -58,9 +58,15 @@ class Chain:
     """
 
     def __init__(
-        self, graph: Graph, border: Border, tail: float, resolvable: tuple[float, float]
+        self,
+        graph: Graph,
+        border: Border,
+        tail: float,
+        resolvable: tuple[float, float],
+        drifts: bool = False,
     ) -> None:
-        """`tail` and `resolvable` are as for `kalman.forward`."""
+        """`tail`, `resolvable` and `drifts` are as for `kalman.forward`."""
+        self._drifts = drifts
         self.graph, self.border, self.tail, self._resolvable = graph, border, tail, resolvable
         self.base = self._head = self._before = self._next_base = Belief.empty()
         self._said = self._head.information  # before the last `forward`
@@ -233,7 +239,7 @@ class Chain:
         graph, first, belief.pilot = self.graph, belief.pilot, stop
         tables = graph.pilots[first:stop], graph.rows, graph.values, graph.column_of
         arguments = *tables, *belief.arrays, self._mean, self._covariance
-        return kalman.forward(*arguments, mode, self.tail, self._resolvable)
+        return kalman.forward(*arguments, mode, self.tail, self._resolvable, self._drifts)
 
     def _smooth(
         self, first: int, stop: int, tape: kalman.Tape, pull: Floats, certainty: Floats, fully: bool

@@ -113,6 +113,7 @@ class Value:
     restarts: bool  # it does not follow from the previous one
     unknown: bool  # it has no prior at all, and the first row that uses it defines it
     floats: bool  # the same, because whole cycles could not be counted
+    counted: bool  # for an ambiguity: cycles have been counted since it last began anew
     jump: float  # a known step, or the mean after a restart
     step: float  # the variance of a step of unknown size
     decay: float

@@ -46,15 +46,20 @@ def _first_unknown(row: Row, values: Table[Value], pending: Integers) -> int:
 
 
 @inner
-def _floats(row: Row, values: Table[Value], predicted: float, limits: tuple[float, float]) -> bool:
+def _floats(
+    row: Row, values: Table[Value], predicted: float, limits: tuple[float, float], drifts: bool
+) -> bool:
     """Whether a phase is good enough for a count of cycles, and its prediction is not."""
     vague = predicted > (limits[0] * row.period) ** 2
-    last: Value = values[values[row.terms[row.ambiguity]].previous]
+    value: Value = values[row.terms[row.ambiguity]]
     # An arc's first count sets the velocity, which then bears it out for ever. Of its prediction's
     # variance, the white errors of three phases do not repeat.
-    if last.unknown or last.floats:
+    last: Value = values[value.previous]
+    if last.unknown or last.floats or (drifts and not value.counted):
         vague |= predicted - 3 * row.scale > (limits[1] * row.period) ** 2
-    return vague and row.scale < (limits[0] * row.period) ** 2
+    sharp = row.scale < (limits[0] * row.period) ** 2
+    value.counted = not vague if sharp else value.counted
+    return vague and sharp
 
 
 @kernel
@@ -73,13 +78,15 @@ def forward(
     mode: int,
     tail: float,
     resolvable: tuple[float, float],
+    drifts: bool,
 ) -> Tape:
     """Take these pilots into a belief, whose arrays are changed in place.
 
     SMOOTHS is for pilots that have been filtered before. UPDATES is for a new one: it brings
     `border`, which is [1, θ], and its covariance up to date, and fixes each phase's whole cycles
     by its prediction. Where that prediction's sigma is over `resolvable` cycles, the ambiguity
-    floats. The second limit is for an arc's first count. SCREENS does the same, and weighs each
+    floats. The second limit is for an arc's first count. Where a clock `drifts`, it also holds for
+    a link that has so far only set the carrier. SCREENS does the same, and weighs each
     row by its innovation, with `tail` as one over the degrees of freedom of Student's t.
     """
     states, columns = coupling.shape
@@ -96,7 +103,10 @@ def forward(
         _predict(values, pilot, covariance, coupling)
         for i in range(pilot.first_value, pilot.stop_value):
             value = values[i]
-            value.floats = value.floats and mode == SMOOTHS
+            if mode != SMOOTHS:
+                last_value = values[value.previous]
+                value.floats = False
+                value.counted = last_value.counted and not (value.unknown or last_value.floats)
             holders[value.slot], pending[value.slot] = i, value.unknown or value.floats
         first, last = pilot.first_row - start, pilot.stop_row - start
         put_in_order(rows, values, keys[first:last], order[first:last])
@@ -115,7 +125,7 @@ def forward(
                 times(miss, border_covariance, pull)
                 shared, innovation = max(dot(miss, pull), 0.0), dot(miss, border)
                 if row.ambiguity != NONE and defines == NONE:
-                    if _floats(row, values, predicted + shared, resolvable):
+                    if _floats(row, values, predicted + shared, resolvable, drifts):
                         defines, values[row.terms[row.ambiguity]].floats = row.ambiguity, True
                     whole = row.period * np.rint(innovation / row.period)
                     row.offset, miss[0] = row.offset - whole, miss[0] - whole
