@@ -40,7 +40,13 @@ def kill_a_node(air, run, subscriber, emulation):
     (node,) = (p for p in psutil.Process(run.pid).children() if p.cmdline()[-1] == "an1")
     node.kill()
     air.move("the test", 2.6)  # the device notices only when it next sends
-    wait_for(lambda: len(emulation.servers["an1"].kraken.feed.starts) >= 2)
+    server = emulation.servers["an1"]
+
+    def streams_again():
+        server.died = False  # if a frame was due, Heimdall died too, and its owner restarts it
+        return len(server.kraken.feed.starts) >= 2
+
+    wait_for(streams_again)
     air.move("the test", None)
 
 
