@@ -68,8 +68,8 @@ class _Angle(Factor):
         given[~has, 0] = math.nan
         # A beacon's echoes bend its bearing for good. Taken for NLoS, that would cut a free clock
         # loose from the beacon.
-        if pilot.user in self._beacons:
-            sigma = np.hypot(sigma, math.radians(tuning.BEACON_TURN_DEG))
+        if pilot.user in self._beacons and self._which != _COELEVATION:
+            sigma = np.hypot(sigma, math.radians(tuning.BEACON_TURN_DEG) / 4)
         return Readings(sigma, given)
 
     def linearise(self, values: Floats, given: Floats) -> tuple[Floats, Floats]:
