@@ -19,7 +19,9 @@ from pilotfix.files import logs
 from pilotfix.network import messages
 from pilotfix.testbed.offline.simulate import init
 
-HAS_COLUMNS = hasattr(messages, "COLUMNS_VERSION")  # the release sends each measurement alone
+if HAS_COLUMNS := hasattr(messages, "COLUMNS_VERSION"):  # the release sends each measurement alone
+    from pilotfix.files.digits import measurement_of
+    from pilotfix.network.columns import Columns
 
 
 def sent(log: Path, size: int) -> tuple[list[bytes], int]:
@@ -27,7 +29,8 @@ def sent(log: Path, size: int) -> tuple[list[bytes], int]:
     now_ns = time.time_ns()
     start = now_ns // 1000
     rows = [replace(each, node="an0", epoch=start) for each in logs.read_measurements(log)] * 16
-    blocks = [rows[n : n + size] for n in range(0, len(rows), size)] if HAS_COLUMNS else rows
+    starts = range(0, len(rows), size)
+    blocks = [Columns.of(rows[n : n + size]) for n in starts] if HAS_COLUMNS else rows
     stamps = {"node": "an0", "start": start, "sent_ns": now_ns, "progress_ns": now_ns}
     return [
         messages.encode(messages.Message(sequence=10**6 + number, record=record, **stamps))
@@ -35,24 +38,21 @@ def sent(log: Path, size: int) -> tuple[list[bytes], int]:
     ], len(rows)
 
 
-def intake_seconds(received: list[bytes], path: Path) -> float:
-    """To check them, make the records that are fused, and log those, as the host does."""
+def intake_seconds(received: list[bytes], path: Path, records: bool) -> float:
+    """To check and log them as the host does, and perhaps to make the records that it fuses."""
     start = time.process_time()
-    with logs.LogWriter(path, logs.MEASUREMENTS) as log:
-        for data in received:
-            record = messages.decode(data).record
-            if HAS_COLUMNS:
-                for measurement in record:
-                    log.write(measurement)
-            else:
-                logs.as_logged(record)
-                log.write(record)
+    with logs.LogWriter(path, logs.MEASUREMENT_DIGITS if HAS_COLUMNS else logs.MEASUREMENTS) as log:
+        for message in map(messages.decode, received):
+            for measurement in message.measurements if HAS_COLUMNS else [message.record]:
+                log.write(measurement)
+                if records:
+                    (measurement_of if HAS_COLUMNS else logs.as_logged)(measurement)
     return time.process_time() - start
 
 
 def main(log: Path | None = None) -> None:
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
+        folder, path = Path(name), Path(name, "log.csv")
         if log is None:
             changes = {"simulation.duration_s": 5}
             session = pilotfix.load_session(init("madrid", folder).path, changes)
@@ -61,10 +61,12 @@ def main(log: Path | None = None) -> None:
         for size in (1, 4, 16):
             (received, count), profile = sent(log, size), Counter()
             with profiled(profile):
-                seconds = min(intake_seconds(received, folder / "log.csv") for _ in range(3))
+                seconds = min(intake_seconds(received, path, False) for _ in range(3))
+            whole_s = min(intake_seconds(received, path, True) for _ in range(3))
             each = f"each of {size} in a block"
             show(f"On the wire, {each}", sum(map(len, received)) / count, "bytes", 300)
             show(f"Checking and logging, {each}", 1e6 * seconds / count, "µs", 30, profile=profile)
+            show(f"  with the record that is fused, {each}", 1e6 * whole_s / count, "µs")
 
 
 if __name__ == "__main__":

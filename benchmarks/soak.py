@@ -27,6 +27,7 @@ from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.records import Measurement
 from pilotfix.core.status import NodeStatus
 from pilotfix.core.time import NS_PER_S, PS_PER_S, wrap_ps
+from pilotfix.network.columns import Columns
 from pilotfix.network.uplink import Uplink
 from pilotfix.session import Session, load_session
 
@@ -111,9 +112,9 @@ class Node:
             epoch=self._epoch,
             host_time_ns=FIRST_NS + round((sent_s + late_s + rng.uniform(0, 1e-3)) * NS_PER_S),
         )
-        self.send([measurement], sent_s)
+        self.send(Columns.of([measurement]), sent_s)
 
-    def send(self, record: list[Measurement] | NodeStatus, time_s: float) -> None:
+    def send(self, record: Columns | NodeStatus, time_s: float) -> None:
         progress_ns = FIRST_NS + round((time_s - PERIOD_S) * NS_PER_S)
         while not self.uplink.send(record, progress_ns):
             time.sleep(0.01)
@@ -146,7 +147,7 @@ def write_session(folder: Path) -> Path:
         "users": users | {"beacon": {"position_m": BEACON_M}},
         "nodes": {name: {"position_m": place} for name, place in NODES.items()},
         "fusion": {"clocks": "free-running"},
-        "network": ports | {"max_wait_s": 60},  # a queue is no lateness here
+        "network": ports | {"max_wait_s": 60},  # no measurement is late for having queued
     }
     (folder / "session.yaml").write_text(json.dumps(content))
     return folder / "session.yaml"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from operator import attrgetter
@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Residual
 from pilotfix.core.time import PS_PER_NS, PS_PER_S, format_fixed
+from pilotfix.files.digits import CODINGS, Digits
 from pilotfix.files.measurement_columns import COLUMNS, DEGREE, TIME, values_of
 from pilotfix.files.measurement_columns import as_logged as as_logged
 from pilotfix.files.tables.table import Row, Table
@@ -65,11 +66,22 @@ def _check_names(row: Row, measurement: Measurement, session: Session) -> None:
 
 
 def _measurement_lines(measurements: Sequence[Measurement]) -> str:
-    """Made column by column, and with only the names looked at for what needs quotes."""
     times_ps, nodes, users = zip(*map(_names_of, measurements), strict=True)
     columns = zip(COLUMNS.values(), zip(*map(values_of, measurements), strict=True), strict=True)
-    cells = (column.texts(values) for column, values in columns)
-    rows = zip(TIME.texts(times_ps), map(_name_cells, nodes, users), *cells, strict=True)
+    return _joined(times_ps, nodes, users, (column.texts(values) for column, values in columns))
+
+
+def _digit_lines(rows: Sequence[Digits]) -> str:
+    nodes, users, times_ps, *cells = zip(*rows, strict=True)
+    columns = zip([*CODINGS.values()][1:], cells, strict=True)
+    return _joined(times_ps, nodes, users, (coding.texts(cells) for coding, cells in columns))
+
+
+def _joined(
+    times_ps: Sequence[int], nodes: Sequence[str], users: Sequence[str], rest: Iterable[list[str]]
+) -> str:
+    """Lines from columns, with only the names looked at for what needs quotes."""
+    rows = zip(TIME.texts(times_ps), map(_name_cells, nodes, users), *rest, strict=True)
     return "\n".join(map(",".join, rows)) + "\n"
 
 
@@ -168,6 +180,7 @@ class Log(Generic[Record]):
 
 
 MEASUREMENTS = Log("measurements.csv", ",".join(["time_s,node,user", *COLUMNS]), _measurement_lines)
+MEASUREMENT_DIGITS = Log(MEASUREMENTS.name, MEASUREMENTS.header, _digit_lines)
 TRACK = Log(
     "track.csv",
     "time_s,user,x_m,y_m,z_m,sigma_x_m,sigma_y_m,clock_offset_ns,sigma_clock_ns,sigma_z_m,"

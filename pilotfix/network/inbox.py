@@ -7,6 +7,7 @@ import zmq
 
 from pilotfix.core.records import Measurement
 from pilotfix.network import keys
+from pilotfix.network.columns import Columns
 from pilotfix.network.messages import BadMessage, Message, Receipt, decode, encode_receipt
 from pilotfix.network.sockets import Server
 from pilotfix.session.sections.network import NetworkSettings
@@ -23,7 +24,7 @@ class Inbox:
         any_port: bool = False,
     ) -> None:
         self._server = Server(settings, zmq.ROUTER, "port", map(keys.node_key, nodes), any_port)
-        self._nodes, self._users = nodes, users
+        self._nodes, self._users = nodes, frozenset(users)
         self._routes: dict[str, bytes] = {}
         self._refusals_told = 0
         self.port, self.url = self._server.port, self._server.url
@@ -46,15 +47,18 @@ class Inbox:
         if isinstance(message.record, Measurement) and message.record.user not in self._users:
             raise BadMessage("malformed", f"the session has no user {message.record.user!r}")
         self._routes[message.node] = route.bytes
-        return self._of_known_users(message) if isinstance(message.record, list) else message
+        if isinstance(message.record, Columns) and not self._users.issuperset(message.record.users):
+            return self._without_strangers(message)
+        return message
 
-    def _of_known_users(self, message: Message) -> Message:
-        known = [each for each in message.measurements if each.user in self._users]
-        if len(known) == len(message.measurements):
-            return message
-        strangers = (each.user for each in message.measurements if each.user not in self._users)
-        faults = (f"the session has no user {user!r}" for user in strangers)
-        return replace(message, record=known, dropped=(*message.dropped, *faults))
+    def _without_strangers(self, message: Message) -> Message:
+        known, faults = [], list(message.dropped)
+        for digits in message.measurements:
+            if (user := digits[1]) in self._users:
+                known.append(digits)
+            else:
+                faults.append(f"the session has no user {user!r}")
+        return replace(message, record=Columns.of_rows(known), dropped=tuple(faults))
 
     def answer(self, node: str, receipt: Receipt) -> None:
         if node in self._routes:

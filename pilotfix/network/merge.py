@@ -9,8 +9,10 @@ import math
 from collections import deque
 from collections.abc import Mapping
 
-from pilotfix.core.records import Event, Measurement
+from pilotfix.core.records import Event
 from pilotfix.core.time import NS_PER_S
+from pilotfix.files import digits
+from pilotfix.files.digits import Digits
 from pilotfix.network.messages import COLUMNS_VERSION, Message, Receipt
 from pilotfix.network.peer import SILENT_S, Peer
 
@@ -29,7 +31,7 @@ class Merge:
         self.peers = {name: Peer(name, max_wait_s, self._events) for name in live}
         self.horizon_ns: int | None = None  # everything before this has been released
         self._arrivals = itertools.count()
-        self._held: list[tuple[int, str, str, int, Measurement]] = []
+        self._held: list[tuple[int, str, str, int, Digits]] = []
         self._front_ns = -math.inf  # the furthest that any node has come
         self._fronts: deque[tuple[float, float]] = deque()  # when it stood where
         self._overdue_ns = -math.inf  # where it stood `max_wait_s` ago
@@ -48,7 +50,7 @@ class Merge:
             self._hold(peer, measurement, now)
         return True
 
-    def release(self, now: float) -> list[Measurement]:
+    def release(self, now: float) -> list[Digits]:
         """The measurements that nothing earlier can still precede, in order."""
         for peer in self.peers.values():
             peer.check(now)
@@ -57,7 +59,7 @@ class Merge:
         bounds = [self._bound(peer) for peer in self.peers.values() if self._awaited(peer, now)]
         return self._release_before(min(bounds, default=self._front_ns))
 
-    def flush(self) -> list[Measurement]:
+    def flush(self) -> list[Digits]:
         """All that is held."""
         return self._release_before(self._front_ns)
 
@@ -80,8 +82,8 @@ class Merge:
         """Whether every node played a recording, and has come to its end or been given up."""
         return not any(self._live[name] or self._awaited(p, now) for name, p in self.peers.items())
 
-    def _hold(self, peer: Peer, measurement: Measurement, now: float) -> None:
-        order_ns, live = measurement.order_ns, self._live[peer.name]
+    def _hold(self, peer: Peer, measurement: Digits, now: float) -> None:
+        order_ns, live = digits.order_ns(measurement), self._live[peer.name]
         if live and self._clocks_were_set_back(order_ns, now):
             self.horizon_ns, self._front_ns, self._overdue_ns = None, -math.inf, -math.inf
             self._fronts.clear()
@@ -95,8 +97,8 @@ class Merge:
             )
             self._events.append(Event(peer.name, "late", text, "problem"))
             return
-        entry = (order_ns, measurement.node, measurement.user, next(self._arrivals), measurement)
-        heapq.heappush(self._held, entry)
+        node, user = measurement[:2]
+        heapq.heappush(self._held, (order_ns, node, user, next(self._arrivals), measurement))
         peer.held += 1
         self._in_time_at = now
         self._reach(order_ns + 1, now)
@@ -124,11 +126,11 @@ class Merge:
         progress_ns = -math.inf if peer.progress_ns is None else peer.progress_ns
         return max(progress_ns, self._overdue_ns) if self._live[peer.name] else progress_ns
 
-    def _release_before(self, limit_ns: float) -> list[Measurement]:
+    def _release_before(self, limit_ns: float) -> list[Digits]:
         due = []
         while self._held and (self._held[0][0] < limit_ns or len(self._held) > MAX_HELD):
-            order_ns, *_, measurement = heapq.heappop(self._held)
-            self.peers[measurement.node].held -= 1
+            order_ns, node, _, _, measurement = heapq.heappop(self._held)
+            self.peers[node].held -= 1
             limit_ns = max(limit_ns, order_ns)
             due.append(measurement)
         if limit_ns > (-math.inf if self.horizon_ns is None else self.horizon_ns):

@@ -2,25 +2,30 @@
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Annotated, Any, Literal
 
 import msgspec
 
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
 from pilotfix.core.status import NodeStatus
+from pilotfix.files.digits import Digits, digits_of
 from pilotfix.files.measurement_columns import LARGEST
 from pilotfix.network import columns
+from pilotfix.network.columns import Columns
 
 VERSION = 1  # of every map
 COLUMNS_VERSION = 2  # of the array that holds a block's measurements
 MAX_BYTES = 1 << 20
 MAX_TEXT = 2000  # characters
 _PICOSECONDS = re.compile(columns.PICOSECONDS)
+_LARGEST_NORM = 1e8  # of the numbers in one cell of the log, whose reader takes their sum
 _SHORT_ARRAY = range(0x90, 0xA0)  # its first byte
 
 NodeRecord = Measurement | Event | NodeStatus
-Sent = NodeRecord | list[Measurement]  # a list goes as columns, and arrives as logged
+Sent = NodeRecord | Columns
 Record = NodeRecord | Fix | ClockOffset
 Reason = Literal["oversized", "malformed", "version", "unknown-node", "wrong-key", "clock-ahead"]
 
@@ -53,14 +58,14 @@ class Message:
     sent_ns: int  # on the sending computer's clock
     progress_ns: int | None = None  # no later message holds a measurement ordered before this
     record: Sent | None = None
-    # Why the host left each unfit one out of a list.
+    # Why the host left each unfit one out of the columns.
     dropped: tuple[str, ...] = field(default=(), metadata={"sent": False})
 
     @property
-    def measurements(self) -> list[Measurement]:
-        if isinstance(self.record, list):
-            return self.record
-        return [self.record] if isinstance(self.record, Measurement) else []
+    def measurements(self) -> Iterable[Digits]:
+        if isinstance(self.record, Columns):
+            return self.record.rows(self.node)
+        return [digits_of(self.record)] if isinstance(self.record, Measurement) else []
 
 
 class _Versioned(msgspec.Struct):
@@ -90,6 +95,10 @@ class _Columns(_VersionedArray):
     columns: msgspec.Raw
 
 
+_map_version, _map = map(msgspec.msgpack.Decoder, (_Versioned, _Envelope))
+_array_version, _array = map(msgspec.msgpack.Decoder, (_VersionedArray, _Columns))
+
+
 class Receipt(msgspec.Struct, frozen=True):
     """The host's heartbeat to one node."""
 
@@ -100,7 +109,7 @@ class Receipt(msgspec.Struct, frozen=True):
 
 def encode(message: Message) -> bytes:
     record = message.record
-    if isinstance(record, list):
+    if isinstance(record, Columns):
         stamps = message.start, message.sequence, message.sent_ns, message.progress_ns
         return msgspec.msgpack.encode(
             [COLUMNS_VERSION, message.node, *stamps, columns.pack(record)]
@@ -127,13 +136,13 @@ def decode(data: bytes) -> Message:
     record: Sent | None
     try:
         if data and data[0] in _SHORT_ARRAY:
-            _check_version(data, _VersionedArray, COLUMNS_VERSION)
-            envelope = msgspec.msgpack.decode(data, type=_Columns)
-            record, dropped = columns.unpack(envelope.node, envelope.columns)
+            _check_version(_array_version.decode(data).version, COLUMNS_VERSION)
+            envelope = _array.decode(data)
+            record, dropped = columns.unpack(envelope.columns)
         else:
-            _check_version(data, _Versioned, VERSION)
-            envelope = msgspec.msgpack.decode(data, type=_Envelope)
-            record, dropped = _record(envelope), []
+            _check_version(_map_version.decode(data).version, VERSION)
+            envelope = _map.decode(data)
+            record, dropped = _record(envelope), ()
     except (msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError) as error:
         raise BadMessage("malformed", str(error)) from None
     return Message(
@@ -143,7 +152,7 @@ def decode(data: bytes) -> Message:
         sent_ns=envelope.sent_ns,
         progress_ns=envelope.progress_ns,
         record=record,
-        dropped=tuple(dropped),
+        dropped=dropped,
     )
 
 
@@ -164,8 +173,8 @@ def decode_receipt(data: bytes) -> Receipt:
         raise BadMessage("malformed", str(error)) from None
 
 
-def _check_version(data: bytes, kind: type[_Versioned | _VersionedArray], known: int) -> None:
-    if (version := msgspec.msgpack.decode(data, type=kind).version) != known:
+def _check_version(version: int, known: int) -> None:
+    if version != known:
         raise BadMessage("version", f"it is of version {version}, not {known}")
 
 
@@ -201,8 +210,26 @@ def _record(envelope: _Envelope) -> NodeRecord | None:
     if not isinstance(record, Event) and record.node != envelope.node:
         raise ValueError("its record is about another node")
     if isinstance(record, Measurement):
-        columns.check_measurement(record)
+        _check_measurement(record)
     return record
+
+
+def _check_measurement(measurement: Measurement) -> None:
+    """Raises ValueError unless its values, each sound alone, also make sense together."""
+    for value, sigma in columns.WITH_SIGMAS.items():
+        if getattr(measurement, value) is not None and getattr(measurement, sigma) is None:
+            raise ValueError(f"{value} has no sigma")
+    if not 0 <= (measurement.los_probability or 0) <= 1:
+        raise ValueError("los_probability is not between 0 and 1")
+    if measurement.array_axis is not None and abs(math.hypot(*measurement.array_axis) - 1) > 0.01:
+        raise ValueError("array_axis is not a unit vector")
+    rivals, most = measurement.rivals, columns.MOST_RIVALS
+    if len(rivals) > most or any(rival[2] < 0 for rival in rivals):
+        raise ValueError(f"rivals are more than {most}, or a likelihood is negative")
+    if len(measurement.port_values) % 2:
+        raise ValueError("port_values are not pairs of real and imaginary parts")
+    if math.hypot(*measurement.port_values, *chain(*rivals)) > _LARGEST_NORM:
+        raise ValueError("port_values or rivals are too large")
 
 
 def _is_nan(value: object) -> bool:

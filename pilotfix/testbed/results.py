@@ -15,6 +15,7 @@ from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Re
 from pilotfix.core.standing import standing, withdrawn
 from pilotfix.evaluation.result_files import read_provenance, read_session
 from pilotfix.files import logs
+from pilotfix.files.digits import Digits
 from pilotfix.files.event_log import demote_withdrawn
 from pilotfix.files.output import published, replacing, staged
 from pilotfix.session import Session
@@ -94,7 +95,7 @@ class ResultWriter:
     """Writes each record to its file in `folder`, in place. Offline jobs use `staged_results`.
 
     `command` and `inputs` go into provenance.json. Closing writes the report, unless `report`
-    is false.
+    is false. With `as_digits`, measurements come through `write_digits` alone.
     """
 
     def __init__(
@@ -105,6 +106,7 @@ class ResultWriter:
         command: str,
         inputs: Iterable[Path] = (),
         report: bool = True,
+        as_digits: bool = False,
     ) -> None:
         self.folder, self.summary = folder, Summary(published(folder))
         self._session, self._report = session, report
@@ -112,7 +114,8 @@ class ResultWriter:
         folder.mkdir(parents=True, exist_ok=True)
         (folder / REPORT).unlink(missing_ok=True)
         _write_provenance(folder, session, command, inputs)
-        self._measurements = logs.LogWriter(folder / logs.MEASUREMENTS.name, logs.MEASUREMENTS)
+        log: logs.Log[Any] = logs.MEASUREMENT_DIGITS if as_digits else logs.MEASUREMENTS
+        self._measurements = logs.LogWriter(folder / log.name, log)
         self._track = logs.LogWriter(folder / logs.TRACK.name, logs.TRACK)
         self._clocks = logs.LogWriter(folder / logs.CLOCKS.name, logs.CLOCKS)
         self._events = logs.LogWriter(folder / logs.EVENTS.name, logs.EVENTS)
@@ -152,6 +155,11 @@ class ResultWriter:
                 problems = standing([*summary.problems.values(), record])
                 summary.problems = {(each.source, each.kind): each for each in problems}
             self._events.write((self._time_ps, record))
+
+    def write_digits(self, measurement: Digits) -> None:
+        """As `write`."""
+        self.summary.measurements[measurement[0]] += 1
+        self._measurements.write(measurement)
 
     def flush(self) -> None:
         """Flush every file, even if one of them fails."""

@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 
 from pilotfix.core.records import Measurement
 from pilotfix.files import logs
+from pilotfix.files.digits import measurement_of, order_ns
 from pilotfix.files.measurement_columns import COLUMNS
+from pilotfix.network.columns import Columns
 from pilotfix.network.messages import BadMessage, decode, encode
 from tests.network.support import measurement, message
 from tests.network.test_messages import FULL, VALUES
@@ -41,8 +43,16 @@ def measurements(draw):
     return Measurement(time_ps=draw(PICOSECONDS), node="an0", user=user, **fields)
 
 
-def logged(path, rows):
-    with logs.LogWriter(path, logs.MEASUREMENTS) as log:
+def packed(measurements, **stamps):
+    return encode(message(Columns.of(measurements), **stamps))
+
+
+def records(received):
+    return [measurement_of(each) for each in received.measurements]
+
+
+def logged(path, rows, kind=logs.MEASUREMENTS):
+    with logs.LogWriter(path, kind) as log:
         for row in rows:
             log.write(row)
     return path.read_text()
@@ -50,7 +60,7 @@ def logged(path, rows):
 
 def altered(field, cell):
     """Three measurements, with this in the second one's place in a column."""
-    content = msgspec.msgpack.decode(encode(message([FULL] * 3)))
+    content = msgspec.msgpack.decode(packed([FULL] * 3))
     column = content[-1][ORDER.index(field)] or [None] * 3
     content[-1][ORDER.index(field)] = [column[0], cell, column[2]]
     return msgspec.msgpack.encode(content)
@@ -59,15 +69,17 @@ def altered(field, cell):
 @given(st.lists(measurements(), min_size=1, max_size=4))
 def test_the_host_gets_what_the_nodes_log_reads_back_as(tmp_path_factory, sent):
     path = tmp_path_factory.getbasetemp() / "columns.csv"
-    received = decode(encode(message(sent))).record
-    assert logged(path, received) == logged(path, sent)
+    arrived = decode(packed(sent))
+    received, digits = records(arrived), list(arrived.measurements)
+    assert logged(path, digits, logs.MEASUREMENT_DIGITS) == logged(path, sent)
+    assert list(map(order_ns, digits)) == [each.order_ns for each in sent]
     assert repr(received) == repr(list(logs.read_measurements(path)))  # zeros' signs too
     assert repr(received) == repr([logs.as_logged(each) for each in sent])
 
 
 def test_the_format_is_that_of_the_guide():
     sent = measurement(azimuth=math.radians(-12.5), sigma_azimuth=math.radians(0.25), time_ps=2**70)
-    version, node, *_, columns = msgspec.msgpack.decode(encode(message([sent])))
+    version, node, *_, columns = msgspec.msgpack.decode(packed([sent]))
     assert (version, node) == (2, "an0")
     assert columns[:5] == [["rover"], [str(2**70)], [-1250000], [[2500, -4]], None]
 
@@ -77,7 +89,7 @@ def test_a_lone_measurement_of_20_ports_fits_in_300_bytes():
     bearing = {"array_azimuth": -2.0, "array_coelevation": 1.7, "phase": -3.0, "arc": 300}
     sigmas = {f"sigma_{name}": 0.0123 for name in bearing if name != "arc"}
     sent = replace(FULL, time_ps=2**62, toa_ps=-(2**36), port_values=(*ports,), **bearing, **sigmas)
-    assert len(encode(message([sent], sequence=2**31, start=2**51, progress_ns=2**61))) <= 300
+    assert len(packed([sent], sequence=2**31, start=2**51, progress_ns=2**61)) <= 300
 
 
 @pytest.mark.parametrize(
@@ -93,12 +105,14 @@ def test_a_lone_measurement_of_20_ports_fits_in_300_bytes():
         ({"array_axis": (1.0, 1.0, 0.0)}, "unit vector"),
         ({"rivals": ((1.0, 1.0, -1.0),)}, "in rivals"),
         ({"port_values": (0.5,)}, "pairs"),
-        ({"port_values": (9e11, 9e11)}, "too large"),
+        ({"port_values": (9e11, 9e11)}, "in port_values"),
+        ({"port_values": (1e8,) * 10_000}, "in port_values"),
+        ({"rivals": ((1.0, 1.0, 1.0),) * 17}, "in rivals"),
     ],
 )
 def test_an_unfit_measurement_is_left_out_with_its_reason_and_the_others_pass(fields, fault):
-    received = decode(encode(message([FULL, replace(FULL, **fields), FULL])))
-    assert received.record == [logs.as_logged(FULL)] * 2
+    received = decode(packed([FULL, replace(FULL, **fields), FULL]))
+    assert records(received) == [logs.as_logged(FULL)] * 2
     assert [fault in text for text in received.dropped] == [True]
 
 
@@ -109,11 +123,12 @@ def test_an_unfit_measurement_is_left_out_with_its_reason_and_the_others_pass(fi
         (3, -1, "malformed"),
         (-1, [["rover"], [1, 2]], "malformed"),
         (-1, [["rover"] * 257, [1] * 257], "malformed"),
+        (-1, [["rover"], [1], []], "malformed"),
         (-1, {"user": []}, "malformed"),
     ],
 )
 def test_a_message_without_sound_columns_is_refused_whole(place, value, reason):
-    content = msgspec.msgpack.decode(encode(message([FULL])))
+    content = msgspec.msgpack.decode(packed([FULL]))
     content[place] = value
     with pytest.raises(BadMessage) as caught:
         decode(msgspec.msgpack.encode(content))
@@ -121,14 +136,23 @@ def test_a_message_without_sound_columns_is_refused_whole(place, value, reason):
 
 
 def test_later_releases_can_add_columns_and_a_sender_can_leave_off_the_last():
-    *stamps, columns = msgspec.msgpack.decode(encode(message([FULL])))
+    *stamps, columns = msgspec.msgpack.decode(packed([FULL]))
     for changed in ([*columns, ["red"]], columns[: ORDER.index("paths") + 1]):
-        assert decode(msgspec.msgpack.encode([*stamps, changed])).record == [logs.as_logged(FULL)]
+        received = decode(msgspec.msgpack.encode([*stamps, changed]))
+        assert records(received) == [logs.as_logged(FULL)]
 
 
 @settings(max_examples=200)
 @given(st.sampled_from(ORDER), VALUES)
-def test_any_value_in_any_cell_is_left_out_or_sound(field, cell):
+def test_any_value_in_any_cell_is_left_out_or_sound(tmp_path_factory, field, cell):
     received = decode(altered(field, cell))
-    assert len(received.record) == 3 - len(received.dropped) >= 2
-    assert decode(encode(message(received.record))).dropped == ()
+    assert len(records(received)) == 3 - len(received.dropped) >= 2
+    assert decode(packed(records(received))).dropped == ()
+    path = tmp_path_factory.getbasetemp() / "any.csv"
+    logged(path, received.measurements, logs.MEASUREMENT_DIGITS)
+    if field not in (
+        "user",
+        "time_ps",
+        "host_time_ns",
+    ):  # the reader has rules of its own for these
+        assert list(logs.read_measurements(path)) == records(received)

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pilotfix.core.status import NodeStatus
+from pilotfix.files.digits import measurement_of
 from pilotfix.network import merge as merging
 from pilotfix.network.merge import PATIENCE_S, Merge
 from pilotfix.network.peer import SILENT_S, Sequence
@@ -34,7 +35,7 @@ class Bench:
         return self.merge.add(self.next(node, measurement(node, time_ns), time_ns + 5, start), now)
 
     def due(self, now=0.0):
-        return [(m.node, m.order_ns) for m in self.merge.release(now)]
+        return [(m.node, m.order_ns) for m in map(measurement_of, self.merge.release(now))]
 
     def told(self):
         return [(event.source, event.kind) for event in self.merge.take_events()]

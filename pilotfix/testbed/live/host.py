@@ -14,7 +14,7 @@ from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Event, Measurement, Pose, Residual
 from pilotfix.core.status import NodeStatus
 from pilotfix.core.time import NS_PER_S
-from pilotfix.files.logs import as_logged
+from pilotfix.files.digits import Digits, measurement_of, order_ns
 from pilotfix.files.output import claim_outputs
 from pilotfix.network.inbox import Inbox
 from pilotfix.network.merge import Merge
@@ -86,6 +86,7 @@ class Host:
                 session,
                 command=command,
                 inputs=session_inputs(session),
+                as_digits=True,
             )
             stack.enter_context(self.stop.on_signals())
             stack.callback(self._finish)
@@ -186,9 +187,6 @@ class Host:
     def _accept(self, message: Message, queued: bool) -> None:
         if self._live[message.node]:
             self._emit(self._wall_clocks.check(message, time.time_ns(), queued))
-        if isinstance(message.record, Measurement):
-            # Fusing what the log will hold makes `fuse` on that log give the same track.
-            message = replace(message, record=as_logged(message.record))
         if not self._merge.add(message, time.monotonic()):
             return
         for fault in message.dropped:
@@ -198,16 +196,22 @@ class Host:
         elif isinstance(message.record, NodeStatus):
             self.inbox.answer(message.node, self._merge.receipt(message.node))
 
-    def _fuse(self, measurements: list[Measurement]) -> None:
-        if measurements:
+    def _fuse(self, due: list[Digits]) -> None:
+        if due:
             if self._fused_ns is None:
                 self._recall()
-            self._fused_ns = measurements[-1].order_ns
+            self._fused_ns = order_ns(due[-1])
         # With nobody in a hurry, pilots are closed exactly as a replay closes them.
         hurry = any(self._live.values())
         feed = self._fusion.feed if hurry else self._fusion.feed_in_order
-        for measurement in measurements:
-            self._emit([*feed(measurement), measurement])
+        for digits in due:
+            # Fusing what the log will hold makes `fuse` on that log give the same track.
+            self._emit(feed(measurement := measurement_of(digits)))
+            self._offer(measurement)
+            try:
+                self._results.write_digits(digits)
+            except OSError as error:
+                self._fault(disk_full("host", error))
             peer = self._merge.peers[measurement.node]
             timed = self._live[peer.name] and not peer.reported.lockstep
             if timed and measurement.host_time_ns is not None:

@@ -10,7 +10,7 @@ from typing import Any
 from pilotfix.core.records import Event, Measurement
 from pilotfix.core.status import NodeStatus
 from pilotfix.files import logs
-from pilotfix.network.columns import MOST_ROWS
+from pilotfix.network.columns import MOST_ROWS, Columns
 from pilotfix.network.messages import COLUMNS_VERSION, MAX_TEXT, Sent
 from pilotfix.network.uplink import Uplink
 from pilotfix.session import Session
@@ -54,7 +54,7 @@ class Reporter:
         size = MOST_ROWS if as_columns else 1
         for first in range(0, len(measurements), size):
             part, is_last = measurements[first : first + size], first + size >= len(measurements)
-            sent = part if as_columns else logs.as_logged(part[0])
+            sent = Columns.of(part) if as_columns else logs.as_logged(part[0])
             if not self._send(sent, progress_ns if is_last else None):
                 self.unsent += len(part)
         for measurement in measurements:

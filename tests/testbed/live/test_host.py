@@ -70,7 +70,7 @@ def test_columns_are_sent_once_the_host_says_it_reads_them_and_log_the_same(tmp_
         serve_until(host, lambda: host.rejected)
         reporter.patient = False
         reporter.close(NodeStatus(node="an0", state="stopped"))
-    shapes = {m.sequence: (len(m.measurements), m.progress_ns) for m in sent if m.measurements}
+    shapes = {m.sequence: (n, m.progress_ns) for m in sent if (n := len([*m.measurements]))}
     assert list(shapes.values()) == [(1, None), (1, 2), (3, 3)]
     logged = [row | {"host_time_s": ""} for row in rows(out / "measurements.csv")]
     assert [row["user"] for row in logged] == ["beacon", "walker"] * 2

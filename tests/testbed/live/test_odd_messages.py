@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pilotfix.files.logs import as_logged
+from pilotfix.files.digits import digits_of, measurement_of
 from pilotfix.fusion import Fusion
 from pilotfix.network.messages import BadMessage, decode, encode
 from tests.network.support import measurement, message
@@ -41,7 +41,7 @@ def test_extreme_values_are_refused_or_fused_into_finite_fixes(tmp_path):
                     record = decode(encode(message(measurement(node, **fields), node))).record
                 except BadMessage:
                     continue
-                for output in fusion.feed(as_logged(record)):
+                for output in fusion.feed(measurement_of(digits_of(record))):
                     if hasattr(output, "position_m"):
                         fixes += 1
                         assert np.isfinite(output.position_m).all(), (name, value)
