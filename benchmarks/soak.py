@@ -2,6 +2,7 @@
 
 Four free-running nodes hear a beacon, and walkers who come and go. Now and then a node restarts on
 a new clock, the reference too. The measurements are made from geometry, with white errors.
+The time that is judged is the host's CPU time for a pilot, over that of fixed work done alongside.
 
     python -m benchmarks.soak --hours 8
 """
@@ -38,8 +39,10 @@ VISIT_S, ABSENCE_S = (60, 300), (600, 3000)  # of a walker
 UP_S, DOWN_S = (600, 7200), (5, 60)  # of a node
 SIGMA_AZIMUTH, SIGMA_TOA_S = math.radians(1.5), 1e-9
 PARTS = 8
+REFERENCE_EVERY = 10  # periods
 GROWTH = {"memory": 1.05, "time": 1.25}  # the most that counts as flat
 IN_FLIGHT = 1500  # messages of each node that the host has yet to confirm
+TRUE_EVENTS = "joined", "restarted", "new-clock"
 FIRST_NS = 1_700_000_000 * NS_PER_S
 
 
@@ -54,6 +57,9 @@ class Clock:
         change = self._rng.normal(0, self._walk * PERIOD_S**0.5)
         self.offset_s += (self._drift + change / 2) * PERIOD_S
         self._drift += change
+
+    def offset_after_s(self, since_step_s: float) -> float:
+        return self.offset_s + self._drift * since_step_s
 
 
 class Spells:
@@ -97,7 +103,8 @@ class Node:
     def hear(self, user: str, sent_s: float, late_s: float, place_m: tuple) -> None:
         """A pilot that was due at `sent_s`, and that the user's clock made `late_s` late."""
         own_m, rng = NODES[self.name], self._rng
-        delay_s = late_s + math.dist(own_m, place_m) / SPEED_OF_LIGHT + self._clock.offset_s
+        delay_s = late_s + math.dist(own_m, place_m) / SPEED_OF_LIGHT
+        delay_s += self._clock.offset_after_s(delay_s)
         time_ps = round(sent_s * PS_PER_S) - self._zero_ps
         time_ps += round(rng.normal(delay_s, SIGMA_TOA_S) * PS_PER_S)
         azimuth = math.atan2(place_m[1] - own_m[1], place_m[0] - own_m[0])
@@ -153,14 +160,23 @@ def write_session(folder: Path) -> Path:
     return folder / "session.yaml"
 
 
-def feed(session: Session, hours: float, seed: int) -> Iterator[tuple[int, int, int]]:
-    """Yields at the end of each part, once the host has caught up: pilots, visits and restarts."""
+def reference_seconds() -> float:
+    """The CPU time of fixed work of the host's kind. Other load on the machine slows both alike."""
+    start, matrix = time.thread_time(), np.eye(30) + 0.01
+    for n in range(20):
+        json.dumps(np.linalg.solve(matrix, matrix[n]).tolist())
+    return time.thread_time() - start
+
+
+def feed(session: Session, hours: float, seed: int) -> Iterator[tuple[int, int, int, float]]:
+    """Yields at the end of each part, once the host has caught up: the pilots, visits, restarts
+    and seconds of reference work so far."""
     rng = np.random.default_rng(seed)
     nodes = [Node(session, name, rng) for name in NODES]
     walkers = [name for name in session.users if name != "beacon"]
     visits = {name: Spells(rng, VISIT_S, ABSENCE_S, on=name == "w0") for name in walkers}
     clocks = {"beacon": Clock(rng, 1e-6, 3e-9), "w0": Clock(rng, 1e-5, 1e-8)}
-    steps, pilots = round(hours * 3600 / PERIOD_S / PARTS), 0
+    steps, pilots, reference_s = round(hours * 3600 / PERIOD_S / PARTS), 0, 0.0
     for step in range(1, steps * PARTS + 1):
         time_s = step * PERIOD_S
         for name, spells in visits.items():
@@ -175,8 +191,11 @@ def feed(session: Session, hours: float, seed: int) -> Iterator[tuple[int, int, 
         pilots += len(clocks)
         for node in nodes:
             node.catch_up(IN_FLIGHT if step % steps else 0)
+        if step % steps % REFERENCE_EVERY == 0:
+            reference_s += reference_seconds() / math.ceil(steps / REFERENCE_EVERY)
         if step % steps == 0:
-            yield pilots, sum(s.begun for s in visits.values()), sum(n.spells.begun for n in nodes)
+            visited, restarts = (s.begun for s in visits.values()), (n.spells.begun for n in nodes)
+            yield pilots, sum(visited), sum(restarts), reference_s
     for node in nodes:
         node.uplink.close()
 
@@ -202,7 +221,7 @@ def main(hours: float, seed: int) -> None:
             try:
                 host.stdout.readline()
                 process, began = psutil.Process(host.pid), time.monotonic()
-                rows = [(0, 0, 0, sum(process.cpu_times()[:2]), 0.0)]
+                rows = [(0, 0, 0, 0.0, sum(process.cpu_times()[:2]), 0.0)]
                 for counts in feed(load_session(path), hours, seed):
                     memory_mb = process.memory_full_info().uss / 1e6
                     rows.append((*counts, sum(process.cpu_times()[:2]), memory_mb))
@@ -214,18 +233,24 @@ def main(hours: float, seed: int) -> None:
         errors = errors_m(out / "track.csv", hours * 3600 / PARTS)
         with (out / "track.csv").open() as file:
             fixes = sum(1 for _ in file) - 1
+        with (out / "events.csv").open() as file:
+            findings = [row for row in csv.DictReader(file) if row["kind"] not in TRUE_EVENTS]
 
-    pilots, visits, restarts, cpu_s, _ = np.diff(rows, axis=0).T
-    figures = {"memory": np.array(rows)[1:, -1], "time": 1e3 * cpu_s / pilots}
+    pilots, visits, restarts, reference_s, cpu_s, _ = np.diff(rows, axis=0).T
+    figures = {"memory": np.array(rows)[1:, -1], "time": cpu_s / pilots / reference_s}
     print(f"{hours:g} hours of simulated measurements, at {speed:.0f} times real time")
     print(f"{visits.sum():.0f} visits, {restarts.sum():.0f} restarts of nodes, ", end="")
     print(f"{pilots.sum():.0f} pilots and {fixes} fixes")
-    print(f"{'up to':>8}{'pilots':>8}{'private MB':>12}{'CPU ms a pilot':>16}{'median error':>14}")
+    print("   up to  pilots  private MB  CPU ms a pilot  over the reference  median error")
     for part in range(PARTS):
         print(
             f"{hours * (part + 1) / PARTS:6.2f} h{pilots[part]:8.0f}{figures['memory'][part]:12.1f}"
-            f"{figures['time'][part]:16.2f}{np.median(errors[part] or [np.nan]):12.2f} m"
+            f"{1e3 * cpu_s[part] / pilots[part]:16.2f}{figures['time'][part]:20.2f}"
+            f"{np.median(errors[part] or [np.nan]):12.2f} m"
         )
+    show("False findings, since nothing is wrong", len(findings), "")
+    for row in findings:
+        print(f"    {row['severity']}, {row['source']}, {row['kind']}: {row['text']}")
     faults = [f"The host ended with status {host.returncode}."] if host.returncode else []
     for label, values in figures.items():  # the first part fills windows and histories
         growth = values[-2:].mean() / values[1:3].mean()
