@@ -249,3 +249,13 @@ def test_odd_measurements_leave_the_fit_finite(yard, heard, clocks):
         known = Knowledge(clocks != "free-running")
         bench = Bench(Evidence(session, history.by_user(), known, {}), beams.of)
         assert math.isfinite(bench.fit(bench.stated).cost), (field, value)
+
+
+def test_a_doubt_that_two_users_are_exchanged_can_be_refitted_after_one_has_left(yard, heard):
+    session, history = yard.session({"users.absent": {"height_m": 1.0}}), History()
+    for pilot in zip(*heard.values(), strict=True):
+        history.add(pilot, None)
+    evidence = Evidence(session, history.by_user(), Knowledge(True), {})
+    bench = Bench(evidence, lambda node: None)
+    exchanged = replace(bench.stated, exchanged=(evidence.users[0], "absent"))
+    assert math.isfinite(bench.fit(exchanged).cost)

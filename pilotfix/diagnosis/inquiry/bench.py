@@ -93,7 +93,7 @@ class Bench:
         lost = evidence.known.unsynchronized if evidence.synchronized else ()
         delays = [Unknown(DELAY, name, None, tuning.UNKNOWN_M) for name in sorted(lost)]
         self.stated = Setup.of(self.session).with_unknowns(*delays)
-        self._logged = self._reduced(self.session)
+        self._logged = self._reduced(self.stated)
         self._believed: dict[str, Complexes] = {}  # the beacon, as each node was calibrated on it
         self._plain_costs: dict[tuple[str, float], float] = {}
         self._links = self._count_links(self.stated)
@@ -109,7 +109,7 @@ class Bench:
 
         It may be left unfinished if it cannot come under the cost `hopeless`.
         """
-        evidence, session = self.evidence, self._reduced(setup.session)
+        evidence, session = self.evidence, self._reduced(setup)
         nodes, users = evidence.nodes, evidence.users
         unknowns = [each for each in setup.unknowns if each.owner in (*nodes, *users)]
         looks, kept = self._looks(setup)
@@ -200,13 +200,15 @@ class Bench:
                 shares[n] = weights @ beams.misfits(values) / (weights.sum() + 1e-9)
         return shares
 
-    def _reduced(self, session: Session) -> Session:
+    def _reduced(self, setup: Setup) -> Session:
         """With the evidence's nodes and users alone, and the clocks that its arrivals are on."""
+        session, heard = setup.session, self.evidence.users
+        users = [*heard, *map(setup.sender, heard)]  # one of an exchanged pair may have left
         clocks = "synchronized" if self.evidence.synchronized else "phase-locked"
         settings = {"clocks": clocks, "reference": None, "bounds_m": None}
         update = {
             "nodes": {name: session.nodes[name] for name in self.evidence.nodes},
-            "users": {name: session.users[name] for name in self.evidence.users},
+            "users": {name: session.users[name] for name in users},
             "fusion": session.fusion.model_copy(update=settings),
         }
         return session.model_copy(update=update)
