@@ -8,10 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotfix.core.arrays import Complex64s, Integers
+from pilotfix.core.arrays import Complex64s, Integers, Singles
+from pilotfix.core.compiled import kernel_brief
 from pilotfix.core.pilots.cell import Cell
 from pilotfix.core.pilots.srs import SrsSymbol
 from pilotfix.estimation.acquisition.sharing import delay_filter
+from pilotfix.estimation.algebra.matrices import unit_phasor
+from pilotfix.estimation.algebra.products import product
 from pilotfix.estimation.cell.clock import PHONE_TOLERANCE, Frequency
 from pilotfix.estimation.cell.lock import Reception
 from pilotfix.estimation.cell.symbols import Heard
@@ -22,8 +25,9 @@ _CARRIER_WALK = 1e-8  # of a phone's, in one second
 # log odds against random phases is bounded, so that it can change its mind.
 _CONCENTRATION, _SURE = 2.0, 4.0
 _LOG_MEAN = math.log(np.i0(_CONCENTRATION))
-# In gaps to the nearest other pilot: the delays that are kept, and where the others' begin.
-_OWN, _OTHERS = (-0.2, 0.4), (-0.55, 0.75)
+# In gaps to the nearest other pilot: how far after the strongest path the middle of the delays
+# that are kept lies; and how far from there these reach, and the others' begin.
+_OWN_MIDDLE, _OWN, _OTHERS = 0.1, 0.3, 0.65
 _GAP_STEPS = 48  # filters in one ambiguity interval
 _LONGEST_FILTER, _FILTER_MARGIN = 192, 48  # subcarriers: a longer pilot is filtered in pieces
 
@@ -136,48 +140,68 @@ def _joint_grid(
 
 
 def separated(receptions: list[Reception]) -> list[Reception]:
-    """Each with only its own pilot. All that need the same filter go through it at once."""
+    """Each with only its own pilot. All of one length go through the delay transform at once."""
     symbols = [list(each.symbols) for each in receptions]
-    alike: dict[tuple[int, int], list[tuple[list[Heard], int]]] = {}
+    alike: dict[int, list[tuple[list[Heard], int]]] = {}
     for own in symbols:
         for n, heard in enumerate(own):
             if heard.gap_s < math.inf:
-                steps = int(_GAP_STEPS * heard.gap_s / heard.grid.ambiguity_s)
-                key = heard.sent.length, min(max(steps, 1), _GAP_STEPS // 2)
-                alike.setdefault(key, []).append((own, n))
-    for (_, steps), places in alike.items():
+                alike.setdefault(heard.sent.length, []).append((own, n))
+    for places in alike.values():
         pilots = [own[n] for own, n in places]
-        channels = _without_others(pilots, steps)
+        channels = np.array([_without_others(heard) for heard in pilots])
         profiles = pilots[0].grid.profiles(channels)
         for (own, n), values, profile in zip(places, channels, profiles, strict=True):
             own[n] = own[n]._replace(values=values, profile=profile)
     return [each._replace(symbols=own) for each, own in zip(receptions, symbols, strict=True)]
 
 
-def _without_others(pilots: list[Heard], steps: int) -> Complex64s:
-    """Keeps the delays about each one's strongest path, and removes those beyond the gap.
+def warm_up_filter() -> None:
+    _filtered(np.zeros((1, 2), np.complex64), 0.0, *_separator(2, 1))
 
-    Shape (pilots, ports, subcarriers).
-    """
-    values = np.array([heard.values for heard in pilots])
-    matrix, pieces, kept = _separator(count := values.shape[2], steps)
-    turns = np.outer([heard.late_s / heard.grid.ambiguity_s for heard in pilots], np.arange(count))
-    angles = (math.tau * (turns - turns.round())).astype(np.float32)[:, None]
-    advance = np.cos(angles) + 1j * np.sin(angles)
-    centred = (values * advance).take(pieces, axis=2).reshape(-1, len(matrix))
-    filtered = (centred @ matrix).reshape(*values.shape[:2], -1)
-    return np.asarray(filtered.take(kept, axis=2) * advance.conj())
+
+def _without_others(heard: Heard) -> Complex64s:
+    """Keeps the delays about its strongest path, and removes those beyond the gap."""
+    ambiguity_s = heard.grid.ambiguity_s
+    steps = min(max(int(_GAP_STEPS * heard.gap_s / ambiguity_s), 1), _GAP_STEPS // 2)
+    middle = heard.late_s / ambiguity_s + _OWN_MIDDLE * steps / _GAP_STEPS
+    return _filtered(heard.values, math.tau * middle, *_separator(heard.sent.length, steps))
 
 
 @lru_cache(maxsize=128)
-def _separator(count: int, steps: int) -> tuple[Complex64s, Integers, Integers]:
-    """The filter; each piece's subcarriers; and which of all the pieces' outputs to keep."""
+def _separator(count: int, steps: int) -> tuple[Singles, Integers, Integers]:
+    """The filter; each piece's first subcarrier; and the piece that each subcarrier is taken from.
+
+    Both ranges of delays are symmetric about zero, which makes the filter real.
+    """
     length, gap = min(count, _LONGEST_FILTER), steps / _GAP_STEPS
-    own, others = (_OWN[0] * gap, _OWN[1] * gap), (_OTHERS[1] * gap, 1 + _OTHERS[0] * gap)
+    own, others = (-_OWN * gap, _OWN * gap), (_OTHERS * gap, 1 - _OTHERS * gap)
     number = 1 + math.ceil((count - length) / (_LONGEST_FILTER - 2 * _FILTER_MARGIN))
     starts = np.linspace(0, count - length, number).round().astype(np.int64)
-    tones = np.arange(count)
-    nearest = abs(tones[:, None] - (starts + (length - 1) / 2)).argmin(axis=1)
-    pieces = starts[:, None] + np.arange(length)
-    matrix = delay_filter(np.arange(float(length)), own, [others])
-    return matrix, pieces, nearest * length + tones - starts[nearest]
+    nearest = abs(np.arange(count)[:, None] - (starts + (length - 1) / 2)).argmin(axis=1)
+    return delay_filter(np.arange(float(length)), own, [others]).real.copy(), starts, nearest
+
+
+@kernel_brief
+def _filtered(
+    values: Complex64s, turn: float, matrix: Singles, starts: Integers, nearest: Integers
+) -> Complex64s:
+    """Advanced by `turn` radians a subcarrier, filtered, and delayed again. (ports, subcarriers)"""
+    ports, count = values.shape
+    advance, step, phasor = np.empty(count, np.complex64), unit_phasor(turn), 1 + 0j
+    for k in range(count):
+        advance[k] = phasor
+        phasor *= step
+    filtered, planes = np.empty_like(values), np.empty((2 * ports, len(matrix)), np.float32)
+    for piece, start in enumerate(starts):
+        for port in range(ports):
+            for n in range(len(matrix)):
+                value = values[port, start + n] * advance[start + n]
+                planes[2 * port, n], planes[2 * port + 1, n] = value.real, value.imag
+        passed = product(planes, matrix)
+        for port in range(ports):
+            for n in range(len(matrix)):
+                if nearest[start + n] == piece:
+                    value = complex(passed[2 * port, n], passed[2 * port + 1, n])
+                    filtered[port, start + n] = value * advance[start + n].conjugate()
+    return filtered

@@ -11,7 +11,7 @@ from pilotfix.estimation.acquisition.samples import SampleRun
 from pilotfix.estimation.cell.clock import PHONE_TOLERANCE
 from pilotfix.estimation.cell.contest import Contest
 from pilotfix.estimation.cell.lock import Lock, Reception
-from pilotfix.estimation.cell.phone import Phone, separated
+from pilotfix.estimation.cell.phone import Phone, separated, warm_up_filter
 from pilotfix.estimation.cell.search import Search
 from pilotfix.estimation.cell.symbols import Demodulator
 from pilotfix.estimation.cell.timetable import Timetable
@@ -127,6 +127,7 @@ class CellReceiver:
         spectrum = self._demodulator.spectrum(SampleRun(block), self._waveform.fft_size, 0.0, 0, 0)
         assert spectrum is not None
         self._demodulator.find(spectrum, next(iter(self._timetable.uses(self._search.template))))
+        warm_up_filter()
 
     def _work_through(self, run: SampleRun) -> list[ChannelEstimate]:
         """Searches and looks in order of time, whichever comes next."""
