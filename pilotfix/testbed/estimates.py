@@ -115,7 +115,7 @@ class EstimatePipeline:
                 continue
             if self._settings.phase != "random":
                 estimate = replace(estimate, arc=self._arcs[estimate.user])
-            for seen in self._measuring.observe(estimate.user, estimate):
+            for seen in self._measuring.observe([(estimate.user, estimate)]):
                 if isinstance(seen, Event):
                     yield seen
                     continue

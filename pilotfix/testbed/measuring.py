@@ -1,8 +1,8 @@
 """From a node's channel estimates to observations, whether it made them or other software did."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from numpy.typing import NDArray
@@ -19,10 +19,21 @@ from pilotfix.estimation.paths.link import Observation
 from pilotfix.radio.protocol import RadioInfo
 from pilotfix.session import Session
 from pilotfix.testbed.bearing_errors import BearingErrors
-from pilotfix.testbed.methods import open_tracker
+from pilotfix.testbed.methods import observe_all, open_tracker
 
 # Gives the samples that an estimate was made of, shape (samples, ports, 2).
 SamplesOf = Callable[[ChannelEstimate], NDArray[Any]]
+
+
+class _Pilot(NamedTuple):
+    """One that is ready for its tracker."""
+
+    user: str
+    estimate: ChannelEstimate
+    events: list[Event]
+    watched: bool  # the channels are checked on it
+    held: bool  # back, by the calibration
+    response: ReceiverResponse | None
 
 
 class Measuring:
@@ -47,39 +58,56 @@ class Measuring:
         self._hops: list[Measurement] = []  # of the pilot whose last band is still to come
 
     def observe(
-        self, user: str, estimate: ChannelEstimate, samples_of: SamplesOf | None = None
+        self, pilots: Sequence[tuple[str, ChannelEstimate]], samples_of: SamplesOf | None = None
     ) -> list[Observation | Event]:
-        """One pilot. It gives no observation while the calibration holds it back."""
-        results: list[Observation | Event] = []
-        channels, calibration = self.channels, self.calibration
-        hops, self._hops = self._hops, []
-        if (due := channels.is_due(user, estimate.time_ps)) and samples_of:
-            results += channels.look_at_samples(samples_of(estimate), user)
-        if calibration:
-            results += calibration.feed(user, estimate)
-            if (response := calibration.response_for(user)) is None:
-                return results
-            estimate = estimate.equalised(self._sampled(response, estimate.grid))
-        if channels.usable is not self._ports:
+        """A pilot each of different users, which came together and are tracked together.
+
+        One gives no observation while the calibration holds it back.
+        """
+        taken = [self._take(user, estimate, samples_of) for user, estimate in pilots]
+        if self.channels.usable is not self._ports:
             self._open_links()
-        if (seen := self.links[user].observe(channels.mended(estimate))) is None:
-            return results
+        due = [(self.links[p.user], self.channels.mended(p.estimate)) for p in taken if not p.held]
+        observations = iter(observe_all(due))
+        results: list[Observation | Event] = []
+        for pilot in taken:
+            results += pilot.events
+            hops, self._hops = self._hops, []
+            if not pilot.held and (seen := next(observations)):
+                results += self._report(pilot, seen, hops)
+        return results
+
+    def _take(self, user: str, estimate: ChannelEstimate, samples_of: SamplesOf | None) -> _Pilot:
+        events, response = [], None
+        if (watched := self.channels.is_due(user, estimate.time_ps)) and samples_of:
+            events += self.channels.look_at_samples(samples_of(estimate), user)
+        if self.calibration:
+            events += self.calibration.feed(user, estimate)
+            if response := self.calibration.response_for(user):
+                estimate = estimate.equalised(self._sampled(response, estimate.grid))
+        held = bool(self.calibration and not response)
+        return _Pilot(user, estimate, events, watched, held, response)
+
+    def _report(
+        self, pilot: _Pilot, seen: Observation, hops: list[Measurement]
+    ) -> list[Observation | Event]:
+        channels, calibration, estimate = self.channels, self.calibration, pilot.estimate
+        results: list[Observation | Event] = []
         if (measurement := channels.widened(seen.measurement, estimate.grid.resolution_s)) is None:
             return results
         if estimate.more_bands:
             self._hops = [*hops, measurement]
-            return results + (channels.look_at_pilot(estimate, measurement) if due else [])
-        if hops:
-            measurement = combined([*hops, measurement])
-        measurement = self._errors.widened(
-            measurement, calibration.sigma_shift if calibration else 0.0
-        )
-        if measurement is not seen.measurement:
-            seen = replace(seen, measurement=measurement)
-        results.append(seen)
-        if calibration:
-            results += calibration.learn(measurement)
-        if due:
+        else:
+            measurement = self._errors.widened(
+                combined([*hops, measurement]) if hops else measurement,
+                calibration.sigma_shift if calibration else 0.0,
+            )
+            is_same = measurement is seen.measurement
+            results.append(seen if is_same else replace(seen, measurement=measurement))
+            # Another pilot of the symbol may have changed the response since this one was taken.
+            if calibration and calibration.response_for(pilot.user) is pilot.response:
+                results += calibration.learn(measurement)
+        if pilot.watched:
             results += channels.look_at_pilot(estimate, measurement)
         return results
 

@@ -29,6 +29,16 @@ def open_tracker(
     return PluggedTracker(Link(session, node, user, array))
 
 
+def observe_all(
+    pilots: Sequence[tuple["LinkEstimator | PluggedTracker", ChannelEstimate]],
+) -> Sequence[Observation | None]:
+    """A pilot each for several trackers of one node. The built-in ones take theirs together."""
+    own = [(link, estimate) for link, estimate in pilots if isinstance(link, LinkEstimator)]
+    if len(own) == len(pilots):
+        return LinkEstimator.observe_all(own)
+    return [link.observe(estimate) for link, estimate in pilots]
+
+
 def open_fusion(session: Session, learnt: Learnt | None = None) -> Fusion:
     """The default method is supervised. The article's and a user's own are left as they are."""
     if session.unsurveyed:

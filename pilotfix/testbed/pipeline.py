@@ -157,8 +157,22 @@ class NodePipeline:
         for estimate in estimates:
             self._hunt = None
             self._on_estimate(estimate.user, estimate)
-            results += self._measuring.observe(estimate.user, estimate, self._samples_of)
+        for together in self._by_symbol(estimates):
+            results += self._measuring.observe([*together.items()], self._samples_of)
         return results
+
+    def _by_symbol(self, estimates: list[ChannelEstimate]) -> list[dict[str, ChannelEstimate]]:
+        """In order, by user. Only a cell's phones come together wherever the blocks are cut."""
+        symbols: list[dict[str, ChannelEstimate]] = []
+        span = None
+        for estimate in estimates:
+            if (
+                not (symbols and self._session.cell and estimate.span == span)
+                or estimate.user in symbols[-1]
+            ):
+                symbols.append({})
+            symbols[-1][estimate.user], span = estimate, estimate.span
+        return symbols
 
     def _samples_of(self, estimate: ChannelEstimate) -> NDArray[Any]:
         """As much of the pilot as one of the latest blocks holds, as the converters gave it."""

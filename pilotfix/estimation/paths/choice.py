@@ -4,19 +4,18 @@ See docs/theory.md, "Reverberation".
 """
 
 import math
+from collections.abc import Sequence
 
 from pilotfix.calibration.eadf import Eadf, Sector
 from pilotfix.core.arrays import Floats
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.paths.dense.onset import suits
-from pilotfix.estimation.paths.dense.tracker import DenseTracker
-from pilotfix.estimation.paths.direct import DirectPath, choose
+from pilotfix.estimation.paths.dense.tracker import DenseTracker, Due, follow
+from pilotfix.estimation.paths.direct import DirectPath, Found, choose
 from pilotfix.estimation.paths.tracking.path_set import PathSet
 from pilotfix.estimation.paths.tracking.tracker import PathTracker
 from pilotfix.estimation.timer import Stopwatch
 from pilotfix.session.sections.estimation import TrackerSettings
-
-Found = tuple[PathSet, DirectPath]
 
 _MEMORY_S = 1.0
 _RETRY_S = (0.2, 2.0)  # in reverberation the resolved paths get another chance, ever more rarely
@@ -36,19 +35,35 @@ class DirectPathFinder:
         self.model_error = self._resolved.model_error
         self._to_world = to_world
         # By the pattern of the subcarriers, which a phone's hops share wherever they lie.
-        self._dense: dict[tuple[float, bytes], tuple[DenseTracker, Stopwatch]] = {}
+        self._dense: dict[tuple[float, bytes], DenseTracker] = {}
         self._dense_for_s: float | None = None  # since the paths were last resolved; None if now
         self._since_resolved = Stopwatch()
         self._advantage = self._looks = 0.0  # sums that forget
 
-    def update(self, estimate: ChannelEstimate) -> Found:
-        interval_s = self._since_resolved.read(estimate)
-        stay_s = self._dense_for_s
-        if not suits(estimate.grid):
-            stay_s = None
-        if stay_s is not None and interval_s < min(_RETRY_S[0] + stay_s / 2, _RETRY_S[1]):
-            return self._densely(estimate)
-        self._since_resolved.lap(estimate)
+    @staticmethod
+    def update_all(pilots: Sequence[tuple["DirectPathFinder", ChannelEstimate]]) -> list[Found]:
+        """The next pilot of several users of one node. Those in reverberation share one call."""
+        found: dict[int, Found] = {}
+        alike: dict[object, dict[int, Due]] = {}
+        for n, (finder, estimate) in enumerate(pilots):
+            if finder._stays_dense(estimate):
+                due = finder._due(estimate)
+                alike.setdefault(due[0].kind, {})[n] = due
+            else:
+                found[n] = finder._resolve(estimate)
+        for group in alike.values():
+            found.update(zip(group, follow([*group.values()], pilots[0][0]._to_world), strict=True))
+        return [found[n] for n in range(len(pilots))]
+
+    def _stays_dense(self, estimate: ChannelEstimate) -> bool:
+        if self._dense_for_s is None or not suits(estimate.grid):
+            return False
+        retry_s = min(_RETRY_S[0] + self._dense_for_s / 2, _RETRY_S[1])
+        return self._since_resolved.read(estimate) < retry_s
+
+    def _resolve(self, estimate: ChannelEstimate) -> Found:
+        """Fit the paths, and judge whether the onset is better."""
+        interval_s, stay_s = self._since_resolved.lap(estimate), self._dense_for_s
         tracked = self._resolved.update(estimate)
         resolved = tracked, choose(tracked, estimate.grid.resolution_s, self._to_world)
         if self._resolved.max_paths == 1 or not suits(estimate.grid):
@@ -72,11 +87,13 @@ class DirectPathFinder:
             self._densely(estimate)
 
     def _densely(self, estimate: ChannelEstimate) -> Found:
-        if (pattern := estimate.grid.pattern) not in self._dense:
-            self._dense[pattern] = DenseTracker(estimate, self.model_error), Stopwatch()
-        tracker, since_update = self._dense[pattern]
-        tracked = tracker.update(estimate, self._resolved.array, since_update.lap(estimate))
-        return tracked, choose(tracked, estimate.grid.resolution_s, self._to_world)
+        return follow([self._due(estimate)], self._to_world)[0]
+
+    def _due(self, estimate: ChannelEstimate) -> Due:
+        pattern, array = estimate.grid.pattern, self._resolved.array
+        if pattern not in self._dense:
+            self._dense[pattern] = DenseTracker(estimate, array, self.model_error)
+        return self._dense[pattern], estimate, array
 
 
 def _advantage(resolved: Found, dense: Found) -> float:

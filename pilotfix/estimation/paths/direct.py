@@ -1,6 +1,7 @@
 """Which tracked path is the direct one, and how wrong it may be (docs/theory.md)."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,9 @@ class DirectPath(NamedTuple):
     disturbance: float  # noise, clutter and close neighbours, over its own power
 
 
+Found = tuple[PathSet, DirectPath]
+
+
 def choose(tracked: PathSet, resolution_s: float, to_world: Floats) -> DirectPath:
     """The path most likely to be first, with error bars that allow for multipath."""
     return _choose(
@@ -42,6 +46,15 @@ def choose(tracked: PathSet, resolution_s: float, to_world: Floats) -> DirectPat
         resolution_s,
         to_world,
     )
+
+
+def alone(tracked: PathSet, world: Sequence[float]) -> DirectPath:
+    """What `choose` makes of a lone path without clutter. `world` is from `in_world`."""
+    azimuth, coelevation, sigma_azimuth, sigma_coelevation = world
+    power, errors = tracked.power.item(), tracked.covariance
+    sigmas = math.sqrt(errors.item(0)), sigma_azimuth, sigma_coelevation
+    rice = power / max(tracked.unexplained, 1.0)
+    return DirectPath(0, azimuth, coelevation, *sigmas, rice, 1.0, errors, 2 / power)
 
 
 @kernel_brief
@@ -79,7 +92,7 @@ def _choose(
         for i in range(3):
             for j in range(3):
                 errors[i, j] += chance * apart[i] * apart[j]
-    azimuth, coelevation, sigma_azimuth, sigma_coelevation = _in_world(
+    azimuth, coelevation, sigma_azimuth, sigma_coelevation = in_world(
         parameters[path, 1], parameters[path, 2], errors, to_world
     )
     rice = power[path] / max(total - power[path], 1.0)
@@ -130,7 +143,7 @@ def _chances_of_being_first(
 
 
 @inner
-def _in_world(
+def in_world(
     azimuth: float, coelevation: float, errors: Floats, to_world: Floats
 ) -> tuple[float, float, float, float]:
     """World azimuth and co-elevation and their sigmas, from (delay, azimuth, co-elevation)'s."""

@@ -1,6 +1,7 @@
 """From one user's channel estimates at one node to Measurements."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from pilotfix.estimation.paths.bearings.bearing import array_bearing
 from pilotfix.estimation.paths.bearings.rivals import RivalSearch
 from pilotfix.estimation.paths.bearings.view import array_view
 from pilotfix.estimation.paths.choice import DirectPathFinder
+from pilotfix.estimation.paths.direct import DirectPath
 from pilotfix.estimation.paths.flattening import Flattener
 from pilotfix.estimation.paths.phase import CarrierPhase
 from pilotfix.estimation.paths.sight import SightJudge
@@ -76,8 +78,18 @@ class LinkEstimator:
         self._tracker.warm_up(estimate)
 
     def observe(self, estimate: ChannelEstimate) -> Observation:
-        estimate = self._flattener.flattened(estimate)
-        tracked, direct = self._tracker.update(estimate)
+        return self.observe_all([(self, estimate)])[0]
+
+    @staticmethod
+    def observe_all(pilots: Sequence[tuple["LinkEstimator", ChannelEstimate]]) -> list[Observation]:
+        """The next pilot of several users of one node, each as if it were taken alone."""
+        due = [(link._tracker, link._flattener.flattened(estimate)) for link, estimate in pilots]
+        rows = zip(pilots, due, DirectPathFinder.update_all(due), strict=True)
+        return [link._report(estimate, *found) for (link, _), (_, estimate), found in rows]
+
+    def _report(
+        self, estimate: ChannelEstimate, tracked: PathSet, direct: DirectPath
+    ) -> Observation:
         self._flattener.aim(estimate, tracked, direct.path)
         delay, own_azimuth, own_coelevation = tracked.parameters[direct.path].tolist()
         sigma_azimuth = math.hypot(direct.sigma_azimuth, self._view.cone_error(own_azimuth))

@@ -5,8 +5,9 @@ from functools import cache
 import numpy as np
 import pytest
 
-from pilotfix.core.geometry import SPEED_OF_LIGHT, spherical_basis
+from pilotfix.core.geometry import SPEED_OF_LIGHT, array_to_world, spherical_basis
 from pilotfix.estimation.paths import choice
+from pilotfix.estimation.paths.direct import alone, choose, in_world
 from pilotfix.estimation.paths.link import LinkEstimator
 from tests.estimation.support import SPACING, channel, eadf, estimate, model, noise, session
 
@@ -68,6 +69,36 @@ def test_the_onset_is_better_than_the_resolved_paths(monkeypatch):
     errors = np.concatenate([errors_and_sigmas(walk(seed))[0] for seed in range(4)])
     gain = np.sqrt(np.mean(errors**2, axis=0)) / dense
     assert np.all(gain > [2, 1.3, 1.3]), gain
+
+
+def test_users_tracked_in_one_call_are_exactly_as_each_alone(monkeypatch):
+    """They differ in their echoes, in when they begin, and in the band: two kinds of tracker."""
+    rng, sizes, follow = np.random.default_rng(2), [], choice.follow
+    monkeypatch.setattr(choice, "follow", lambda *a: sizes.append(len(a[0])) or follow(*a))
+    bands = [slice(None)] * 4 + [slice(0, 200)] * 2
+    together, singly = (
+        [LinkEstimator(session(), "an0", "car", eadf("line")) for _ in bands] for _ in range(2)
+    )
+    for pilot in range(12):
+        heard = {}
+        for user, band in enumerate(bands[: 3 + pilot]):
+            values = direct() + 0.7 * (user != 1) * reverberation(rng)
+            values += 0.05 * noise(rng, *values.shape) + 0.3 * user * noise(rng, len(BAND)) / 9
+            heard[user] = estimate(values[:, band], pilot, BAND[band], arc=0)
+        found = LinkEstimator.observe_all([(together[user], each) for user, each in heard.items()])
+        for (user, each), seen in zip(heard.items(), found, strict=True):
+            assert seen.measurement == singly[user].update(each)
+    assert {2, 3} <= set(sizes)
+
+
+def test_the_onset_is_reported_as_the_choice_among_paths_would_report_it():
+    *_, seen = walk(0, pilots=4)
+    to_world = array_to_world([20, 10, -5])
+    chosen = choose(seen.tracked, seen.estimate.grid.resolution_s, to_world)
+    _, azimuth, coelevation = seen.tracked.parameters[0]
+    world = in_world(azimuth, coelevation, seen.tracked.covariance, to_world)
+    for one, other in zip(alone(seen.tracked, world), chosen, strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-9)
 
 
 def test_a_user_who_walks_out_of_the_room_is_resolved_again():

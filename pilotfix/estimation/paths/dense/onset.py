@@ -4,7 +4,6 @@ On each port the channel is Gaussian. Its power against delay is a spike at the 
 exponential tail, all on a flat floor. See docs/theory.md, equations 8 and 9.
 """
 
-import cmath
 import math
 from typing import NamedTuple
 
@@ -13,10 +12,10 @@ import numpy as np
 from pilotfix.core.arrays import Complex64s, Complexes, Floats
 from pilotfix.core.compiled import inner, kernel
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
-from pilotfix.estimation.algebra.matrices import unit_phasor
+from pilotfix.estimation.algebra.matrices import largest, unit_phasor
 from pilotfix.estimation.algebra.products import product
 from pilotfix.estimation.delay import DelayGrid
-from pilotfix.estimation.paths.dense.profiles import ORDER, REACH, STEP, profiles
+from pilotfix.estimation.paths.dense.profiles import ORDER, REACH, STEP, Profiles, profiles
 
 # In resolution cells.
 _TAP_REACH = 7.0
@@ -27,6 +26,7 @@ _EDGE = 0.03  # it is the first tap with this share of the strongest's power
 _LOOKS = 4  # few echoes come just after the onset, so further ports see only the same ones
 _LESSON_S, _MEMORY_S = 0.2, 0.7  # how often and for how long the profile's shape is learnt
 _FILTER_LESSONS = 8  # the filter is learnt at so many first lessons, and then at one in so many
+_NO_LESSON, _OF_SHAPE, _OF_FILTER_TOO = range(3)
 
 
 class Onset(NamedTuple):
@@ -46,84 +46,126 @@ def suits(grid: DelayGrid) -> bool:
     return len(grid.slots) >= max(0.8 * (int(grid.slots[-1]) + 1), 2 * _EARLIEST)
 
 
+class Pattern(NamedTuple):
+    """What is the same for all pilots with one pattern of subcarriers."""
+
+    known: Profiles
+    search: tuple[int, int]  # taps: how far before the peak the edge may be, and the onset after it
+    last_turn: complex
+    to_centre: float  # radians for each tap: the taps' phase is that at the band's lower edge
+    step_s: float
+    resolution_s: float
+
+
+# The strongest tap, the power below which a tap is noise, the lesson, and the share of the earlier
+# lessons that it keeps.
+Look = tuple[float, float, float, float]
+
+
 class OnsetFinder:
     """Finds the onset by maximum likelihood, and learns the shape of the room's profile."""
 
     def __init__(self, grid: DelayGrid) -> None:
-        self._grid, self._profiles = grid, profiles(tuple(grid.slots.tolist()))
+        self._grid, known = grid, profiles(tuple(grid.slots.tolist()))
         taps_per_cell = grid.resolution_s / grid.step_s
         self._reach = math.ceil(_TAP_REACH * taps_per_cell)
-        self._earliest = min(round(_EARLIEST * taps_per_cell), grid.size // 4)
-        self._lead = round(_EDGE_LEAD * taps_per_cell)
-        filters, shapes = self._profiles.weights.shape[:2]
-        self._filter_scores, self._scores = np.zeros(filters), np.zeros(shapes)
-        self._filter = self._shape = 0
+        earliest = min(round(_EARLIEST * taps_per_cell), grid.size // 4)
+        self.pattern = Pattern(
+            known,
+            (earliest, round(_EDGE_LEAD * taps_per_cell)),
+            grid.last_turn,
+            -math.pi * grid.slots.item(-1) / grid.size,
+            grid.step_s,
+            grid.resolution_s,
+        )
+        self.scores: Floats = np.zeros(sum(known.weights.shape[:2]))  # each filter's, each shape's
         self._unlearnt_s, self._lessons = math.inf, 0
         self._gain: Floats | None = None
-        self._projection = self._from_taps(None)
+        self.projection = self._from_taps(None)
 
     def find(self, estimate: ChannelEstimate, whitening: Complex64s, interval_s: float) -> Onset:
-        """`interval_s` is the time since the last call."""
-        grid, known = self._grid, self._profiles
+        """`interval_s` is the time since the last pilot."""
+        look, taps = np.array(self.look(estimate, interval_s)), estimate.profile.taps
+        return _onset(self.pattern, look, taps, whitening, self.projection, self.scores)
+
+    def look(self, estimate: ChannelEstimate, interval_s: float) -> Look:
+        """Get ready for `onset_in` on the next pilot."""
+        grid, lesson, kept = self._grid, _NO_LESSON, 1.0
         if estimate.gain is not self._gain:
             if not np.array_equal(estimate.gain, self._gain):  # type: ignore[arg-type]
-                self._projection = self._from_taps(estimate.gain)
+                self.projection = self._from_taps(estimate.gain)
             self._gain = estimate.gain
-        tap, values, gram = _around_edge(
-            estimate.profile.taps,
-            round(estimate.delay_s / grid.step_s),
-            (self._earliest, self._lead),
-            grid.last_turn,
-            8 * grid.taper_energy * estimate.noise * len(whitening),
-            whitening,
-            self._projection,
-        )
         self._unlearnt_s += interval_s
         if self._unlearnt_s > 0.99 * _LESSON_S:
-            self._learn(gram)
-        shape = self._filter, self._shape
-        # The taps' phase is that at the band's lower edge.
-        to_centre = cmath.exp(-1j * math.pi * grid.slots.item(-1) * tap / grid.size)
-        shift, sigma, snapshot, spike, least = _likeliest(
-            values,
-            gram,
-            known.precisions[shape],
-            known.turns,
-            known.between,
-            known.weights[shape],
-            known.frequencies,
-            to_centre,
-        )
-        return Onset(
-            tap * grid.step_s + shift * grid.resolution_s,
-            math.hypot(sigma, _FILTER_ERROR * (self._filter > 0)) * grid.resolution_s,
-            snapshot,
-            least / values.size * known.variances.item(*shape, spike),
-        )
-
-    def _learn(self, gram: Complexes) -> None:
-        """The room's shape changes as the user moves. The radios' filters stay as they are."""
-        self._lessons += 1
-        if self._lessons <= _FILTER_LESSONS or self._lessons % _FILTER_LESSONS == 0:
-            every = [self._log_misfits(gram, n).min() for n in range(len(self._filter_scores))]
-            self._filter_scores += every
-            if (best := int(self._filter_scores.argmin())) != self._filter:
-                self._filter, self._unlearnt_s = best, math.inf
-        self._scores *= math.exp(-self._unlearnt_s / _MEMORY_S)
-        self._scores += self._log_misfits(gram, self._filter)
-        self._shape, self._unlearnt_s = int(self._scores.argmin()), 0.0
-
-    def _log_misfits(self, gram: Complexes, filter_index: int) -> Floats:
-        known = self._profiles
-        return _least_log_misfits(gram, known.precisions[filter_index], known.turns, known.between)
+            self._lessons += 1
+            of_filter = self._lessons <= _FILTER_LESSONS or self._lessons % _FILTER_LESSONS == 0
+            lesson = _OF_FILTER_TOO if of_filter else _OF_SHAPE
+            kept, self._unlearnt_s = math.exp(-self._unlearnt_s / _MEMORY_S), 0.0
+        floor = 8 * grid.taper_energy * estimate.noise * len(estimate.values)
+        return float(round(estimate.delay_s / grid.step_s)), floor, lesson, kept
 
     def _from_taps(self, gain: Floats | None) -> Complexes:
         """The matrix (taps, order) that does to the taps what the basis does to the channel."""
-        window, basis = np.arange(-self._reach, self._reach + 1), self._profiles.basis
+        window, basis = np.arange(-self._reach, self._reach + 1), self.pattern.known.basis
         taps = np.exp(1j * math.tau * np.outer(self._grid.slots, window) / self._grid.size)
         wanted = basis if gain is None else basis / gain[:, None]
         gram = taps.conj().T @ taps + 1e-9 * len(taps) * np.eye(len(window))
         return np.ascontiguousarray(np.linalg.solve(gram, taps.conj().T @ wanted), complex)
+
+
+@inner
+def onset_in(
+    pattern: Pattern,
+    look: Floats,
+    taps: Complex64s,
+    whitening: Complex64s,
+    projection: Complexes,
+    scores: Floats,
+) -> Onset:
+    """The work of `OnsetFinder.find`, for other kernels. A lesson changes the `scores`."""
+    known, (peak, floor, lesson, kept) = pattern.known, look
+    tap, values, gram = _around_edge(
+        taps, int(peak), pattern.search, pattern.last_turn, floor, whitening, projection
+    )
+    of_filters, of_shapes = scores[: len(known.weights)], scores[len(known.weights) :]
+    if lesson != _NO_LESSON:
+        _learn(known, gram, of_filters, of_shapes, lesson == _OF_FILTER_TOO, kept)
+    radio_filter, shape = largest(of_filters), largest(of_shapes)
+    shift, sigma, snapshot, spike, least = _likeliest(
+        values,
+        gram,
+        known.precisions[radio_filter, shape],
+        known.turns,
+        known.between,
+        known.weights[radio_filter, shape],
+        known.frequencies,
+        unit_phasor(pattern.to_centre * tap),
+    )
+    return Onset(
+        tap * pattern.step_s + shift * pattern.resolution_s,
+        math.hypot(sigma, _FILTER_ERROR * (radio_filter > 0)) * pattern.resolution_s,
+        snapshot,
+        least / values.size * known.variances[radio_filter, shape, spike],
+    )
+
+
+_onset = kernel(onset_in)
+
+
+@inner
+def _learn(
+    known: Profiles, gram: Complexes, of_filters: Floats, of_shapes: Floats, both: bool, kept: float
+) -> None:
+    """The room's shape changes as the user moves. The radios' filters stay as they are."""
+    before, fits = largest(of_filters), np.empty((len(of_filters), len(of_shapes)))
+    for n in range(len(of_filters)):
+        if both or n == before:
+            _score_shapes(gram, known.precisions[n], known.turns, known.between, fits[n])
+        if both:
+            of_filters[n] += fits[n, largest(fits[n])]
+    best = largest(of_filters)
+    for shape in range(len(of_shapes)):
+        of_shapes[shape] = kept * (best == before) * of_shapes[shape] + fits[best, shape]
 
 
 @inner
@@ -137,7 +179,7 @@ def _tapered_power(taps: Complex64s, tap: int, last_turn: complex) -> float:
     return power
 
 
-@kernel
+@inner
 def _around_edge(
     taps: Complex64s,
     peak: int,
@@ -147,10 +189,7 @@ def _around_edge(
     whitening: Complex64s,
     projection: Complexes,
 ) -> tuple[int, Complexes, Complexes]:
-    """A tap within a cell of the onset; the channel y there (ports, order); and Σ yᵢ* yⱼ (pairs,).
-
-    `search` is how many taps before the peak the edge may be, and how many the onset follows it.
-    """
+    """A tap within a cell of the onset; the channel y there (ports, order); Σ yᵢ* yⱼ (pairs,)."""
     ports, top = len(taps), _tapered_power(taps, peak, last_turn)
     tap = peak - search[0] + 1
     while tap < peak and _tapered_power(taps, tap, last_turn) < max(_EDGE * top, floor):
@@ -185,14 +224,13 @@ def _misfits(gram: Complexes, precisions: Complexes, turns: Floats, between: Flo
     return product(product(pairs, turns), between)
 
 
-@kernel
-def _least_log_misfits(
-    gram: Complexes, precisions: Complexes, turns: Floats, between: Floats
-) -> Floats:
-    """Of each shape, at its best spike and onset. `precisions` is (shapes, spikes, pairs)."""
+@inner
+def _score_shapes(
+    gram: Complexes, precisions: Complexes, turns: Floats, between: Floats, scores: Floats
+) -> None:
+    """−log of the misfit at the best spike and onset. `precisions` is (shapes, spikes, pairs)."""
     shapes, spikes, pairs = precisions.shape
     misfits = _misfits(gram, precisions.reshape(-1, pairs), turns, between)
-    logs = np.empty(shapes)
     for shape in range(shapes):
         least = misfits[shape * spikes]
         for spike in range(1, spikes):
@@ -201,11 +239,10 @@ def _least_log_misfits(
         lowest = math.inf
         for misfit in least:
             lowest = min(lowest, misfit)
-        logs[shape] = math.log(max(lowest, 1e-300))
-    return logs
+        scores[shape] = -math.log(max(lowest, 1e-300))
 
 
-@kernel
+@inner
 def _likeliest(
     values: Complexes,
     gram: Complexes,

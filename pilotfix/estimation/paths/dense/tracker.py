@@ -1,99 +1,231 @@
-"""Follows the direct path alone, with all else taken as reverberation (docs/theory.md)."""
+"""Follows the direct path alone, with all else taken as reverberation (docs/theory.md).
+
+The onset gives the delay and a snapshot; the snapshot gives the direction. All users of a symbol
+go through one compiled call, in which the first axis of each array is the user.
+"""
 
 import math
+from collections.abc import Sequence
+from operator import attrgetter
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from pilotfix.core.arrays import Complexes
-from pilotfix.core.compiled import kernel
+from pilotfix.core.arrays import Complex64s, Complexes, Floats
+from pilotfix.core.compiled import inner, kernel
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.algebra.matrices import inner_product
-from pilotfix.estimation.paths.dense.onset import OnsetFinder
+from pilotfix.estimation.paths.dense.onset import Onset, OnsetFinder, Pattern, onset_in
+from pilotfix.estimation.paths.direct import Found, alone, in_world
+from pilotfix.estimation.paths.tracking.beamformer import energies_in
 from pilotfix.estimation.paths.tracking.path_set import PathSet
-from pilotfix.estimation.paths.tracking.whitened import Source, WhitenedArray
-from pilotfix.estimation.timer import Timer
+from pilotfix.estimation.paths.tracking.whitened import WhitenedArray, climb
+from pilotfix.estimation.timer import Stopwatch, Timer
+
+Number = TypeVar("Number", bound=np.number)
 
 _STEADY_S = 0.15  # a walker passes through several fades in this time, but hardly turns
 _MISFIT_MEMORY_S = 0.3
 _VAGUEST = 0.5  # radians: the sigma of an angle that the array does not see
+_parts_of = attrgetter("whitening", "series", "limits", "beamformer.bases", "beamformer.directions")
 _NEW, _ALONE = np.ones(1, np.int64), np.ones((1, 1), np.complex128)
 
 
+class _Memory(NamedTuple):
+    """What a tracker carries from pilot to pilot.
+
+    Powers are in units of the reverberation, since a radio's gain may change at any time.
+    """
+
+    scores: Floats  # as in `OnsetFinder`
+    # Snapshots added in phase keep the direct path and lose the echoes, whose Doppler differs.
+    # That picks the lobe, and gives the carrier's phase a beam that does not jump.
+    steady: Complexes  # (ports,)
+    beam: Complexes  # (polarizations, ports): the array's response toward the steady snapshot
+    aim: Floats  # (3,): that azimuth and co-elevation, and the mean misfit of one direction
+
+
+class _Arrays(NamedTuple):
+    """Of a `WhitenedArray` for each user."""
+
+    whitening: Complex64s
+    series: Complex64s
+    limits: Floats
+    bases: Complex64s
+    directions: Floats
+
+
+class _Pilots(NamedTuple):
+    """A pilot of each user."""
+
+    steps: Floats  # (users, 8): a `Look`; the interval, whether to aim, the ridge, a model error
+    taps: Complex64s
+    projection: Complexes
+
+
+class _Paths(NamedTuple):
+    """The direct path of each user, shaped as in `PathSet`."""
+
+    parameters: Floats
+    covariance: Floats
+    weights: Complexes
+    power: Floats
+    snapshot: Complexes
+    figures: Floats  # (users, 6): the snapshot's energy, its noise, and what `in_world` gives
+
+
 class DenseTracker:
-    """The onset gives the delay and a snapshot; the snapshot gives the direction."""
+    """One user's, for one pattern of subcarriers. `follow` gives it a pilot."""
 
-    def __init__(self, estimate: ChannelEstimate, model_error: float) -> None:
-        self.grid, self._model_error = estimate.grid, model_error
-        self._onsets = OnsetFinder(estimate.grid)
-        self._steady: Complexes = np.zeros(len(estimate.values), np.complex128)
-        self._misfit, self._aiming = 0.0, Timer(_STEADY_S / 4)
-        self._beam: Source | None = None
+    def __init__(self, estimate: ChannelEstimate, array: WhitenedArray, model_error: float) -> None:
+        self.onsets, self._model_error = OnsetFinder(estimate.grid), model_error
+        self._since_update, self._aiming = Stopwatch(), Timer(_STEADY_S / 4)
         self._aimed: WhitenedArray | None = None
+        self._stacked: tuple[tuple[WhitenedArray, ...], _Arrays] | None = None
+        beam = np.zeros(array.series.shape[2:], np.complex128)
+        self.memory = _Memory(self.onsets.scores, beam[0], beam, np.zeros(3))
+        # Trackers of one kind have arrays of the same shapes.
+        self.kind = estimate.grid.pattern, array.series.shape, array.beamformer.bases.shape
 
-    def update(self, estimate: ChannelEstimate, array: WhitenedArray, interval_s: float) -> PathSet:
-        """`interval_s` is the time since the last update."""
-        onset = self._onsets.find(estimate, array.whitening, interval_s)
-        snapshot, ports = onset.snapshot, len(onset.snapshot)
-        # Snapshots added in phase keep the direct path and lose the echoes, whose Doppler differs.
-        # That picks the lobe, and gives the carrier's phase a beam that does not jump.
-        if array is not self._aimed and self._aimed:
-            self._steady = array.whitening @ (self._steady @ self._aimed.unwhitening)
-        # Memories are in units of the reverberation, since a radio's gain may change at any time.
-        unit = onset.variance
-        energy = _add_in_phase(self._steady, math.exp(-interval_s / _STEADY_S), snapshot, unit)
-        if self._aiming.due(interval_s) or self._beam is None or self._aimed is not array:
-            self._beam, self._aimed = array.best_source(self._steady), array
-        beam = self._beam
-        source = array.nearest_source(snapshot, beam.azimuth, beam.coelevation)
+    def step(self, estimate: ChannelEstimate, array: WhitenedArray) -> tuple[float, ...]:
+        """Get ready for this pilot. Gives its row of `steps`."""
+        interval_s = self._since_update.lap(estimate)
+        aims = self._aiming.due(interval_s) or array is not self._aimed
+        if self._aimed and array is not self._aimed:
+            steady = array.whitening @ (self.memory.steady @ self._aimed.unwhitening)
+            self.memory = self.memory._replace(steady=steady)
+        self._aimed, look = array, self.onsets.look(estimate, interval_s)
+        return *look, interval_s, aims, array.ridge, self._model_error
 
-        # What one direction cannot explain shows the errors that the delay profile does not.
-        misfit = source.misfit / max(ports - len(source.weights) - 0.5, 0.5) / unit
-        self._misfit += (1 - math.exp(-interval_s / _MISFIT_MEMORY_S)) * (misfit - self._misfit)
-        noise = unit * max(1.0, (misfit + self._misfit) / 2)
-        noise += self._model_error**2 * energy / ports
-        (around, both), (_, down) = source.information.tolist()
-        around, both, down = (
-            around / noise + _VAGUEST**-2,
-            both / noise,
-            down / noise + _VAGUEST**-2,
-        )
-        if array.limits.item(2, 0) == array.limits.item(2, 1):
-            both = 0.0
-        scale = 1 / (around * down - both**2)
-        covariance = np.zeros((3, 3))
-        covariance[0, 0], covariance[1, 2] = onset.sigma_s**2, -scale * both
-        covariance[1, 1], covariance[2, 1], covariance[2, 2] = (
-            scale * down,
-            -scale * both,
-            scale * around,
-        )
-        subcarriers = len(self.grid.slots)
-        total = estimate.profile.total / (self.grid.size * subcarriers)  # of one subcarrier
-        signal = max(total - ports * estimate.noise, 1e-9 * total)
-        power = np.array([energy / noise])
-        return PathSet(
-            parameters=np.array([[onset.delay_s, source.azimuth, source.coelevation]]),
+    def stacked(self, arrays: tuple[WhitenedArray, ...]) -> _Arrays:
+        """Those of the users that it comes first among. They are large, and seldom change."""
+        if self._stacked is None or self._stacked[0] != arrays:
+            parts = zip(*map(_parts_of, arrays), strict=True)
+            self._stacked = arrays, _Arrays(*map(_stacked, parts))
+        return self._stacked[1]
+
+
+Due = tuple[DenseTracker, ChannelEstimate, WhitenedArray]
+
+
+def follow(due: Sequence[Due], to_world: Floats) -> list[Found]:
+    """The next pilot of each of these trackers, which are of one `kind` and on one node."""
+    trackers, estimates, arrays = zip(*due, strict=True)
+    pilots = _Pilots(
+        np.array([tracker.step(estimate, array) for tracker, estimate, array in due]),
+        _stacked([each.profile.taps for each in estimates]),
+        _stacked([each.onsets.projection for each in trackers]),
+    )
+    memory = _Memory(*map(np.array, zip(*(each.memory for each in trackers), strict=True)))
+    pattern, stacked = trackers[0].onsets.pattern, trackers[0].stacked(arrays)
+    *paths, figures = _follow(pattern, to_world, stacked, pilots, memory)
+    found = []
+    rows = zip(due, map(_Memory, *memory), figures.tolist(), *paths, strict=True)
+    for (tracker, estimate, array), tracker.memory, (energy, noise, *world), *path in rows:
+        parameters, covariance, weights, power, snapshot = path
+        grid, floor = estimate.grid, len(estimate.values) * estimate.noise
+        total = estimate.profile.total / (grid.size * len(grid.slots))  # of one subcarrier
+        signal = max(total - floor, 1e-9 * total)
+        tracked = PathSet(
+            parameters=parameters,
             covariance=covariance,
-            weights=source.weights[None],
+            weights=weights,
             power=power,
             needed=power,
             clutter=1.0,
             ages=_NEW,
             unexplained=max(signal - energy, 0.0) / noise,
-            snr=signal / max(ports * estimate.noise, 1e-12 * total),
-            seen=snapshot[None],
-            signatures=snapshot[None],
+            snr=signal / max(floor, 1e-12 * total),
+            seen=snapshot,
+            signatures=snapshot,
             overlaps=_ALONE,
-            beams=beam.basis,
+            beams=tracker.memory.beam,
             unwhitening=array.unwhitening,
         )
+        found.append((tracked, alone(tracked, world)))
+    return found
+
+
+def _stacked(arrays: Sequence[NDArray[Number]]) -> NDArray[Number]:
+    """A lone one is not copied."""
+    return arrays[0][None] if len(arrays) == 1 else np.array(arrays)
 
 
 @kernel
-def _add_in_phase(total: Complexes, kept: float, snapshot: Complexes, variance: float) -> float:
+def _follow(
+    pattern: Pattern, to_world: Floats, arrays: _Arrays, pilots: _Pilots, memory: _Memory
+) -> _Paths:
+    users, pols, ports = memory.beam.shape
+    paths = _Paths(
+        np.zeros((users, 1, 3)),
+        np.zeros((users, 3, 3)),
+        np.zeros((users, 1, pols), np.complex128),
+        np.zeros((users, 1)),
+        np.zeros((users, 1, ports), np.complex128),
+        np.zeros((users, 6)),
+    )
+    for n in range(users):
+        look, (interval_s, aims, ridge, model_error) = pilots.steps[n, :4], pilots.steps[n, 4:]
+        taps, whitening, projection = pilots.taps[n], arrays.whitening[n], pilots.projection[n]
+        onset = onset_in(pattern, look, taps, whitening, projection, memory.scores[n])
+        series, limits = arrays.series[n], arrays.limits[n]
+        steady, aim = memory.steady[n], memory.aim[n]
+        energy = _add_in_phase(steady, math.exp(-interval_s / _STEADY_S), onset)
+        if aims:
+            start = arrays.directions[n, _best_beam(arrays.bases[n], steady)]
+            aim[0], aim[1], _, _, beam, _ = climb(series, limits, ridge, steady, start[0], start[1])
+            for pol in range(pols):
+                for port in range(ports):
+                    memory.beam[n, pol, port] = beam[pol, port]
+        azimuth, coelevation, misfit, weights, _, information = climb(
+            series, limits, ridge, onset.snapshot, aim[0], aim[1]
+        )
+        # What one direction cannot explain shows the errors that the delay profile does not.
+        misfit = misfit / max(ports - pols - 0.5, 0.5) / onset.variance
+        aim[2] += (1 - math.exp(-interval_s / _MISFIT_MEMORY_S)) * (misfit - aim[2])
+        noise = onset.variance * max(1.0, (misfit + aim[2]) / 2) + model_error**2 * energy / ports
+
+        parameters, covariance = paths.parameters[n, 0], paths.covariance[n]
+        parameters[0], parameters[1], parameters[2] = onset.delay_s, azimuth, coelevation
+        covariance[0, 0] = onset.sigma_s**2
+        _set_angles(covariance, information, noise, limits[2, 0] < limits[2, 1])
+        for pol in range(pols):
+            paths.weights[n, 0, pol] = weights[pol]
+        for port in range(ports):
+            paths.snapshot[n, 0, port] = onset.snapshot[port]
+        paths.power[n, 0], figures = energy / noise, paths.figures[n]
+        figures[0], figures[1] = energy, noise
+        world = in_world(azimuth, coelevation, covariance, to_world)
+        figures[2], figures[3], figures[4], figures[5] = world
+    return paths
+
+
+@inner
+def _add_in_phase(total: Complexes, kept: float, onset: Onset) -> float:
     """In place, after turning what is kept of the total to the snapshot. Returns its energy."""
+    snapshot = onset.snapshot
     overlap = inner_product(total, snapshot)
     turn = kept * overlap / (abs(overlap) + 1e-300)
     for port in range(len(total)):
-        total[port] = turn * total[port] + snapshot[port] / math.sqrt(variance)
+        total[port] = turn * total[port] + snapshot[port] / math.sqrt(onset.variance)
     return inner_product(snapshot, snapshot).real + 1e-300
+
+
+@inner
+def _best_beam(bases: Complex64s, snapshot: Complexes) -> int:
+    row = np.empty((1, len(snapshot)), np.complex64)
+    for port in range(len(snapshot)):
+        row[0, port] = snapshot[port]
+    return energies_in(bases, row)[1]
+
+
+@inner
+def _set_angles(covariance: Floats, information: Floats, noise: float, both_free: bool) -> None:
+    """The angles' part of a covariance (3, 3), from their information (2, 2) at unit noise."""
+    around = information[0, 0] / noise + _VAGUEST**-2
+    down = information[1, 1] / noise + _VAGUEST**-2
+    both = information[0, 1] / noise if both_free else 0.0
+    scale = 1 / (around * down - both**2)
+    covariance[1, 1], covariance[2, 2] = scale * down, scale * around
+    covariance[1, 2] = covariance[2, 1] = -scale * both

@@ -48,8 +48,8 @@ class Beamformer:
     """
 
     def __init__(self, grid: DirectionGrid, whitening: Complex64s) -> None:
-        self._directions = grid.directions
-        self._bases = bases = whitening @ grid.responses
+        self.directions = grid.directions
+        self.bases = bases = whitening @ grid.responses
         energies = _squared_lengths(bases)
         self.mean_energy = float(energies.sum()) / len(grid.directions)
         # The floor keeps a polarisation that the array barely sees from becoming a beam.
@@ -61,13 +61,13 @@ class Beamformer:
 
     def scan(self, vector: Complex64s) -> tuple[float, float, float]:
         """The best azimuth and co-elevation for a vector (ports,), and the energy it holds."""
-        energies, best = _energies(self._bases, vector[None].copy())
-        azimuth, coelevation = self._directions[best].tolist()
+        energies, best = energies_in(self.bases, vector[None].copy())
+        azimuth, coelevation = self.directions[best].tolist()
         return azimuth, coelevation, energies.item(best)
 
     def energies(self, vector: Complex64s) -> Floats:
         """What each direction of the grid holds of a vector (ports,)."""
-        return _energies(self._bases, vector[None].copy())[0]
+        return energies_in(self.bases, vector[None].copy())[0]
 
 
 def _squared_lengths(vectors: Complex64s) -> Singles:
@@ -78,7 +78,7 @@ def _squared_lengths(vectors: Complex64s) -> Singles:
 
 
 @kernel_brief
-def _energies(bases: Complex64s, row: Complex64s) -> tuple[Floats, int]:
+def energies_in(bases: Complex64s, row: Complex64s) -> tuple[Floats, int]:
     """Of a row (1, ports) in each direction, and where it is most."""
     energies = np.zeros(bases.shape[2])
     for pol in range(len(bases)):

@@ -38,7 +38,7 @@ class WhitenedArray:
         self.unwhitening = np.linalg.inv(whitening.T).astype(np.complex64)  # multiplies rows
         self.series = (series.reshape(-1, len(whitening)) @ self.whitening.T).reshape(series.shape)
         self.beamformer = Beamformer(grid, self.whitening)
-        self.limits = limits
+        self.limits, self.ridge = limits, 1e-4 * self.beamformer.mean_energy
 
     def whitened(self, values: Complex64s) -> Complex64s:
         """Shape (ports, subcarriers) in and out."""
@@ -46,8 +46,7 @@ class WhitenedArray:
 
     def nearest_source(self, snapshot: Complexes, azimuth: float, coelevation: float) -> Source:
         """The likelihood's peak uphill of these angles, for a snapshot of shape (ports,)."""
-        ridge = 1e-4 * self.beamformer.mean_energy
-        return Source(*_climb(self.series, self.limits, ridge, snapshot, azimuth, coelevation))
+        return Source(*climb(self.series, self.limits, self.ridge, snapshot, azimuth, coelevation))
 
     def best_source(self, snapshot: Complexes) -> Source:
         azimuth, coelevation, _ = self.beamformer.scan(snapshot.astype(np.complex64))
@@ -60,7 +59,7 @@ def _whiten(whitening: Complex64s, values: Complex64s) -> Complex64s:
 
 
 @kernel_brief
-def _climb(
+def climb(
     series: Complex64s,
     limits: Floats,
     ridge: float,
