@@ -51,7 +51,7 @@ KINDS: dict[str, tuple[str, dict[str, Any], tuple[float, list[float]]]] = {
 }
 CHECKS = {
     Watch: ("note", "_read", "checked", "catch_up", "conclude"),
-    ChannelWatch: ("is_due", "look_at_samples", "look_at_pilot", "mended", "widened"),
+    ChannelWatch: ("is_due", "look_at_samples", "look_at_pilot", "corrected", "widened"),
     PilotHunt: ("keep",),
 }
 spent_s: list[float] = []

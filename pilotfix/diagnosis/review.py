@@ -11,9 +11,9 @@ from pilotfix.core.geometry import array_to_world, direction_angles, spherical_b
 from pilotfix.core.records import Event, Fix, Measurement, Pose
 from pilotfix.core.time import NS_PER_S
 from pilotfix.diagnosis.causes.cause import WHOLE
-from pilotfix.diagnosis.inquiry.history import WINDOW_S, History
-from pilotfix.diagnosis.inquiry.ports import BeamsByNode
-from pilotfix.diagnosis.inquiry.setup import Setup
+from pilotfix.diagnosis.fitting.beams import BeamsByNode
+from pilotfix.diagnosis.fitting.history import WINDOW_S, History
+from pilotfix.diagnosis.fitting.setup import Setup
 from pilotfix.diagnosis.inquiry.yaws import GUESS_DEG
 from pilotfix.diagnosis.screening.filler import Filler
 from pilotfix.diagnosis.screening.session import in_degrees
@@ -27,7 +27,7 @@ Pilot = tuple[Sequence[Measurement], Fix | None]
 
 _OF_SURVEY = ("position", "orientation", "mirrored")
 _FILLER_ROWS = 5000
-_MENDED = Event(WHOLE, "resurveyed", "The results rest on the corrected survey, which fits.")
+_RESURVEYED = Event(WHOLE, "resurveyed", "The results rest on the corrected survey, which fits.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +38,7 @@ class Review:
     pilots: list[Pilot]
     doubted: Setup | None  # the likeliest set-up, if that is not the session's
     culprit: Setup | None = None  # the same, if no other is as likely
-    yaws: dict[str, float] | None = (
-        None  # that fit, if the session leaves them open and these do not
-    )
+    yaws: dict[str, float] | None = None  # that fit better, if the session leaves them open
 
 
 def refine_and_review(
@@ -60,13 +58,15 @@ def refine_and_review(
             setup = setup.with_yaw(name, yaw).with_node(name, sigma_orientation_deg=sigmas)
         again = list(turned(measurements, session, setup.session))
         return _reviewed(setup.session, again, array_of, progress)
-    if not (mended := first.culprit and first.culprit.as_session(session)):
+    if not (corrected := first.culprit and first.culprit.as_session(session)):
         return first
-    second = _reviewed(mended, list(turned(measurements, session, mended)), array_of, progress)
+    second = _reviewed(
+        corrected, list(turned(measurements, session, corrected)), array_of, progress
+    )
     if second.doubted:
         return first
     named = [each for each in first.records if isinstance(each, Event) and each.kind in _OF_SURVEY]
-    return replace(second, records=[*second.records, *named, _MENDED])
+    return replace(second, records=[*second.records, *named, _RESURVEYED])
 
 
 def _reviewed(
@@ -112,18 +112,16 @@ def inquire(
 
     All fixes share the nodes' poses, so an array that was knocked halfway puts them all in doubt.
     """
-    beams = BeamsByNode(session, array_of)
+    beams, start_ns = BeamsByNode(session, array_of), pilots[0][0][0].order_ns if pilots else None
 
     def concluded(some: list[Pilot], whole: Watch | None) -> tuple[Watch, list[Output]]:
-        watch = Watch(session, beams, History(False, pilots[0][0][0].order_ns if pilots else None))
-        if whole:
-            watch.known.borne_out, watch.excused = set(whole.known.borne_out), whole.excused
+        watch = Watch(session, beams, History(False, start_ns))
+        if whole:  # a suspect that one stretch has dismissed is not tried in the next
+            watch.known.confirmed = set(whole.known.confirmed)
+            watch.known.dismissed = whole.known.dismissed
         for pilot in some:
             watch.note(*pilot)
-        found = watch.conclude(records)
-        if whole:
-            whole.excused |= watch.excused
-        return watch, found
+        return watch, watch.conclude(records)
 
     whole = concluded(pilots, None)
     for start_s, stretch in () if whole[0].doubted else _stretches(pilots):
@@ -147,8 +145,8 @@ def paired(session: Session, measurements: Sequence[Measurement], fixes: list[Fi
 
     class Pairing:
         def update(self, heard: Sequence[Measurement]) -> list[Output]:
-            believed = timeline.place(heard).heard  # or else the estimator gave no fix
-            pilots.append((heard, next(fixes_of[heard[0].user], None) if believed else None))
+            is_placed = timeline.place(heard).heard  # or else the estimator gave no fix
+            pilots.append((heard, next(fixes_of[heard[0].user], None) if is_placed else None))
             return []
 
     list(Fusion(session, Pairing()).process(sorted(measurements, key=lambda m: m.order_ns)))
@@ -178,9 +176,8 @@ def turned(
         if each.azimuth is None or not math.isfinite(each.azimuth):
             yield each
             continue
-        level = each.coelevation is None or not math.isfinite(each.coelevation)
-        direction = spherical_basis(
-            each.azimuth, math.pi / 2 if level else each.coelevation or 0.0
-        )[0]
+        down = math.nan if each.coelevation is None else each.coelevation
+        level = not math.isfinite(down)
+        direction = spherical_basis(each.azimuth, math.pi / 2 if level else down)[0]
         azimuth, coelevation = map(float, direction_angles(turns[each.node] @ direction))
         yield replace(each, azimuth=azimuth, coelevation=each.coelevation if level else coelevation)

@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.records import Measurement, Pose
-from pilotfix.diagnosis.inquiry.ports import BeamsByNode
+from pilotfix.diagnosis.fitting.beams import BeamsByNode
 from pilotfix.diagnosis.inquiry.yaws import GUESS_DEG
 from pilotfix.diagnosis.screening.session import in_degrees
 from pilotfix.diagnosis.watch import Watch
-from pilotfix.fusion.engine import Learnt, Output, built_in
+from pilotfix.fusion.engine import Learnt, Output
+from pilotfix.fusion.online.estimator import Online
 from pilotfix.session import Session
 
 
@@ -20,7 +21,7 @@ class Supervised:
         self, session: Session, array_of: Callable[[str], Eadf | None], learnt: Learnt | None = None
     ) -> None:
         self._session, self._refusal = session, in_degrees(session)
-        self._method = built_in(session, learnt)
+        self._method = Online(session, learnt=learnt)
         self._watch, self._told = Watch(session, BeamsByNode(session, array_of)), False
 
     def update(self, measurements: Sequence[Measurement]) -> list[Output]:
@@ -29,22 +30,22 @@ class Supervised:
             return [] if told else [self._refusal]
         self._watch.catch_up()
         if yaws := self._watch.take_yaws():
-            self._method = built_in(self._session, _as_learnt(self._session, yaws))
+            self._method = Online(self._session, learnt=_as_learnt(self._session, yaws))
         if filler := self._watch.screens.filler:
             measurements = [filler.cleaned(each) for each in measurements]
-        return self._watch.follow(measurements, list(self._method.update(measurements)))
+        return self._watch.follow(measurements, self._method.update(measurements))
 
     def idle(self) -> None:
         self._watch.catch_up()
-        getattr(self._method, "idle", list)()
+        self._method.idle()
 
-    def learnt(self) -> object:
-        return getattr(self._method, "learnt", list)()
+    def learnt(self) -> Learnt:
+        return self._method.learnt()
 
     def finish(self) -> list[Output]:
         if self._refusal:
             return self.update([])
-        return self._watch.conclude(list(getattr(self._method, "finish", list)()))
+        return self._watch.conclude(self._method.finish())
 
 
 def _as_learnt(session: Session, yaws: dict[str, float]) -> Learnt:

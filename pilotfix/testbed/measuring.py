@@ -67,7 +67,9 @@ class Measuring:
         taken = [self._take(user, estimate, samples_of) for user, estimate in pilots]
         if self.channels.usable is not self._ports:
             self._open_links()
-        due = [(self.links[p.user], self.channels.mended(p.estimate)) for p in taken if not p.held]
+        due = [
+            (self.links[p.user], self.channels.corrected(p.estimate)) for p in taken if not p.held
+        ]
         observations = iter(observe_all(due))
         results: list[Observation | Event] = []
         for pilot in taken:

@@ -162,11 +162,11 @@ class Hall:
 def _errors(rng, path_m, azimuths):
     """Of about unit variance, (pilots, 3): multipath, noise, and a ripple with the direction."""
     kept = np.exp(-np.linalg.norm(np.diff(path_m, axis=0), axis=1) / 1.0 - PERIOD_S / 120)
-    lasting = rng.normal(size=(len(path_m), 3))
+    multipath = rng.normal(size=(len(path_m), 3))
     for k, share in enumerate(kept):
-        lasting[k + 1] = share * lasting[k] + math.sqrt(1 - share**2) * lasting[k + 1]
+        multipath[k + 1] = share * multipath[k] + math.sqrt(1 - share**2) * multipath[k + 1]
     ripple = np.sin(3 * azimuths[:, None] + rng.uniform(0, math.tau, 3))
-    return 0.6 * lasting + 0.5 * rng.standard_t(4, lasting.shape) + 0.5 * ripple
+    return 0.6 * multipath + 0.5 * rng.standard_t(4, multipath.shape) + 0.5 * ripple
 
 
 class Outcome:

@@ -11,10 +11,10 @@ import pytest
 
 from pilotfix.calibration.array_file import load_array, save_array
 from pilotfix.core.records import ClockOffset, Fix
-from pilotfix.diagnosis.inquiry.bench import Bench
-from pilotfix.diagnosis.inquiry.evidence import Evidence, Knowledge
-from pilotfix.diagnosis.inquiry.history import History
-from pilotfix.diagnosis.inquiry.ports import BeamsByNode
+from pilotfix.diagnosis.fitting.beams import BeamsByNode
+from pilotfix.diagnosis.fitting.evidence import Evidence, Knowledge
+from pilotfix.diagnosis.fitting.fitter import Fitter
+from pilotfix.diagnosis.fitting.history import History
 from pilotfix.diagnosis.review import inquire, paired
 from pilotfix.testbed.methods import array_if_any, open_fusion
 from tests.diagnosis.support import BLOCKS, POSES, merged, problems
@@ -247,15 +247,15 @@ def test_odd_measurements_leave_the_fit_finite(yard, heard, clocks):
             odd = [replace(m, **{field: value}) if rng.random() < share else m for m in pilot]
             history.add(odd[: rng.choice([1, 3, 3])], None)
         known = Knowledge(clocks != "free-running")
-        bench = Bench(Evidence(session, history.by_user(), known, {}), beams.of)
-        assert math.isfinite(bench.fit(bench.stated).cost), (field, value)
+        fitter = Fitter(Evidence(session, history.by_user(), known), beams.of)
+        assert math.isfinite(fitter.fit(fitter.stated).cost), (field, value)
 
 
 def test_a_doubt_that_two_users_are_exchanged_can_be_refitted_after_one_has_left(yard, heard):
     session, history = yard.session({"users.absent": {"height_m": 1.0}}), History()
     for pilot in zip(*heard.values(), strict=True):
         history.add(pilot, None)
-    evidence = Evidence(session, history.by_user(), Knowledge(True), {})
-    bench = Bench(evidence, lambda node: None)
-    exchanged = replace(bench.stated, exchanged=(evidence.users[0], "absent"))
-    assert math.isfinite(bench.fit(exchanged).cost)
+    evidence = Evidence(session, history.by_user(), Knowledge(True))
+    fitter = Fitter(evidence, lambda node: None)
+    exchanged = replace(fitter.stated, exchanged=(evidence.users[0], "absent"))
+    assert math.isfinite(fitter.fit(exchanged).cost)

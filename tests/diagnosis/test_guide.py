@@ -11,8 +11,8 @@ def test_the_guides_cause_names_its_mistake(yard, heard, monkeypatch):
     guide, of_node = {}, survey.of_node
     exec(code_blocks("../CONTRIBUTING.md", "python")[0], guide)
 
-    def with_the_guides(bench, setup, name):
-        return chain(of_node(bench, setup, name), guide["of_typing"](setup, name))
+    def with_the_guides(base, name):
+        return chain(of_node(base, name), guide["of_typing"](base.setup, name))
 
     monkeypatch.setattr(survey, "of_node", with_the_guides)
     text = only_problem(

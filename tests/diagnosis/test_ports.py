@@ -5,7 +5,7 @@ import pytest
 
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.calibration.receiver.sources import subspaces, unexplained
-from pilotfix.diagnosis.inquiry.ports import Beams
+from pilotfix.diagnosis.fitting.beams import Beams
 from tests.estimation.support import noise
 
 

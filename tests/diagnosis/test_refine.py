@@ -12,6 +12,7 @@ from pilotfix.calibration.receiver.response import load_response
 from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Fix
 from pilotfix.diagnosis import review
+from pilotfix.diagnosis.fitting import sampling
 from pilotfix.session import load_session, save_session
 from pilotfix.testbed.offline.refine import refine
 from pilotfix.testbed.pipeline import NodePipeline
@@ -111,7 +112,9 @@ def test_under_another_mistake_sigmas_hold_the_error_and_the_survey_stays(
 
 
 def test_an_array_that_was_knocked_late_in_the_log_is_found(yard, heard, monkeypatch):
+    """As in a long log, too few of the whole log's places come after the knock."""
     monkeypatch.setattr(review, "WINDOW_S", 4.0)
+    monkeypatch.setattr(sampling, "MOST_PLACES", 8)
     whole = {node: yard.measure(node)[0] for node in ("an0", "an1")}
     whole["an1"][165:] = [replace(m, array_azimuth=m.array_azimuth + 1) for m in whole["an1"][165:]]
     session = yard.session({"nodes": {name: yard.content["nodes"][name] for name in whole}})

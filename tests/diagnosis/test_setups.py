@@ -7,7 +7,7 @@ import pytest
 
 from pilotfix.core.records import Measurement
 from pilotfix.fusion.factors import Azimuth
-from pilotfix.fusion.hypotheses.setups import LASTING, Look, Trial, Unknown
+from pilotfix.fusion.hypotheses.setups import FLOORS, Look, Trial, Unknown
 from pilotfix.fusion.intake.frequency import NO_RATE
 from pilotfix.fusion.intake.observations import Heard
 from pilotfix.fusion.model.variables import NODE_ORIENTATION
@@ -26,7 +26,7 @@ def solved(unknowns=(), turn=0.0, noise=None):
         for n, (node, node_m) in enumerate(SQUARE.items()):
             x, y, _ = place_m - node_m
             azimuth = math.atan2(y, x) - turn * (node == "b")
-            azimuth += noise.normal(0, math.hypot(SIGMA, LASTING[Azimuth])) if noise else 0.0
+            azimuth += noise.normal(0, math.hypot(SIGMA, FLOORS[Azimuth])) if noise else 0.0
             fields = {"azimuth": azimuth, "sigma_azimuth": SIGMA, "sigma_toa_s": 1e-9}
             each = Measurement(time_ps=0, node=node, user="rover", **fields)
             arrival_m = math.dist(place_m, node_m) + OFFSETS_M[n] + 37.0 * k

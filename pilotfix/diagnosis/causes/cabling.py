@@ -11,60 +11,61 @@ from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.geometry import array_to_world
 from pilotfix.core.records import Event
 from pilotfix.diagnosis.causes.cause import MISTAKE, WHOLE, Cause, listed, saying
-from pilotfix.diagnosis.inquiry.bench import MIRROR, Bench, Fit
-from pilotfix.diagnosis.inquiry.setup import Setup
+from pilotfix.diagnosis.fitting.fitter import Fit
+from pilotfix.diagnosis.fitting.ports import MIRROR, Ports
+from pilotfix.diagnosis.fitting.setup import Setup
 
 _TRIED_ORDERS = 3
 _MOST_FREE = 4  # many ports' phases are told by as many more values
 _FREE_GAIN = 2.0  # Occam's factor of a port's gain, in log odds
+_TWO_CHIPS = 8  # the most ports that they have
 _NOTABLE_DEG = 15.0
 _LEAST_PLACES = 5
 _GOOD_DEG = 5.0  # of a port's phase: what an array file and a careful survey are good to
 
 
-def of_ports(bench: Bench, base: Fit, suspects: list[str]) -> Iterator[Cause | None]:
+def of_ports(base: Fit, suspects: list[str]) -> Iterator[Cause | None]:
     """A node that is no suspect is tried only if its ports alone speak for the change."""
-    setup = base.setup
-    regained: dict[str, list[Complexes]] = {}
-    for name in (name for name in bench.evidence.nodes if bench.beams(setup, name)):
-        before, suspected = bench.port_cost(setup, name), name in suspects
+    evidence, ports, setup = base.evidence, base.ports, base.setup
+    first_gains: dict[str, list[Complexes]] = {}
+    for name in (name for name in evidence.nodes if ports.beams(setup, name)):
+        before, suspected = ports.cost(setup, name), name in suspects
         if (enough := before + MISTAKE if suspected else 0.75 * before - MISTAKE) <= 0:
             continue
-        rewired = [
-            setup.with_reading(name, wiring=o) for o in _orders(bench, setup, name, suspected)
-        ]
-        costs = np.array([bench.port_cost(each, name) for each in rewired])
+        rewired = [setup.with_reading(name, wiring=each) for each in _orders(base, name, suspected)]
+        costs = np.array([ports.cost(each, name) for each in rewired])
         for k in costs.argsort()[:_TRIED_ORDERS]:
             order = rewired[k].nodes[name].wiring or ()
             moved = min(sum(port != source for port, source in enumerate(order)), _MOST_FREE)
             if costs[k] < enough:
                 starts, describe = [rewired[k]], partial(_rewired, name)
                 yield Cause(name, "wiring", str(order), starts, describe, MISTAKE + moved, (name,))
-        gains = _first_gains(bench, base, name)
-        if min(bench.port_cost(setup.with_reading(name, gains=g), name) for g in gains) < enough:
-            regained[name] = gains
+        gains = _first_gains(base, name)
+        if min(ports.cost(setup.with_reading(name, gains=g), name) for g in gains) < enough:
+            first_gains[name] = gains
         yield None
-    groups = [[name] for name in regained] + [list(regained)] * (len(regained) > 1)
-    for group in groups:
-        starts, free = [setup] * len(regained[group[0]]), 0
+    groups = [[name] for name in first_gains]
+    for group in [*groups, list(first_gains)] if len(groups) > 1 else groups:
+        starts, free = [setup] * len(first_gains[group[0]]), 0
         for name in group:
-            pairs = zip(starts, regained[name], strict=True)
+            pairs = zip(starts, first_gains[name], strict=True)
             starts = [start.with_reading(name, gains=gains) for start, gains in pairs]
-            free += min(len(regained[name][0]) - 1, _MOST_FREE)
+            free += min(len(first_gains[name][0]) - 1, _MOST_FREE)
         yield Cause(
             group[0] if len(group) == 1 else WHOLE,
             "port-phases",
             "gains",
             starts,
-            partial(_regained, group),
+            partial(_phases_off, group),
             MISTAKE + _FREE_GAIN * free,
             tuple(group),
             partial(_better_gains, group),
         )
 
 
-def of_recordings(bench: Bench, setup: Setup, suspects: list[str]) -> Iterator[Cause]:
-    for one, other in combinations(bench.evidence.nodes, 2):
+def of_recordings(base: Fit, suspects: list[str]) -> Iterator[Cause]:
+    evidence, setup = base.evidence, base.setup
+    for one, other in combinations(evidence.nodes, 2):
         if one in suspects or other in suspects:
             changed = setup.with_reading(one, recording=setup.nodes[other].recording)
             changed = changed.with_reading(other, recording=setup.nodes[one].recording)
@@ -72,14 +73,14 @@ def of_recordings(bench: Bench, setup: Setup, suspects: list[str]) -> Iterator[C
                 f"{one} has the recording or the radio of {other}, and {other} that of {one}. "
                 f"Exchange nodes.{one}.radio and nodes.{other}.radio."
             )
-            if not bench.has(one, "epoch"):
+            if not evidence.has(one, "epoch"):
                 text = f"The log has {one} for {other}, and {other} for {one}. Exchange the names."
             yield Cause(one, "exchanged", other, [changed], saying(text), nodes=(one, other))
 
 
-def _orders(bench: Bench, setup: Setup, name: str, suspected: bool) -> list[tuple[int, ...]]:
+def _orders(base: Fit, name: str, suspected: bool) -> list[tuple[int, ...]]:
     """Every other order of a few ports. Of many: two exchanged, or all reversed or counted on."""
-    values, beams = bench.port_values(setup, name), bench.beams(setup, name)
+    values, beams = base.ports.values(base.setup, name), base.ports.beams(base.setup, name)
     plain = tuple(range(ports := values.shape[1]))
     if ports <= 4 or beams is None:
         return list(permutations(plain))[1:]
@@ -92,55 +93,53 @@ def _orders(bench: Bench, setup: Setup, name: str, suspected: bool) -> list[tupl
         plain[::-1],
         (*(port ^ 1 for port in plain[: ports // 2 * 2]), *plain[ports // 2 * 2 :]),
     ]
-    return orders + [plain[k:] + plain[:k] for k in range(1, ports * suspected)]
+    return orders + [plain[k:] + plain[:k] for k in range(1, ports) if suspected]
 
 
-def gains_at(bench: Bench, fit: Fit, name: str, beacons_only: bool = False) -> Complexes:
+def _gains_at(fit: Fit, name: str, beacons_only: bool = False) -> Complexes:
     """The chains' gains, if the pilots were sent from where this fit has them."""
-    setup, n = fit.setup.with_reading(name, gains=None), bench.evidence.nodes.index(name)
-    spans = _spans(bench, setup, name, fit.found.places_m)
-    weights = fit.weights[:, n] * (bench.evidence.is_beacon if beacons_only else 1)
-    return chain_gains(bench.port_values(setup, name), spans, weights)
+    setup, n = fit.setup.with_reading(name, gains=None), fit.evidence.nodes.index(name)
+    spans = _spans(fit.ports, setup, name, fit.solution.places_m)
+    weights = fit.weights[:, n] * (fit.evidence.is_beacon if beacons_only else 1)
+    return chain_gains(fit.ports.values(setup, name), spans, weights)
 
 
-def _spans(bench: Bench, setup: Setup, name: str, places_m: Floats) -> Complexes:
-    node, beams = setup.surveyed().session.nodes[name], bench.beams(setup, name)
+def _spans(ports: Ports, setup: Setup, name: str, places_m: Floats) -> Complexes:
+    node, beams = setup.surveyed().session.nodes[name], ports.beams(setup, name)
     assert beams is not None
     directions = np.nan_to_num(places_m - node.position_m) @ array_to_world(node.orientation_deg)
     return subspaces(beams.array, directions * (MIRROR if setup.nodes[name].mirrored else 1))
 
 
-def _first_gains(bench: Bench, base: Fit, name: str) -> list[Complexes]:
+def _first_gains(base: Fit, name: str) -> list[Complexes]:
     """By the other nodes' places, by the beacons, and by the ports alone for a pair of chips."""
-    gains = [gains_at(bench, base, name)]
-    if bench.evidence.beacons:
-        gains.append(gains_at(bench, base, name, beacons_only=True))
-    ports = len(gains[0])
+    gains = [_gains_at(base, name)]
+    if base.evidence.beacons:
+        gains.append(_gains_at(base, name, beacons_only=True))
+    if (ports := len(gains[0])) > _TWO_CHIPS:
+        return gains
     chips = np.exp(1j * np.outer(np.radians(np.arange(0, 360, 30)), np.arange(ports) >= ports / 2))
-    blind = min(chips, key=lambda g: bench.port_cost(base.setup.with_reading(name, gains=g), name))
+    blind = min(chips, key=lambda g: base.ports.cost(base.setup.with_reading(name, gains=g), name))
     return [*gains, blind]
 
 
 def _better_gains(names: list[str], fit: Fit) -> Iterator[Setup]:
     setup = fit.setup
-    for name in set(names) & set(fit.bench.evidence.nodes):
-        if fit.bench.beams(setup, name):
-            setup = setup.with_reading(name, gains=gains_at(fit.bench, fit, name))
+    for name in set(names) & set(fit.evidence.nodes):
+        if fit.ports.beams(setup, name):
+            setup = setup.with_reading(name, gains=_gains_at(fit, name))
     yield setup
 
 
-def judge_calibrations(bench: Bench, fit: Fit) -> Iterator[Event]:
+def judge_calibrations(fit: Fit) -> Iterator[Event]:
     """For a set-up that fits: how far each beacon's calibration is from what the users give."""
-    evidence, setup = bench.evidence, fit.setup
-    places_m = np.where(np.isnan(evidence.fixes_m), fit.found.places_m, evidence.fixes_m)
+    evidence, ports, setup = fit.evidence, fit.ports, fit.setup
+    places_m = np.where(np.isnan(evidence.fixes_m), fit.solution.places_m, evidence.fixes_m)
     for n, name in enumerate(evidence.nodes):
         rows = (fit.weights[:, n] > 0) & ~evidence.is_beacon
-        if (
-            not (bench.calibration_beacon(name) and bench.beams(setup, name))
-            or rows.sum() < _LEAST_PLACES
-        ):
+        if not ports.rest_on_beacon(setup, name) or rows.sum() < _LEAST_PLACES:
             continue
-        values, spans = bench.port_values(setup, name), _spans(bench, setup, name, places_m)
+        values, spans = ports.values(setup, name), _spans(ports, setup, name, places_m)
         gains, sigmas = gains_with_sigmas(values[rows], spans[rows], fit.weights[rows, n])
         off_deg, sigma_deg = np.degrees([abs(np.angle(gains / gains.sum())).max(), sigmas.max()])
         text = (
@@ -156,7 +155,8 @@ def judge_calibrations(bench: Bench, fit: Fit) -> Iterator[Event]:
 
 def _rewired(name: str, fit: Fit) -> str:
     order = fit.setup.nodes[name].wiring or ()
-    channels = getattr(fit.bench.session.nodes[name].radio, "channels", None) or range(len(order))
+    radio = fit.evidence.session.nodes[name].radio
+    channels = getattr(radio, "channels", None) or range(len(order))
     moved = [str(port) for port, source in enumerate(order) if port != source]
     return (
         f"The cables of ports {', '.join(moved[:-1])} and {moved[-1]} are swapped. "
@@ -164,13 +164,16 @@ def _rewired(name: str, fit: Fit) -> str:
     )
 
 
-def _regained(names: list[str], fit: Fit) -> str | None:
+def _phases_off(names: list[str], fit: Fit) -> str | None:
     gains = {name: fit.setup.nodes[name].gains for name in names}
     phases = {name: np.angle(each, deg=True) for name, each in gains.items() if each is not None}
     if not (names := [name for name in names if abs(phases[name]).max() > _NOTABLE_DEG]):
         return None
     found = ", ".join(f"{listed(phases[name], 0)}° at {name}" for name in names)
     cure = "Calibrate the receivers: name a splitter or a beacon in nodes.NAME.calibration"
-    if all(fit.bench.calibration_beacon(name) for name in names):
+    if all(fit.ports.beacon_of(name) for name in names):
         cure = "The beacon's echoes have gone into the calibration. Move it, or use a splitter"
-    return f"The ports' phases are off by {found}. {cure}, or let `pilotfix refine` learn them."
+    return (
+        f"The ports' phases are off by {found}. {cure}, or let `pilotfix refine` learn them. "
+        "If the array file is only a model, `pilotfix calibrate walk` learns the array too."
+    )

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pilotfix.diagnosis.inquiry.bench import Fit
-from pilotfix.diagnosis.inquiry.setup import Setup
+from pilotfix.diagnosis.fitting.fitter import Fit
+from pilotfix.diagnosis.fitting.setup import Setup
 
 WHOLE = "session"  # the source of what is no one node's fault
 
@@ -27,7 +27,7 @@ class Cause:
     name: str  # tells it from others of its source and kind
     starts: Iterable[Setup]  # from which it is fitted
     describe: Callable[[Fit], str | None]  # the cause and the cure; None if there is none to name
-    surprise: float = MISTAKE
+    prior_cost: float = MISTAKE  # the log odds against it before any data
     nodes: tuple[str, ...] = ()  # whose measurements it is about, if not all
     improve: Callable[[Fit], Iterable[Setup]] = lambda fit: ()  # tried for as long as it helps
     is_possible: Callable[[Fit], bool] = lambda fit: True

@@ -11,9 +11,9 @@ from pilotfix.core.arrays import Floats
 from pilotfix.core.geometry import wrap_angle
 from pilotfix.core.records import Measurement
 from pilotfix.diagnosis.causes.cause import MISTAKE, RARE, WHOLE, Cause, listed, saying, setting
-from pilotfix.diagnosis.causes.survey import ANY_YAW, TURN_LOG, turn_of
-from pilotfix.diagnosis.inquiry.bench import Bench, Fit
-from pilotfix.diagnosis.inquiry.setup import YAW, Frame, Setup
+from pilotfix.diagnosis.causes.survey import ANY_YAW, log_must_turn, turn_of
+from pilotfix.diagnosis.fitting.fitter import Fit
+from pilotfix.diagnosis.fitting.setup import YAW, Frame, Setup
 from pilotfix.fusion.hypotheses.setups import Unknown
 
 _FREE_ANGLE = 4.0  # Occam's factor of an angle that is found to a few degrees, in log odds
@@ -41,24 +41,24 @@ _UNITS: dict[str, Callable[[Floats], Floats]] = {
 }
 
 
-def of_survey(bench: Bench, setup: Setup) -> Iterator[Cause]:
-    session, aimed = setup.session, [n for n in bench.evidence.nodes if bench.is_aimed(n)]
+def of_survey(base: Fit) -> Iterator[Cause]:
+    setup, session, arrays = base.setup, base.setup.session, base.evidence.with_bearings
     for text, change in _ANGLES.items():
         changed = setup
         for name, node in session.nodes.items():
             angles = tuple(change(np.array(node.orientation_deg)).tolist())
             changed = changed.with_node(name, orientation_deg=angles)
-        if sum(changed.session.nodes[name] != session.nodes[name] for name in aimed) > 1:
+        if sum(changed.session.nodes[name] != session.nodes[name] for name in arrays) > 1:
             yield Cause(WHOLE, "orientation", text, [changed], partial(_turned, text))
     yield from _of_places(setup, _AXES)
-    for path in dict.fromkeys(session.nodes[name].array for name in aimed):
-        if sum(session.nodes[name].array == path for name in aimed) > 1:
+    for path in dict.fromkeys(session.nodes[name].array for name in arrays):
+        if sum(session.nodes[name].array == path for name in arrays) > 1:
             sharing = [name for name, node in session.nodes.items() if node.array == path]
-            yield from _of_arrays(bench, setup, sharing, path.name if path else None)
+            yield from _of_arrays(base, sharing, path.name if path else None)
 
 
-def of_units(setup: Setup) -> Iterator[Cause]:
-    return _of_places(setup, _UNITS)
+def of_units(base: Fit) -> Iterator[Cause]:
+    return _of_places(base.setup, _UNITS)
 
 
 def _of_places(setup: Setup, changes: dict[str, Callable[[Floats], Floats]]) -> Iterator[Cause]:
@@ -75,9 +75,9 @@ def _of_places(setup: Setup, changes: dict[str, Callable[[Floats], Floats]]) -> 
         yield Cause(WHOLE, "position", text, [changed], partial(_placed, text), MISTAKE + 1)
 
 
-def _of_arrays(bench: Bench, setup: Setup, names: list[str], file: str | None) -> Iterator[Cause]:
+def _of_arrays(base: Fit, names: list[str], file: str | None) -> Iterator[Cause]:
     """Of nodes that share an array file, or have none."""
-    seen = [name for name in names if name in bench.evidence.nodes and bench.is_aimed(name)]
+    setup, seen = base.setup, [name for name in base.evidence.with_bearings if name in names]
 
     def changed(step: float, mirrored: bool, free: bool = False) -> Setup:
         result = setup
@@ -90,7 +90,8 @@ def _of_arrays(bench: Bench, setup: Setup, names: list[str], file: str | None) -
     def alike(mirrored: bool) -> Iterator[Setup]:
         """The common turn is the middle of those that the nodes take if each may have its own."""
         steps = np.arange(0.5, 4) * math.pi / 2
-        for fit in sorted((bench.fit(changed(s, mirrored, True)) for s in steps), key=_cost)[:2]:
+        fits = [base.fitter.fit(changed(step, mirrored, free=True)) for step in steps]
+        for fit in sorted(fits, key=lambda each: each.cost)[:2]:
             turns = np.array([fit.estimate(YAW, name)[0][0] - setup.yaw(name) for name in seen])
             middle = np.angle(np.exp(1j * turns).sum())
             yield changed(middle + float(np.median(wrap_angle(turns - middle))), mirrored)
@@ -109,9 +110,9 @@ def _of_arrays(bench: Bench, setup: Setup, names: list[str], file: str | None) -
             "--azimuth-sense"
         )
         yield Cause(WHOLE, "mirrored", "scan", [changed(0, True)], saying(f"{mirror}."))
-        text, surprise = f"{mirror}. Its 0° is not the arrays' front either", MISTAKE + RARE
+        text, prior_cost = f"{mirror}. Its 0° is not the arrays' front either", MISTAKE + RARE
         describe = partial(_turned, text, names=names)
-        yield Cause(WHOLE, "mirrored", text, alike(True), describe, surprise + _FREE_ANGLE)
+        yield Cause(WHOLE, "mirrored", text, alike(True), describe, prior_cost + _FREE_ANGLE)
     zero = f"0° of {file or 'the log'}"
     text = f"All yaws are off alike: {zero} is not the front, or x is not as surveyed"
     describe = partial(_turned, text, names=names)
@@ -121,11 +122,11 @@ def _of_arrays(bench: Bench, setup: Setup, names: list[str], file: str | None) -
         yield Cause(WHOLE, "orientation", "each", starts, all_turned, MISTAKE + RARE)
 
 
-def of_log(bench: Bench, setup: Setup) -> Iterator[Cause]:
+def of_log(base: Fit) -> Iterator[Cause]:
     """For angles that pilotfix's own nodes did not measure."""
-    nodes = [name for name in bench.evidence.nodes if bench.is_aimed(name)]
-    in_world = all(bench.in_world(name) for name in nodes)
-    if not nodes or (not in_world and any(bench.has(name, "epoch") for name in nodes)):
+    evidence, setup, nodes = base.evidence, base.setup, base.evidence.with_bearings
+    in_world = all(evidence.in_world(name) for name in nodes)
+    if not nodes or (not in_world and any(evidence.has(name, "epoch") for name in nodes)):
         return
     own = "" if in_world else "array_"
     azimuth, coelevation = own + "azimuth_deg", own + "coelevation_deg"
@@ -139,7 +140,7 @@ def of_log(bench: Bench, setup: Setup) -> Iterator[Cause]:
             own, math.degrees, math.degrees
         ),
     }
-    if any(bench.has(name, f"{own}coelevation") for name in nodes):
+    if any(evidence.has(name, f"{own}coelevation") for name in nodes):
         text = (
             f"{coelevation} holds elevations, but must count from the zenith. Give 90° minus each"
         )
@@ -196,16 +197,11 @@ def _as_world(each: Measurement) -> Measurement:
     )
 
 
-def _cost(fit: Fit) -> float:
-    return fit.cost
-
-
 def _turned(text: str, fit: Fit, names: list[str] | None = None) -> str:
-    nodes, bench = fit.setup.session.nodes, fit.bench
+    nodes = fit.setup.session.nodes
     angles = {n: (np.array(nodes[n].orientation_deg) + 180) % 360 - 180 for n in names or nodes}
     lines = [f"nodes.{name}.orientation_deg to {listed(each, 1)}" for name, each in angles.items()]
-    logged = any(bench.in_world(name) for name in bench.evidence.nodes)
-    return f"{text}. {setting(lines)}{TURN_LOG * logged}"
+    return f"{text}. {setting(lines)}{log_must_turn(fit, fit.evidence.nodes)}"
 
 
 def _placed(text: str, fit: Fit) -> str:

@@ -10,8 +10,8 @@ import numpy as np
 from pilotfix.core.arrays import Floats
 from pilotfix.core.geometry import wrap_angle
 from pilotfix.diagnosis.causes.cause import CLEARLY, MISTAKE, RARE, Cause, listed, saying
-from pilotfix.diagnosis.inquiry.bench import Bench, Fit
-from pilotfix.diagnosis.inquiry.setup import (
+from pilotfix.diagnosis.fitting.fitter import Fit
+from pilotfix.diagnosis.fitting.setup import (
     NODE_HEIGHT,
     NODE_PLACE,
     USER_HEIGHT,
@@ -24,22 +24,22 @@ from pilotfix.fusion.model.variables import Part
 from pilotfix.session import Session
 
 ANY_YAW = math.sqrt(math.tau)  # the sigma of a Gaussian that is as dense as a uniform angle
-TURN_LOG = (
+_TURN_LOG = (
     " The log's azimuth_deg must turn by as much, since it is in the world's frame; "
     "`pilotfix refine` corrects both."
 )
 
-_LEAST_TURN, _LEAST_M = math.radians(5), 0.5  # echoes that last can do as much
+_LEAST_TURN, _LEAST_M = math.radians(5), 0.5  # steady echoes can do as much
 _BELOW_GROUND_M = 1.0
 _DETOUR_M = 2.0
 _MOST_USERS = 4
 
 
-def of_node(bench: Bench, setup: Setup, name: str) -> Iterator[Cause]:
-    cause = partial(Cause, name, nodes=(name,))
+def of_node(base: Fit, name: str) -> Iterator[Cause]:
+    evidence, setup, cause = base.evidence, base.setup, partial(Cause, name, nodes=(name,))
     node, size_m = setup.session.nodes[name], _size_m(setup.session)
-    if bench.is_aimed(name):
-        yaws, improve = _yaws(bench, setup, name), partial(_nearby_yaws, name)
+    if evidence.has_bearings(name):
+        yaws, improve = _yaws(base, name), partial(_nearby_yaws, name)
         yield cause("orientation", "yaw", yaws, partial(_turned, name), improve=improve)
     x, y, z = node.position_m
     places_m = np.array([each.position_m for each in setup.session.nodes.values()])
@@ -48,13 +48,13 @@ def of_node(bench: Bench, setup: Setup, name: str) -> Iterator[Cause]:
     places = dict.fromkeys([(x, y), (y, x), (-x, y), (x, -y), *corners])
     starts = (setup.with_unknowns(Unknown(NODE_PLACE, name, at, size_m)) for at in places)
     repeated = (places_m == node.position_m).all(axis=1).sum() > 1  # so it was hardly measured
-    surprise = 1.0 if repeated else MISTAKE
-    yield cause("position", "place", starts, partial(_misplaced, NODE_PLACE, name), surprise)
+    prior_cost = 1.0 if repeated else MISTAKE
+    yield cause("position", "place", starts, partial(_misplaced, NODE_PLACE, name), prior_cost)
     heights = dict.fromkeys([z, float(np.median(places_m[:, 2]))])
     starts = (setup.with_unknowns(Unknown(NODE_HEIGHT, name, (at,), size_m)) for at in heights)
     describe, possible = partial(_misplaced, NODE_HEIGHT, name), partial(_is_up, NODE_HEIGHT, name)
     yield cause("position", "height", starts, describe, MISTAKE + RARE, is_possible=possible)
-    if bench.is_aimed(name) and not setup.nodes[name].mirrored:
+    if evidence.has_bearings(name) and not setup.nodes[name].mirrored:
         yaw, pitch, roll = node.orientation_deg
         flipped = yaw, pitch, (roll + 360) % 360 - 180
         text = (
@@ -69,14 +69,15 @@ def of_node(bench: Bench, setup: Setup, name: str) -> Iterator[Cause]:
         yield cause("mirrored", "node", mirrors, saying(text), MISTAKE + 1)
 
 
-def of_move(bench: Bench, setup: Setup, name: str, onset: int) -> Iterator[Cause]:
+def of_move(base: Fit, name: str, onset: int) -> Iterator[Cause]:
     """For a node that has fitted before this row of the evidence."""
-    if onset >= bench.evidence.places - 1:
+    evidence, setup = base.evidence, base.setup
+    if onset >= evidence.places - 1:
         return
-    node, since_s = setup.session.nodes[name], bench.evidence.rows[onset].time_s
+    node, since_s = setup.session.nodes[name], evidence.rows[onset].time_s
     when = f"by {since_s:.0f} s into the run" if onset else "since it last fitted"
     cause, describe = partial(Cause, name, nodes=(name,)), partial(_moved, name, when)
-    turns = np.array([0, 1, -1, 2] if bench.is_aimed(name) else []) * math.pi / 2
+    turns = np.array([0, 1, -1, 2] if evidence.has_bearings(name) else []) * math.pi / 2
     yaws = [Unknown(YAW, name, (setup.yaw(name) + turn,), ANY_YAW, since_s) for turn in turns]
     # A node that has fitted is likelier to have been knocked than to have been wrong all along.
     yield cause("orientation", "turned", map(setup.with_unknowns, yaws), describe, MISTAKE - 1)
@@ -94,7 +95,7 @@ def of_move(bench: Bench, setup: Setup, name: str, onset: int) -> Iterator[Cause
 
 def _is_no_image(name: str, fit: Fit) -> bool:
     """A node that is turned, and much further from the users, is what a wall's echo looks like."""
-    places_m = fit.found.places_m
+    places_m = fit.solution.places_m
     old_m, new_m = (
         np.linalg.norm(places_m - at, axis=1)
         for at in (fit.setup.session.nodes[name].position_m, fit.poses[name][:3])
@@ -106,10 +107,14 @@ def turn_of(fit: Fit, name: str) -> tuple[float, float] | None:
     """By how much an unknown yaw is off the session's, and the sigma. None unless clearly."""
     (yaw,), (sigma,) = fit.estimate(YAW, name)
     turn = float(wrap_angle(yaw - fit.setup.yaw(name)))
-    stated = math.radians(fit.bench.session.nodes[name].sigma_orientation_deg[0])
-    return (
-        (turn, sigma) if abs(turn) > max(CLEARLY * math.hypot(sigma, stated), _LEAST_TURN) else None
-    )
+    stated = math.radians(fit.evidence.session.nodes[name].sigma_orientation_deg[0])
+    is_clear = abs(turn) > max(CLEARLY * math.hypot(sigma, stated), _LEAST_TURN)
+    return (turn, sigma) if is_clear else None
+
+
+def log_must_turn(fit: Fit, names: list[str]) -> str:
+    """What is added to a cure that changes these nodes' yaws."""
+    return _TURN_LOG if any(map(fit.evidence.in_world, names)) else ""
 
 
 def _shift_of(fit: Fit, part: Part, name: str) -> tuple[Floats, float, float] | None:
@@ -121,50 +126,47 @@ def _shift_of(fit: Fit, part: Part, name: str) -> tuple[Floats, float, float] | 
     shift_m, place_m[part.axes] = found_m - place_m[part.axes], found_m
     sigmas = np.linalg.norm(shift_m / np.hypot(sigmas_m, own.sigma_position_m[part.axes]))
     distance_m = float(np.linalg.norm(shift_m))
-    return (
-        (place_m, distance_m, sigmas_m.max())
-        if sigmas > CLEARLY and distance_m > _LEAST_M
-        else None
-    )
+    is_clear = sigmas > CLEARLY and distance_m > _LEAST_M
+    return (place_m, distance_m, sigmas_m.max()) if is_clear else None
 
 
-def _yaws(bench: Bench, setup: Setup, name: str) -> Iterator[Setup]:
-    if not (bench.calibration_beacon(name) and bench.beams(setup, name)):
+def _yaws(base: Fit, name: str) -> Iterator[Setup]:
+    setup = base.setup
+    if not base.ports.rest_on_beacon(setup, name):
         for step in np.arange(6) * math.tau / 6:
             yield setup.with_unknowns(Unknown(YAW, name, (setup.yaw(name) + step,), ANY_YAW))
         return
-    for rough, _ in _yaws_by_ports(bench, setup, name)[:4]:
+    for rough, _ in _yaws_by_ports(base, name)[:4]:
         yield setup.with_yaw(name, rough)
 
 
 def _nearby_yaws(name: str, fit: Fit) -> Iterator[Setup]:
     """No gradient leads to a yaw that has gone into a calibration."""
-    if (YAW, name) not in [each[:2] for each in fit.setup.unknowns]:
+    if not fit.setup.unknown(YAW, name):
         for turn in np.radians([-6, -2, 2, 6]):
             yield fit.setup.with_yaw(name, fit.setup.yaw(name) + turn)
 
 
-def askew(bench: Bench, setup: Setup) -> Iterator[str]:
+def calibrated_askew(base: Fit) -> Iterator[str]:
     """The nodes that may have been calibrated on a beacon while their yaw was wrong."""
-    for name in bench.evidence.nodes:
-        if bench.calibration_beacon(name) and bench.beams(setup, name):
-            enough = 0.75 * bench.port_cost(setup, name) - 1
-            if enough > 0 and _yaws_by_ports(bench, setup, name)[0][1] < enough:
+    for name in base.evidence.nodes:
+        if base.ports.rest_on_beacon(base.setup, name):
+            enough = 0.75 * base.ports.cost(base.setup, name) - 1
+            if enough > 0 and _yaws_by_ports(base, name)[0][1] < enough:
                 yield name
 
 
-def _yaws_by_ports(bench: Bench, setup: Setup, name: str) -> list[tuple[float, float]]:
+def _yaws_by_ports(base: Fit, name: str) -> list[tuple[float, float]]:
     """With their costs, best first. A calibration bends the bearings to suit, but not the ports."""
-    steps_deg = np.arange(0.0, 360, 10)
-    costs = bench.port_costs_if_turned(setup, name, steps_deg)
+    setup, steps_deg = base.setup, np.arange(0.0, 360, 10)
+    costs = base.ports.costs_if_turned(setup, name, steps_deg)
     return [(setup.yaw(name) + math.radians(steps_deg[k]), costs[k]) for k in costs.argsort()]
 
 
 def _turned(name: str, fit: Fit) -> str | None:
-    bench = fit.bench
-    if bench.calibration_beacon(name) and bench.beams(fit.setup, name):
+    if fit.ports.rest_on_beacon(fit.setup, name):
         # Only the ports show the yaw then, and echoes blur them.
-        turn = float(wrap_angle(fit.setup.yaw(name) - bench.stated.yaw(name)))
+        turn = float(wrap_angle(fit.setup.yaw(name) - fit.fitter.stated.yaw(name)))
         if abs(turn) < 3 * _LEAST_TURN:
             return None
         amount = f"roughly {math.degrees(turn):.0f}°, which went into its beacon calibration"
@@ -175,7 +177,7 @@ def _turned(name: str, fit: Fit) -> str | None:
     angles = listed(_as_found(fit).nodes[name].orientation_deg, 1)
     return (
         f"Its yaw is off by {amount}. Set nodes.{name}.orientation_deg to {angles}, "
-        f"or check which side of the array is its front.{TURN_LOG * bench.in_world(name)}"
+        f"or check which side of the array is its front.{log_must_turn(fit, [name])}"
     )
 
 
@@ -191,12 +193,11 @@ def _misplaced(part: Part, name: str, fit: Fit) -> str | None:
 
 
 def _moved(name: str, when: str, fit: Fit) -> str | None:
-    keys, node = [each[:2] for each in fit.setup.unknowns], _as_found(fit).nodes[name]
-    deeds, lines = [], []
-    if (NODE_PLACE, name) in keys and (shift := _shift_of(fit, NODE_PLACE, name)):
+    node, deeds, lines = _as_found(fit).nodes[name], [], []
+    if fit.setup.unknown(NODE_PLACE, name) and (shift := _shift_of(fit, NODE_PLACE, name)):
         deeds.append(f"moved by {shift[1]:.1f} ± {shift[2]:.1f} m")
         lines.append(f"nodes.{name}.position_m to {listed(node.position_m, 2)}")
-    if (YAW, name) in keys and (turn := turn_of(fit, name)):
+    if fit.setup.unknown(YAW, name) and (turn := turn_of(fit, name)):
         deeds.append("turned by {:.1f}° ± {:.1f}°".format(*np.degrees(turn)))
         lines.append(f"nodes.{name}.orientation_deg to {listed(node.orientation_deg, 1)}")
     cure = f"Put it back, or for later runs set {' and '.join(lines)}."
@@ -204,19 +205,20 @@ def _moved(name: str, when: str, fit: Fit) -> str | None:
 
 
 def _as_found(fit: Fit) -> Session:
-    lasting = tuple(each._replace(since_s=-math.inf) for each in fit.setup.unknowns)
-    return replace(fit.setup, unknowns=lasting).surveyed().session
+    all_along = tuple(each._replace(since_s=-math.inf) for each in fit.setup.unknowns)
+    return replace(fit.setup, unknowns=all_along).surveyed().session
 
 
-def of_heights(bench: Bench, setup: Setup) -> Iterator[Cause]:
+def of_heights(base: Fit) -> Iterator[Cause]:
     def describe(name: str, fit: Fit) -> str | None:
         found = _shift_of(fit, USER_HEIGHT, name)
         cure = f"Correct or remove users.{name}.height_m."
         return found and f"It is at a height of about {found[0][2]:.1f} m. {cure}"
 
+    evidence, setup = base.evidence, base.setup
     users, size_m = setup.session.users, _size_m(setup.session)
     levels_m = [node.position_m[2] for node in setup.session.nodes.values()]
-    moving = [name for name in bench.evidence.users if name not in bench.evidence.beacons]
+    moving = [name for name in evidence.users if name not in evidence.beacons]
     for name in [name for name in moving if users[name].height_m is not None][:_MOST_USERS]:
         heights_m = min(levels_m) - 1, max(levels_m) + 1
         starts = [setup.with_unknowns(Unknown(USER_HEIGHT, name, (z,), size_m)) for z in heights_m]
@@ -226,28 +228,28 @@ def of_heights(bench: Bench, setup: Setup) -> Iterator[Cause]:
 
 def _is_up(part: Part, name: str, fit: Fit) -> bool:
     """Whether a height is above the ground, which is at z = 0 unless the session goes lower."""
-    session = fit.bench.session
+    session = fit.evidence.session
     stated_m = [node.position_m[2] for node in session.nodes.values()]
     stated_m += [user.height_m or 0.0 for user in session.users.values()]
     return bool(fit.estimate(part, name)[0][0] > min(0.0, *stated_m) - _BELOW_GROUND_M)
 
 
-def of_beacon(bench: Bench, setup: Setup, name: str) -> Iterator[Cause]:
-    session, evidence = setup.session, bench.evidence
+def of_beacon(base: Fit, name: str) -> Iterator[Cause]:
+    evidence, setup, session = base.evidence, base.setup, base.setup.session
     x, y, _ = session.users[name].position_m or (0.0, 0.0, 0.0)
     middle = np.mean([session.nodes[node].position_m[:2] for node in evidence.nodes], axis=0)
     places = dict.fromkeys([(x, y), tuple(middle.tolist()), (y, x)])
     starts = [setup.with_unknowns(Unknown(USER_PLACE, name, at, _size_m(session))) for at in places]
     yield Cause(name, "position", "beacon", starts, partial(_misplaced, USER_PLACE, name))
-    aimed = any(map(bench.is_aimed, evidence.nodes))  # free clocks would fit any such exchange
-    for other in [each for each in evidence.users if each != name and aimed][:_MOST_USERS]:
+    if not evidence.with_bearings:  # free clocks would fit any exchange of pilots
+        return
+    for other in [each for each in evidence.users if each != name][:_MOST_USERS]:
         text = (
             f"It is not at its surveyed place, but {other} is. "
             f"Exchange users.{name}.pilot and users.{other}.pilot."
         )
-        yield Cause(
-            name, "position", other, [replace(setup, exchanged=(name, other))], saying(text)
-        )
+        starts = [replace(setup, exchanged=(name, other))]
+        yield Cause(name, "position", other, starts, saying(text))
 
 
 def _size_m(session: Session) -> float:

@@ -9,11 +9,10 @@ import numpy as np
 from pilotfix.core.arrays import Booleans
 from pilotfix.core.geometry import wrap_angle
 from pilotfix.diagnosis.causes.cause import Cause
-from pilotfix.diagnosis.inquiry.bench import Fit
-from pilotfix.diagnosis.inquiry.suspicion import looks, span_s
+from pilotfix.diagnosis.fitting.fitter import Fit
+from pilotfix.diagnosis.inquiry.suspects import looks
 from pilotfix.fusion import tuning
 from pilotfix.fusion.factors import Arrival, TwoWayRange
-from pilotfix.fusion.hypotheses.setups import LASTING
 
 _TIE = 3.0  # log odds, within which another cause explains the data as well
 _PER_LOOK = 2.5  # the most log odds that a node's fault gains from one look, since an echo can
@@ -22,24 +21,29 @@ _SAME_M, _SAME_YAW = 1.5, math.radians(8)
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
+    """Methods take the fit of the set-up that the cause changes as their `base`."""
+
     cause: Cause
     fit: Fit
 
     @property
-    def score(self) -> float:
+    def cost(self) -> float:
         """−log of its posterior, but for a constant."""
-        return self.fit.cost + self.cause.surprise
+        return self.fit.cost + self.cause.prior_cost
+
+    @property
+    def text(self) -> str | None:
+        return self.cause.describe(self.fit)
 
     def odds(self, base: Fit) -> float:
-        """The log odds on it, against the set-up that it changes."""
-        gain, nodes = base.cost - self.fit.cost, self.cause.nodes
-        if len(nodes) == 1 and self.cause.surprise:
-            gain = min(
-                gain,
-                _PER_LOOK
-                * _mended_looks(base, self.fit, base.bench.evidence.nodes.index(nodes[0])),
-            )
-        return gain - self.cause.surprise
+        """The log odds on it."""
+        gain = base.cost - self.fit.cost
+        if len(self.cause.nodes) == 1 and self.cause.prior_cost:
+            explained, n = self._explained(base), self._node
+            unexplained = self.fit.echoes[self._since_change(), n].sum()
+            count = min(looks(self.fit, n, explained), explained.sum() - unexplained)
+            gain = min(gain, _PER_LOOK * float(count))
+        return gain - self.cause.prior_cost
 
     def repeats(self, other: "Candidate") -> bool:
         """Whether both give one node much the same new pose."""
@@ -49,27 +53,48 @@ class Candidate:
         apart = self.fit.poses[nodes[0]] - other.fit.poses[nodes[0]]
         return bool(np.linalg.norm(apart[:3]) < _SAME_M and abs(wrap_angle(apart[3])) < _SAME_YAW)
 
-    def is_like_echo(self, base: Fit) -> bool:
-        """Whether a wall could fit as well. A node's mirror image gives all its distances, which
-        are longer, and bearings alone fit some other place too."""
-        bench, (name, *others) = base.bench, self.cause.nodes or ("", "")
-        if others or self.cause.kind not in ("position", "delay"):
+    def may_be_shadow(self, base: Fit, longest_s: float) -> bool:
+        """Whether a wall's echo could fit as well, in a shadow that lasts up to `longest_s`."""
+        if len(self.cause.nodes) != 1 or self.cause.kind not in ("position", "delay"):
             return False
-        n, aimed = bench.evidence.nodes.index(name), bench.is_aimed(name)
-        if not bench.has(name, "toa_ps", "range_m"):
+        return self._is_like_echo(base) and base.evidence.span_s(self._explained(base)) < longest_s
+
+    @property
+    def _node(self) -> int:
+        """For a cause at one node."""
+        return self.fit.evidence.nodes.index(self.cause.nodes[0])
+
+    def _is_like_echo(self, base: Fit) -> bool:
+        """A node's mirror image gives all its distances, which are longer, and bearings alone fit
+        some other place too."""
+        evidence, name = base.evidence, self.cause.nodes[0]
+        if not evidence.has_distances(name):
             return True
-        from_start = _since_change(self.fit, n).all()
-        if aimed and from_start:  # a mirror would turn its bearings the other way
-            return False
-        if from_start and not (bench.evidence.synchronized or bench.has(name, "range_m")):
-            return True  # its clock's offset hides any detour
-        distances = [list(LASTING).index(each) for each in (Arrival, TwoWayRange)]
-        late_m = np.nansum(base.found.errors[_mended(base, self.fit, n), n][:, distances], axis=-1)
+        if self._since_change().all():
+            if evidence.has_bearings(name):
+                return False  # a mirror would turn them the other way
+            if not (evidence.synchronized or evidence.has(name, "range_m")):
+                return True  # its clock's offset hides any detour
+        late_m = np.nan_to_num(base.solution.of(Arrival, TwoWayRange))
+        late_m = late_m[self._explained(base), self._node]
         return bool((late_m > 0).sum() >= 0.7 * len(late_m))
 
-    def lasted_s(self, base: Fit) -> float:
-        n = base.bench.evidence.nodes.index(self.cause.nodes[0])
-        return span_s(base, _mended(base, self.fit, n))
+    def _since_change(self) -> Booleans:
+        """The rows from when the node is taken to have changed, or else all."""
+        own = (each.since_s for each in self.fit.setup.unknowns if each.owner in self.cause.nodes)
+        return np.asarray(self.fit.evidence.times_s >= max(own, default=-math.inf))
+
+    def _explained(self, base: Fit) -> Booleans:
+        """The rows at which the cause makes its node fit."""
+        fit, n, name = self.fit, self._node, self.cause.nodes[0]
+        checked = fit.fits.sum(axis=1) > 1  # alone, any pose fits
+        explained = self._since_change() & fit.fits[:, n] & checked
+        # If the misfit had gone into the node's pose, or lay in its ports, every look bears on it.
+        by_ports = fit.ports.misfit(fit.setup, name) < 0.7 * fit.ports.misfit(base.setup, name)
+        if base.solution.departures[n] < tuning.MISFIT_SIGMAS and not by_ports:
+            old, new = (np.square(each.sigmas_off.clip(max=4)).sum(axis=1) for each in (base, fit))
+            explained &= old > new + 2
+        return np.asarray(explained)
 
 
 class Round(NamedTuple):
@@ -79,33 +104,12 @@ class Round(NamedTuple):
     candidates: list[Candidate]
 
     @property
+    def best(self) -> Candidate:
+        return self.candidates[0]
+
+    @property
     def equals(self) -> list[Candidate]:
         """The best, and those that explain the data as well in another way."""
-        first, *others = self.candidates
-        close = [each for each in others if each.score < first.score + _TIE]
-        return [first, *(each for each in close if not each.repeats(first))]
-
-
-def _since_change(fit: Fit, n: int) -> Booleans:
-    """The rows from when a node's pose is taken to have changed, if it is."""
-    evidence, name = fit.bench.evidence, fit.bench.evidence.nodes[n]
-    since_s = max((u.since_s for u in fit.setup.unknowns if u.owner == name), default=-math.inf)
-    return np.array([row.time_s >= since_s for row in evidence.rows])
-
-
-def _mended(before: Fit, after: Fit, n: int) -> Booleans:
-    """The rows at which a cause makes a node fit."""
-    bench, fits = after.bench, after.fits
-    mended = _since_change(after, n) & fits[:, n] & (fits.sum(axis=1) > 1)  # alone, any pose fits
-    # If the misfit had gone into the node's pose, or lay in its ports, every look bears on it.
-    by_ports = bench.port_misfits(after.setup)[n] < 0.7 * bench.port_misfits(before.setup)[n]
-    if before.found.departures[n] < tuning.MISFIT_SIGMAS and not by_ports:
-        old, new = (np.square(fit.off.clip(max=4)).sum(axis=1) for fit in (before, after))
-        mended &= old > new + 2
-    return np.asarray(mended)
-
-
-def _mended_looks(before: Fit, after: Fit, n: int) -> float:
-    """Less those that still miss."""
-    mended, missing = _mended(before, after, n), after.missing[_since_change(after, n), n].sum()
-    return float(min(looks(after, n, mended), mended.sum() - missing))
+        best, *others = self.candidates
+        close = [each for each in others if each.cost < best.cost + _TIE]
+        return [best, *(each for each in close if not each.repeats(best))]

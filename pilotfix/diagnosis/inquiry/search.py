@@ -1,124 +1,155 @@
-"""Tries each cause as a change to the set-up, and keeps those that explain the misfit."""
+"""Tries each cause as a change to the set-up, and keeps those that explain the misfit.
+
+Its generators pause after each fit, so that a live host can spread the work over its pilots.
+"""
 
 import math
-from collections.abc import Generator, Iterator, Set
+from collections.abc import Generator, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from pilotfix.diagnosis.causes import cabling, conventions, survey, timing
 from pilotfix.diagnosis.causes.cause import CLEARLY, Cause
-from pilotfix.diagnosis.inquiry.bench import Fit
+from pilotfix.diagnosis.fitting.fitter import Fit
+from pilotfix.diagnosis.fitting.history import WINDOW_S
+from pilotfix.diagnosis.fitting.setup import YAW
 from pilotfix.diagnosis.inquiry.candidates import Candidate, Round
-from pilotfix.diagnosis.inquiry.history import WINDOW_S
-from pilotfix.diagnosis.inquiry.setup import YAW
-from pilotfix.diagnosis.inquiry.suspicion import Suspects, onset, suspects
-from pilotfix.diagnosis.inquiry.verdict import PROOF, Verdict
+from pilotfix.diagnosis.inquiry.suspects import Suspects, onset, suspects
+from pilotfix.diagnosis.inquiry.verdict import FITS_SIGMAS, PROOF, Verdict
 from pilotfix.diagnosis.inquiry.yaws import best_yaws
 
 _MOST_CAUSES, _MOST_KEPT, _MOST_SUSPECTS, _IMPROVEMENTS = 3, 4, 4, 5
 
 
-def search(verdict: Verdict, earlier: Verdict | None, excused: Set[str]) -> Iterator[None]:
-    """Fill in the verdict, pausing after each fit.
-
-    Nothing else is tried if the causes of an `earlier` verdict still leave no suspect, or if all
-    suspects are `excused`.
-    """
+def search(verdict: Verdict, earlier: Verdict | None) -> Iterator[None]:
+    """Fill in the verdict. What an `earlier` one has proven is tried first."""
     verdict.stated = yield from best_yaws(verdict.stated, earlier.stated if earlier else None)
-    if earlier and earlier.proven and not earlier.misfits:
-        for each in earlier.proven:
-            yield from _try_again(verdict, each.equals[:_MOST_KEPT])
+    if not (earlier and (yield from _still_holds(earlier, verdict))):
+        verdict.proven, verdict.open = [], []
+        for _ in range(_MOST_CAUSES):
+            yield from _try_causes(verdict)
             if not (yield from _prove(verdict)):
                 break
-        if len(verdict.proven) == len(earlier.proven) and _is_settled(verdict, excused):
-            verdict.drop_uncured()
-            return
-        verdict.proven, verdict.open = [], []
-    for _ in range(_MOST_CAUSES):
-        blamed = _suspects(verdict)
-        if not verdict.proven and blamed.names <= excused:
-            blamed = Suspects((), (), False, False)
-        verdict.searched |= blamed.names
-        for cause in _causes(verdict, blamed):
-            yield
-            found = (yield from _tried(cause, verdict)) if cause else []
-            verdict.open = sorted([*verdict.open, *found], key=lambda each: each.score)
-        if not (yield from _prove(verdict)):
-            break
     verdict.drop_uncured()
 
 
-def _try_again(verdict: Verdict, candidates: list[Candidate]) -> Iterator[None]:
-    for each in candidates:
-        if {*each.cause.nodes} <= {*verdict.stated.bench.evidence.nodes}:
-            found = yield from _tried(replace(each.cause, starts=[each.fit.setup]), verdict)
-            verdict.open = sorted([*verdict.open, *found], key=lambda each: each.score)
-
-
-def _is_settled(verdict: Verdict, excused: Set[str]) -> bool:
-    """A few misses are left in any run, and are no reason to think again."""
-    return replace(_suspects(verdict), uneasy=False).names <= excused
+def _still_holds(earlier: Verdict, verdict: Verdict) -> Generator[None, None, bool]:
+    """Whether its causes are proven again, and leave no new suspect."""
+    if not earlier.proven or earlier.misfits:
+        return False
+    for proven in earlier.proven:
+        for each in proven.equals[:_MOST_KEPT]:
+            if {*each.cause.nodes} <= {*verdict.evidence.nodes}:
+                yield from _try(replace(each.cause, starts=[each.fit.setup]), verdict)
+        if not (yield from _prove(verdict)):
+            return False
+    # A few misses are left in any run, and are no reason to think again.
+    return replace(_suspects(verdict), scale=False).names <= verdict.evidence.known.dismissed
 
 
 def _suspects(verdict: Verdict) -> Suspects:
-    fit, known = verdict.best, verdict.best.bench.evidence.known
-    doubted = () if verdict.proven else (*known.doubted, *known.host_gaps_s)
-    return suspects(fit, frozenset([*doubted, *survey.askew(fit.bench, fit.setup)]))
+    known, flagged = verdict.evidence.known, set(survey.calibrated_askew(verdict.best))
+    if not verdict.proven:
+        flagged.update(known.flagged, known.host_gaps_s)
+    return suspects(verdict.best, flagged, not verdict.is_last, is_stated=not verdict.proven)
 
 
-def _causes(verdict: Verdict, blamed: Suspects) -> Iterator[Cause | None]:
-    """None stands for work that has led to no cause."""
-    base = verdict.best
-    bench, setup, tried = base.bench, base.setup, list(blamed.nodes)
-    # What has fitted in an earlier window was not wrong from the start.
-    earlier = bench.evidence.rows[0].time_s > WINDOW_S and not bench.evidence.is_beacon[0]
-    cleared = bench.evidence.known.borne_out if earlier else set()
-    from_start = not (verdict.proven or cleared)
-    if blamed.uneasy or blamed.whole:
-        yield from survey.of_heights(bench, setup)
-        yield from conventions.of_units(setup) if from_start else ()
-    if by_ports := not (blamed.nodes or blamed.beacons or blamed.whole):
-        yield from cabling.of_ports(bench, base, [])
-        if not verdict.open:
+def _try_causes(verdict: Verdict) -> Iterator[None]:
+    base, blamed = verdict.best, _suspects(verdict)
+    if not verdict.proven and blamed.names <= base.evidence.known.dismissed:
+        blamed = Suspects()
+    verdict.searched |= blamed.names
+    # A convention is the first mistake if it is one, and no node has fitted under it.
+    by_convention = not (verdict.proven or _sound_at_start(base))
+    if blamed.scale or blamed.whole:
+        yield from _try_each(survey.of_heights(base), verdict)
+        yield from _try_each(conventions.of_units(base) if by_convention else (), verdict)
+    has_suspect = blamed.nodes or blamed.beacons or blamed.whole
+    if not has_suspect:  # bearings can agree although the ports show a fault
+        yield from _try_each(cabling.of_ports(base, []), verdict)
+        if not any(each.odds(base) > 0 and each.text for each in verdict.open[:1]):
             return
-        tried = list(dict.fromkeys(name for each in verdict.open for name in each.cause.nodes))
-    whole = blamed.whole or len(tried) > 1 or (by_ports and not tried)
-    if whole:  # the node that misses need not be the one that is wrong
-        tried += [bench.evidence.nodes[n] for n in np.argsort(-base.off.clip(max=9).sum(axis=0))]
+        # What has turned up so far must be weighed against its rivals.
+        names = tuple(dict.fromkeys(name for each in verdict.open for name in each.cause.nodes))
+        blamed = Suspects(names, whole=not names)
+    steady = [name for name in blamed.nodes if not _has_changed(base, name)]
+    blamed = replace(blamed, whole=blamed.whole or len(steady) > 1)
+    if by_convention and (blamed.whole or steady):  # a mirror can leave all but one in agreement
+        yield from _try_each(conventions.of_log(base), verdict)
+        if blamed.whole or len(base.evidence.nodes) <= _MOST_SUSPECTS:
+            yield from _try_each(conventions.of_survey(base), verdict)
+    if not _is_beyond_nodes(verdict):
+        yield from _try_each(_of_nodes(base, blamed, bool(has_suspect)), verdict)
+
+
+def _is_beyond_nodes(verdict: Verdict) -> bool:
+    """Whether a convention has made more nodes fit than a fault at one or two of them could."""
+    base, best = verdict.best, next(iter(verdict.open), None)
+    if not best or best.fit.sigmas or best.odds(base) < 2 * PROOF:
+        return False
+    missed = sum(base.typical_sigmas_off([name]) > FITS_SIGMAS for name in base.evidence.nodes)
+    return missed > 3 and not suspects(best.fit, is_stated=False).names
+
+
+def _sound_at_start(fit: Fit) -> set[str]:
+    """The nodes that have fitted in an earlier window."""
+    is_late = fit.evidence.places and fit.evidence.times_s[0] > WINDOW_S
+    return fit.evidence.known.confirmed if is_late else set()
+
+
+def _of_nodes(base: Fit, blamed: Suspects, by_ports: bool) -> Iterator[Cause | None]:
+    """The causes at single nodes and beacons that suit the suspects."""
+    evidence, tried = base.evidence, list(blamed.nodes)
+    if whole := blamed.whole:  # the node that misses need not be the one that is wrong
+        misses = base.sigmas_off.clip(max=9).sum(axis=0)
+        tried += [evidence.nodes[n] for n in np.argsort(-misses)]
     tried = list(dict.fromkeys(tried))[:_MOST_SUSPECTS]
-    if from_start and (whole or tried):  # a mirror can leave all but one node in agreement
-        yield from conventions.of_log(bench, setup)
-        if whole or len(bench.evidence.nodes) <= _MOST_SUSPECTS:
-            yield from conventions.of_survey(bench, setup)
-    if not by_ports:
-        yield from cabling.of_ports(bench, base, tried)
+    if by_ports:
+        yield from cabling.of_ports(base, tried)
     yield from timing.of_delays(base, tried)
     for name in tried:
-        n = bench.evidence.nodes.index(name)
-        first, weights = onset(base, n), base.weights[:, n]
-        if weights[:first].sum() > 1.5 or name in bench.evidence.known.borne_out:
-            yield from timing.of_step(bench, setup, name, first)
-            yield from survey.of_move(bench, setup, name, first)
-        if whole or weights[:first].sum() < weights.sum() / 2 or base.missing[:, n].sum() < 2:
-            yield from survey.of_node(bench, setup, name) if name not in cleared else ()
-            yield from timing.of_computer(bench, setup, name)
+        n = evidence.nodes.index(name)
+        first = onset(base, n)
+        if base.weights[:first, n].sum() > 1.5 or name in evidence.known.confirmed:
+            yield from timing.of_step(base, name, first)
+            yield from survey.of_move(base, name, first)
+        if whole or not _has_changed(base, name):
+            if name not in _sound_at_start(base):
+                yield from survey.of_node(base, name)
+            yield from timing.of_computer(base, name)
     if whole:
-        yield from cabling.of_recordings(bench, setup, tried)
-    for name in bench.evidence.beacons if whole else blamed.beacons:
-        yield from survey.of_beacon(bench, setup, name)
+        yield from cabling.of_recordings(base, tried)
+    for name in evidence.beacons if whole else blamed.beacons:
+        yield from survey.of_beacon(base, name)
 
 
-def _tried(cause: Cause, verdict: Verdict) -> Generator[None, None, list[Candidate]]:
-    """Its best fit if that is worth keeping, and the best with another yaw: a line array's has a
-    twin that a short walk does not rule out."""
+def _has_changed(fit: Fit, name: str) -> bool:
+    """Whether a node fits at the first half of its places or more, and then hears echoes."""
+    n = fit.evidence.nodes.index(name)
+    before = fit.weights[: onset(fit, n), n].sum()
+    return bool(before >= fit.weights[:, n].sum() / 2 and fit.echoes[:, n].sum() >= 2)
+
+
+def _try_each(causes: Iterable[Cause | None], verdict: Verdict) -> Iterator[None]:
+    """None stands for work that has led to no cause."""
+    for cause in causes:
+        yield
+        if cause:
+            yield from _try(cause, verdict)
+
+
+def _try(cause: Cause, verdict: Verdict) -> Iterator[None]:
+    """Add its best fit to the open candidates if that is worth keeping, and the best with another
+    yaw: a line array's has a twin that a short walk does not rule out."""
     base, fits = verdict.best, list[Fit]()
     starts, least = cause.starts, math.inf
-    hopeless = min([base.cost, *(each.score for each in verdict.open[:1])]) + PROOF - cause.surprise
-    has_twin = any(base.bench.has(name, "array_axis") for name in cause.nodes)
+    to_beat = min([base.cost, *(each.cost for each in verdict.open[:1])])
+    hopeless = to_beat + PROOF - cause.prior_cost
+    has_twin = any(base.evidence.has(name, "array_axis") for name in cause.nodes)
     for _ in range(_IMPROVEMENTS):
         for setup in starts:
-            if cause.is_possible(fit := base.bench.fit(setup, base, hopeless=hopeless)):
+            if cause.is_possible(fit := base.fitter.fit(setup, base, hopeless=hopeless)):
                 fits = sorted([*fits, fit], key=lambda each: each.cost)
             yield
             # Once two starts have led to one good fit, the others would do no better.
@@ -128,16 +159,17 @@ def _tried(cause: Cause, verdict: Verdict) -> Generator[None, None, list[Candida
         if not fits or fits[0].cost > min(least - 0.5, base.cost + PROOF):
             break
         starts, least = cause.improve(fits[0]), fits[0].cost
-    twins = [fit for fit in fits if _has_other_yaw(fit, fits[0])][:1]
-    candidates = [Candidate(cause, fit) for fit in (*fits[:1], *twins)]
-    return [each for each in candidates if each.score < base.cost + PROOF / 2]
+    twins = [fit for fit in fits if _has_other_yaw(fit, fits[0])]
+    found = [Candidate(cause, fit) for fit in (*fits[:1], *twins[:1])]
+    verdict.open += [each for each in found if each.cost < base.cost + PROOF / 2]
+    verdict.open.sort(key=lambda each: each.cost)
 
 
 def _has_other_yaw(one: Fit, other: Fit) -> bool:
     for part, owner, sigmas in other.sigmas:
-        if part == YAW and any(each[:2] == (part, owner) for each in one.sigmas):
+        if part == YAW and one.setup.unknown(part, owner):
             turn = one.estimate(part, owner)[0][0] - other.estimate(part, owner)[0][0]
-            if 2 * abs(math.sin(turn / 2)) > 2 * CLEARLY * sigmas[0]:
+            if abs(math.sin(turn / 2)) > CLEARLY * sigmas[0]:
                 return True
     return False
 
@@ -146,15 +178,17 @@ def _prove(verdict: Verdict) -> Generator[None, None, bool]:
     """Take the best open candidate if its odds suffice."""
     if not verdict.open:
         return False
-    base, first = verdict.best, verdict.open[0]
+    base, best = verdict.best, verdict.open[0]
     # It may have won only because its fit came upon better places.
-    again = base.bench.fit(base.setup, first.fit)
+    again = base.fitter.fit(base.setup, best.fit)
     yield
-    if again.cost < base.cost and not verdict.proven:
-        verdict.stated = again
-    base = min(base, again, key=lambda each: each.cost)
-    is_news = first.cause.surprise and first.cause.describe(first.fit)
-    if first.odds(base) < (PROOF if is_news else PROOF / 3):
+    if again.cost < base.cost:
+        base = again
+        if not verdict.proven:
+            verdict.stated = again
+    # Less will do for what is known already, or is never told.
+    is_news = best.cause.prior_cost and best.text
+    if best.odds(base) < (PROOF if is_news else PROOF / 3):
         return False
     verdict.proven.append(Round(base, verdict.open))
     verdict.open = []

@@ -1,4 +1,4 @@
-"""A node's channels, checked while it works, and mended where that can be done."""
+"""A node's channels, checked while it works, and corrected where that can be done."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -106,7 +106,7 @@ class _Suspicion:
     since_ps: int
     late_samples: float | None  # None: it is deaf
     azimuth: float | None = None  # of the second look, since the port may have spoilt the first
-    lasting: bool = False
+    confirmed: bool = False  # it has outlasted any fade
 
 
 class ChannelWatch:
@@ -127,7 +127,7 @@ class ChannelWatch:
         """Whether to look at this pilot."""
         last_ps = self._looked_ps.get(user)
         unsure = any(
-            not each.lasting and abs(time_ps - each.since_ps) < 2 * _LONGER_THAN_A_FADE_PS
+            not each.confirmed and abs(time_ps - each.since_ps) < 2 * _LONGER_THAN_A_FADE_PS
             for each in self._suspicions.values()
         )
         every_ps = _EVERY_PS * max(len(self._looked_ps), 1)  # the users take turns
@@ -159,7 +159,7 @@ class ChannelWatch:
         return events
 
     def look_at_pilot(self, estimate: ChannelEstimate, measurement: Measurement) -> list[Event]:
-        """Take an estimate before it was `mended`, and the bearing that was made of it."""
+        """Take an estimate before it was `corrected`, and the bearing that was made of it."""
         if measurement.array_azimuth is None:
             return []
         values = estimate.values.astype(complex)
@@ -174,7 +174,7 @@ class ChannelWatch:
         if typical * modelled.max() < noise:
             return []  # too weak to judge one port by
         deaf = facing & (heard < _DEAF * typical)
-        late = self._lateness(values, power, estimate, facing & (heard > _FACING * typical))
+        late = self._lags(values, power, estimate, facing & (heard > _FACING * typical))
         events: list[Event] = []
         for port in map(int, np.flatnonzero(deaf | np.isfinite(late))):
             if deaf[port] or late[port]:
@@ -187,7 +187,7 @@ class ChannelWatch:
         self._settle()
         return events
 
-    def mended(self, estimate: ChannelEstimate) -> ChannelEstimate:
+    def corrected(self, estimate: ChannelEstimate) -> ChannelEstimate:
         """With late ports moved into step, and zeros for those that are not `usable`."""
         if self._is_whole:
             return estimate
@@ -218,7 +218,7 @@ class ChannelWatch:
         power = abs(response[:, 0]) ** 2
         return np.asarray(power / max(power.max(), 1e-300))
 
-    def _lateness(
+    def _lags(
         self, values: Complexes, power: Floats, estimate: ChannelEstimate, clear: Booleans
     ) -> Floats:
         """Samples by which each port follows most others: 0 if in step, NaN if unknown."""
@@ -252,8 +252,8 @@ class ChannelWatch:
         turn = 0.0 if old.azimuth is None else math.remainder(azimuth - old.azimuth, math.tau)
         turned = abs(turn) > _WIDER_THAN_A_FADE
         least_ps = _LONGER_THAN_A_FADE_PS if turned or late is not None else _LONGEST_FADE_PS
-        old.lasting |= abs(time_ps - old.since_ps) >= least_ps
-        if not old.lasting:
+        old.confirmed |= abs(time_ps - old.since_ps) >= least_ps
+        if not old.confirmed:
             return []
         if old.late_samples is None:
             text = (
@@ -282,7 +282,7 @@ class ChannelWatch:
         """Act on what has lasted, and at once on a port that has never been sound."""
         usable, late = ~self._useless, np.zeros(len(self.usable))
         for port, each in self._suspicions.items():
-            if each.lasting or not self._was_sound[port]:
+            if each.confirmed or not self._was_sound[port]:
                 usable[port] &= each.late_samples is not None
                 late[port] = each.late_samples or 0.0
         self._late_samples, self._is_whole = late, bool(usable.all() and not late.any())

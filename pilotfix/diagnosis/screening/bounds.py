@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pilotfix.core.records import Event
-from pilotfix.diagnosis.inquiry.history import ByUser
+from pilotfix.diagnosis.fitting.history import ByUser
 from pilotfix.session import Session
 
 _LEAST_M, _LEAST_S, _LEAST_FIXES = 0.5, 1.5, 4

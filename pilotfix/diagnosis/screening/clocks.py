@@ -10,10 +10,10 @@ from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.records import Event, Measurement
 from pilotfix.core.time import PS_PER_NS, PS_PER_S, wrap_ps
 from pilotfix.diagnosis.causes.cause import WHOLE
-from pilotfix.diagnosis.inquiry.history import ByUser, Pilot, spread
+from pilotfix.diagnosis.fitting.history import ByUser, Pilot, spread
 from pilotfix.session import Session
 
-_LOOKS = 30  # pilots of a user
+_PILOTS = 30  # of a user
 _MOST_SKEW = 500e-6  # between any two crystals
 _DETOUR_M = 100.0  # by which echoes can change a difference of arrivals
 _STEADY = 0.8  # the share of its steps that a drift takes in one direction
@@ -28,7 +28,7 @@ def free_clocks(session: Session, pilots: ByUser) -> Event | None:
         return None
     period_ps, drifts = session.waveform and session.waveform.period_ps, {}
     for user, every in pilots.items():
-        some, reference = spread(every, _LOOKS), next(iter(every[-1].by_node))
+        some, reference = spread(every, _PILOTS), next(iter(every[-1].by_node))
         for node in every[-1].by_node.keys() - {reference}:
             pairs = [(p, p.by_node.get(node), p.by_node.get(reference)) for p in some]
             series = [
@@ -65,7 +65,7 @@ def schedules(session: Session, pilots: ByUser) -> Iterator[Event]:
     for user, every in pilots.items():
         if session.users[user].clock != "periodic":
             continue
-        latest, period_ps = every[-_LOOKS:], session.period_ps(user)
+        latest, period_ps = every[-_PILOTS:], session.period_ps(user)
         steps_ps = [
             new.time_ps - old.time_ps
             for before, after in pairwise(latest)
@@ -73,7 +73,7 @@ def schedules(session: Session, pilots: ByUser) -> Iterator[Event]:
             if (old := before.by_node.get(node)) and old.epoch == new.epoch is not None
         ]
         counts = np.divide(steps_ps, period_ps or 1)
-        timed = period_ps and len(steps_ps) >= _LOOKS / 3
+        timed = period_ps and len(steps_ps) >= _PILOTS / 3
         found = f"Its pilots are found {np.median(steps_ps or 0) / PS_PER_S:.6g} s apart"
         # A wrong period makes every step too long or too short, and jitter some of each.
         offs = counts - counts.round()
@@ -101,16 +101,16 @@ def _jitter_s(pilots: list[Pilot], period_ps: int | None) -> float:
     shared, own = [], []
     for three in zip(pilots, pilots[1:], pilots[2:], strict=False):
         nodes = [node for node in three[0].by_node if all(node in p.by_node for p in three)][:3]
-        bends = [_bend_ps([p.by_node[node] for p in three], period_ps) for node in nodes]
-        if known := [each for each in bends if each is not None]:
+        misses = [_off_line_ps([p.by_node[node] for p in three], period_ps) for node in nodes]
+        if known := [each for each in misses if each is not None]:
             shared.append(min(map(abs, known)))
             own.append(max(known) - min(known))
-    if len(shared) < _LOOKS / 3 or np.median(own) > np.median(shared) / 3:
+    if len(shared) < _PILOTS / 3 or np.median(own) > np.median(shared) / 3:
         return 0.0
     return float(np.median(shared)) / 0.6745 / math.sqrt(1.5) / PS_PER_S
 
 
-def _bend_ps(three: Sequence[Measurement], period_ps: int | None) -> float | None:
+def _off_line_ps(three: Sequence[Measurement], period_ps: int | None) -> float | None:
     """By how much the middle one arrives off the line through the others, where the fusion expects
     a steady clock."""
     first, middle, last = three
@@ -142,7 +142,7 @@ class Wraps:
             elapsed_ps = each.time_ps - label_ps
             fall_ps = elapsed_ps - (each.toa_ps - toa_ps)
             if paced and each.toa_ps < toa_ps and fall_ps > 2 * _LABEL_ERROR_PS:
-                self._falls = [*self._falls[-_LOOKS:], (each.time_ps, fall_ps)]
+                self._falls = [*self._falls[-_PILOTS:], (each.time_ps, fall_ps)]
             paced = abs(fall_ps) < elapsed_ps / 2 or (paced and not elapsed_ps)
             self._last[each.node] = each.time_ps, each.toa_ps, paced
 

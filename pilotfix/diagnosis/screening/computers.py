@@ -6,14 +6,14 @@ import numpy as np
 
 from pilotfix.core.records import Event, Measurement
 from pilotfix.core.time import NS_PER_S
-from pilotfix.diagnosis.inquiry.history import ByUser, spread
+from pilotfix.diagnosis.fitting.history import ByUser, spread
 from pilotfix.session import Session
 
 NTP_CURE = "Synchronise the computers with NTP, or correct core:datetime or start_time."
 
 _NTP_S = 0.01  # computers that are synchronised agree at least this well
-_HANDOVER_S = 20.0
-_LOOKS = 30  # pilots of a user
+_GAP_S = 20.0  # between two nodes' hearing a user
+_PILOTS = 30  # of a user
 
 
 def host_gaps_s(session: Session, pilots: ByUser) -> dict[str, float]:
@@ -21,7 +21,7 @@ def host_gaps_s(session: Session, pilots: ByUser) -> dict[str, float]:
     period_s = (session.waveform and session.waveform.period_s) or 0.1
     reference = session.fusion.reference or next(iter(session.nodes))
     gaps: dict[str, list[float]] = {}
-    for pilot in (pilot for each in pilots.values() for pilot in spread(each, _LOOKS)):
+    for pilot in (pilot for each in pilots.values() for pilot in spread(each, _PILOTS)):
         times = {n: m.host_time_ns for n, m in pilot.by_node.items() if m.host_time_ns is not None}
         if len(times) > 2 or (len(times) == 2 and reference in times):
             usual_ns = (
@@ -43,7 +43,7 @@ def host_event(node: str, ahead_s: float, exact: bool) -> Event:
     return Event(node, "computer-clock", text, "problem")
 
 
-class Company:
+class Spans:
     """Finds the nodes that heard their pilots at another time than all others: a time zone."""
 
     def __init__(self) -> None:
@@ -54,19 +54,19 @@ class Company:
             if each.host_time_ns is not None:
                 self._spans_ns.setdefault(each.node, [each.host_time_ns] * 2)[1] = each.host_time_ns
 
-    def strangers(self) -> Iterator[Event]:
+    def disjoint(self) -> Iterator[Event]:
         spans = self._spans_ns
-        company = {
+        overlaps = {
             node: sum(first <= end and start <= last for start, end in spans.values())
             for node, (first, last) in spans.items()
         }
-        usual = max(company, key=company.__getitem__, default="")
+        usual = max(overlaps, key=overlaps.__getitem__, default="")
         for node, (first, last) in spans.items():
             # Along a street, nodes hear a user one after another.
             others = [span for name, span in spans.items() if name != node]
             gap_ns = min((max(start - last, first - end) for start, end in others), default=0)
-            alone = gap_ns > _HANDOVER_S * NS_PER_S or company[usual] == len(others) > 1
-            if company[node] == 1 and node != usual and alone:
+            alone = gap_ns > _GAP_S * NS_PER_S or overlaps[usual] == len(others) > 1
+            if overlaps[node] == 1 and node != usual and alone:
                 later_s = (first - spans[usual][0]) / NS_PER_S
                 text = (
                     f"It shares no pilot with another node: its first is {abs(later_s):.1f} s "

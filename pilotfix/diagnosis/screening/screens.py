@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from pilotfix.core.records import Measurement
-from pilotfix.diagnosis.findings import Findings
-from pilotfix.diagnosis.inquiry.evidence import Knowledge
-from pilotfix.diagnosis.inquiry.history import ByUser, History
+from pilotfix.diagnosis.findings.ledger import Ledger
+from pilotfix.diagnosis.fitting.evidence import Knowledge
+from pilotfix.diagnosis.fitting.history import ByUser, History
 from pilotfix.diagnosis.screening import clocks, computers
 from pilotfix.diagnosis.screening.filler import Filler
 from pilotfix.session import Session
@@ -16,23 +16,20 @@ _FILLER_PILOTS = 100  # of each of three users
 class Screens:
     """They come before any fit, since what they find changes how the evidence is read."""
 
-    def __init__(self, session: Session, known: Knowledge, findings: Findings) -> None:
-        self._session, self._known, self._say = session, known, findings.say
-        self.filler, self._company, self._wraps = (
-            Filler(session),
-            computers.Company(),
-            clocks.Wraps(),
-        )
+    def __init__(self, session: Session, known: Knowledge, ledger: Ledger) -> None:
+        self._session, self._known, self._say = session, known, ledger.say
+        self.filler, self._wraps = Filler(session), clocks.Wraps()
+        self._spans = computers.Spans()
 
     def note(self, measurements: Sequence[Measurement]) -> None:
-        self._company.note(measurements)
+        self._spans.note(measurements)
         self._wraps.note(measurements)
 
     def look(self, history: History, pilots: ByUser) -> None:
         session, known, say = self._session, self._known, self._say
         latest = [p.by_node.values() for each in pilots.values() for p in each[-_FILLER_PILOTS:]]
         if event := self.filler.look(latest[: 3 * _FILLER_PILOTS]):
-            history.mend(self.filler.cleaned)
+            history.rewrite(self.filler.cleaned)
             say(event, again=True)
         if event := self._wraps.found(session):
             say(event)
@@ -47,5 +44,5 @@ class Screens:
         known.host_gaps_s = gaps_s
 
     def finish(self) -> None:
-        for event in self._company.strangers():
-            self._say(event, "stranger")
+        for event in self._spans.disjoint():
+            self._say(event, "disjoint")

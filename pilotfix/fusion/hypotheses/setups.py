@@ -3,6 +3,10 @@
 The pilots are a correlation length or more apart, so each is an independent look: it has a place
 and a time of sending of its own, and its multipath counts as white. No model of motion or of a
 clock can then hide a misfit or cause one. Factors, priors, likelihood and solver are the fusion's.
+
+Only the weights are found otherwise than in smoothing.py. Its cost takes the lines of sight and the
+noise as given, and so cannot compare two set-ups. Here they are summed out, by expectation and
+maximisation.
 """
 
 import math
@@ -13,17 +17,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
-from pilotfix.core.geometry import wrap_angle
 from pilotfix.fusion import tuning
 from pilotfix.fusion.factors import Arrival, Azimuth, Coelevation, Cone, TwoWayRange
 from pilotfix.fusion.factors.clocks import Fold
+from pilotfix.fusion.hypotheses import starts
 from pilotfix.fusion.intake.observations import Heard, observe
 from pilotfix.fusion.model import dynamics
 from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.factor import Factor
 from pilotfix.fusion.model.variables import (
     NODE_BIAS,
-    NODE_DELAY,
     NODE_DRIFT,
     NODE_ORIENTATION,
     NODE_POSITION,
@@ -37,26 +40,24 @@ from pilotfix.fusion.solver import cost
 from pilotfix.fusion.solver.border import Border
 from pilotfix.fusion.solver.chain import Chain
 from pilotfix.fusion.solver.graph import Graph
-from pilotfix.fusion.solver.linearising import gather
 from pilotfix.fusion.solver.tables import USER, indices
 from pilotfix.session import Session
 
 # The factors that take part, each with the error that faint echoes leave however far a user goes.
-LASTING: dict[type[Factor], float] = {
+FLOORS: dict[type[Factor], float] = {
     Azimuth: math.radians(1.5),
     Cone: math.radians(1.5),
     Coelevation: math.radians(4),
     TwoWayRange: 0.2,
     Arrival: 0.2,
 }
-_ARRIVAL = list(LASTING).index(Arrival)
-_DELAY_TERM = 6  # of an arrival: it follows the two places
-_MOST_SCALE = 25.0  # of a factor's variances: errors beyond that are no noise
-# A node may stand in a shadow: the share of its usual chance of line of sight, and how often.
+MOST_SCALE = 25.0  # of a factor's variances: errors beyond that are no noise
+_MEDIAN_SQUARE = 0.5  # of Student's t
+# A node may stand in a shadow: the share of its usual chance of LoS, and how often it does.
 _SHADOWS, _SHADOW_PRIORS = np.array([1.0, 0.5, 0.05]), np.array([0.85, 0.1, 0.05])
-_BLURS = (100.0, 30.0, 10.0, 3.0, *[1.0] * 8)  # the least scale in each step, to draw from afar
+_ANNEALING = (100.0, 30.0, 10.0, 3.0)  # the least scale in the first steps, to draw from afar
+_MOST_STEPS, _SETTLED = 8, 0.2  # after those; and a change of the cost
 _HOPE = 4.0  # times the last step's gain, which all further steps may yet bring
-_GRID = np.dstack(np.meshgrid(*[np.linspace(-1.0, 1.0, 4)] * 2)).reshape(-1, 2)
 
 
 class Look(NamedTuple):
@@ -78,7 +79,7 @@ class Unknown(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Explanation:
+class Solution:
     """Of what a node did not hear or measure, a figure is NaN."""
 
     cost: float  # −log of the marginal likelihood, less what all set-ups share
@@ -87,11 +88,17 @@ class Explanation:
     poses: Floats  # (nodes, 6) at the end, in metres and radians
     departures: Floats  # (nodes,): the most sigmas by which a constant has left its prior
     unknowns: list[tuple[Floats, Floats]]  # the estimates and the sigmas of each
-    believed: Floats  # (looks, nodes): the probability of line of sight by the node,
-    direct: Floats  # and by the fit
-    errors: Floats  # (looks, nodes, LASTING), in radians and metres,
-    sigmas: Floats  # and what they should be
-    scales: Floats  # (LASTING,): by how much the variances have proved larger
+    los_prior: Floats  # (looks, nodes): the probability of LoS by the node,
+    los: Floats  # and by the fit
+    residuals: Floats  # (looks, nodes, FLOORS), in radians and metres,
+    sigmas: Floats  # and their usual sizes
+    scales: Floats  # (FLOORS,): by how much the variances have proved larger
+
+    def of(self, *factors: type[Factor], normalised: bool = False) -> Floats:
+        """The residuals (looks, nodes) of the first of these factors that each link has."""
+        every = self.residuals / self.sigmas if normalised else self.residuals
+        own = every[..., [list(FLOORS).index(each) for each in factors]]
+        return np.take_along_axis(own, np.isfinite(own).argmax(axis=-1)[..., None], -1)[..., 0]
 
 
 class Trial:
@@ -105,23 +112,17 @@ class Trial:
         logged: Session | None = None,
     ) -> None:
         """`logged` has the orientations by which bearings were turned to the world's frame."""
-        factors = [Fold(session), *(factor(logged or session) for factor in LASTING)]
+        factors = [Fold(session), *(factor(logged or session) for factor in FLOORS)]
         self._model = model = Model(session, factors)
         for variable in USER_VELOCITY, USER_DRIFT, NODE_BIAS, NODE_DRIFT, *model.errors_of:
             model.schema.constant_of[model.kinds(variable)] = 0  # the constant that is zero
         self._graph = graph = Graph(model.schema, range(len(session.users)))
         self._unknown_ids = self._add(looks, unknowns)
-        self._shape = graph.count, len(session.nodes)
         self._rows, self._links = graph.rows_of(0, graph.count), graph.links_of(0, graph.count)
-        self._values = graph.values_of(0, graph.count)
-        self._link_of, self._kind_of = (
-            self._rows[name].astype(np.int64) for name in ("link", "factor")
-        )
-        self._kind_of -= 1
-        self._cells = indices(self._rows["pilot"]), indices(self._rows["owner"]), self._kind_of
-        self._terms = indices(graph.pilots["terms"][: graph.count]).astype(np.int64)
-        self._usual = self._rows["sigma"] ** 2 + np.take([*LASTING.values()], self._kind_of) ** 2
-        self._values["restarts"] = True
+        self._link_of = self._rows["link"].astype(np.int64)  # by row
+        self._factor_of = self._rows["factor"].astype(np.int64) - 1  # by row, in FLOORS
+        self._usual = self._rows["sigma"] ** 2 + np.take([*FLOORS.values()], self._factor_of) ** 2
+        graph.values_of(0, graph.count)["restarts"] = True  # no look depends on another
         ones = np.ones((len(model.variables), 4, model.owners))
         dynamics.advance(model, ones, graph, 0, graph.count, new=True)
         self._border = Border(model.schema, tuning.MISFIT_SIGMAS)
@@ -130,23 +131,28 @@ class Trial:
 
     def solve(
         self, guesses_m: Floats, poses: Mapping[str, Floats], hopeless: float = math.inf
-    ) -> Explanation:
+    ) -> Solution:
         """`guesses_m` (guesses, looks, 3) are places to try first, and may be NaN. A pose (6,) is
         begun at as far as its prior allows. A fit is given up if it gains too slowly to come under
         the cost `hopeless`."""
-        graph, scales, before = self._graph, np.ones(len(LASTING)), math.inf
-        self._begin_poses(poses)
-        self._begin_places(guesses_m)
-        self._begin_clocks()
-        for blur in _BLURS if len(self._rows) else ():
-            graph.linearise(0, graph.count)
-            total, direct = self._weigh(np.maximum(scales, blur))
-            if blur == 1 and abs(before - total) < max(0.2, (total - hopeless) / _HOPE):
-                break
-            before = total
+        model, graph, scales = self._model, self._graph, np.ones(len(FLOORS))
+        starts.start_poses(model, poses, np.concatenate([[0], *self._unknown_ids]))
+        starts.start_places(model, graph, guesses_m, _ANNEALING[1] * self._usual)
+        starts.start_clocks(model, graph)
+        if not len(self._rows):
+            return self._solution(scales, 0.0, self._links["prior"])
+        for least in _ANNEALING:
+            before, _ = self._weigh(np.maximum(scales, least))
             self._step()
-            scales = self._learn(np.maximum(scales, blur), direct)
-        return self._explanation(scales)
+            scales = self._median_scales()
+        likelihood, los = self._weigh(scales)
+        for _ in range(_MOST_STEPS):
+            if abs(before - likelihood) < max(_SETTLED, (likelihood - hopeless) / _HOPE):
+                break
+            self._step()
+            before, scales = likelihood, self._variance_components(scales, los)
+            likelihood, los = self._weigh(scales)
+        return self._solution(scales, likelihood, los)
 
     def _add(self, looks: Sequence[Look], unknowns: Sequence[Unknown]) -> list[Integers]:
         """Returns the constants that stand for each unknown."""
@@ -158,9 +164,9 @@ class Trial:
             if found := factor.observe(seen):
                 sigma, count, _ = usable(*found, factor.noise.unstated)
                 readings += [(index, sigma, found.given.copy())] * bool(count)
-        believed = np.where(abs(seen.los_probability - 0.5) <= 0.5, seen.los_probability, np.nan)
-        believed = np.nan_to_num(believed, nan=tuning.USUALLY_DIRECT)
-        believed = believed.clip(tuning.NEVER_SURE, 1 - tuning.NEVER_SURE)
+        los = np.where(abs(seen.los_probability - 0.5) <= 0.5, seen.los_probability, np.nan)
+        los = np.nan_to_num(los, nan=tuning.USUALLY_DIRECT)
+        los = los.clip(tuning.NEVER_SURE, 1 - tuning.NEVER_SURE)
         ids: dict[int, Integers] = {}
         users, stop = list(session.users), 0
         for look in looks:
@@ -169,7 +175,7 @@ class Trial:
                     ids[n] = self._free(each)
             own = slice(stop, stop := stop + len(look.heard))
             light = np.zeros(len(look.heard), bool)
-            graph.add_pilot(users.index(look.user), 0.0, seen.node[own], light, believed[own])
+            graph.add_pilot(users.index(look.user), 0.0, seen.node[own], light, los[own])
             for index, sigma, given in readings:
                 graph.add_rows(index, True, sigma[own], given[own])
         return [ids[n] for n in range(len(unknowns))]
@@ -177,171 +183,101 @@ class Trial:
     def _free(self, unknown: Unknown) -> Integers:
         model, kinds = self._model, self._model.kinds(unknown.part).tolist()
         owners = model.session.users if unknown.part.variable.scope == USER else model.session.nodes
-        owner, starts = list(owners).index(unknown.owner), unknown.start or [0.0] * len(kinds)
-        pairs = zip(kinds, starts, strict=True)
+        owner, means = list(owners).index(unknown.owner), unknown.start or [0.0] * len(kinds)
+        pairs = zip(kinds, means, strict=True)
         return np.array([model.renew(kind, owner, at, unknown.sigma)[1] for kind, at in pairs])
 
-    def _begin_poses(self, poses: Mapping[str, Floats]) -> None:
-        model, constants = self._model, self._model.schema.constants
-        kinds = np.append(model.kinds(NODE_POSITION), model.kinds(NODE_ORIENTATION))
-        freed = np.concatenate([[0], *self._unknown_ids])
-        for node, name in enumerate(model.session.nodes):
-            if name in poses:
-                ids = model.schema.constant_of[kinds, node]
-                away = poses[name] - constants["prior"][ids]
-                away[3:] = wrap_angle(away[3:])
-                allowed = abs(away) < tuning.MISFIT_SIGMAS * constants["sigma"][ids]
-                constants["estimate"][ids] += away * (allowed & (ids[:, None] != freed).all(axis=1))
-
-    def _begin_places(self, guesses_m: Floats) -> None:
-        """Each look at the guess, or else the point of a grid round its nodes, that fits best."""
-        model, graph, places_m = self._model, self._graph, self._places_m()
-        nodes_m = np.full((*self._shape, 2), np.nan)
-        heard = indices(self._links["pilot"]), indices(self._links["node"])
-        nodes_m[heard] = model.constants(NODE_POSITION)[heard[1], :2]
-        low, high = np.nanmin(nodes_m, axis=1), np.nanmax(nodes_m, axis=1)
-        half = (high - low + (high - low).max(axis=1, keepdims=True)) / 4 + tuning.SITE_HEIGHT_M / 3
-        grid_m = np.tile(places_m, (len(_GRID), 1, 1))
-        grid_m[..., :2] = (low + high) / 2 + half * _GRID[:, None]
-        points_m = np.concatenate([np.where(np.isfinite(guesses_m), guesses_m, places_m), grid_m])
-        moves = self._terms[:, :3] >= 0
-        points_m = np.where(moves, points_m, places_m)
-        misses = np.full((len(points_m), *self._shape, len(LASTING)), np.nan)
-        for factor in graph.factors:
-            rows, at, given = gather(
-                self._rows, graph.values, model.schema.constants, factor, False
-            )
-            pilots, nodes, kinds = (each[rows] for each in self._cells)
-            at = np.tile(at, (len(points_m), 1))
-            at[:, :3] = points_m[:, pilots].reshape(-1, 3)
-            errors = model.factors[factor].linearise(at, np.tile(given, (len(points_m), 1)))[0]
-            errors = wrap_angle(errors) if model.factors[factor].period else errors
-            misses[:, pilots, nodes, kinds] = errors.reshape(len(points_m), -1)
-        late_m = misses[..., _ARRIVAL]
-        late_m[..., model.constants(NODE_DELAY, "sigma")[:, 0] >= tuning.CLOCK_STEP_M] = np.nan
-        late_m -= _median(late_m)[..., None]
-        looks, nodes, kinds = self._cells
-        losses = np.log1p(misses[:, looks, nodes, kinds] ** 2 / self._usual / _BLURS[1])
-        losses = np.nan_to_num(losses) @ (looks[:, None] == np.arange(len(moves)))
-        losses[: len(guesses_m)] -= 0.3 * np.isfinite(guesses_m[..., 0])
-        best_m = points_m[losses.argmin(axis=0), np.arange(len(moves))]
-        graph.values["estimate"][self._terms[:, :3][moves]] = best_m[moves]
-
-    def _begin_clocks(self) -> None:
-        """At medians, since an offset may be kilometres and some arrivals are far off."""
-        graph, constants = self._graph, self._model.schema.constants
-        graph.linearise(0, graph.count)
-        rows = self._rows[self._kind_of == _ARRIVAL]
-        ids, columns = np.unique(~indices(rows["terms"])[:, _DELAY_TERM], return_inverse=True)
-        late_m = np.full((graph.count, len(ids)), np.nan)
-        late_m[indices(rows["pilot"]), columns] = rows["residual"]
-        waiting = np.flatnonzero(constants["sigma"][ids] >= tuning.CLOCK_STEP_M).tolist()
-        sure_m = np.delete(late_m, waiting, axis=1)
-        sent_m = np.where(np.isfinite(sure_m).any(axis=1), _median(sure_m), np.nan)
-        while waiting:
-            column = max(waiting, key=lambda n: np.isfinite(late_m[:, n] - sent_m).sum())
-            waiting.remove(column)
-            shared = np.isfinite(late_m[:, column] - sent_m).any()
-            delay_m = _median(late_m[:, column] - (sent_m if shared else 0.0))
-            late_m[:, column] -= delay_m
-            sent_m = np.where(np.isnan(sent_m), late_m[:, column], sent_m)
-            for field in "prior", "estimate":
-                constants[field][ids[column]] += delay_m
-        for field in "shift", "estimate":
-            graph.values[field][self._terms[:, -1]] = _median(late_m)
-
     def _weigh(self, scales: Floats) -> tuple[float, Floats]:
-        """Set the rows' variances for the next step. Returns −log of the links' likelihood, in
-        line of sight or not, and each link's probability that it is."""
+        """Linearise the rows, and set their variances for the next step. Returns −log of the
+        links' likelihood, in LoS or not, and each link's probability of LoS."""
+        self._graph.linearise(0, self._graph.count)
         rows, nodes, freedom = self._rows, indices(self._links["node"]), tuning.DEGREES_OF_FREEDOM
-        rows["error_variance"] = variances = self._usual * scales[self._kind_of]
+        rows["error_variance"] = variances = self._usual * scales[self._factor_of]
         errors, priors = rows["residual"].copy(), _SHADOWS[:, None] * self._links["prior"]
-        in_sight, *either = (
+        in_los, *by_shadow = (
             log_likelihoods(
                 rows, self._model.errors, self._link_of, each, errors[None], freedom, tuning.EARLY
             )[0]
             for each in (np.ones(len(nodes)), *priors)
         )
-        by_node = either @ (nodes[:, None] == np.arange(self._shape[1]))
-        by_node += np.log(_SHADOW_PRIORS)[:, None]
-        totals = np.logaddexp.reduce(by_node)
-        direct = (priors * np.exp((by_node - totals)[:, nodes] + in_sight - either)).sum(axis=0)
-        own, near = direct.clip(0, 1)[self._link_of], self._model.errors["near"][self._kind_of + 1]
-        weights = own * (freedom + 1) / (freedom * variances + errors**2)
-        rows["variance"] = 1 / (weights + (1 - own) / (near**2 + variances + errors**2))
-        return -float(totals.sum()), direct
+        joint = by_shadow @ (nodes[:, None] == np.arange(self._graph.schema.nodes))
+        joint += np.log(_SHADOW_PRIORS)[:, None]  # (shadows, nodes)
+        by_node = np.logaddexp.reduce(joint)
+        los = (priors * np.exp((joint - by_node)[:, nodes] + in_los - by_shadow)).sum(axis=0)
+        own, near = (
+            np.minimum(los, 1)[self._link_of],
+            self._model.errors["near"][self._factor_of + 1],
+        )
+        direct = (freedom + 1) / (freedom * variances + errors**2)
+        echo = 1 / (near**2 + variances + errors**2)
+        rows["variance"] = 1 / (own * direct + (1 - own) * echo)
+        return -float(by_node.sum()), los
 
     def _step(self) -> None:
         """One of the solver's, cut to where angles are linear."""
-        graph, constants = self._graph, self._model.schema.constants
-        places_m, estimates = self._places_m(), constants["estimate"].copy()
+        model, graph, constants = self._model, self._graph, self._model.schema.constants
+        places_m, estimates = starts.places_m(graph), constants["estimate"].copy()
         cost.solve([self._chain])
-        angles = self._model.schema.constant_of[self._model.kinds(NODE_ORIENTATION)]
-        turn = abs(constants["estimate"] - estimates)[angles].max()
-        constants["estimate"] += (estimates - constants["estimate"]) * (1 - 1 / max(2 * turn, 1))
-        nodes_m = self._model.constants(NODE_POSITION)
-        nearest_m = np.linalg.norm(places_m[:, None] - nodes_m, axis=2).min(axis=1)
-        steps_m = self._places_m() - places_m
-        steps_m /= np.maximum(np.linalg.norm(steps_m, axis=1) / (nearest_m / 2 + 1), 1)[:, None]
-        moves = self._terms[:, :3] >= 0
-        graph.values["estimate"][self._terms[:, :3][moves]] = (places_m + steps_m)[moves]
+        steps = constants["estimate"] - estimates
+        turn = abs(steps[model.schema.constant_of[model.kinds(NODE_ORIENTATION)]]).max()
+        constants["estimate"] = estimates + steps / max(2 * turn, 1)
+        distances_m = np.linalg.norm(places_m[:, None] - model.constants(NODE_POSITION), axis=2)
+        steps_m, longest_m = starts.places_m(graph) - places_m, distances_m.min(axis=1) / 2 + 1
+        steps_m /= np.maximum(np.linalg.norm(steps_m, axis=1) / longest_m, 1)[:, None]
+        starts.move_users(graph, places_m + steps_m)
 
-    def _learn(self, scales: Floats, direct: Floats) -> Floats:
-        """Variance components of the links in line of sight, with two looks for what is stated."""
-        rows, own, freedom = self._rows, direct[self._link_of], tuning.DEGREES_OF_FREEDOM
+    def _median_scales(self) -> Floats:
+        """For as long as echoes count as LoS. A mean would let them pass for noise from then on."""
+        redundancy, own = self._rows["redundancy"], np.arange(len(FLOORS))[:, None]
+        squares = self._rows["residual"] ** 2 / self._usual / np.maximum(redundancy, 0.1)
+        squares = np.where((self._factor_of == own) & (redundancy > 0.1), squares, np.nan)
+        return np.asarray(np.clip(starts.median(squares) / _MEDIAN_SQUARE, 1, MOST_SCALE))
+
+    def _variance_components(self, scales: Floats, los: Floats) -> Floats:
+        """Of the links in LoS, with two rows' worth of prior for the sigmas that are stated."""
+        rows, freedom = self._rows, tuning.DEGREES_OF_FREEDOM
         squares = rows["residual"] ** 2 / self._usual
-        squares *= (freedom + 1) / (freedom + squares / scales[self._kind_of])
+        squares *= (freedom + 1) / (freedom + squares / scales[self._factor_of])
         energy, redundancy = (
-            np.bincount(self._kind_of, own * each, len(LASTING)) + 2
+            np.bincount(self._factor_of, los[self._link_of] * each, len(FLOORS)) + 2
             for each in (squares, rows["redundancy"])
         )
-        return np.asarray(np.clip(energy / redundancy, 1, _MOST_SCALE))
+        return np.asarray(np.clip(energy / redundancy, 1, MOST_SCALE))
 
-    def _places_m(self) -> Floats:
-        terms, constants = self._terms[:, :3], self._model.schema.constants
-        own = self._graph.values["estimate"][terms.clip(min=0)]
-        return np.asarray(np.where(terms >= 0, own, constants["estimate"][~terms.clip(max=-1)]))
+    def _occam(self, scales: Floats) -> float:
+        """−log of Occam's factors: what the data rule out of the constants' priors, and how much
+        of each look's fit is only that its own unknowns took up a scale's worth of error."""
+        ids = self._border.ids
+        sigmas = self._model.schema.constants["sigma"][ids]
+        left = np.linalg.slogdet(self._border.part(ids)[1][1:, 1:] / sigmas / sigmas[:, None])[1]
+        return -float(left + (1 - self._rows["redundancy"]) @ np.log(scales[self._factor_of])) / 2
 
-    def _explanation(self, scales: Floats) -> Explanation:
-        model, graph, rows, ids = self._model, self._graph, self._rows, self._border.ids
-        constants = model.schema.constants
-        rows["scale"] = math.inf  # they count as links, and so the cost is that of the priors
-        priors = cost.cost([self._chain])
-        likelihood, direct = self._weigh(scales) if len(rows) else (0.0, self._links["prior"])
-        # Occam's factors: what the data rule out of the constants' priors, and how much of each
-        # look's fit is only that its own unknowns took up a scale's worth of error.
-        sigmas = constants["sigma"][ids]
-        occam = -np.linalg.slogdet(self._border.part(ids)[1][1:, 1:] / sigmas / sigmas[:, None])[1]
-        occam -= (1 - rows["redundancy"]) @ np.log(scales[self._kind_of])
+    def _solution(self, scales: Floats, likelihood: float, los: Floats) -> Solution:
+        model, graph, rows, links = self._model, self._graph, self._rows, self._links
+        constants, shape = model.schema.constants, (graph.count, graph.schema.nodes)
+        rows["scale"] = math.inf  # they are in `likelihood`, which leaves the cost of the priors
+        total = cost.cost([self._chain]) + likelihood + self._occam(scales)
         away = abs(constants["estimate"] - constants["prior"]) / (constants["sigma"] + 1e-30)
-        terms, departures = indices(rows["terms"]), np.zeros(self._shape[1])
-        np.maximum.at(departures, self._cells[1], away[~terms[:, 3:].clip(max=-1)].max(axis=1))
-        sights, figures = (np.full((2, *self._shape, *n), np.nan) for n in ((), (len(LASTING),)))
-        heard = indices(self._links["pilot"]), indices(self._links["node"])
-        sights[:, *heard] = self._links["prior"], direct
-        figures[:, *self._cells] = rows["residual"], np.sqrt(self._usual)
+        of_nodes, departures = ~np.minimum(indices(rows["terms"])[:, 3:], -1), np.zeros(shape[1])
+        np.maximum.at(departures, indices(rows["owner"]), away[of_nodes].max(axis=1))
+        by_link, by_row = np.full((2, *shape), np.nan), np.full((2, *shape, len(FLOORS)), np.nan)
+        by_link[:, indices(links["pilot"]), indices(links["node"])] = links["prior"], los
+        cells = indices(rows["pilot"]), indices(rows["owner"]), self._factor_of
+        by_row[:, *cells] = rows["residual"], np.sqrt(self._usual)
         covariances = graph.pilots["covariance"][: graph.count]
-        return Explanation(
-            priors + likelihood + float(occam) / 2,
-            self._places_m(),
-            covariances[:, 0, 0] + covariances[:, 1, 1],
-            np.hstack([model.constants(NODE_POSITION), model.constants(NODE_ORIENTATION)]),
-            departures,
-            [
-                (constants["estimate"][n], constants["variance"][n] ** 0.5)
-                for n in self._unknown_ids
+        return Solution(
+            cost=total,
+            places_m=starts.places_m(graph),
+            place_variances=covariances[:, 0, 0] + covariances[:, 1, 1],
+            poses=np.hstack([model.constants(NODE_POSITION), model.constants(NODE_ORIENTATION)]),
+            departures=departures,
+            unknowns=[
+                (constants["estimate"][ids], constants["variance"][ids] ** 0.5)
+                for ids in self._unknown_ids
             ],
-            sights[0],
-            sights[1],
-            figures[0],
-            figures[1],
-            scales,
+            los_prior=by_link[0],
+            los=by_link[1],
+            residuals=by_row[0],
+            sigmas=by_row[1],
+            scales=scales,
         )
-
-
-def _median(values: Floats) -> Floats:
-    """Along the last axis, of those that are known; 0 if none is."""
-    if not values.shape[-1]:
-        return np.zeros(values.shape[:-1])
-    middle = np.maximum(np.isfinite(values).sum(axis=-1, keepdims=True) - 1, 0) // 2
-    return np.nan_to_num(np.take_along_axis(np.sort(values), middle, -1)[..., 0])

@@ -2,25 +2,23 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from pilotfix.core.arrays import Complexes, Floats
+from pilotfix.core.arrays import Booleans, Complexes, Floats
 from pilotfix.core.records import Measurement
 from pilotfix.core.time import PS_PER_S, wrap_ps
-from pilotfix.diagnosis.inquiry.history import ByUser, Pilot, index_at, spread
-from pilotfix.diagnosis.inquiry.setup import Setup
-from pilotfix.fusion import tuning
+from pilotfix.diagnosis.fitting import sampling
+from pilotfix.diagnosis.fitting.history import ByUser, Pilot, index_at
+from pilotfix.diagnosis.fitting.setup import Setup
 from pilotfix.fusion.intake.timeline import METRES_PER_PS
-from pilotfix.fusion.model.variables import motion_of
 from pilotfix.session import Session
 
-MOST_PLACES = 16  # echoes change slowly along a walk, so more would prove little more
-_CANDIDATES, _MOST_NODES, _MOST_BEACONS = 120, 8, 3
+_MOST_BEACONS = 3
 _BEACON_GAP_S = 1.0  # over which a free clock keeps to a line
-_NEW_BEARING, _BEACON_MOVED = tuning.CORRELATION_SHARE, math.radians(10)
+_OPEN_DEG = 30.0  # a yaw with this sigma may be anything
 _HUGE = 1e13  # no figure of a sound log is, and a damaged one must not end the run
 
 
@@ -30,8 +28,10 @@ class Knowledge:
 
     locked: bool  # the nodes' clocks keep their offsets
     poses: dict[str, Floats] = field(default_factory=dict)  # as the fusion has them
-    borne_out: set[str] = field(default_factory=set)  # nodes that have fitted the session
-    doubted: set[str] = field(default_factory=set)  # nodes to be tried, whether or not they miss
+    echoes: Counter[str] = field(default_factory=Counter)  # by node: the fusion's NLoS links
+    confirmed: set[str] = field(default_factory=set)  # nodes that have fitted the session
+    flagged: set[str] = field(default_factory=set)  # nodes to be tried, whether or not they miss
+    dismissed: set[str] = field(default_factory=set)  # suspects for which no cause was found
     stepped_s: dict[str, float] = field(default_factory=dict)  # when a node's clock last did
     unsynchronized: set[str] = field(default_factory=set)  # nodes that have lost their clocks
     host_gaps_s: dict[str, float] = field(default_factory=dict)  # of computers that are ahead
@@ -43,30 +43,66 @@ class Column:
 
     heard: list[Measurement | None]
     arrivals_m: Floats  # distance + a constant of the pilot + a constant of the node, or NaN
-    weights: Floats  # the node's belief in a line of sight; 0 if it heard nothing
+    weights: Floats  # the node's probability of LoS; 0 if it heard nothing
     ports: Complexes | None  # (rows, ports), zero where it heard nothing
 
 
 class Evidence:
-    """`rows` has one pilot from each place, in order of time, and then the beacons'."""
+    """A table of pilots and nodes. Its first `places` rows are moving users' pilots in order of
+    time, and the rest are beacons'."""
 
-    def __init__(
-        self, session: Session, pilots: ByUser, known: Knowledge, misses: Mapping[str, float]
-    ) -> None:
-        """Of many nodes, those are taken that hear most, and those with the most `misses`."""
+    def __init__(self, session: Session, pilots: ByUser, known: Knowledge) -> None:
         self.session, self.known, self._pilots = session, known, pilots
         self.beacons = [name for name in pilots if session.users[name].position_m][:_MOST_BEACONS]
         moving = [p for name in pilots if not session.users[name].position_m for p in pilots[name]]
-        moving = [pilot for pilot in moving if len(pilot.by_node) > 1] or moving
-        moving = spread(_apart(session, sorted(moving, key=lambda p: p.time_s)), MOST_PLACES)
-        self.rows = moving + [row for name in self.beacons for row in _stations(pilots[name])]
-        self.places = len(moving)
-        self.is_beacon = np.arange(len(self.rows)) >= len(moving)
-        self.nodes = _chosen_nodes(session, self.rows, known.doubted, misses)
-        self.users = list(dict.fromkeys(row.user for row in self.rows))
+        self.rows = sampling.of_moving_users(session, moving)
+        self.places = len(self.rows)
+        self.rows += [row for name in self.beacons for row in sampling.of_beacon(pilots[name])]
+        self.is_beacon = np.arange(len(self.rows)) >= self.places
+        self.times_s = np.array([row.time_s for row in self.rows])
         self.fixes_m = np.array([r.fix.position_m if r.fix else [np.nan] * 3 for r in self.rows])
+        self.nodes = sampling.nodes(session, self.rows, known.flagged, known.echoes)
+        self.users = list(dict.fromkeys(row.user for row in self.rows))
         self.synchronized = known.locked and session.fusion.clocks == "synchronized"
+        self._plain = Setup.of(session)
         self._columns: dict[tuple[str, float, str | None], Column] = {}
+
+    def heard(self, name: str) -> list[Measurement]:
+        """What the log has under this node's name."""
+        return [each for each in self.column(self._plain, name).heard if each]
+
+    def has(self, name: str, *fields: str) -> bool:
+        """Whether the node measured any of these."""
+        return any(getattr(each, key) is not None for each in self.heard(name) for key in fields)
+
+    def has_bearings(self, name: str) -> bool:
+        return self.has(name, "azimuth", "array_azimuth")
+
+    def has_distances(self, name: str) -> bool:
+        return self.has(name, "toa_ps", "range_m")
+
+    def in_world(self, name: str) -> bool:
+        """Whether its log has only angles that were turned to the world's frame."""
+        return self.has(name, "azimuth") and not self.has(name, "array_azimuth")
+
+    @property
+    def with_bearings(self) -> list[str]:
+        return list(filter(self.has_bearings, self.nodes))
+
+    @property
+    def open_yaws(self) -> list[str]:
+        """The nodes with bearings whose yaws the session leaves open."""
+        nodes = self.session.nodes
+        return [n for n in self.with_bearings if nodes[n].sigma_orientation_deg[0] >= _OPEN_DEG]
+
+    def named(self, chosen: Booleans) -> list[str]:
+        """The nodes for which `chosen` (nodes,) is true."""
+        return [name for name, each in zip(self.nodes, chosen, strict=True) if each]
+
+    def span_s(self, rows: Booleans) -> float:
+        """From the first to the last of these rows, but for beacons'."""
+        times_s = self.times_s[rows & ~self.is_beacon]
+        return float(np.ptp(times_s)) if len(times_s) else 0.0
 
     def column(self, setup: Setup, name: str) -> Column:
         """As it is if the recordings and the computers' clocks are as `setup` has them."""
@@ -154,64 +190,8 @@ class Evidence:
         if period_ps := self.session.period_ps(new.user):
             return labels_ps + wrap_ps(readings_ps - labels_ps, period_ps)
         stamps = abs(readings_ps) > labels_ps / 2 if stamps is None else stamps
-        return readings_ps + labels_ps * (not stamps)
+        return readings_ps if stamps else readings_ps + labels_ps
 
 
 def _reading_ps(each: Measurement) -> int:
     return (each.toa_ps or 0) if each.epoch is None else each.time_ps
-
-
-def _apart(session: Session, pilots: list[Pilot]) -> list[Pilot]:
-    """The latest pilot from each place. Places are a correlation length apart.
-
-    A misled filter may leap about or stand still. So the user must also have had the time to go
-    that far, and bearings that have clearly changed make a new place whatever the fixes say.
-    """
-    chosen: list[Pilot] = []
-    taken_s: dict[str, float] = {}
-    for pilot in reversed(spread(pilots, _CANDIDATES)):
-        speed, length_m = motion_of(session.users[pilot.user])[0], 2 * tuning.CORRELATION_M
-        if pilot.fix:
-            place_m = pilot.fix.position_m
-            nearest_m = min(math.dist(place_m, session.nodes[n].position_m) for n in pilot.by_node)
-            length_m = tuning.CORRELATION_M + tuning.CORRELATION_SHARE * nearest_m
-            near = (p for p in chosen if p.fix and math.dist(place_m, p.fix.position_m) < length_m)
-            if not all(_has_moved(pilot, other, _NEW_BEARING) for other in near):
-                continue
-            speed, length_m = 2 * speed, min(length_m, max(speed, tuning.CORRELATION_M))
-        if pilot.user not in taken_s or (taken_s[pilot.user] - pilot.time_s) * speed >= length_m:
-            chosen.append(pilot)
-            taken_s[pilot.user] = pilot.time_s
-    return chosen[::-1]
-
-
-def _stations(pilots: list[Pilot]) -> list[Pilot]:
-    """A late pilot of a beacon that most nodes heard, and others if it does not stand still."""
-    chosen = [max(pilots[-8:], key=lambda pilot: len(pilot.by_node))]
-    for pilot in spread(pilots, 6):
-        if all(_has_moved(pilot, other, _BEACON_MOVED) for other in chosen):
-            chosen.insert(-1, pilot)
-    return chosen
-
-
-def _has_moved(one: Pilot, other: Pilot, least: float) -> bool:
-    """Whether most of the nodes hear the two from clearly different azimuths."""
-    turned = 0
-    for node, new in one.by_node.items():
-        old = other.by_node.get(node)
-        if old and old.azimuth is not None and new.azimuth is not None:
-            turn = abs((new.azimuth - old.azimuth + math.pi) % math.tau - math.pi)
-            turned += turn > max(least, 5 * (new.sigma_azimuth or least))
-    return turned > max(len(one.by_node) / 2, 1)
-
-
-def _chosen_nodes(
-    session: Session, rows: list[Pilot], doubted: Set[str], misses: Mapping[str, float]
-) -> list[str]:
-    heard = Counter(node for row in rows for node in row.by_node)
-    worst = sorted(heard, key=lambda node: (node not in doubted, -misses.get(node, 0.0)))[:2]
-    # Among equals, a stride through the session's order takes in all of a regular site.
-    stride, order = max(len(heard) // _MOST_NODES, 1), {n: k for k, n in enumerate(session.nodes)}
-    most = sorted(heard, key=lambda node: (-heard[node], order[node] % stride))
-    chosen = list(dict.fromkeys([*worst, *most]))[:_MOST_NODES]
-    return sorted(chosen, key=order.__getitem__)

@@ -1,7 +1,8 @@
 """Sigmas that allow for other set-ups than the session's, each as far as it is likely.
 
-If a set-up has the probability P and puts a user d away from its fix, the fix's mean squared error
-gains P d². The fusion has no fix under that set-up, so d is taken from the inquiry's pilots.
+This is solution separation, as in the integrity monitoring of GNSS. If a set-up has the
+probability P and its solution is d away from a fix, the fix's mean squared error gains P d². The
+fusion has no fix under that set-up, so d is taken from the pilots that it was fitted to.
 """
 
 import math
@@ -13,27 +14,28 @@ import numpy as np
 from pilotfix.core.arrays import Floats
 from pilotfix.core.geometry import SPEED_OF_LIGHT, wrap_angle
 from pilotfix.core.records import ClockOffset, Fix, Pose
-from pilotfix.diagnosis.inquiry.bench import Fit
+from pilotfix.diagnosis.fitting.fitter import Fit
 
 _SURE = 0.99
 
 
 class Widening:
     def __init__(self, doubts: Sequence[tuple[float, Fit]], unexplained: bool) -> None:
-        """If the data are `unexplained`, no set-up says where the users are."""
+        """`doubts` are fits with their probabilities, the likeliest first. If the data are
+        `unexplained`, no set-up says where on the site the users are."""
         self.doubts, self.unexplained = [(p, fit.setup) for p, fit in doubts], unexplained
-        self._chance, (_, first) = sum(p for p, _ in doubts), doubts[0]
-        self._session, evidence = first.bench.session, first.bench.evidence
-        self.width_m = math.sqrt(sum(p * _squared_distance(fit, self._chance) for p, fit in doubts))
+        self._chances, likeliest = np.array([p for p, _ in doubts]), doubts[0][1]
+        evidence, is_sure = likeliest.evidence, self._chances.sum() >= _SURE
+        self._session = evidence.session
+        self.width_m = math.sqrt(sum(p * _separation_m2(fit, is_sure) for p, fit in doubts))
         if unexplained:
             nodes_m = [self._session.nodes[name].position_m for name in evidence.nodes]
             self.width_m = max(self.width_m, float(np.ptp(nodes_m, axis=0).max() / 2))
-        self._chances = np.array([p for p, _ in doubts])
         self._poses = {
-            name: np.array([fit.found.poses[n, :4] for _, fit in doubts])
+            name: np.array([fit.solution.poses[n, :4] for _, fit in doubts])
             for n, name in enumerate(evidence.nodes)
         }
-        places = zip(evidence.rows, first.found.places_m, strict=True)
+        places = zip(evidence.rows, likeliest.solution.places_m, strict=True)
         self._last_places_m: dict[str, Floats] = {row.user: at for row, at in places}
 
     def fix(self, fix: Fix, recent: bool) -> Fix:
@@ -43,12 +45,12 @@ class Widening:
             return fix
         if recent and fix.user in self._last_places_m:
             leap_m = math.dist(fix.position_m, self._last_places_m[fix.user])
-            more_m = max(more_m, math.sqrt(self._chance) * leap_m / 2)
+            more_m = max(more_m, math.sqrt(self._chances.sum()) * leap_m / 2)
         if fix.sigma_clock_s is not None:
             fix = replace(fix, sigma_clock_s=math.hypot(fix.sigma_clock_s, more_m / SPEED_OF_LIGHT))
         if user.position_m:
             return fix
-        more = np.array([1, 1, user.height_m is None]) * more_m
+        more = np.array([more_m, more_m, more_m if user.height_m is None else 0.0])
         wide_x, wide_y, wide_z = np.hypot((x, y, z), more).tolist()
         covariance = fix.covariance_m2
         if covariance:
@@ -67,19 +69,15 @@ class Widening:
         away = others - (*pose.position_m, pose.orientation[0])
         away[:, 3] = wrap_angle(away[:, 3])
         yaw, pitch, roll = pose.sigma_orientation
-        x, y, z, yaw = np.sqrt(
-            np.square([*pose.sigma_position_m, yaw]) + self._chances @ away**2
-        ).tolist()
+        variances = np.square([*pose.sigma_position_m, yaw]) + self._chances @ away**2
+        x, y, z, yaw = np.sqrt(variances).tolist()
         return replace(pose, sigma_position_m=(x, y, z), sigma_orientation=(yaw, pitch, roll))
 
     def offset(self, offset: ClockOffset) -> ClockOffset:
         return replace(offset, sigma_s=math.hypot(offset.sigma_s, self.width_m / SPEED_OF_LIGHT))
 
 
-def _squared_distance(fit: Fit, chance: float) -> float:
-    """Between the fixes and the fit's places. Until the set-up is sure, what their noise or a few
-    echoes explain counts for nothing."""
-    squares = fit.squared_distances_m2[~fit.bench.evidence.is_beacon]
-    if not len(squares) or (chance < _SURE and fit.disagrees.sum() < len(squares) / 3):
-        return 0.0
-    return float(max(np.quantile(squares, 0.75), squares.mean()))
+def _separation_m2(fit: Fit, is_sure: bool) -> float:
+    """The mean square. Until a mistake is sure, what noise or a few echoes explain counts for 0."""
+    squares = fit.separations_m2[~fit.evidence.is_beacon]
+    return float(squares.mean()) if len(squares) and (is_sure or fit.moves_users) else 0.0

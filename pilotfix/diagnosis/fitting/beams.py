@@ -1,4 +1,4 @@
-"""What the ports of an array heard, read again under another wiring or other gains."""
+"""Beamforming on what the ports of an array heard."""
 
 import math
 from collections.abc import Callable

@@ -42,7 +42,7 @@ class History:
         while self._forgets and self._pilots[0].time_s < time_s - WINDOW_S:
             self._pilots.popleft()
 
-    def mend(self, change: Callable[[Measurement], Measurement]) -> None:
+    def rewrite(self, change: Callable[[Measurement], Measurement]) -> None:
         for pilot in self._pilots:
             pilot.by_node = {node: change(each) for node, each in pilot.by_node.items()}
 

@@ -15,6 +15,7 @@ from pilotfix.fusion.model.variables import (
     NODE_ORIENTATION,
     NODE_POSITION,
     USER_POSITION,
+    Part,
 )
 from pilotfix.session import Session
 
@@ -75,6 +76,9 @@ class Setup:
 
     def yaw(self, name: str) -> float:
         return math.radians(self.session.nodes[name].orientation_deg[0])
+
+    def unknown(self, part: Part, owner: str) -> Unknown | None:
+        return next((each for each in self.unknowns if each[:2] == (part, owner)), None)
 
     def with_reading(self, name: str, **changes: Unpack[_ReadingChanges]) -> Self:
         return replace(self, nodes=self.nodes | {name: replace(self.nodes[name], **changes)})

@@ -1,0 +1,1 @@
+"""What the user is given: events that stand until they are withdrawn, and wider sigmas."""
