@@ -41,7 +41,7 @@ def cache_folder(source: Path, module: str) -> Path | None:
 
 
 def seal(folder: Path) -> None:
-    """Vouch for the files that Numba has just written."""
+    """Note the checksums of the files that Numba has just written."""
     for path in _cached_files(folder):
         with suppress(OSError):
             _seal_of(path).touch()

@@ -215,7 +215,7 @@ class BurstReader:
     def _whole_subcarriers(
         self, run: SampleRun, burst: Burst, max_offset: float
     ) -> tuple[int, float]:
-        """The offset that remains in whole subcarriers, and the path's lateness with it.
+        """The offset that remains in whole subcarriers, and the path's delay with it.
 
         A Zadoff-Chu pilot correlates nearly as well at a wrong offset and another delay. Only
         the right offset keeps all the energy on the pilot's subcarriers.

@@ -18,7 +18,7 @@ from pilotfix.session.sections.estimation import ReceiverSettings
 _MISSES_TO_UNLOCK = 4
 _OFFSET_WANDER = 0.01  # subcarriers from one pilot to the next
 _CHUNK_BURSTS = 4
-_RIVAL_SYMBOLS = 12  # sightings closer than this are one pilot and its look-alikes in a preamble
+_RIVAL_SYMBOLS = 12  # detections closer than this are one pilot and its look-alikes in a preamble
 
 
 @dataclass(slots=True)
@@ -173,7 +173,7 @@ class Receiver:
         return [burst for burst in bursts if burst is not None]
 
     def _outshines(self, rival: Burst | None, burst: Burst) -> bool:
-        """Whether `burst` is only a look-alike, or a second sighting, of `rival`."""
+        """Whether `burst` is only a look-alike, or a second detection, of `rival`."""
         if rival is None or abs(rival.start - burst.start) > self._rival_reach:
             return False
         return rival is self._reported or rival.power >= burst.power

@@ -107,13 +107,13 @@ class BurstSearch:
             per_subcarrier = size / self._waveform.fft_size
             low, high = (round(edge * per_subcarrier) for edge in self._band)
             reach = math.ceil(self.max_offset * per_subcarrier)
-            stride = max(1, size // (2 * len(self._burst)))
+            apart = max(1, size // (2 * len(self._burst)))
             template = np.fft.fft(self._burst, size)[np.arange(low, high + 1) % size]
             self._plans[samples] = _Plan(
                 size=size,
                 bins=np.arange(low - reach, high + reach + 1) % size,
                 reach=reach,
-                shifts=np.unique(np.r_[-reach, np.arange(-reach, reach + 1, stride), reach]),
+                shifts=np.unique(np.r_[-reach, np.arange(-reach, reach + 1, apart), reach]),
                 template=(template.conj() / np.linalg.norm(template)).astype(np.complex64),
                 lags=smooth_size(round(1.5 * len(template))),
             )

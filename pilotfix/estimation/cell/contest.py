@@ -1,4 +1,4 @@
-"""Every lock that a sighting allows, until the pilots leave only one."""
+"""Every lock that a detection allows, until the pilots leave only one."""
 
 import math
 from collections import deque
@@ -7,7 +7,7 @@ from pilotfix.core.pilots.numerology import SYMBOLS_PER_SLOT
 from pilotfix.estimation.acquisition.samples import SampleRun
 from pilotfix.estimation.cell.clock import SlotClock
 from pilotfix.estimation.cell.lock import Lock
-from pilotfix.estimation.cell.search import Sighting
+from pilotfix.estimation.cell.search import Detection
 from pilotfix.estimation.cell.symbols import Demodulator, Heard
 from pilotfix.estimation.cell.timetable import Timetable
 
@@ -15,7 +15,7 @@ from pilotfix.estimation.cell.timetable import Timetable
 _PATIENCE_S, _SILENT_PERIODS = (0.3, 2.0), 6
 _REMEMBERED_S = 120.0  # for which the last winner's clock holds to within a part of a symbol
 _SIGMA_SKEW = 5e-7  # of what a first frequency offset gives
-_SIGHTINGS_KEPT = 64
+_DETECTIONS_KEPT = 64
 
 
 class Contest:
@@ -34,28 +34,28 @@ class Contest:
         self.locks: list[Lock] = []
         self.drift_disagreed = False
         self._former: Lock | None = None  # the winner before every phone fell silent
-        self._sightings: deque[Sighting] = deque(maxlen=_SIGHTINGS_KEPT)
+        self._detections: deque[Detection] = deque(maxlen=_DETECTIONS_KEPT)
 
     @property
     def has_candidate(self) -> bool:
-        return any(not lock.doubted for lock in self.locks)
+        return any(not lock.tentative for lock in self.locks)
 
     @property
     def winner(self) -> Lock | None:
-        if len(self.locks) == 1 and not (self.locks[0].trial or self.locks[0].doubted):
+        if len(self.locks) == 1 and not (self.locks[0].trial or self.locks[0].tentative):
             return self.locks[0]
         return None
 
     def forget(self) -> None:
         """For a new sample counter."""
         self.locks, self._former = [], None
-        self._sightings.clear()
+        self._detections.clear()
 
-    def enter(self, run: SampleRun, sighting: Sighting) -> None:
-        """Add each reading of a sighting. All scores start again if any is new."""
+    def enter(self, run: SampleRun, detection: Detection) -> None:
+        """Add each reading of a detection. All scores start again if any is new."""
         changed = False
-        for new in self._recalled(self._readings(run, sighting)):
-            twins = (old for old in self.locks if old.doubted == new.doubted)
+        for new in self._recalled(self._readings(run, detection)):
+            twins = (old for old in self.locks if old.tentative == new.tentative)
             if (old := next(filter(new.coincides_with, twins), None)) is None:
                 self.locks.append(new)
                 changed = True
@@ -63,7 +63,7 @@ class Contest:
                 old.renumber([*old.scores, *added])
                 changed = True
         if changed:
-            self.locks = [lock for lock in self.locks if not lock.doubted] or self.locks
+            self.locks = [lock for lock in self.locks if not lock.tentative] or self.locks
             for lock in self.locks:
                 lock.reset_scores()
 
@@ -84,7 +84,7 @@ class Contest:
             verdicts = trial.drift_agrees, trial.prefix_agrees
             failed, lock.trial = False in verdicts, None if all(verdicts) else trial
             self.drift_disagreed |= verdicts[0] is False
-        lock.doubted &= lock.phones_heard < 2
+        lock.tentative &= lock.phones_heard < 2
         passed = (max(each.scores.values()) for each in self.locks if not each.trial)
         lock.prune(max(passed, default=0))
         periods_s = _SILENT_PERIODS * self._timetable.longest_period_s
@@ -94,14 +94,14 @@ class Contest:
         if failed or silent or not lock.scores:
             self.locks.remove(lock)
 
-    def _readings(self, run: SampleRun, sighting: Sighting) -> list[Lock]:
+    def _readings(self, run: SampleRun, detection: Detection) -> list[Lock]:
         """A lock for each whole offset in subcarriers and each symbol that shows a pilot."""
         skew, sigma_skew = None, _SIGMA_SKEW
         if not self._shared_oscillator:
-            if (measured := self._skew_from_earlier(sighting)) is None:
+            if (measured := self._skew_from_earlier(detection)) is None:
                 return []
             skew, sigma_skew = measured
-        found = self._pilots_in(run, sighting)
+        found = self._pilots_in(run, detection)
         if not self._shared_oscillator:
             found = _fullest(found)
         locks: dict[tuple[float, int], Lock] = {}
@@ -110,31 +110,31 @@ class Contest:
             if (lock := locks.get((offset, symbol))) is None:
                 cell, size = self._timetable.cell, self._demodulator.size
                 clock = SlotClock(cell, size, offset, skew, sigma_skew)
-                clock.place(symbol, sighting.body, heard.late_s * clock.rate_hz)
+                clock.place(symbol, detection.body, heard.late_s * clock.rate_hz)
                 lock = Lock(self._timetable, self._demodulator, clock, self._shared_oscillator)
                 locks[offset, symbol] = lock
-            lock.slot = 1  # the one after the sighting's
+            lock.slot = 1  # the one after the detection's
             lock.renumber([*lock.scores, *slots])
         return list(locks.values())
 
-    def _pilots_in(self, run: SampleRun, sighting: Sighting) -> list[tuple[Heard, set[int]]]:
+    def _pilots_in(self, run: SampleRun, detection: Detection) -> list[tuple[Heard, set[int]]]:
         """Each with the slots of the timetable that have it."""
         found, reach = [], math.ceil(self._max_offset)
-        for offset in (sighting.fraction + whole for whole in range(-reach, reach + 1)):
-            spectrum = self._demodulator.spectrum(run, sighting.body, 0.0, offset, 0.0)
+        for offset in (detection.fraction + whole for whole in range(-reach, reach + 1)):
+            spectrum = self._demodulator.spectrum(run, detection.body, 0.0, offset, 0.0)
             if spectrum and abs(offset) < self._max_offset + 0.25:
-                for sounding, slots in self._timetable.uses(sighting.template).items():
+                for sounding, slots in self._timetable.uses(detection.template).items():
                     if heard := self._demodulator.find(spectrum, sounding):
                         found.append((heard, slots))
         return found
 
-    def _skew_from_earlier(self, new: Sighting) -> tuple[float, float] | None:
-        """The skew and its sigma, if the same pilot was sighted whole recurrences before."""
+    def _skew_from_earlier(self, new: Detection) -> tuple[float, float] | None:
+        """The skew and its sigma, if the same pilot was detected whole recurrences before."""
         cell, rate_hz = self._timetable.cell, self._demodulator.rate_hz
         recurrence = new.template.recurrence * cell.numerology.slot_s * rate_hz
         most = self._max_offset * cell.numerology.spacing_hz / cell.carrier_hz
-        earlier = [old.body for old in self._sightings if old.template == new.template]
-        self._sightings.append(new)
+        earlier = [old.body for old in self._detections if old.template == new.template]
+        self._detections.append(new)
         for body in reversed(earlier):
             if nominal := round((new.body - body) / recurrence) * recurrence:
                 sigma = cell.timing_spread_s / 2 * rate_hz / nominal
@@ -146,7 +146,7 @@ class Contest:
         """After a silence the slots' numbers are still known, so one phone alone is enough.
 
         A pilot that fits the old symbols but no listed phone may be a new phone's, or samples were
-        lost unnoticed. Such a lock is doubted until it has heard two phones.
+        lost unnoticed. Such a lock is tentative until it has heard two phones.
         """
         former = self._former
         if former is None or not readings:
@@ -162,7 +162,7 @@ class Contest:
         symbol_s = former.clock.slot_s / SYMBOLS_PER_SLOT
         off_grid_s = abs(math.remainder(slots * SYMBOLS_PER_SLOT, 1)) * symbol_s
         for lock in readings:
-            lock.doubted = off_grid_s < 2 * self._timetable.cell.timing_spread_s
+            lock.tentative = off_grid_s < 2 * self._timetable.cell.timing_spread_s
         return readings
 
     def _renumbered(self, lock: Lock, onto: Lock) -> set[int]:

@@ -52,10 +52,10 @@ class Lock:
         self.scores: dict[int, float] = {}  # the symbols that each numbering has explained
         self.slot = 0  # the next to look at
         self.heard_slot = 0
-        self.doubted = False  # it may be on a phone that the session does not list
+        self.tentative = False  # it may be on a phone that the session does not list
         self._bar = 0.0  # the best score at the last look, which all have had time to reach
         self._due: list[int] = []
-        self._timings: dict[str, tuple[int, float]] = {}  # each phone's last slot and lateness
+        self._timings: dict[str, tuple[int, float]] = {}  # each phone's last slot and delay
 
     @property
     def phones_heard(self) -> int:

@@ -138,10 +138,10 @@ class CellReceiver:
             waiting = ((lock.windows, lock) for lock in contest.locks if lock not in cut_short)
             (first, last), lock = min(waiting, key=itemgetter(0), default=(_NEVER, None))
             if self._searching and search.cursor <= min(first, run.stop - 1):
-                if (sightings := search.step(run)) is None:
+                if (detections := search.step(run)) is None:
                     break
-                for sighting in sightings:
-                    contest.enter(run, sighting)
+                for detection in detections:
+                    contest.enter(run, detection)
                 self._searching = not (search.sweep_is_over and contest.has_candidate)
             elif (
                 lock is None or first >= run.stop or (not run.ended and last + 2 * size > run.stop)

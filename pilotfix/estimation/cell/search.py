@@ -20,12 +20,12 @@ _WINDOWS = 32  # in one step, half a symbol apart
 _PORTS = 2  # at a time: the threshold must hold for one source, so more would gain little
 _MOST_TONES = 192
 _CHIRP_FROM = 72  # a sequence this long, moved by a few of its tones, is the same one delayed
-_FALSE_ALARM = 1e-7  # for each delay, offset and window. A false sighting costs only time
+_FALSE_ALARM = 1e-7  # for each delay, offset and window. A false detection costs only time
 _ALLOWANCE_S = 0.12  # of air that may be searched at once, after a pause
 _LEAST_SHARE = 0.03  # of the air time after that
 
 
-class Sighting(NamedTuple):
+class Detection(NamedTuple):
     """A symbol that holds the template, at some whole number of subcarriers and cyclic shift."""
 
     template: Template
@@ -61,7 +61,7 @@ class Search:
         self.cursor, self._credit = index, self._allowance
         self._left, self._extended = self._recurrence, False
 
-    def step(self, run: SampleRun) -> list[Sighting] | None:
+    def step(self, run: SampleRun) -> list[Detection] | None:
         """Search on. None if that needs more samples."""
         size, hop = self._size, self._size // 2
         if self.sweep_is_over:
@@ -76,16 +76,16 @@ class Search:
         if self.cursor + (_WINDOWS + 4) * hop > run.stop and not run.ended:
             return None
         samples = run.take(self.cursor, self.cursor + (_WINDOWS + 1) * hop)
-        sightings = []
+        detections = []
         if len(samples) >= size:
             for window, beam in self._candidates(as_complex(samples[:, self._ports])):
                 weights = np.zeros(samples.shape[1], np.complex64)
                 weights[self._ports] = beam
-                sightings.append(self._sighting(run, self.cursor + window * hop, weights))
-        if sightings and not self._extended:
+                detections.append(self._detection(run, self.cursor + window * hop, weights))
+        if detections and not self._extended:
             self._left, self._extended = self._left + self._recurrence, True
         self._pass(min(_WINDOWS * hop, len(samples)), searched=True)
-        return sightings
+        return detections
 
     def _pass(self, samples: int, searched: bool) -> None:
         self.cursor, self._left = self.cursor + samples, self._left - samples
@@ -120,11 +120,11 @@ class Search:
         found = np.flatnonzero((powers >= around[:-2]) & (powers > around[2:]))
         return [(window, beams[window]) for window in found.tolist()]
 
-    def _sighting(self, run: SampleRun, window: int, beam: Complex64s) -> Sighting:
+    def _detection(self, run: SampleRun, window: int, beam: Complex64s) -> Detection:
         likeness = prefix_likeness(run, window, beam, self._size, self._prefix)
         best = int(np.argmax(abs(likeness)))
         fraction = cmath.phase(likeness[best]) / math.tau
-        return Sighting(self.template, window + best - self._size // 2, fraction)
+        return Detection(self.template, window + best - self._size // 2, fraction)
 
 
 def prefix_likeness(

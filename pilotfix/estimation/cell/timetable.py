@@ -59,7 +59,7 @@ class Timetable:
         return [Template(sent, max(cycles)) for sent, cycles in shared_first]
 
     def uses(self, template: Template) -> dict[Sounding, set[int]]:
-        """Everything that a sighting of this template may be, with the slots that hold it."""
+        """Everything that a detection of this template may be, with the slots that hold it."""
         if template.sent not in self._uses:
             uses = self._uses[template.sent] = defaultdict(set)
             for slot, sounding in self._every_sounding():

@@ -18,8 +18,8 @@ from pilotfix.estimation.paths.bearings.view import array_view
 from pilotfix.estimation.paths.choice import DirectPathFinder
 from pilotfix.estimation.paths.direct import DirectPath
 from pilotfix.estimation.paths.flattening import Flattener
+from pilotfix.estimation.paths.los import LosJudge
 from pilotfix.estimation.paths.phase import CarrierPhase
-from pilotfix.estimation.paths.sight import SightJudge
 from pilotfix.estimation.paths.tracking.path_set import PathSet
 from pilotfix.session import Session
 
@@ -61,7 +61,7 @@ class LinkEstimator:
         below = None if drop_m is None else bool(drop_m * self._to_world[2, 2] >= 0)
         self._view = array_view(array, below)
         self._tracker = DirectPathFinder(array, session.tracker, self._view.sector, self._to_world)
-        self._judge = None if session.tracker.method == "article" else SightJudge(drop_m)
+        self._judge = None if session.tracker.method == "article" else LosJudge(drop_m)
         # A cone holds its own mirror images, and a known height settles up or down.
         sector = self._view.sector if self._view.axis else array.sector
         if self._view.flat and below is not None and abs(self._to_world[2, 2]) > _LEVEL:
@@ -99,7 +99,7 @@ class LinkEstimator:
             and self._view.knows_coelevation(own_coelevation, direct.sigma_coelevation)
             and direct.sigma_coelevation < _USEFUL_SIGMA / 3
         )
-        sight = self._judge.probability(tracked, direct, coelevation_known) if self._judge else None
+        los = self._judge.probability(tracked, direct, coelevation_known) if self._judge else None
         time_ps = estimate.time_ps + round(delay * PS_PER_S)
         toa_ps = wrap_ps(time_ps, self._period_ps) if self._period_ps else time_ps
         bearing = array_bearing(self._view, own_azimuth, own_coelevation, direct.errors)
@@ -122,7 +122,7 @@ class LinkEstimator:
             host_time_ns=estimate.host_time_ns,
             frequency_offset_hz=estimate.frequency_offset_hz,
             sigma_frequency_offset_hz=estimate.sigma_frequency_offset_hz,
-            los_probability=sight,
+            los_probability=los,
             snr_db=10 * math.log10(tracked.snr),
             rice_db=10 * math.log10(direct.rice),
             paths=len(tracked.parameters),

@@ -127,13 +127,13 @@ def test_a_lone_phone_on_a_comb_is_told_from_its_neighbours_by_the_drift(seed):
 
 @pytest.mark.parametrize(("silent", "misplaced"), [("a", 0), ("b", 48)])
 def test_a_lone_phone_on_a_cyclic_shift_is_told_by_its_prefix(silent, misplaced, monkeypatch):
-    """Also if noise puts the first sightings where the other phone's shift would fit them."""
+    """Also if noise puts the first detections where the other phone's shift would fit them."""
 
-    def sighting(*arguments, true=Search._sighting):
+    def detection(*arguments, true=Search._detection):
         found = true(*arguments)
         return found._replace(body=found.body + misplaced * (found.body < 0.05 * 11.52e6))
 
-    monkeypatch.setattr(Search, "_sighting", sighting)
+    monkeypatch.setattr(Search, "_detection", detection)
     changes = {f"simulation.users.{silent}.phone.skipped_share": 1}
     heard = listen(cell_session([srs(shift=0), srs(shift=6)], changes, seconds=0.6))
     check(heard, sending := "ab".replace(silent, ""), after_s=0.5)

@@ -127,11 +127,11 @@ def update(
     pull, penalty = _prior_terms(paths, prior, precision)
     objective, damping = fit.cost / noise + penalty, 0.0
     while True:
-        trial, gain, stride = _step(paths, fit, noise, pull, precision, limits, damping)
+        trial, gain, step_share = _step(paths, fit, noise, pull, precision, limits, damping)
         passes -= 1
         # One path's likelihood is so near a parabola that a short step needs no second look.
         if gain < _CONVERGED * len(paths) or (
-            len(paths) == 1 and (passes == 0 or gain * stride**2 < _CONVERGED)
+            len(paths) == 1 and (passes == 0 or gain * step_share**2 < _CONVERGED)
         ):
             paths = trial
             break
@@ -226,11 +226,11 @@ def _step(
     for n in range(len(pull)):
         gradient[n] += fit.score[n] / noise
         value, low, high = paths[n // 3, n % 3], limits[n % 3, 0], limits[n % 3, 1]
-        pinned = (value <= low and gradient[n] < 0) or (value >= high and gradient[n] > 0)
-        curvature[n, n] *= 1e12 if pinned else 1 + max(damping, 1e-12)
+        at_limit = (value <= low and gradient[n] < 0) or (value >= high and gradient[n] > 0)
+        curvature[n, n] *= 1e12 if at_limit else 1 + max(damping, 1e-12)
     steps = gradient.copy()
     solve_in_place(curvature, steps)
-    trial, gain, stride = paths.copy(), 0.0, 0.0
+    trial, gain, step_share = paths.copy(), 0.0, 0.0
     for path in range(len(paths)):
         step, excess = steps[3 * path : 3 * path + 3], 0.0
         for i in range(3):
@@ -240,5 +240,5 @@ def _step(
             trial[path, i] = min(
                 max(paths[path, i] + step[i] / max(excess, 1.0), limits[i, 0]), limits[i, 1]
             )
-        stride = max(stride, excess)
-    return trial, gain, stride
+        step_share = max(step_share, excess)
+    return trial, gain, step_share

@@ -21,7 +21,7 @@ _NEAR_M = 30.0
 _FORGETTING_DB = 0.02  # per pilot, so that a user may turn its power down
 
 
-class SightJudge:
+class LosJudge:
     """Weighs Rice factor, path order, polarisation, and co-elevation against height."""
 
     def __init__(self, drop_m: float | None) -> None:
