@@ -1,6 +1,6 @@
 """Every benchmark in turn, first on the last release and then on this version.
 
-    python -m benchmarks                     all of them
+    python -m benchmarks                     all of them, the long ones cut short
     python -m benchmarks NAME [ARGUMENTS]    one
 
 Both run this folder's code, each in a process of its own. `python -m benchmarks.NAME` leaves the
@@ -14,9 +14,10 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+import time
 from pathlib import Path
 
-from benchmarks.yardstick import COMPARE, RECORD
+from benchmarks.yardstick import COMPARE, EMPTY_CACHE, RECORD
 
 RELEASE = "75addc3"
 ROOT = Path(__file__).resolve().parents[1]
@@ -34,6 +35,13 @@ WITH_RELEASE = (
     "fast_pilots",
 )
 ALONE = ("cell", "diagnosis", "walk", "soak")  # the release lacks what these call
+SHORT = {  # the arguments in a run of all
+    "live": ["--duration", "12"],
+    "fast_pilots": ["--duration", "10"],
+    "diagnosis": ["samples", "1"],
+    "walk": ["1", "three nodes"],
+    "soak": ["--hours", "0.2"],
+}
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -64,20 +72,33 @@ def finishes(code: Path, name: str, arguments: list[str], **variables: str) -> b
     return subprocess.run(command, env=environment, stdout=output).returncode == 0
 
 
+def compare(release: Path | None, name: str, arguments: list[str], kernels: str = "") -> list[str]:
+    """Runs one on both versions, and names what failed. `kernels` is a folder for their caches."""
+    print(f"\n== {name} {' '.join(arguments)}", flush=True)
+    failed, start = [], time.monotonic()
+    with tempfile.NamedTemporaryFile() as rows:
+        runs = [(release, RECORD, "the release")] if release and name in WITH_RELEASE else []
+        for code, role, version in [*runs, (ROOT, COMPARE, "this version")]:
+            variables = {role: rows.name}
+            if kernels:
+                variables["NUMBA_CACHE_DIR"] = variables[EMPTY_CACHE] = f"{kernels}/{role}"
+            if not finishes(code, name, arguments, **variables):
+                failed.append(f"{name} on {version}")
+    print(f"It took {time.monotonic() - start:.0f} s.")
+    return failed
+
+
 def main(name: str = "", *arguments: str) -> None:
     names = (*WITH_RELEASE, *ALONE)
     if name and name not in names:
         sys.exit(f"{__doc__}\nThe names are: {', '.join(names)}.")
-    release, failed = release_folder(), []
-    for each in [name] if name else names:
-        print(f"\n== {each}", flush=True)
-        with tempfile.NamedTemporaryFile() as rows:
-            compared = release and each in WITH_RELEASE
-            if compared and not finishes(release, each, [*arguments], **{RECORD: rows.name}):
-                failed.append(f"{each} on the release")
-            if not finishes(ROOT, each, [*arguments], **{COMPARE: rows.name}):
-                failed.append(each)
-    sys.exit(f"These did not finish: {', '.join(failed)}" if failed else 0)
+    release = release_folder()
+    if name:
+        failed = compare(release, name, [*arguments])
+    else:  # The demo comes first, and what it compiles serves the others.
+        with tempfile.TemporaryDirectory() as kernels:
+            failed = [f for n in names for f in compare(release, n, SHORT.get(n, []), kernels)]
+    sys.exit(f"These failed: {', '.join(failed)}" if failed else 0)
 
 
 if __name__ == "__main__":

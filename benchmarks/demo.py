@@ -1,19 +1,17 @@
-"""The first demo, which compiles every kernel that it needs, and the second, which does not."""
+"""The first demo, which compiles every kernel that it needs."""
 
+import os
 import tempfile
 from pathlib import Path
 
-from benchmarks.yardstick import command_seconds, show
+from benchmarks.yardstick import EMPTY_CACHE, command_seconds, show
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
-        first_s, second_s = (
-            command_seconds("demo", "--out", Path(name, out), NUMBA_CACHE_DIR=f"{name}/kernels")
-            for out in ("first", "second")
-        )
-    show("The first demo, which compiles: CPU time", first_s, "s", over_release=1)
-    show("The second", second_s, "s")
+        kernels = os.environ.get(EMPTY_CACHE, f"{name}/kernels")
+        seconds = command_seconds("demo", "--out", Path(name, "out"), NUMBA_CACHE_DIR=kernels)
+    show("The first demo, which compiles: CPU time", seconds, "s", over_release=1)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from pilotfix.core.records import Fix, Measurement
 from pilotfix.fusion import Fusion
 from pilotfix.fusion.article import ekf as article
 from pilotfix.fusion.article import kalman
-from pilotfix.fusion.article.models import DRIFT, ERRORS, LATENESS, VELOCITY
+from pilotfix.fusion.article.models import DRIFT, ERRORS, VELOCITY
 from pilotfix.session import Node, Session, User, Waveform
 from pilotfix.session.sections.fusion import FusionSettings
 
@@ -24,7 +24,7 @@ PERIOD_S, STEPS, HEIGHT_M = 0.1, 400, 1.5
 NODES = np.array([[-40.0, -20, 7], [45, -25, 7], [0, 50, 7]])
 SIGMA_AZIMUTH, SIGMA_RANGE_M = 0.01, 0.15
 
-# The peers' state is x, vx, y, vy, the pilot's lateness and its rate, all in metres.
+# The peers' state is x, vx, y, vy, the user's clock bias and its drift, all in metres.
 START = np.array([15.0, 0, 0, 5, 0, 0])
 START_SIGMAS = np.array([1.0, 5, 1, 5, 1e3, 3e4])
 DENSITIES = [article.ACCELERATION**2] * 2 + [(article.SKEW_WALK * SPEED_OF_LIGHT) ** 2]
@@ -116,7 +116,7 @@ def stone_soup_ekf(values: np.ndarray) -> Run:
 def pilotfix_ekf(values: np.ndarray) -> Run:
     """Predict and update alone, from arrays to arrays, which is all that the peers do."""
     state = kalman.JointState(1, ERRORS, np.zeros(3)).add_user()
-    places = [0, VELOCITY, 1, VELOCITY + 1, LATENESS, DRIFT, 2]
+    places = [0, VELOCITY, 1, VELOCITY + 1, DRIFT - 1, DRIFT, 2]
     for index, value, sigma in zip(places, [*START, HEIGHT_M], [*START_SIGMAS, 0.0], strict=True):
         kalman.reset(state, index, value, sigma)
     densities, nan = np.insert(DENSITIES, 2, 0.0), math.nan
@@ -203,8 +203,11 @@ def compare_steps() -> None:
             print(f"  It ends {math.dist(position, best['FilterPy'][1]):.0e} m from FilterPy.")
 
 
-def crowd(users: int, seconds: float, clocks: str) -> Callable[[], Callable[[], float]]:
-    """Every one of 30 unsynchronised nodes hears every user, a fifth of them by a reflection."""
+def crowd(users: int, seconds: float, clocks: str) -> tuple[Session, list[Measurement], dict]:
+    """Every one of 30 unsynchronised nodes hears every user, a fifth of them by a reflection.
+
+    Also gives each user's last place.
+    """
     rng = np.random.default_rng(1)
     places = np.array([(50.0 * (n % 6), 50.0 * (n // 6), 7.0) for n in range(30)])
     session = Session(
@@ -248,13 +251,26 @@ def crowd(users: int, seconds: float, clocks: str) -> Callable[[], Callable[[], 
                 )
                 for n in range(30)
             ]
+    return session, measurements, ends
 
-    def run() -> float:
-        last = {x.user: x for x in Fusion(session).process(measurements) if isinstance(x, Fix)}
-        errors = [math.dist(last[user].position_m[:2], end) for user, end in ends.items()]
-        return float(np.sqrt(np.mean(np.square(errors))))
 
-    return lambda: run
+def fuse_crowd(users: int, start_s: float, seconds: float, clocks: str) -> tuple:
+    """CPU seconds up to `start_s` and after it, the RMS error of the last fixes, and a profile."""
+    session, measurements, ends = crowd(users, seconds, clocks)
+    fusion, last, cpu_s = Fusion(session), {}, []
+    measurements.sort(key=lambda each: (each.order_ns, each.node))
+    split = sum(each.order_ns < start_s * 1e9 for each in measurements)
+    for part in measurements[:split], measurements[split:]:
+        with profiled(profile := Counter()):
+            start = time.process_time()
+            for measurement in part:
+                for record in fusion.feed_in_order(measurement):
+                    if isinstance(record, Fix):
+                        last[record.user] = record
+            cpu_s.append(time.process_time() - start)
+    last |= {record.user: record for record in fusion.flush() if isinstance(record, Fix)}
+    errors = [math.dist(last[user].position_m[:2], end) for user, end in ends.items()]
+    return *cpu_s, float(np.sqrt(np.mean(np.square(errors)))), profile
 
 
 def compare_crowds(users: int = 100, start_s: float = 3.0, seconds: float = 6.0) -> None:
@@ -262,12 +278,9 @@ def compare_crowds(users: int = 100, start_s: float = 3.0, seconds: float = 6.0)
     print(f"{users} users at 10 Hz and 30 nodes, default method (simulated)")
     gc.set_threshold(20_000)  # as the commands do
     for clocks in ("phase-locked", "free-running"):
-        crowd(2, start_s, clocks)()()  # compiles
-        first_s = best_of({"": crowd(users, start_s, clocks)}, rounds=1)[""][0]
-        setup, profile = crowd(users, seconds, clocks), Counter()
-        with profiled(profile):
-            all_s, error_m = best_of({"": setup}, rounds=1)[""]
-        capacity = users * (seconds - start_s) / (all_s - first_s)
+        fuse_crowd(2, start_s / 2, start_s, clocks)  # compiles
+        first_s, rest_s, error_m, profile = fuse_crowd(users, start_s, seconds, clocks)
+        capacity = users * (seconds - start_s) / rest_s
         show(f"{clocks}: on one core", capacity, "users", 300, at_least=True, profile=profile)
         show(f"  {clocks}: load while they all start", first_s / start_s, "cores")
         show(f"  {clocks}: RMS error of the last fixes", error_m, "m")

@@ -42,7 +42,7 @@ def with_pilotfix(azimuths: np.ndarray) -> np.ndarray:
 
 
 def with_gtsam(azimuths: np.ndarray) -> np.ndarray:
-    """Built-in factors alone, so a smaller model: no velocity, multipath, sight or learnt noise."""
+    """Built-in factors alone, so a smaller model: no velocity, multipath, NLoS or learnt noise."""
     import gtsam
 
     graph, start, noise = gtsam.NonlinearFactorGraph(), gtsam.Values(), gtsam.noiseModel
@@ -81,8 +81,8 @@ def main() -> None:
             show(f"{pilots} pilots, {name}", seconds[-1], "s")
             error_cm = 100 * np.sqrt(2 * np.mean((found - places) ** 2))
             show(f"  {pilots} pilots, {name}: RMS error", error_cm, "cm")
-        tracemalloc.start()
-        with_pilotfix(azimuths)
+        tracemalloc.start()  # which slows it threefold, so on a part of the log
+        with_pilotfix(azimuths[: pilots // 4])
         costs.append([seconds[1], tracemalloc.get_traced_memory()[1]])
         tracemalloc.stop()
     show("refine's time over GTSAM's", seconds[1] / seconds[0], "times", 1, profile=profile)

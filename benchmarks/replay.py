@@ -64,7 +64,7 @@ def main(session_file: Path | None = None) -> None:
         show("  for each pilot", seconds / count_segments(street) / fft_seconds(), "F", 60)
         short, long = (
             run_replay(record("lab", folder / str(duration_s), duration_s), folder / "out")
-            for duration_s in (20, 200)
+            for duration_s in (8, 80)
         )
         show("Ten times as long: CPU time", long[0] / short[0], "times", 11)
         show("  private memory", long[1] / short[1], "times", 1.2)

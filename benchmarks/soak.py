@@ -38,7 +38,8 @@ BEACON_M, HEIGHT_M, WALKERS = (17, 9, 2), 1.2, 12
 VISIT_S, ABSENCE_S = (60, 300), (600, 3000)  # of a walker
 UP_S, DOWN_S = (600, 7200), (5, 60)  # of a node
 SIGMA_AZIMUTH, SIGMA_TOA_S = math.radians(1.5), 1e-9
-PARTS = 8
+PARTS, SAMPLES = 8, 12  # of the run; and of the memory in each part, which rises with each walker
+LEAST_HOURS = 1.0  # a shorter run has too few visits in a part to be judged
 REFERENCE_EVERY = 10  # periods
 GROWTH = {"memory": 1.05, "time": 1.25}  # the most that counts as flat
 IN_FLIGHT = 1500  # messages of each node that the host has yet to confirm
@@ -169,15 +170,15 @@ def reference_seconds() -> float:
 
 
 def feed(session: Session, hours: float, seed: int) -> Iterator[tuple[int, int, int, float]]:
-    """Yields at the end of each part, once the host has caught up: the pilots, visits, restarts
+    """Yields for each sample, once the host has caught up: the pilots, visits, restarts
     and seconds of reference work so far."""
     rng = np.random.default_rng(seed)
     nodes = [Node(session, name, rng) for name in NODES]
     walkers = [name for name in session.users if name != "beacon"]
     visits = {name: Spells(rng, VISIT_S, ABSENCE_S, on=name == "w0") for name in walkers}
     clocks = {"beacon": Clock(rng, 1e-6, 3e-9), "w0": Clock(rng, 1e-5, 1e-8)}
-    steps, pilots, reference_s = round(hours * 3600 / PERIOD_S / PARTS), 0, 0.0
-    for step in range(1, steps * PARTS + 1):
+    steps, pilots, reference_s = round(hours * 3600 / PERIOD_S / PARTS / SAMPLES), 0, 0.0
+    for step in range(1, steps * PARTS * SAMPLES + 1):
         time_s = step * PERIOD_S
         for name, spells in visits.items():
             if spells.changes(time_s) and not clocks.pop(name, None):
@@ -192,7 +193,7 @@ def feed(session: Session, hours: float, seed: int) -> Iterator[tuple[int, int, 
         for node in nodes:
             node.catch_up(IN_FLIGHT if step % steps else 0)
         if step % steps % REFERENCE_EVERY == 0:
-            reference_s += reference_seconds() / math.ceil(steps / REFERENCE_EVERY)
+            reference_s += reference_seconds() / math.ceil(steps / REFERENCE_EVERY) / SAMPLES
         if step % steps == 0:
             visited, restarts = (s.begun for s in visits.values()), (n.spells.begun for n in nodes)
             yield pilots, sum(visited), sum(restarts), reference_s
@@ -236,8 +237,9 @@ def main(hours: float, seed: int) -> None:
         with (out / "events.csv").open() as file:
             findings = [row for row in csv.DictReader(file) if row["kind"] not in TRUE_EVENTS]
 
-    pilots, visits, restarts, reference_s, cpu_s, _ = np.diff(rows, axis=0).T
-    figures = {"memory": np.array(rows)[1:, -1], "time": cpu_s / pilots / reference_s}
+    pilots, visits, restarts, reference_s, cpu_s, _ = np.diff(rows[::SAMPLES], axis=0).T
+    memory_mb = np.array(rows)[1:, -1].reshape(PARTS, SAMPLES).mean(axis=1)
+    figures = {"memory": memory_mb, "time": cpu_s / pilots / reference_s}
     print(f"{hours:g} hours of simulated measurements, at {speed:.0f} times real time")
     print(f"{visits.sum():.0f} visits, {restarts.sum():.0f} restarts of nodes, ", end="")
     print(f"{pilots.sum():.0f} pilots and {fixes} fixes")
@@ -254,8 +256,9 @@ def main(hours: float, seed: int) -> None:
     faults = [f"The host ended with status {host.returncode}."] if host.returncode else []
     for label, values in figures.items():  # the first part fills windows and histories
         growth = values[-2:].mean() / values[1:3].mean()
-        show(f"{label}, the last quarter over parts 2 and 3", growth, "times", GROWTH[label])
-        faults += [f"The host's {label} is not flat."] if growth > GROWTH[label] else []
+        most = GROWTH[label] if hours >= LEAST_HOURS else None
+        show(f"{label}, the last quarter over parts 2 and 3", growth, "times", most)
+        faults += [f"The host's {label} is not flat."] if most and growth > most else []
     sys.exit(" ".join(faults) or None)
 
 

@@ -23,6 +23,7 @@ import pilotfix
 
 # `python -m benchmarks` names a file in these: for the release to write, and then to be read.
 RECORD, COMPARE = "BENCHMARK_RECORD", "BENCHMARK_COMPARE"
+EMPTY_CACHE = "BENCHMARK_EMPTY_CACHE"  # where the demo leaves its kernels for the other benchmarks
 _PACKAGE = f"{Path(pilotfix.__file__).parent}{os.sep}"
 _SAMPLE_S = 0.002
 
