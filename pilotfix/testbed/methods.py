@@ -33,9 +33,10 @@ def observe_all(
     pilots: Sequence[tuple["LinkEstimator | PluggedTracker", ChannelEstimate]],
 ) -> Sequence[Observation | None]:
     """A pilot each for several trackers of one node. The built-in ones take theirs together."""
-    own = [(link, estimate) for link, estimate in pilots if isinstance(link, LinkEstimator)]
-    if len(own) == len(pilots):
-        return LinkEstimator.observe_all(own)
+    if len(pilots) > 1:
+        own = [(link, estimate) for link, estimate in pilots if isinstance(link, LinkEstimator)]
+        if len(own) == len(pilots):
+            return LinkEstimator.observe_all(own)
     return [link.observe(estimate) for link, estimate in pilots]
 
 

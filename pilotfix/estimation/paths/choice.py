@@ -40,9 +40,12 @@ class DirectPathFinder:
         self._since_resolved = Stopwatch()
         self._advantage = self._looks = 0.0  # sums that forget
 
+    def update(self, estimate: ChannelEstimate) -> Found:
+        return self._densely(estimate) if self._stays_dense(estimate) else self._resolve(estimate)
+
     @staticmethod
     def update_all(pilots: Sequence[tuple["DirectPathFinder", ChannelEstimate]]) -> list[Found]:
-        """The next pilot of several users of one node. Those in reverberation share one call."""
+        """`update` for several users of one node. Those in reverberation share one call."""
         found: dict[int, Found] = {}
         alike: dict[object, dict[int, Due]] = {}
         for n, (finder, estimate) in enumerate(pilots):

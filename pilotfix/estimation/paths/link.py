@@ -78,7 +78,8 @@ class LinkEstimator:
         self._tracker.warm_up(estimate)
 
     def observe(self, estimate: ChannelEstimate) -> Observation:
-        return self.observe_all([(self, estimate)])[0]
+        estimate = self._flattener.flattened(estimate)
+        return self._report(estimate, *self._tracker.update(estimate))
 
     @staticmethod
     def observe_all(pilots: Sequence[tuple["LinkEstimator", ChannelEstimate]]) -> list[Observation]:

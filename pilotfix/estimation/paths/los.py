@@ -48,10 +48,8 @@ class LosJudge:
 
     def _turn(self, tracked: PathSet, direct: DirectPath) -> float:
         """How far the first path's share of vertical polarisation is from its usual one."""
-        weights = tracked.weights[direct.path].tolist()
-        vertical = float(
-            abs(weights[0]) ** 2 / (sum(abs(weight) ** 2 for weight in weights) + 1e-300)
-        )
+        sizes = [*map(abs, tracked.weights[direct.path].tolist())]
+        vertical: float = (sizes[0] / (math.hypot(*sizes) + 1e-300)) ** 2
         usual = vertical if self._usual_vertical is None else self._usual_vertical
         self._usual_vertical = usual + 0.05 * (vertical - usual)
         return abs(vertical - usual)

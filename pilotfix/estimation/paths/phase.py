@@ -27,7 +27,7 @@ class CarrierPhase:
     def __init__(self) -> None:
         self._arc = 0
         self._last: ChannelEstimate | None = None
-        self._polarization: list[complex] | None = None
+        self._polarization: tuple[complex, complex] | None = None
 
     def measure(
         self, estimate: ChannelEstimate, weights: list[complex], delay_s: float, sigma: float
@@ -50,13 +50,16 @@ class CarrierPhase:
         """
         if len(weights) == 1:
             return weights[0]
-        size = math.hypot(*map(abs, weights)) + 1e-300
+        first, second = weights
+        size = math.hypot(abs(first), abs(second)) + 1e-300
         if self._polarization is None:
-            self._polarization = [weight / size for weight in weights]
-        field = sum(p.conjugate() * w for p, w in zip(self._polarization, weights, strict=True))
+            self._polarization = first / size, second / size
+        field = (
+            self._polarization[0].conjugate() * first + self._polarization[1].conjugate() * second
+        )
         if abs(field) ** 2 < _TURNED * size**2:
             turn = cmath.exp(-1j * cmath.phase(field)) / size
-            self._polarization = [weight * turn for weight in weights]
+            self._polarization = first * turn, second * turn
         return field
 
 

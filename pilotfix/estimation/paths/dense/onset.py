@@ -43,7 +43,7 @@ def suits(grid: DelayGrid) -> bool:
 
     On fewer subcarriers, the search for the leading edge would wrap round to the echoes.
     """
-    return len(grid.slots) >= max(0.8 * (int(grid.slots[-1]) + 1), 2 * _EARLIEST)
+    return len(grid.slots) >= max(0.8 * (grid.slots.item(-1) + 1), 2 * _EARLIEST)
 
 
 class Pattern(NamedTuple):

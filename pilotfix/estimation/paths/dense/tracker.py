@@ -6,7 +6,6 @@ go through one compiled call, in which the first axis of each array is the user.
 
 import math
 from collections.abc import Sequence
-from operator import attrgetter
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -28,7 +27,6 @@ Number = TypeVar("Number", bound=np.number)
 _STEADY_S = 0.15  # a walker passes through several fades in this time, but hardly turns
 _MISFIT_MEMORY_S = 0.3
 _VAGUEST = 0.5  # radians: the sigma of an angle that the array does not see
-_parts_of = attrgetter("whitening", "series", "limits", "beamformer.bases", "beamformer.directions")
 _NEW, _ALONE = np.ones(1, np.int64), np.ones((1, 1), np.complex128)
 
 
@@ -46,22 +44,15 @@ class _Memory(NamedTuple):
     aim: Floats  # (3,): that azimuth and co-elevation, and the mean misfit of one direction
 
 
-class _Arrays(NamedTuple):
-    """Of a `WhitenedArray` for each user."""
+class _Models(NamedTuple):
+    """What a tracker's `OnsetFinder` and `WhitenedArray` hold."""
 
+    projection: Complexes
     whitening: Complex64s
     series: Complex64s
     limits: Floats
     bases: Complex64s
     directions: Floats
-
-
-class _Pilots(NamedTuple):
-    """A pilot of each user."""
-
-    steps: Floats  # (users, 8): a `Look`; the interval, whether to aim, the ridge, a model error
-    taps: Complex64s
-    projection: Complexes
 
 
 class _Paths(NamedTuple):
@@ -72,6 +63,7 @@ class _Paths(NamedTuple):
     weights: Complexes
     power: Floats
     snapshot: Complexes
+    beams: Complexes
     figures: Floats  # (users, 6): the snapshot's energy, its noise, and what `in_world` gives
 
 
@@ -81,29 +73,44 @@ class DenseTracker:
     def __init__(self, estimate: ChannelEstimate, array: WhitenedArray, model_error: float) -> None:
         self.onsets, self._model_error = OnsetFinder(estimate.grid), model_error
         self._since_update, self._aiming = Stopwatch(), Timer(_STEADY_S / 4)
-        self._aimed: WhitenedArray | None = None
-        self._stacked: tuple[tuple[WhitenedArray, ...], _Arrays] | None = None
+        self._array, self._projection = array, self.onsets.projection
         beam = np.zeros(array.series.shape[2:], np.complex128)
-        self.memory = _Memory(self.onsets.scores, beam[0], beam, np.zeros(3))
+        self.memory = _Memory(self.onsets.scores, beam[0].copy(), beam, np.zeros(3))
+        self.group: _Group | None = None
         # Trackers of one kind have arrays of the same shapes.
         self.kind = estimate.grid.pattern, array.series.shape, array.beamformer.bases.shape
+
+    @property
+    def models(self) -> _Models:
+        array, beams = self._array, self._array.beamformer
+        parts = array.whitening, array.series, array.limits, beams.bases, beams.directions
+        return _Models(self._projection, *parts)
 
     def step(self, estimate: ChannelEstimate, array: WhitenedArray) -> tuple[float, ...]:
         """Get ready for this pilot. Gives its row of `steps`."""
         interval_s = self._since_update.lap(estimate)
-        aims = self._aiming.due(interval_s) or array is not self._aimed
-        if self._aimed and array is not self._aimed:
-            steady = array.whitening @ (self.memory.steady @ self._aimed.unwhitening)
-            self.memory = self.memory._replace(steady=steady)
-        self._aimed, look = array, self.onsets.look(estimate, interval_s)
+        aims, look = self._aiming.due(interval_s), self.onsets.look(estimate, interval_s)
+        if array is not self._array:
+            self.memory.steady[:] = array.whitening @ (self.memory.steady @ self._array.unwhitening)
+            self._array, self.group, aims = array, None, True
+        if self.onsets.projection is not self._projection:
+            self._projection, self.group = self.onsets.projection, None
         return *look, interval_s, aims, array.ridge, self._model_error
 
-    def stacked(self, arrays: tuple[WhitenedArray, ...]) -> _Arrays:
-        """Those of the users that it comes first among. They are large, and seldom change."""
-        if self._stacked is None or self._stacked[0] != arrays:
-            parts = zip(*map(_parts_of, arrays), strict=True)
-            self._stacked = arrays, _Arrays(*map(_stacked, parts))
-        return self._stacked[1]
+
+class _Group:
+    """Trackers' arrays, stacked. It lasts while the same ones come with the same models."""
+
+    def __init__(self, trackers: list[DenseTracker]) -> None:
+        self.trackers, self.pattern = trackers, trackers[0].onsets.pattern
+        models = zip(*(each.models for each in trackers), strict=True)
+        memories = zip(*(each.memory for each in trackers), strict=True)
+        self.models, self.memory = (
+            _Models(*map(_stacked, models)),
+            _Memory(*map(_stacked, memories)),
+        )
+        for tracker, own in zip(trackers, map(_Memory, *self.memory), strict=True):
+            tracker.group, tracker.memory = self, own
 
 
 Due = tuple[DenseTracker, ChannelEstimate, WhitenedArray]
@@ -111,26 +118,28 @@ Due = tuple[DenseTracker, ChannelEstimate, WhitenedArray]
 
 def follow(due: Sequence[Due], to_world: Floats) -> list[Found]:
     """The next pilot of each of these trackers, which are of one `kind` and on one node."""
-    trackers, estimates, arrays = zip(*due, strict=True)
-    pilots = _Pilots(
-        np.array([tracker.step(estimate, array) for tracker, estimate, array in due]),
-        _stacked([each.profile.taps for each in estimates]),
-        _stacked([each.onsets.projection for each in trackers]),
+    group, trackers, steps, taps = due[0][0].group, [], [], []
+    for tracker, estimate, array in due:
+        trackers.append(tracker)
+        steps.append(tracker.step(estimate, array))
+        taps.append(estimate.profile.taps)
+        group = group if tracker.group is group else None
+    if group is None or group.trackers != trackers:
+        group = _Group(trackers)
+    paths = _follow(
+        group.pattern, to_world, group.models, group.memory, np.array(steps), _stacked(taps)
     )
-    memory = _Memory(*map(np.array, zip(*(each.memory for each in trackers), strict=True)))
-    pattern, stacked = trackers[0].onsets.pattern, trackers[0].stacked(arrays)
-    *paths, figures = _follow(pattern, to_world, stacked, pilots, memory)
     found = []
-    rows = zip(due, map(_Memory, *memory), figures.tolist(), *paths, strict=True)
-    for (tracker, estimate, array), tracker.memory, (energy, noise, *world), *path in rows:
-        parameters, covariance, weights, power, snapshot = path
+    for n, (_, estimate, array) in enumerate(due):
+        energy, noise, *world = paths.figures[n].tolist()
+        power, snapshot = paths.power[n], paths.snapshot[n]
         grid, floor = estimate.grid, len(estimate.values) * estimate.noise
         total = estimate.profile.total / (grid.size * len(grid.slots))  # of one subcarrier
         signal = max(total - floor, 1e-9 * total)
         tracked = PathSet(
-            parameters=parameters,
-            covariance=covariance,
-            weights=weights,
+            parameters=paths.parameters[n],
+            covariance=paths.covariance[n],
+            weights=paths.weights[n],
             power=power,
             needed=power,
             clutter=1.0,
@@ -140,7 +149,7 @@ def follow(due: Sequence[Due], to_world: Floats) -> list[Found]:
             seen=snapshot,
             signatures=snapshot,
             overlaps=_ALONE,
-            beams=tracker.memory.beam,
+            beams=paths.beams[n],
             unwhitening=array.unwhitening,
         )
         found.append((tracked, alone(tracked, world)))
@@ -154,8 +163,14 @@ def _stacked(arrays: Sequence[NDArray[Number]]) -> NDArray[Number]:
 
 @kernel
 def _follow(
-    pattern: Pattern, to_world: Floats, arrays: _Arrays, pilots: _Pilots, memory: _Memory
+    pattern: Pattern,
+    to_world: Floats,
+    models: _Models,
+    memory: _Memory,
+    steps: Floats,
+    taps: Complex64s,
 ) -> _Paths:
+    """A row of `steps`: a `Look`, the interval, whether to aim, the ridge, the model's error."""
     users, pols, ports = memory.beam.shape
     paths = _Paths(
         np.zeros((users, 1, 3)),
@@ -163,17 +178,18 @@ def _follow(
         np.zeros((users, 1, pols), np.complex128),
         np.zeros((users, 1)),
         np.zeros((users, 1, ports), np.complex128),
+        np.zeros((users, pols, ports), np.complex128),
         np.zeros((users, 6)),
     )
     for n in range(users):
-        look, (interval_s, aims, ridge, model_error) = pilots.steps[n, :4], pilots.steps[n, 4:]
-        taps, whitening, projection = pilots.taps[n], arrays.whitening[n], pilots.projection[n]
-        onset = onset_in(pattern, look, taps, whitening, projection, memory.scores[n])
-        series, limits = arrays.series[n], arrays.limits[n]
+        look, (interval_s, aims, ridge, model_error) = steps[n, :4], steps[n, 4:]
+        whitening, projection = models.whitening[n], models.projection[n]
+        onset = onset_in(pattern, look, taps[n], whitening, projection, memory.scores[n])
+        series, limits = models.series[n], models.limits[n]
         steady, aim = memory.steady[n], memory.aim[n]
         energy = _add_in_phase(steady, math.exp(-interval_s / _STEADY_S), onset)
         if aims:
-            start = arrays.directions[n, _best_beam(arrays.bases[n], steady)]
+            start = models.directions[n, _best_beam(models.bases[n], steady)]
             aim[0], aim[1], _, _, beam, _ = climb(series, limits, ridge, steady, start[0], start[1])
             for pol in range(pols):
                 for port in range(ports):
@@ -192,6 +208,8 @@ def _follow(
         _set_angles(covariance, information, noise, limits[2, 0] < limits[2, 1])
         for pol in range(pols):
             paths.weights[n, 0, pol] = weights[pol]
+            for port in range(ports):
+                paths.beams[n, pol, port] = memory.beam[n, pol, port]
         for port in range(ports):
             paths.snapshot[n, 0, port] = onset.snapshot[port]
         paths.power[n, 0], figures = energy / noise, paths.figures[n]
