@@ -57,29 +57,28 @@ def prepared_demo(template: str, out: Path, force: bool = False) -> Iterator[tup
 
 
 def _compile(session: Session, path: Path) -> None:
-    """A first run is mostly compiling, and the three parts can do that side by side."""
-    spawn = multiprocessing.get_context("spawn")
-    others = [
-        spawn.Process(target=_warm_up, args=(path, node), daemon=True) for node in (True, False)
-    ]
-    for process in others:
-        process.start()
-    SimulatedRadio(session, next(iter(session.nodes))).read()
-    for process in others:
-        process.join()
+    """A first run is mostly compiling. A node's kernels take as long as all the others together."""
+    other = multiprocessing.get_context("spawn").Process(
+        target=_warm_up_node, args=(path,), daemon=True
+    )
+    other.start()
+    gc.disable()  # compiling makes millions of objects
+    try:
+        SimulatedRadio(session, next(iter(session.nodes))).read()
+        Fusion(session).warm_up()
+    finally:
+        gc.enable()
+    other.join()
 
 
-def _warm_up(path: Path, is_node: bool) -> None:
+def _warm_up_node(path: Path) -> None:
     logging.disable()  # the first process has said that it is compiling
-    gc.disable()  # compiling makes millions of objects, and this process ends with it
+    gc.disable()
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     session = load_session(path)
-    if is_node:
-        node = next(iter(session.nodes))
-        pipeline = NodePipeline(session, node, SimulatedRadio(session, node).info)
-        pipeline.warm_up(floats=False)
-    else:
-        Fusion(session).warm_up()
+    node = next(iter(session.nodes))
+    NodePipeline(session, node, SimulatedRadio(session, node).info).warm_up(floats=False)
+    gc.freeze()  # spares the searches at exit
 
 
 def run_drive(
