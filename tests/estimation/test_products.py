@@ -2,19 +2,19 @@ from itertools import product as combinations
 
 import numpy as np
 import pytest
-from numba import njit
 from numba.core.errors import TypingError
 
+from pilotfix.core.compiled import kernel
 from pilotfix.estimation.algebra import products, vectors
 from pilotfix.estimation.algebra.products import conjugate_product, product
 
 
-@njit
+@kernel
 def both(left, right):
     return product(left, right), conjugate_product(left, right)
 
 
-@njit
+@kernel
 def both_in_loops(left, right):
     plain, conjugated = np.ones((2, len(left), right.shape[1]), right.dtype)
     products._in_loops(left, right, plain, False)
