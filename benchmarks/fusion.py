@@ -287,7 +287,10 @@ def compare_crowds(users: int = 100, start_s: float = 3.0, seconds: float = 6.0)
 
 
 def main() -> None:
-    compare_steps()
+    try:
+        compare_steps()
+    except ModuleNotFoundError as error:
+        print(f"No comparison: {error.name} is missing. `make bench` installs the peers.")
     compare_crowds()
 
 
