@@ -32,6 +32,17 @@ def test_a_long_shadow_is_a_note_and_no_mistake():
         assert ("b", "shadow") in [(x.source, x.kind) for x in records if isinstance(x, Event)]
 
 
+def test_a_node_that_begins_in_a_shadow_is_not_told_to_turn():
+    """For 8 s the echo fits a wrong yaw perfectly, and the others outvote it."""
+    session = make_session(clocks="synchronized")
+    scenario = Scenario(session, {"rover": circling(speed=2)}, duration_s=14)
+    log = [
+        replace(m, azimuth=m.azimuth + 0.9) if m.node == "b" and scenario.time_s(m) < 8 else m
+        for m in scenario.measurements
+    ]
+    assert not problems(open_fusion(session).process(log))
+
+
 def test_refine_takes_no_shadow_for_a_knock():
     for seed in range(4):
         log = shadowed(seed)
