@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from pilotfix.core.records import ClockOffset, Event
+from pilotfix.fusion.online.estimator import Online
 from tests.fusion.scenario import (
     BEACON_ROUTES,
     SQUARE,
@@ -93,6 +94,28 @@ def test_one_node_locates_a_user_of_known_height():
     results = fused(make_session({"a": (-8, -9, 7)}), sigmas=(0.3, 0.3, 0.3))
     assert position_rms_m(results) < 0.5
     assert_honest(*pooled(result.positions() for result in results))
+
+
+def test_a_lone_nodes_sigmas_mostly_reach_a_user_whom_the_grounds_echo_draws_nearer():
+    """Linearised ones hold none of these fixes."""
+    session, sigmas, bias = make_session({"a": (-12, -9, 3.5)}), (0.3, 0.7, 0.3), math.radians(1)
+    results = []
+    for seed in range(4):
+        run = Scenario(session, duration_s=5, seed=seed, sigmas=sigmas)
+        log = [replace(each, coelevation=each.coelevation + bias) for each in run.measurements]
+        results.append(run.fuse(log))
+    errors_m, sigmas_m = pooled(result.positions() for result in results)
+    assert np.mean(abs(errors_m) < 3 * sigmas_m) > 0.7
+
+
+def test_steps_under_half_a_sample_are_not_taken_for_lost_samples():
+    for step_m, severity in (-0.5, "note"), (-10.0, "problem"):
+        online = Online(make_session())
+        for time_s in 0, 5, 10:
+            online.findings.jumped(1, step_m, time_s)
+        assert [each for each in online.finish() if isinstance(each, Event)][
+            -1
+        ].severity == severity
 
 
 def test_a_user_without_a_height_is_tracked_in_3d():

@@ -67,9 +67,11 @@ class Findings:
 
     def jumped(self, node: int, step_m: float, time_s: float) -> None:
         if time_s > self._jumped_s[node] + _SETTLING_S:
-            self._jumps[node] += 1
+            waveform, step_s = self._session.waveform, step_m / SPEED_OF_LIGHT
+            # A radio loses whole samples, so a shorter step does not count against it.
+            self._jumps[node] += not waveform or abs(step_s) * waveform.sample_rate_hz > 0.5
             lone = self._jumps[node] < 3 and abs(step_m) < tuning.LONGEST_DETOUR_M
-            self._events.append(clock_jump(self._names[node], step_m / SPEED_OF_LIGHT, lone))
+            self._events.append(clock_jump(self._names[node], step_s, lone))
         self._jumped_s[node] = time_s
 
     def check_survey(self, time_s: float = math.inf) -> None:

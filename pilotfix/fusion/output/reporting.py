@@ -116,11 +116,26 @@ class Reporter:
             )
         ]
 
+    def _beyond_lone_node(self, graph: Graph, k: int) -> Floats | None:
+        """What a fix from one node must add to its covariance (3, 3) along the bearing.
+
+        The distance d then goes as one over the elevation. Three sigmas of that angle reach out to
+        d / (1 − 3σ/d), where a linearisation says d + 3σ.
+        """
+        if len(links := graph.links_of(k, k + 1)) > 1:
+            return None
+        node_m = self._model.constants(NODE_POSITION)[int(links["node"][0])]
+        away_m = (graph.pilots["mean"][k, :3] - node_m) * (1.0, 1.0, 0.0)
+        along = away_m @ graph.pilots["covariance"][k, :3, :3] @ away_m
+        share = math.sqrt(max(along, 0.0)) / (away_m @ away_m + 1e-9)  # σ/d
+        wider = min(share / max(1 - 3 * share, 1e-9), tuning.OPEN_SHARE)
+        return np.asarray(np.outer(away_m, away_m) * max(wider**2 - share**2, 0.0))
+
     def _fix(
         self, graph: Graph, k: int, note: Note, clock_m: float, clock_variance: float, nodes: int
     ) -> Fix:
         mean, covariance = graph.pilots["mean"][k], graph.pilots["covariance"][k, :3, :3]
-        for doubt in note.rival, note.open:
+        for doubt in note.rival, note.open, self._beyond_lone_node(graph, k):
             if doubt is not None:
                 covariance, clock_variance = covariance + doubt, clock_variance + doubt.trace()
         x, y, z = covariance.tolist()
