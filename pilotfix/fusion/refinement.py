@@ -67,6 +67,8 @@ def _dilute(dilution: Dilution, track: Track) -> None:
         if note.rival is None or note.user in ruled_out:
             note.rival = None
             ruled_out.add(note.user)
+        if note.lost:  # the rival of the pilots before was right
+            ruled_out.discard(note.user)
     for order in range(graph.count), range(graph.count - 1, -1, -1):
         if any(note.open is not None for note in notes):
             for user in graph.place_of:

@@ -45,14 +45,16 @@ ARRAY_TURN = Variable("array turn", NODE, _array_turn)
 
 class _Angle(Factor):
     variables = (USER_POSITION, NODE_POSITION, NODE_ORIENTATION, ARRAY_TURN)
-    noise = Noise(math.radians(2), floor=3e-4, echo=Echo(near=0.1, far=1.0, kept=0.001))
+    noise = Noise(
+        unstated=math.radians(2),
+        floor=3e-4,
+        echo=Echo(near=0.1, far=1.0, kept=0.001, bend=math.radians(tuning.BEACON_TURN_DEG)),
+    )
     _which: int
 
     def __init__(self, session: Session) -> None:
         super().__init__(session)
         self._surveyed = np.radians([node.orientation_deg for node in session.nodes.values()])
-        free = session.fusion.clocks == "free-running"
-        self._beacons = {name for name, user in session.users.items() if free and user.position_m}
 
     def _readings(self, pilot: Observations, has: Booleans, sigma: Floats) -> Readings | None:
         if not has.any():
@@ -66,10 +68,6 @@ class _Angle(Factor):
         if self._which == _COELEVATION:  # the row's own angle comes first
             given[:, 0:-3:3], given[:, 1:-3:3] = pilot.bearings[..., 1], pilot.bearings[..., 0]
         given[~has, 0] = math.nan
-        # A beacon's echoes bend its bearing for good. Taken for NLoS, that would cut a free clock
-        # loose from the beacon.
-        if pilot.user in self._beacons and self._which != _COELEVATION:
-            sigma = np.hypot(sigma, math.radians(tuning.BEACON_TURN_DEG) / 4)
         return Readings(sigma, given)
 
     def linearise(self, values: Floats, given: Floats) -> tuple[Floats, Floats]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,8 @@ from pilotfix.fusion.solver.tables import NONE, indices
 _HALVINGS = 8  # of the blur with which a fit begins
 
 
-class Change(NamedTuple):
+@dataclass(frozen=True)
+class Change:
     """A step in some variables at one time."""
 
     variables: tuple[Variable | Part, ...]
@@ -61,14 +63,19 @@ class Evidence:
         self._graph, self.rows = graph, rows[order]
         self.link_ids, self._link_of = np.unique(indices(self.rows["link"]), return_inverse=True)
         self.links = graph.links[self.link_ids.astype(np.int64)]
-        self._ages_s = graph.pilots["time_s"][indices(self.rows["pilot"])] - origin_s
+        pilots = indices(self.links["pilot"])
+        self.users, self.ages_s = (
+            graph.pilots["user"][pilots],
+            graph.pilots["time_s"][pilots] - origin_s,
+        )
+        self._ages_s = self.ages_s[self._link_of]
         self._blocks = [
             (factor, *gather(self.rows, graph.values, graph.schema.constants, factor, False)[1:])
             for factor in np.unique(indices(self.rows["factor"])).tolist()
         ]
 
     def kinds(self, change: Change) -> Integers:
-        return np.concatenate([self._model.kinds(each) for each in change.variables])
+        return self._model.kinds(*change.variables)
 
     def fit(
         self,

@@ -6,7 +6,7 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.fusion import tuning
-from pilotfix.fusion.model.factor import PROBE, Factor
+from pilotfix.fusion.model.factor import PROBE, Echo, Factor
 from pilotfix.fusion.model.variables import (
     USER_BIAS,
     USER_POSITION,
@@ -56,6 +56,7 @@ class Errors:
     far: float  # 0: it has no Echo
     kept: float
     late: bool
+    bend: float
 
 
 class Model:
@@ -83,17 +84,19 @@ class Model:
             self._describe_kinds(),
             self._lay_out(terms),
             factors,
-            np.concatenate(
-                [self.kinds(each) for each in (USER_POSITION, USER_VELOCITY, USER_BIAS)]
-            ),
+            self.kinds(USER_POSITION, USER_VELOCITY, USER_BIAS),
             *self._number_constants(),
             len(session.nodes),
             list(session.nodes).index(reference),
         )
 
-    def kinds(self, each: Variable | Part) -> Integers:
-        part = _part(each)
-        return self._kinds[part.variable][part.axes]
+    def kinds(self, first: Variable | Part, *more: Variable | Part) -> Integers:
+        """Of these variables' scalars, in order."""
+        if more:
+            return np.concatenate([self.kinds(each) for each in (first, *more)])
+        if isinstance(first, Part):
+            return self._kinds[first.variable][first.axes]
+        return self._kinds[first]
 
     def family(self, variable: Variable) -> int:
         return self.variables.index(variable)
@@ -168,7 +171,7 @@ class Model:
     def _describe_errors(self) -> Table[Errors]:
         errors = table(Errors, len(self.factors))
         for n, (factor, variable) in enumerate(zip(self.factors, self.errors_of, strict=True)):
-            echo = factor.noise.echo or (0.0, 0.0, 0.0, False)
+            echo = factor.noise.echo or Echo(0.0, 0.0, 0.0)
             errors[n] = self.family(variable), factor.noise.floor, *echo
         return errors
 

@@ -18,6 +18,7 @@ class Echo(NamedTuple):
     far: float  # and for the rest
     kept: float  # the chance that an echo has the direct path's value all the same
     late: bool = False  # it can only be too large
+    bend: float = 0.0  # the sigma by which a beacon's echoes shift it for good, even in LoS
 
 
 class Noise(NamedTuple):

@@ -109,7 +109,8 @@ def _judge(
     """Forward and backward. `ratios` and `later` are likelihoods of LoS over NLoS."""
     ratios, later = np.ones(stop - first), np.ones(stop - first)
     for n in range(first, stop):
-        links[n].worst, links[n].slipped, links[n].strain = 0.0, False, 0.0
+        link = links[n]
+        link.worst, link.strain, link.slipped, link.early = 0.0, 0.0, False, False
     for row in rows:
         if row.link == NONE or row.scale == math.inf:
             continue
@@ -123,9 +124,12 @@ def _judge(
             link.slipped = sigmas > misfit_sigmas
             continue
         own, false = errors[row.factor], _false_path(link.prior, early)
-        direct, echo = densities(row.error, row.error_variance, own, freedom, false)
+        is_beacon = row.terms[0] < 0  # its place is a constant
+        variance = row.error_variance + is_beacon * own.bend**2
+        direct, echo = densities(row.error, variance, own, freedom, false)
         ratios[row.link - first] *= max(direct / echo, 1e-30)
         link.worst = max(link.worst, sigmas)
+        link.early |= own.late and row.error < 0 and sigmas > misfit_sigmas
     for n in range(first, stop):
         link = links[n]
         link.misfits = link.worst > misfit_sigmas

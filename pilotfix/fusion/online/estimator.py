@@ -152,7 +152,7 @@ class Online:
         if own and (distance_m := changes.test_place(graph, user)) is not None:
             track.drop_cycles(user)
             track.filter()
-            news = True
+            news = note.lost = True
             if located:
                 self.findings.track_lost(note.user, distance_m)
         note.open, note.rival = self.dilution.follow(graph, k), changes.rivals[user].covariance
@@ -164,8 +164,8 @@ class Online:
     def _test_nodes(self, track: Track) -> None:
         changes, chains = self._node_changes, [each.chain for each in self._tracks.values()]
         for found in changes.follow(track.chain, chains, self._intake.clocks.steady):
-            if found.change in (changes.delay, changes.bias):
-                self.findings.jumped(found.node, float(found.step[0]), self._time_s)
+            if found.jump_m is not None:
+                self.findings.jumped(found.node, found.jump_m, self._time_s)
             for each in self._tracks.values():
                 if each.chain in found.chains:
                     each.note_news(self._time_s)

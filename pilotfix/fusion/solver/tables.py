@@ -191,6 +191,7 @@ class Link:
     strain: float  # by how much its squared errors have lately been over their variances, summed
     worst: float  # the largest error of a value other than its phase, in sigmas
     misfits: bool  # that is far off
+    early: bool  # so is its arrival, and on the side that no echo explains
     jumped: bool  # it has just come or gone, faster than multipath can change
     slipped: bool  # its phase is far off
 
