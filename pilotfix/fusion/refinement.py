@@ -3,7 +3,11 @@
 import heapq
 from collections.abc import Callable, Iterable, Iterator
 
+import numpy as np
+
+from pilotfix.core.arrays import Floats
 from pilotfix.core.records import Event, Fix, Measurement
+from pilotfix.fusion import tuning
 from pilotfix.fusion.engine import Fusion, Output
 from pilotfix.fusion.online.estimator import Online
 from pilotfix.fusion.online.track import Track
@@ -35,6 +39,7 @@ def refine(
     solve_whole(first_pass, progress)
     tracks, reporter = first_pass.tracks, first_pass.reporter
     for track in tracks:
+        _review_rivals(track)
         _dilute(first_pass.dilution, track)
     pilots = [(each[3], each[2]) for each in heapq.merge(*map(_pilots, range(len(tracks)), tracks))]
     records: list[Output] = []
@@ -58,17 +63,24 @@ def solve_whole(first_pass: Online, progress: Callable[[float], None] = lambda s
         smooth(first_pass.model, first_pass.noise, chains, [], _ROUNDS, progress=progress)
 
 
-def _dilute(dilution: Dilution, track: Track) -> None:
-    """A place is open only if it is so both from the past and from the future, and has a rival
-    only if that was never ruled out."""
-    graph, notes = track.graph, track.ledger.notes
-    ruled_out: set[str] = set()
-    for note in reversed(notes):
+def _review_rivals(track: Track) -> None:
+    """A rival place stands only if it was never ruled out. One that was taken may have been right
+    for a while before that."""
+    ruled_out, taken = set[str](), dict[str, tuple[float, Floats]]()
+    times_s = track.graph.pilots["time_s"][: track.graph.count].tolist()
+    for time_s, note in zip(reversed(times_s), reversed(track.ledger.notes), strict=True):
         if note.rival is None or note.user in ruled_out:
             note.rival = None
             ruled_out.add(note.user)
-        if note.lost:  # the rival of the pilots before was right
-            ruled_out.discard(note.user)
+        if note.user in taken and (age_s := taken[note.user][0] - time_s) < tuning.ABSENCE_S:
+            note.rival = taken[note.user][1] * (1 - age_s / tuning.ABSENCE_S)
+        if note.jump_m is not None:
+            taken[note.user] = time_s, np.outer(note.jump_m, note.jump_m)
+
+
+def _dilute(dilution: Dilution, track: Track) -> None:
+    """A place is open only if it is so both from the past and from the future."""
+    graph, notes = track.graph, track.ledger.notes
     for order in range(graph.count), range(graph.count - 1, -1, -1):
         if any(note.open is not None for note in notes):
             for user in graph.place_of:

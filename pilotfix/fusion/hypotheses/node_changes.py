@@ -41,20 +41,26 @@ def slip() -> NodeChange:
     return NodeChange((AMBIGUITY,), [tuning.SLIP_M], tuning.SLIP_ODDS)
 
 
-def sudden_changes(model: Model, node: int, steady: bool) -> list[NodeChange]:
+def sudden_changes(model: Model, steady: bool) -> list[NodeChange]:
     """Those that show in all of a node's links from then on. A `steady` clock is a constant."""
     clock, odds = NODE_DELAY if steady else NODE_BIAS, tuning.CLOCK_JUMP_ODDS
     changes = [NodeChange((clock,), [tuning.CLOCK_STEP_M], odds, jumps=True)]
-    # The node has so far heard an echo, which gave it a wrong orientation with its wrong offset.
-    if (sigmas := model.constants(NODE_ORIENTATION, "sigma")[node]).any():
-        variables, scales = (NODE_ORIENTATION, clock), [*(sigmas + 1e-9), tuning.CLOCK_STEP_M]
-        changes.append(NodeChange(variables, scales, tuning.ECHO_ODDS, jumps=True, surveyed=3))
     # One wrong arrival can spoil a free clock's drift while that is still being found.
     if model.session.fusion.clocks == "free-running":
         scales, blur_m = [tuning.UNKNOWN_M] * 2, tuning.LONGEST_DETOUR_M
         changes.append(NodeChange((NODE_DRIFT, NODE_BIAS), scales, odds, blur_m=blur_m))
     scales = [math.radians(tuning.TURN_DEG)]
     return [*changes, NodeChange((NODE_ORIENTATION[:1],), scales, tuning.TURN_ODDS, of_pose=True)]
+
+
+def echo(model: Model, node: int, steady: bool) -> list[NodeChange]:
+    """The node has so far heard an echo, which gave it a wrong orientation with its wrong offset.
+    With an exact survey that is only a jump."""
+    sigmas = model.constants(NODE_ORIENTATION, "sigma")[node]
+    variables = NODE_ORIENTATION, NODE_DELAY if steady else NODE_BIAS
+    scales = [*(sigmas + 1e-9), tuning.CLOCK_STEP_M]
+    change = NodeChange(variables, scales, tuning.ECHO_ODDS, jumps=True, surveyed=len(sigmas))
+    return [change] if sigmas.any() else []
 
 
 def move(steady: bool) -> NodeChange:

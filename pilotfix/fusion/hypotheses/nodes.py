@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Floats
+from pilotfix.core.geometry import wrap_angle
 from pilotfix.fusion import tuning
 from pilotfix.fusion.hypotheses import node_changes
 from pilotfix.fusion.hypotheses.evidence import Evidence
@@ -19,7 +20,7 @@ from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.variables import NODE_DRIFT
 from pilotfix.fusion.solver.chain import Chain
 from pilotfix.fusion.solver.graph import Graph
-from pilotfix.fusion.solver.tables import NONE, indices
+from pilotfix.fusion.solver.tables import NONE, Link, Table, indices
 
 _WITNESSES = 16  # the most other chains that are asked
 
@@ -59,6 +60,8 @@ class NodeChanges:
         self._spells: dict[tuple[int, int | None], _Spell] = {}
         self._misfits = np.zeros(model.schema.nodes)  # by node: the share of its recent links
         self._heard_s = np.full(model.schema.nodes, -math.inf)
+        # Of the nodes that may so far have heard echoes: the bearing of their first link in LoS.
+        self._unproven: dict[int, float | None] = dict.fromkeys(range(model.schema.nodes))
 
     def follow(
         self, chain: Chain, chains: Sequence[Chain], steady: Sequence[bool]
@@ -72,6 +75,8 @@ class NodeChanges:
         rates = -np.expm1(-abs(time_s - self._heard_s[nodes]) / tuning.TEST_EVERY_S)
         self._misfits[nodes] += rates * (links["misfits"] - self._misfits[nodes])
         self._heard_s[nodes] = time_s
+        if self._unproven:
+            self._prove(links)
         misfitting, slipped = self._misfits[nodes] > 0.5, links["slipped"] > links["misfits"]
         if not (self._spells or misfitting.any() or slipped.any()):
             return []
@@ -93,14 +98,28 @@ class NodeChanges:
                     accepted.append(found)
                     del self._spells[key]
                     self._misfits[spell.node] = 0.0
+                    if found.jump_m is not None and spell.node in self._unproven:
+                        self._unproven[spell.node] = None
         return accepted
+
+    def _prove(self, links: Table[Link]) -> None:
+        direct = links["direct"] > tuning.USUALLY_DIRECT
+        for node, bearing in zip(
+            *(links[name][direct].tolist() for name in ("node", "bearing")), strict=True
+        ):
+            if (first := self._unproven.get(node, math.nan)) is None:
+                self._unproven[node] = bearing
+            elif abs(wrap_angle(bearing - first)) > math.radians(tuning.ECHO_SECTOR_DEG):
+                del self._unproven[node]
 
     def _explain(
         self, chain: Chain, chains: Sequence[Chain], spell: _Spell, steady: bool
     ) -> Accepted | None:
         if spell.user is not None:
             return self._test(chain, chains, spell, [node_changes.slip()])
-        sudden = node_changes.sudden_changes(self._model, spell.node, steady)
+        sudden = node_changes.sudden_changes(self._model, steady)
+        if spell.node in self._unproven:
+            sudden += node_changes.echo(self._model, spell.node, steady)
         # A wrong place fits in some parts of a track, so its evidence is the whole window.
         window_s = min(spell.since_s, float(chain.graph.pilots["time_s"][chain.first]))
         return self._test(chain, chains, spell, sudden) or self._test(

@@ -112,8 +112,8 @@ class UserChanges:
                 graph.values["inflation"][index] += squares / noise**2 / tuning.LEAST_ONLINE
         return True
 
-    def test_place(self, graph: Graph, user: int) -> float | None:
-        """Weigh the best other place against the track. Returns its distance if it is taken."""
+    def test_place(self, graph: Graph, user: int) -> Floats | None:
+        """Weigh the best other place against the track. Returns the jump (3,) if it is taken."""
         k, rival = graph.count - 1, self.rivals[user]
         time_s, undecided = float(graph.pilots["time_s"][k]), rival.log_odds > -tuning.LOST_ODDS
         if time_s < rival.time_s + tuning.TEST_EVERY_S or not self._moves(user):
@@ -144,7 +144,7 @@ class UserChanges:
             return None
         self._restart(graph, user, steps[best])
         self.rivals[user] = Rival(-rival.log_odds, time_s, -away[best])
-        return float(np.linalg.norm(away[best]))
+        return np.asarray(away[best])
 
     def _is_mirrored(
         self, evidence: Evidence, graph: Graph, steps: Floats, gains: Floats

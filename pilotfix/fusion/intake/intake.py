@@ -45,7 +45,7 @@ class Note:
     keeps_time: bool  # the user has an offset to speak of
     reported: bool  # false for a beacon's pilot in another chain than its own
     new_track: bool
-    lost: bool = False  # the track was found elsewhere at this pilot
+    jump_m: Floats | None = None  # (3,): by which the track was found elsewhere at this pilot
     rival: Floats | None = None  # (3, 3): the covariance that another place for the user adds,
     open: Floats | None = None  # and that of a direction that the geometry leaves open
 

@@ -79,7 +79,7 @@ def _weigh(
         row.variance = row.scale + solved * tail * row.residual**2
         if solved and row.sigma < math.inf:
             usual = row.scale - row.excess / (links[row.link].look if row.excess else 1.0)
-            # Where the others know little, a row counts in full even with a larger variance.
-            full = max(usual, row.prediction_variance)
-            change = max(change, abs(full / max(row.variance, full) - full / max(before, full)))
+            # A row's weight is relative to its usual one, and to that of all the other rows.
+            for full in usual, max(usual, row.prediction_variance):
+                change = max(change, abs(full / max(row.variance, full) - full / max(before, full)))
     return change

@@ -149,12 +149,12 @@ class Online:
         located = last is not None and last.open is None
         if located and changes.test_step(graph, user):
             track.filter()
-        if own and (distance_m := changes.test_place(graph, user)) is not None:
+        if own and (jump_m := changes.test_place(graph, user)) is not None:
             track.drop_cycles(user)
             track.filter()
-            news = note.lost = True
+            news, note.jump_m = True, jump_m
             if located:
-                self.findings.track_lost(note.user, distance_m)
+                self.findings.track_lost(note.user, float(np.linalg.norm(jump_m)))
         note.open, note.rival = self.dilution.follow(graph, k), changes.rivals[user].covariance
         if news or (not located and note.open is None):
             track.note_news(self._time_s)

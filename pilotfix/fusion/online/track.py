@@ -34,8 +34,7 @@ class Track:
         self._model, self._noise, self._keep = model, noise, keep
         self.graph, self.ledger = Graph(model.schema, users), Ledger()
         limits = tuning.RESOLVABLE_CYCLES, tuning.FIRST_COUNT_CYCLES
-        free = model.session.fusion.clocks == "free-running"
-        self.chain = Chain(self.graph, border, 1 / tuning.DEGREES_OF_FREEDOM, limits, free)
+        self.chain = Chain(self.graph, border, 1 / tuning.DEGREES_OF_FREEDOM, limits)
         self.heard_s = -math.inf  # when one of its own users last was
         self.due_s = self._news_s = math.inf  # of the next smoothing; of the last news
 

@@ -58,15 +58,9 @@ class Chain:
     """
 
     def __init__(
-        self,
-        graph: Graph,
-        border: Border,
-        tail: float,
-        resolvable: tuple[float, float],
-        drifts: bool = False,
+        self, graph: Graph, border: Border, tail: float, resolvable: tuple[float, float]
     ) -> None:
-        """`tail`, `resolvable` and `drifts` are as for `kalman.forward`."""
-        self._drifts = drifts
+        """`tail` and `resolvable` are as for `kalman.forward`."""
         self.graph, self.border, self.tail, self._resolvable = graph, border, tail, resolvable
         self.base = self._head = self._before = self._next_base = Belief.empty()
         self._said = self._head.information  # before the last `forward`
@@ -239,7 +233,7 @@ class Chain:
         graph, first, belief.pilot = self.graph, belief.pilot, stop
         tables = graph.pilots[first:stop], graph.rows, graph.values, graph.column_of
         arguments = *tables, *belief.arrays, self._mean, self._covariance
-        return kalman.forward(*arguments, mode, self.tail, self._resolvable, self._drifts)
+        return kalman.forward(*arguments, mode, self.tail, self._resolvable)
 
     def _smooth(
         self, first: int, stop: int, tape: kalman.Tape, pull: Floats, certainty: Floats, fully: bool

@@ -5,6 +5,12 @@ import numpy as np
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import inner, kernel
 from pilotfix.fusion.solver.kalman.algebra import add, add_outer, copy, dot, mix, times
+from pilotfix.fusion.solver.kalman.ambiguities import (
+    floats,
+    has_spare_phase,
+    rate_slopes,
+    rates_variance,
+)
 from pilotfix.fusion.solver.kalman.anchors import note_anchor, slowest
 from pilotfix.fusion.solver.kalman.design import counts, empty_design, lay_out, project, turn_of
 from pilotfix.fusion.solver.kalman.screening import fold_light_rows, put_in_order, screened
@@ -45,23 +51,6 @@ def _first_unknown(row: Row, values: Table[Value], pending: Integers) -> int:
     return found
 
 
-@inner
-def _floats(
-    row: Row, values: Table[Value], predicted: float, limits: tuple[float, float], drifts: bool
-) -> bool:
-    """Whether a phase is good enough for a count of cycles, and its prediction is not."""
-    vague = predicted > (limits[0] * row.period) ** 2
-    value: Value = values[row.terms[row.ambiguity]]
-    # An arc's first count sets the velocity, which then bears it out for ever. Of its prediction's
-    # variance, the white errors of three phases do not repeat.
-    last: Value = values[value.previous]
-    if last.unknown or last.floats or (drifts and not value.counted):
-        vague |= predicted - 3 * row.scale > (limits[1] * row.period) ** 2
-    sharp = row.scale < (limits[0] * row.period) ** 2
-    value.counted = not vague if sharp else value.counted
-    return vague and sharp
-
-
 @kernel
 def forward(
     pilots: Table[Pilot],
@@ -78,16 +67,14 @@ def forward(
     mode: int,
     tail: float,
     resolvable: tuple[float, float],
-    drifts: bool,
 ) -> Tape:
     """Take these pilots into a belief, whose arrays are changed in place.
 
     SMOOTHS is for pilots that have been filtered before. UPDATES is for a new one: it brings
     `border`, which is [1, θ], and its covariance up to date, and fixes each phase's whole cycles
-    by its prediction. Where that prediction's sigma is over `resolvable` cycles, the ambiguity
-    floats. The second limit is for an arc's first count. Where a clock `drifts`, it also holds for
-    a link that has so far only set the carrier. SCREENS does the same, and weighs each
-    row by its innovation, with `tail` as one over the degrees of freedom of Student's t.
+    by its prediction, unless that is beyond the `resolvable` limits of `floats`. SCREENS does the
+    same, and weighs each row by its innovation, with `tail` as one over the degrees of freedom of
+    Student's t.
     """
     states, columns = coupling.shape
     start, stop = pilots[0].first_row, pilots[len(pilots) - 1].stop_row
@@ -98,6 +85,7 @@ def forward(
     couplings = np.empty((len(pilots), states, columns))
     design, pending = empty_design(columns), np.zeros(states, np.int64)
     spread, pull = np.zeros(states), np.zeros(columns)
+    carrier, work = np.zeros(states), np.zeros(states)
     for k in range(len(pilots)):
         pilot = pilots[k]
         _predict(values, pilot, covariance, coupling)
@@ -109,6 +97,7 @@ def forward(
                 value.counted = last_value.counted and not (value.unknown or last_value.floats)
             holders[value.slot], pending[value.slot] = i, value.unknown or value.floats
         first, last = pilot.first_row - start, pilot.stop_row - start
+        has_carrier, checked = False, mode == SMOOTHS or has_spare_phase(pilot, rows, values, work)
         put_in_order(rows, values, keys[first:last], order[first:last])
         for n in range(first, last):
             row, gain, miss = rows[order[n]], gains[n], innovations[n]
@@ -124,8 +113,14 @@ def forward(
             if mode != SMOOTHS:
                 times(miss, border_covariance, pull)
                 shared, innovation = max(dot(miss, pull), 0.0), dot(miss, border)
+                if row.ambiguity != NONE and not has_carrier:
+                    has_carrier = True
+                    rate_slopes(row, values, carrier)
                 if row.ambiguity != NONE and defines == NONE:
-                    if _floats(row, values, predicted + shared, resolvable, drifts):
+                    by_rates = (
+                        0.0 if checked else rates_variance(row, values, covariance, carrier, work)
+                    )
+                    if floats(row, values, predicted + shared, by_rates, resolvable):
                         defines, values[row.terms[row.ambiguity]].floats = row.ambiguity, True
                     whole = row.period * np.rint(innovation / row.period)
                     row.offset, miss[0] = row.offset - whole, miss[0] - whole
