@@ -8,7 +8,7 @@ from itertools import groupby
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.arrays import Floats
 from pilotfix.core.geometry import array_to_world, direction_angles, spherical_basis
-from pilotfix.core.records import Event, Fix, Measurement, Pose
+from pilotfix.core.records import Event, Fix, Measurement, Pose, Residual
 from pilotfix.core.time import NS_PER_S
 from pilotfix.diagnosis.causes.cause import WHOLE
 from pilotfix.diagnosis.fitting.beams import BeamsByNode
@@ -82,7 +82,8 @@ def _reviewed(
     measurements = [filler.cleaned(each) for each in measurements] if filler else measurements
     records = refinement.refine(session, measurements, online.append, progress)
     pilots = paired(session, measurements, [each for each in records if isinstance(each, Fix)])
-    said = [each for each in (filled, *records) if isinstance(each, Event | Pose)]
+    said: list[Output] = [each for each in (filled, *records) if isinstance(each, Event | Pose)]
+    said += [each for each in records if isinstance(each, Residual) and each.direct < 0.5]
     watch, found = inquire(session, pilots, array_of, said)
     events = [each for each in found if isinstance(each, Event)]
     figures = watch.checked([each for each in records if not isinstance(each, Event)])

@@ -71,6 +71,16 @@ def test_a_convention_for_the_positions(yard, heard, typed, words):
     assert words in text and listed_after("an2.position_m to", text) == [2, 16, 4]
 
 
+def test_yaws_that_are_each_off_are_named_without_the_sound_one(yard, heard):
+    changes = {
+        "nodes.an0.orientation_deg": [37 + 100, 0, 0],
+        "nodes.an2.orientation_deg": [5, 0, 0],
+    }
+    text = only_problem(yard.session(changes), heard, "session", "orientation")
+    assert text.startswith("The yaws of an0, an2 are each off")
+    assert listed_after("an2.orientation_deg to", text) == pytest.approx([-74, 0, 0], abs=1.5)
+
+
 def test_the_yaw_of_one_of_two_nodes(yard, heard):
     session = yard.session(two_nodes(yard, {"nodes.an0.orientation_deg": [37 - 115, 0, 0]}))
     text = only_problem(session, heard, "an0", "orientation")

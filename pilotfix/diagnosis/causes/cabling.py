@@ -28,7 +28,9 @@ def of_ports(base: Fit, suspects: list[str]) -> Iterator[Cause | None]:
     """A node that is no suspect is tried only if its ports alone speak for the change."""
     evidence, ports, setup = base.evidence, base.ports, base.setup
     first_gains: dict[str, list[Complexes]] = {}
-    for name in (name for name in evidence.nodes if ports.beams(setup, name)):
+    for name, links in zip(evidence.nodes, base.weights.sum(axis=0), strict=True):
+        if not ports.beams(setup, name) or (name not in suspects and links < _LEAST_PLACES):
+            continue
         before, suspected = ports.cost(setup, name), name in suspects
         if (enough := before + MISTAKE if suspected else 0.75 * before - MISTAKE) <= 0:
             continue

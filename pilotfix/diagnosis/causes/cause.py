@@ -41,5 +41,8 @@ def listed(figures: ArrayLike, decimals: int) -> str:
     return str((np.round(np.asarray(figures, float), decimals) + 0.0).tolist())
 
 
-def setting(lines: list[str]) -> str:
-    return f"Set {', '.join(lines[:_SHOWN])}{', and the others likewise' * (len(lines) > _SHOWN)}."
+def setting(lines: list[str], alike: bool = True) -> str:
+    """The cure that sets these lines. Of many that change `alike`, a few stand for all."""
+    if alike and len(lines) > _SHOWN:
+        lines = [*lines[:_SHOWN], "and the others likewise"]
+    return f"Set {', '.join(lines)}."

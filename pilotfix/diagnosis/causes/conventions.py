@@ -80,14 +80,15 @@ def _of_arrays(base: Fit, names: list[str], file: str | None) -> Iterator[Cause]
     setup, seen = base.setup, [name for name in base.evidence.with_bearings if name in names]
 
     def changed(step: float, mirrored: bool, free: bool = False) -> Setup:
+        """With all yaws turned by a step, or else `free` and begun there."""
         result = setup
         for name in names:
-            result = result.with_yaw(name, setup.yaw(name) + step)
             result = result.with_reading(name, mirrored=mirrored)
-        yaws = [Unknown(YAW, name, (result.yaw(name),), ANY_YAW) for name in seen]
+            result = result if free else result.with_yaw(name, setup.yaw(name) + step)
+        yaws = [Unknown(YAW, name, (setup.yaw(name) + step,), ANY_YAW) for name in seen]
         return result.with_unknowns(*yaws) if free else result
 
-    def alike(mirrored: bool) -> Iterator[Setup]:
+    def turned_alike(mirrored: bool) -> Iterator[Setup]:
         """The common turn is the middle of those that the nodes take if each may have its own."""
         steps = np.arange(0.5, 4) * math.pi / 2
         fits = [base.fitter.fit(changed(step, mirrored, free=True)) for step in steps]
@@ -96,12 +97,14 @@ def _of_arrays(base: Fit, names: list[str], file: str | None) -> Iterator[Cause]
             middle = np.angle(np.exp(1j * turns).sum())
             yield changed(middle + float(np.median(wrap_angle(turns - middle))), mirrored)
 
-    def all_turned(fit: Fit) -> str | None:
-        turns = {name: turn_of(fit, name) for name in seen}
-        if len(wrong := [name for name in seen if turns[name] is not None]) < 2:
+    def are_several(fit: Fit) -> bool:
+        return sum(turn_of(fit, name) is not None for name in seen) > 1
+
+    def each_turned(fit: Fit) -> str | None:
+        if not (wrong := [name for name in seen if turn_of(fit, name)]):
             return None
         text = f"The yaws of {', '.join(wrong)} are each off by an angle of their own"
-        return _turned(text, replace(fit, setup=fit.setup.surveyed()), wrong)
+        return _turned(text, replace(fit, setup=fit.setup.surveyed()), wrong, alike=False)
 
     if file:
         mirror = (
@@ -112,14 +115,15 @@ def _of_arrays(base: Fit, names: list[str], file: str | None) -> Iterator[Cause]
         yield Cause(WHOLE, "mirrored", "scan", [changed(0, True)], saying(f"{mirror}."))
         text, prior_cost = f"{mirror}. Its 0° is not the arrays' front either", MISTAKE + RARE
         describe = partial(_turned, text, names=names)
-        yield Cause(WHOLE, "mirrored", text, alike(True), describe, prior_cost + _FREE_ANGLE)
+        yield Cause(WHOLE, "mirrored", text, turned_alike(True), describe, prior_cost + _FREE_ANGLE)
     zero = f"0° of {file or 'the log'}"
     text = f"All yaws are off alike: {zero} is not the front, or x is not as surveyed"
     describe = partial(_turned, text, names=names)
-    yield Cause(WHOLE, "orientation", text, alike(False), describe, MISTAKE + _FREE_ANGLE)
+    yield Cause(WHOLE, "orientation", text, turned_alike(False), describe, MISTAKE + _FREE_ANGLE)
     if len(seen) > 2:
-        starts = (changed(step * math.pi / 2, False, True) for step in range(4))
-        yield Cause(WHOLE, "orientation", "each", starts, all_turned, MISTAKE + RARE)
+        starts = (changed(step * math.pi / 2, False, free=True) for step in range(4))
+        cause = Cause(WHOLE, "orientation", "each", starts, each_turned, MISTAKE + RARE)
+        yield replace(cause, is_possible=are_several)
 
 
 def of_log(base: Fit) -> Iterator[Cause]:
@@ -197,11 +201,11 @@ def _as_world(each: Measurement) -> Measurement:
     )
 
 
-def _turned(text: str, fit: Fit, names: list[str] | None = None) -> str:
+def _turned(text: str, fit: Fit, names: list[str] | None = None, alike: bool = True) -> str:
     nodes = fit.setup.session.nodes
     angles = {n: (np.array(nodes[n].orientation_deg) + 180) % 360 - 180 for n in names or nodes}
     lines = [f"nodes.{name}.orientation_deg to {listed(each, 1)}" for name, each in angles.items()]
-    return f"{text}. {setting(lines)}{log_must_turn(fit, fit.evidence.nodes)}"
+    return f"{text}. {setting(lines, alike)}{log_must_turn(fit, fit.evidence.nodes)}"
 
 
 def _placed(text: str, fit: Fit) -> str:

@@ -28,6 +28,9 @@ def of_computer(base: Fit, name: str) -> Iterator[Cause]:
     if not (period_s := waveform and waveform.period_s) or not evidence.has(name, "host_time_ns"):
         return
     gap_s = evidence.known.host_gaps_s.get(name, 0.0)
+    # Of many leads one will fit by luck a little better, since each reads other pilots.
+    if not gap_s and base.typical_sigmas_off([name]) < tuning.MISFIT_SIGMAS:
+        return
     reach_s = max(np.ptp(evidence.times_s) / 4, 2 * period_s)
 
     def led(*leads_s: float) -> list[Setup]:

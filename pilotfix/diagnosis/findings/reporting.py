@@ -72,7 +72,7 @@ class Reporter:
 
     def _report_doubles(self, verdict: Verdict, waits: bool) -> None:
         """Nodes on one spot, unless a cause accounts for them or the data confirm both."""
-        fitting = set() if verdict.doubts else set(verdict.fitting)
+        fitting = set() if verdict.doubts or verdict.proven else set(verdict.fitting)
         self._doubles = [
             (other, event)
             for other, event in self._doubles

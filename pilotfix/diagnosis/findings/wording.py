@@ -68,7 +68,7 @@ def unexplained(verdict: Verdict) -> Iterator[Finding]:
             yield Finding(Event(name, "outvoted", _OUTVOTED, "problem"))
     for k in np.flatnonzero(evidence.is_beacon):
         beacon = evidence.rows[k].user
-        text = f"It seems to hear {beacon} only by an echo. Move that into plain sight."
+        text = f"It seems to hear {beacon} only by an echo. Move that into its line of sight."
         for name in evidence.named(best.echoes[k] > 0.5):
             if name in verdict.fitting:
                 harms = best.ports.beacon_of(name) == beacon

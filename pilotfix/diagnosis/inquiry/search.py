@@ -178,14 +178,20 @@ def _prove(verdict: Verdict) -> Generator[None, None, bool]:
     """Take the best open candidate if its odds suffice."""
     if not verdict.open:
         return False
-    base, best = verdict.best, verdict.open[0]
-    # It may have won only because its fit came upon better places.
-    again = base.fitter.fit(base.setup, best.fit)
+    # It may have won only because its fit came upon better places, so the others begin there too.
+    base, winner = verdict.best, verdict.open[0]
+    base = min(base, base.fitter.fit(base.setup, winner.fit), key=lambda fit: fit.cost)
     yield
-    if again.cost < base.cost:
-        base = again
-        if not verdict.proven:
-            verdict.stated = again
+    if not verdict.proven:
+        verdict.stated = base
+    rivals = verdict.open[1:_MOST_KEPT] if winner.odds(base) > 0 else []
+    for k, rival in enumerate(rivals, 1):
+        again = base.fitter.fit(rival.fit.setup, winner.fit)
+        yield
+        if again.cost < rival.fit.cost and rival.cause.is_possible(again):
+            verdict.open[k] = Candidate(rival.cause, again)
+    verdict.open.sort(key=lambda each: each.cost)
+    best = verdict.open[0]
     # Less will do for what is known already, or is never told.
     is_news = best.cause.prior_cost and best.text
     if best.odds(base) < (PROOF if is_news else PROOF / 3):

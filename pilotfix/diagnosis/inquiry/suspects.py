@@ -60,13 +60,12 @@ def suspects(
     is_suspect = (departures > CLEARLY) | np.isin(evidence.nodes, list(flagged))
     is_suspect |= _stand_out(fit, least_s) | _keep_missing(fit, least_s)
     order = np.argsort(-by_node - departures, kind="stable")
+    beside_worst = by_node.sum() - by_node.max(initial=0)
     return Suspects(
         tuple(evidence.nodes[n] for n in order if is_suspect[n]),
         tuple(dict.fromkeys(beacons)),
         whole,
-        scale=bool(
-            by_node.sum() - by_node.max(initial=0) > max(_SCATTERED * fit.weights.sum(), 1.5)
-        ),
+        scale=bool(beside_worst > max(_SCATTERED * fit.weights.sum(), 1.5)),
     )
 
 

@@ -4,9 +4,8 @@ The pilots are a correlation length or more apart, so each is an independent loo
 and a time of sending of its own, and its multipath counts as white. No model of motion or of a
 clock can then hide a misfit or cause one. Factors, priors, likelihood and solver are the fusion's.
 
-Only the weights are found otherwise than in smoothing.py. Its cost takes the lines of sight and the
-noise as given, and so cannot compare two set-ups. Here they are summed out, by expectation and
-maximisation.
+Only the weights are found otherwise than in smoothing.py, whose cost takes LoS and the noise as
+given and so cannot compare two set-ups. Here LoS is summed out, by expectation-maximisation.
 """
 
 import math
@@ -163,7 +162,8 @@ class Trial:
         for index, factor in enumerate(model.factors):
             if found := factor.observe(seen):
                 sigma, count, _ = usable(*found, factor.noise.unstated)
-                readings += [(index, sigma, found.given.copy())] * bool(count)
+                if count:
+                    readings.append((index, sigma, found.given.copy()))
         los = np.where(abs(seen.los_probability - 0.5) <= 0.5, seen.los_probability, np.nan)
         los = np.nan_to_num(los, nan=tuning.USUALLY_DIRECT)
         los = los.clip(tuning.NEVER_SURE, 1 - tuning.NEVER_SURE)
