@@ -28,7 +28,9 @@ def test_a_mistake_is_named_first_and_its_cure_leaves_no_problem(name):
         if (found := last_word(hall)) and is_named(found[0], *expected):
             cure(hall, found[0])
             right += not last_word(hall)
-    assert right >= 2
+        if right == 2:
+            break
+    assert right == 2
 
 
 def test_sound_halls_raise_no_problem_though_some_nodes_hear_only_echoes():

@@ -14,6 +14,7 @@ from pilotfix.core.records import Fix
 from pilotfix.diagnosis import review
 from pilotfix.diagnosis.fitting import sampling
 from pilotfix.session import load_session, save_session
+from pilotfix.testbed import results
 from pilotfix.testbed.offline.refine import refine
 from pilotfix.testbed.pipeline import NodePipeline
 from tests.diagnosis.support import BLOCKS, POSES, merged, problems, spoilt
@@ -32,9 +33,12 @@ def laid_out(folder, session, by_node):
     return "refine", folder / "session.yaml", log, "--out", folder / "refined"
 
 
-def refined(folder, session, by_node):
-    """What was printed, the result's tables and the corrected session."""
-    said = call_pilotfix(*laid_out(folder, session, by_node))
+def refined(folder, session, by_node, report=False):
+    """What was printed, the result's tables and the corrected session. A report takes long."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not report:
+            patch.setattr(results, "write_report", lambda *_: None)
+        said = call_pilotfix(*laid_out(folder, session, by_node))
     out = folder / "refined"
     return said, pilotfix.read_results(out), load_session(out / "session.yaml")
 
@@ -53,7 +57,7 @@ def off_route_m(places):
 @pytest.fixture(scope="module")
 def sound(yard, heard, tmp_path_factory):
     folder = tmp_path_factory.mktemp("sound")
-    return folder, *refined(folder, yard.session(), heard)
+    return folder, *refined(folder, yard.session(), heard, report=True)
 
 
 def test_a_sound_log_gives_a_whole_folder_and_no_problem(sound):
@@ -100,7 +104,7 @@ def test_under_another_mistake_sigmas_hold_the_error_and_the_survey_stays(
 ):
     others = {"an0": "an2", "an1": "an1", "an2": "an0"}
     exchanged = {node: [replace(m, node=node) for m in heard[others[node]]] for node in POSES}
-    said, tables, corrected = refined(tmp_path, yard.session(), exchanged)
+    said, tables, corrected = refined(tmp_path, yard.session(), exchanged, report=True)
     assert "Exchange nodes.an0.radio" in said and "keeps the survey" in said
     (places, sigmas), (true, _) = walk(tables), walk(sound[2])
     assert abs(places - true).max() > 3 and (abs(places - true) < 3 * sigmas).all()
@@ -151,7 +155,7 @@ def bearing_errors_deg(yard, heard, session, node, spoil):
 
 def test_the_walk_calibrates_a_receiver_and_only_once(yard, heard, tmp_path):
     log = heard | {"an2": yard.measure("an2", turned, None, BLOCKS)[0]}
-    said, _, corrected = refined(tmp_path, yard.session(), log)
+    said, _, corrected = refined(tmp_path, yard.session(), log, report=True)
     assert "The ports' phases are off" in said
     assert [name for name, node in corrected.nodes.items() if node.calibration] == ["an2"]
     assert np.median(bearing_errors_deg(yard, heard, corrected, "an2", turned)) < 2

@@ -1,6 +1,7 @@
 """A node that has fitted the session, and then misses for longer than the inquiry's window."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -14,6 +15,7 @@ SESSION = make_session(waveform=WAVEFORM | {"period_s": 0.5}, clocks="synchroniz
 ROUTES = {"rover": circling(speed=0.6)}
 
 
+@cache
 def shadowed(seed):
     """From 25 s on, b hears only the echo off a wall."""
     wall_m = 20 + 2.7 * seed
