@@ -6,7 +6,7 @@ from pilotfix.core.records import Event
 
 _WITHDRAWN = "-withdrawn"
 # What may only follow from another problem, and is therefore told last.
-_SYMPTOMS = (
+SYMPTOMS = (
     "survey",
     "clock-jump",
     "frequency-offset",
@@ -40,4 +40,4 @@ def standing(events: Iterable[Event]) -> list[Event]:
             problems[event.source, event.kind] = event
         elif key := withdrawn(event):
             problems.pop(key, None)
-    return sorted(problems.values(), key=lambda event: event.kind in _SYMPTOMS)
+    return sorted(problems.values(), key=lambda event: event.kind in SYMPTOMS)

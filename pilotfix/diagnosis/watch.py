@@ -10,9 +10,10 @@ from itertools import islice
 import numpy as np
 
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Residual
+from pilotfix.core.standing import SYMPTOMS
 from pilotfix.diagnosis.causes.cause import WHOLE
 from pilotfix.diagnosis.findings import wording
-from pilotfix.diagnosis.findings.ledger import SYMPTOMS, Ledger
+from pilotfix.diagnosis.findings.ledger import Ledger
 from pilotfix.diagnosis.findings.reporting import Reporter
 from pilotfix.diagnosis.findings.widening import Widening
 from pilotfix.diagnosis.fitting.beams import BeamsByNode
@@ -169,7 +170,7 @@ class Watch:
             known.flagged.add(node)
         if event.kind in ("survey", "clock-jump") and not stepped:
             known.dismissed.discard(node)
-        if event.kind in ("survey", *SYMPTOMS) and not self._ledger.has_cause:
+        if event.kind in SYMPTOMS and not self._ledger.has_cause:
             self._hasten(self._worked_s + _FIRST_S)
 
     def _hasten(self, due_s: float) -> None:

@@ -3,13 +3,10 @@
 from dataclasses import replace
 
 from pilotfix.core.records import Event
-from pilotfix.core.standing import withdrawal
+from pilotfix.core.standing import SYMPTOMS, withdrawal
 from pilotfix.diagnosis.causes.cause import WHOLE
 
 Key = tuple[str, str]  # a source and a kind
-
-# The fusion's problems that a mistake in the set-up can bring about, and some of our own.
-SYMPTOMS = ("clock-jump", "frequency-offset", "unobservable", "bounds", "outvoted", "contradiction")
 
 _WIDENED = Event(
     WHOLE, "widened", "Another set-up is likely, so sigmas are widened to allow for it."
