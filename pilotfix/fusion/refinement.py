@@ -9,6 +9,7 @@ from pilotfix.core.arrays import Floats
 from pilotfix.core.records import Event, Fix, Measurement
 from pilotfix.fusion import tuning
 from pilotfix.fusion.engine import Fusion, Output
+from pilotfix.fusion.noise.fixing import reopen_floats
 from pilotfix.fusion.online.estimator import Online
 from pilotfix.fusion.online.track import Track
 from pilotfix.fusion.output.dilution import Dilution
@@ -59,6 +60,7 @@ def solve_whole(first_pass: Online, progress: Callable[[float], None] = lambda s
     first_pass.noise.forget()
     for chain in chains:
         chain.reopen()
+        reopen_floats(chain.graph)
     if chains:
         smooth(first_pass.model, first_pass.noise, chains, [], _ROUNDS, progress=progress)
 

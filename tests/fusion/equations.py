@@ -169,10 +169,9 @@ def _link(graph, row, name, k, term, scale):
         rice = 1 / (2 * (math.tau * row["sigma"] / WAVELENGTH_M) ** 2)
         slips *= tuning.SLIPS_PER_M * math.exp(-4 * rice) * WAVELENGTH_M**2
         walks["carrier-phase ambiguity"] = (creep * tuning.CREEP_M**2 + slips) * moved_m
-        if (strain := graph.links["strain"][row["link"]]) > 0:
-            led = tuning.LED_SLIPS_PER_M * math.exp(-tuning.LED_STRAIN / strain) * WAVELENGTH_M**2
-            relief = graph.values["relief"][term("carrier-phase ambiguity", k, node)]
-            walks["carrier-phase ambiguity"] += led * math.exp(-relief) * moved_m
+        ambiguity = graph.values[term("carrier-phase ambiguity", k, node)]
+        cycles = ambiguity["slip_rate"] * moved_m + 30**2 * ambiguity["unfixed"]  # learnt by (12)
+        walks["carrier-phase ambiguity"] += cycles * WAVELENGTH_M**2
     for walk, variance in walks.items():
         yield Block(
             [term(walk, k - 1, node), term(walk, k, node)], lambda a, b: b - a, variance, "gauss"

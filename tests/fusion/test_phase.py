@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from pilotfix.core.records import Event
+from pilotfix.fusion.online.estimator import Online
+from pilotfix.fusion.refinement import solve_whole
 from tests.fusion.scenario import (
     BEACON_M,
     TAPE,
@@ -229,3 +231,22 @@ def test_too_few_nodes_for_the_phases_to_give_the_place_are_noted(nodes, notes):
     said = [each for each in result.outputs if isinstance(each, Event)]
     assert ["With 4 nodes" in each.text for each in said] == [True] * notes
     assert not result.problems
+
+
+def test_refine_joins_the_arcs_that_the_filter_could_not_count_across():
+    """After 0.15 s of silence the prediction spans a cycle, but the later pilots pin it down."""
+
+    def path(t, user, node, position):
+        return None if t > 1 and t % 1 < 0.15 else position
+
+    for run in scenarios(2, path=path):
+        online = Online(run.session, keep=True)
+        run.fuse(method=online)
+        (graph,) = (track.graph for track in online.tracks)
+        floats = graph.values["floats"].sum()
+        solve_whole(online)
+        assert floats > 20 and graph.values["unfixed"].sum() < floats / 10
+        errors_m = graph.pilots["mean"][: graph.count, :2] - [
+            WALK(t + run.sent["rover"][0])[:2] for t in graph.pilots["time_s"][: graph.count]
+        ]
+        assert rms(errors_m) < 0.02

@@ -57,7 +57,7 @@ class _Angle(Factor):
         self._surveyed = np.radians([node.orientation_deg for node in session.nodes.values()])
 
     def _readings(self, pilot: Observations, has: Booleans, sigma: Floats) -> Readings | None:
-        if not has.any():
+        if not np.count_nonzero(has):
             return None
         given = np.empty((len(has), 3 * BEARINGS + 3))
         given[:, :-3] = pilot.bearings.reshape(len(has), -1)
@@ -86,11 +86,12 @@ class Azimuth(_Angle):
     def observe(self, pilot: Observations) -> Readings | None:
         """Off the horizon, an array that loses a path's co-elevation gets its azimuth wrong too."""
         has, sigma = pilot.has_azimuth & np.isnan(pilot.array_axis[:, 0]), pilot.sigma_azimuth
-        slants, known = self._slants[pilot.user], pilot.has_coelevation
-        if known.any():
-            slants[pilot.node[known]] = pilot.bearings[known, 0, 1] - math.pi / 2
-        if not known.all():
-            lost = np.where(known, 0.0, np.nan_to_num(slants[pilot.node]))
+        known = pilot.has_coelevation
+        if count := np.count_nonzero(known):
+            slants = pilot.bearings[known, 0, 1] - math.pi / 2
+            self._slants[pilot.user][pilot.node[known]] = np.where(slants == slants, slants, 0.0)
+        if count < len(known) and pilot.user in self._slants:
+            lost = self._slants[pilot.user][pilot.node] * ~known
             sigma = np.hypot(sigma, tuning.SLANT_COUPLING * lost**2)
         return self._readings(pilot, has, sigma)
 

@@ -79,7 +79,7 @@ class NodeOffset(_Sum):
     noise = PROBE
 
     def observe(self, pilot: Observations) -> Readings | None:
-        if not pilot.offset_due.any():
+        if not np.count_nonzero(pilot.offset_due):
             return None
         due = np.where(pilot.offset_due, 0.0, math.nan)
         return Readings(np.full(len(due), math.inf), due[:, None])

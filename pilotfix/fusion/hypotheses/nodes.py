@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Floats
-from pilotfix.core.geometry import wrap_angle
+from pilotfix.core.compiled import kernel
 from pilotfix.fusion import tuning
 from pilotfix.fusion.hypotheses import node_changes
 from pilotfix.fusion.hypotheses.evidence import Evidence
@@ -20,7 +20,7 @@ from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.variables import NODE_DRIFT
 from pilotfix.fusion.solver.chain import Chain
 from pilotfix.fusion.solver.graph import Graph
-from pilotfix.fusion.solver.tables import NONE, Link, Table, indices
+from pilotfix.fusion.solver.tables import NONE, Link, Table, indices, table
 
 _WITNESSES = 16  # the most other chains that are asked
 
@@ -29,6 +29,15 @@ class Accepted(NamedTuple):
     node: int
     jump_m: float | None  # by how much its clock has jumped, if it has
     chains: list[Chain]  # that have been changed
+
+
+class _Node:
+    """What its links have lately been like."""
+
+    heard_s: float
+    misfits: float  # the share of them that misfit
+    first_bearing: float  # of the first in line of sight, since its clock last jumped
+    proven: bool  # they have fitted across a wider sector than an echo would
 
 
 @dataclass(slots=True)
@@ -58,10 +67,10 @@ class NodeChanges:
         """With `keep`, the chains still have the pilots before their windows, to be changed too."""
         self._model, self._keep = model, keep
         self._spells: dict[tuple[int, int | None], _Spell] = {}
-        self._misfits = np.zeros(model.schema.nodes)  # by node: the share of its recent links
-        self._heard_s = np.full(model.schema.nodes, -math.inf)
-        # Of the nodes that may so far have heard echoes: the bearing of their first link in LoS.
-        self._unproven: dict[int, float | None] = dict.fromkeys(range(model.schema.nodes))
+        self._nodes = table(_Node, model.schema.nodes)
+        self._nodes["heard_s"], self._nodes["first_bearing"] = -math.inf, math.nan
+        sector = math.radians(tuning.ECHO_SECTOR_DEG)
+        self._settings = tuning.TEST_EVERY_S, tuning.USUALLY_DIRECT, sector
 
     def follow(
         self, chain: Chain, chains: Sequence[Chain], steady: Sequence[bool]
@@ -72,14 +81,10 @@ class NodeChanges:
         links, accepted = graph.links_of(k, k + 1), []
         time_s, user = float(graph.pilots["time_s"][k]), int(graph.pilots["user"][k])
         nodes = indices(links["node"])
-        rates = -np.expm1(-abs(time_s - self._heard_s[nodes]) / tuning.TEST_EVERY_S)
-        self._misfits[nodes] += rates * (links["misfits"] - self._misfits[nodes])
-        self._heard_s[nodes] = time_s
-        if self._unproven:
-            self._prove(links)
-        misfitting, slipped = self._misfits[nodes] > 0.5, links["slipped"] > links["misfits"]
-        if not (self._spells or misfitting.any() or slipped.any()):
+        if not (_note(links, self._nodes, time_s, *self._settings) or self._spells):
             return []
+        misfitting = self._nodes["misfits"][nodes] > 0.5
+        slipped = links["slipped"] > links["misfits"]
         going_on: dict[tuple[int, int | None], int] = {  # with its link
             (int(nodes[n]), owner): n
             for owner, found in ((None, misfitting), (user, slipped))
@@ -97,20 +102,10 @@ class NodeChanges:
                 if found := self._explain(chain, chains, spell, steady[spell.node]):
                     accepted.append(found)
                     del self._spells[key]
-                    self._misfits[spell.node] = 0.0
-                    if found.jump_m is not None and spell.node in self._unproven:
-                        self._unproven[spell.node] = None
+                    self._nodes["misfits"][spell.node] = 0.0
+                    if found.jump_m is not None:
+                        self._nodes["first_bearing"][spell.node] = math.nan
         return accepted
-
-    def _prove(self, links: Table[Link]) -> None:
-        direct = links["direct"] > tuning.USUALLY_DIRECT
-        for node, bearing in zip(
-            *(links[name][direct].tolist() for name in ("node", "bearing")), strict=True
-        ):
-            if (first := self._unproven.get(node, math.nan)) is None:
-                self._unproven[node] = bearing
-            elif abs(wrap_angle(bearing - first)) > math.radians(tuning.ECHO_SECTOR_DEG):
-                del self._unproven[node]
 
     def _explain(
         self, chain: Chain, chains: Sequence[Chain], spell: _Spell, steady: bool
@@ -118,7 +113,7 @@ class NodeChanges:
         if spell.user is not None:
             return self._test(chain, chains, spell, [node_changes.slip()])
         sudden = node_changes.sudden_changes(self._model, steady)
-        if spell.node in self._unproven:
+        if not self._nodes["proven"][spell.node]:
             sudden += node_changes.echo(self._model, spell.node, steady)
         # A wrong place fits in some parts of a track, so its evidence is the whole window.
         window_s = min(spell.since_s, float(chain.graph.pilots["time_s"][chain.first]))
@@ -210,6 +205,30 @@ class NodeChanges:
                 if len(found) == _WITNESSES or (len(found) > 2 and max(found) < 0):
                     break
         return found
+
+
+@kernel
+def _note(
+    links: Table[Link],
+    nodes: Table[_Node],
+    time_s: float,
+    memory_s: float,
+    direct: float,
+    sector: float,
+) -> bool:
+    """Take in a pilot's links. Returns whether any calls for a test."""
+    wanted = False
+    for link in links:
+        node = nodes[link.node]
+        rate = -math.expm1(-abs(time_s - node.heard_s) / memory_s)
+        node.misfits += rate * (link.misfits - node.misfits)
+        node.heard_s = time_s
+        if link.direct > direct:
+            if math.isnan(node.first_bearing):
+                node.first_bearing = link.bearing
+            node.proven |= math.cos(link.bearing - node.first_bearing) < math.cos(sector)
+        wanted |= node.misfits > 0.5 or (link.slipped and not link.misfits)
+    return wanted
 
 
 def _first_since(graph: Graph, time_s: float) -> int:

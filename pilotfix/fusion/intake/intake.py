@@ -113,7 +113,7 @@ class Intake:
                     graph.add_rows(index, factor.per_link, sigma, readings.given)
                 if unstated:
                     self._noise.note_unstated(index)
-        if light.any():
+        if np.count_nonzero(light):
             graph.add_folds()
         self._continue_user(graph, user, note, None if last == NONE else ledger.notes[last])
         self._continue_links(graph, ledger, user, placed, light)

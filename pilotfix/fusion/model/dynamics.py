@@ -14,6 +14,7 @@ from pilotfix.fusion.solver.tables import NONE, WATCHED, Link, Pilot, Table, Val
 # way moved; for multipath, on its variance; and on the variance of the same rows' white errors.
 PER_S, PER_M, SIZE, WHITE = range(4)
 _Slips = tuple[float, float, float]
+_ANY_CYCLES = 30.0  # the sigma of a step that may be anything
 
 
 def advance(
@@ -104,8 +105,11 @@ def _slip(
     rice, creep = (period / math.tau / value.reported) ** 2 / 2, value.noise
     value.noise += learnt * in_fades * math.exp(-4 * rice) * moved_m * period**2
     value.by_distance = creep / (value.noise + 1e-30)
-    step = when_led * math.exp(-usual_strain / max(strain, 1e-3) - value.relief) * moved_m
-    value.slipping = value.step = step * period**2 if step > 1e-10 else 0.0
+    if not value.reviewed:
+        value.slip_rate = when_led * math.exp(-usual_strain / max(strain, 1e-3))
+    step = value.slip_rate * moved_m
+    value.slipping = step * period**2 if step > 1e-10 else 0.0
+    value.step = value.slipping + value.unfixed * (_ANY_CYCLES * period) ** 2
 
 
 @kernel

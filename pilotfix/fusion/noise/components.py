@@ -15,6 +15,7 @@ from pilotfix.fusion import tuning
 from pilotfix.fusion.model.catalogue import Dynamics, Errors, Model
 from pilotfix.fusion.model.dynamics import PER_M, PER_S, SIZE, WHITE
 from pilotfix.fusion.model.variables import USER_POSITION
+from pilotfix.fusion.noise.fixing import fix_floats
 from pilotfix.fusion.noise.slips import learn_slips
 from pilotfix.fusion.solver.graph import Graph
 from pilotfix.fusion.solver.tables import NONE, USER, Link, Row, Table, Value
@@ -83,7 +84,10 @@ class Components:
         self._own = _likeliest(energy * np.exp(-self._shared), redundancy, 0.0, self._own_spread)
         self.scales = self._bounded(np.exp(self._shared + self._own))
         steps = abs(self._shared + self._own - before) * np.sqrt(np.minimum(redundancy, 20) / 2)
-        return max(float(steps.max()), 0.0, *(map(learn_slips, windows) if self._whole else ()))
+        step = float(steps.max())
+        for graph in windows if self._whole else ():
+            step = max(step, learn_slips(graph), fix_floats(self._model, graph))
+        return step
 
     def settle(self, graph: Graph, first: int, stop: int, time_s: float) -> None:
         """These pilots leave the window, and fade from memory from now on."""

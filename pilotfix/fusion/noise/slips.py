@@ -17,11 +17,15 @@ from pilotfix.fusion.solver.tables import NONE, Pilot, Table, Value
 def learn_slips(graph: Graph) -> float:
     """One step on a smoothed graph. Returns its size, as `Components.learn` does."""
     values = graph.values_of(0, graph.count)
-    return _learn(graph.pilots, values, tuning.CORRELATION_M, tuning.SLIP_REDUNDANCY)
+    return _learn(
+        graph.pilots, values, tuning.CORRELATION_M, tuning.SLIP_REDUNDANCY, tuning.LED_SLIPS_PER_M
+    )
 
 
 @kernel
-def _learn(pilots: Table[Pilot], values: Table[Value], length_m: float, prior: float) -> float:
+def _learn(
+    pilots: Table[Pilot], values: Table[Value], length_m: float, prior: float, most: float
+) -> float:
     # Sums of energy and of redundancy, which fade with the way moved: up to each value, and beyond.
     own, fading = np.zeros((len(values), 2)), np.zeros(len(values))
     before, after = np.zeros_like(own), np.zeros_like(own)
@@ -40,9 +44,10 @@ def _learn(pilots: Table[Pilot], values: Table[Value], length_m: float, prior: f
         if value.previous != NONE:
             for j in range(2):
                 after[value.previous, j] = fading[n] * (own[n, j] + after[n, j])
+        value.reviewed = True
         if value.slipping:
             energy, redundancy = before[n, 0] + after[n, 0], before[n, 1] + after[n, 1]
-            relief = max(value.relief - math.log((energy + prior) / (redundancy + prior)), 0.0)
-            largest = max(largest, abs(relief - value.relief) * math.sqrt(min(redundancy, 20) / 2))
-            value.relief = relief
+            ratio = min((energy + prior) / (redundancy + prior), most / value.slip_rate)
+            largest = max(largest, abs(math.log(ratio)) * math.sqrt(min(redundancy, 20) / 2))
+            value.slip_rate *= ratio
     return largest

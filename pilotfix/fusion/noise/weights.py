@@ -41,7 +41,8 @@ def usable(sigma: Floats, given: Floats, unstated: float) -> tuple[Floats, int, 
 def _excess(row: Row, link: Link, own: Errors, core: float, believed: float) -> float:
     """For an error far beyond its usual size, or from an echo (docs/fusion.md, equation 13)."""
     usual, blocked = row.white + row.brief + row.correlated + row.held, 1 - link.direct
-    excess = usual * max(row.error**2 / (core**2 * row.error_variance + 1e-30) - 1, 0.0)
+    own_error = row.error * usual / (row.error_variance + 1e-30)  # the rest is the prediction's
+    excess = max((own_error / core) ** 2 - usual, 0.0)
     odds = max(blocked / max(link.direct, 1e-30) - believed, 0.0)
     if row.ambiguity != NONE:  # at rest, an echo's phase follows the clocks just as well
         odds *= link.moving

@@ -67,19 +67,17 @@ def _next_value(registry: Registry, kind: int, place: int, node: int, link: int)
 
 
 @inner
-def _term(registry: Registry, kind: int, place: int, node: int, link: int, light: bool) -> int:
+def _term(registry: Registry, kind: int, place: int, node: int, link: int) -> int:
     """What a row of the newest pilot has for a variable."""
     pilots, values, sizes, _, _, column_of, kinds, constants, constant_of = registry
     own = kinds[kind]
     owner = pilots[sizes[PILOTS] - 1].user if own.scope == USER else node
     constant: int = constant_of[kind, owner]
     if constant != NONE:
-        if constants[constant].sigma > 0 and column_of[constant] == NONE and not light:
+        if constants[constant].sigma > 0 and column_of[constant] == NONE:
             column_of[constant] = sizes[COLUMNS]
             sizes[COLUMNS] += 1
         return -1 - constant
-    if light and own.scope != USER:
-        return ZERO
     index = _next_value(registry, kind, place, node, link)
     if own.copies != NONE:
         values[index].source = values[_next_value(registry, own.copies, place, node, link)].previous
@@ -124,7 +122,7 @@ def add_pilot(
             link.elapsed_s = abs(time_s - pilots[links[link.previous].pilot].time_s)
     none = k - k + NONE  # not a literal, for which Numba would compile `_term` again
     for w in range(WATCHED):
-        pilot.terms[w] = _term(registry, watched[w], place, none + 1, none, k < 0)
+        pilot.terms[w] = _term(registry, watched[w], place, none + 1, none)
 
 
 @kernel
@@ -140,8 +138,8 @@ def add_rows(
     place: int,
     reference: int,
 ) -> None:
-    pilots, values, sizes = registry[:3]
-    k, layout = sizes[PILOTS] - 1, layouts[factor]
+    pilots, values, sizes, _, _, _, kinds, _, constant_of = registry
+    k, layout, last = sizes[PILOTS] - 1, layouts[factor], NONE
     pilot = pilots[k]
     for n in range(len(sigma)):
         link = pilot.first_link + n if per_link else NONE
@@ -158,10 +156,17 @@ def add_rows(
             row.given[j] = given[n, j]
         for t in range(TERMS):
             row.terms[t] = ZERO
-            if t < layout.count:
-                owner = reference if layout.of_reference[t] else node
-                row.terms[t] = _term(registry, layout.kinds[t] + 0, place, owner, link, light)
-        error = _term(registry, layout.multipath + 0, place, node, link, light)
+            if t >= layout.count:
+                continue
+            kind, owner = layout.kinds[t] + 0, reference if layout.of_reference[t] else node
+            if kinds[kind].scope == USER and last != NONE:
+                row.terms[t] = rows[last].terms[t]
+            elif kinds[kind].scope != USER and light:  # a constant as it is, or else ZERO
+                row.terms[t] = ~max(constant_of[kind, owner], 0)
+            else:
+                row.terms[t] = _term(registry, kind, place, owner, link)
+        last = sizes[ROWS] - 1
+        error = ZERO if light else _term(registry, layout.multipath + 0, place, node, link)
         if error >= 0:
             row.multipath, values[error].reported = error, row.sigma
         if row.ambiguity != NONE:

@@ -76,11 +76,8 @@ class Graph:
         self._latest = np.full((len(schema.kinds), len(users), schema.nodes), NONE)
         self._taken = np.zeros(0, np.int64)  # by slot
         self._sizes = np.array([0, 0, 0, 0, 0, 1])
+        self.count = 0  # of pilots
         self._place = 0  # of the newest pilot's user
-
-    @property
-    def count(self) -> int:
-        return int(self._sizes[PILOTS])
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -145,6 +142,7 @@ class Graph:
             light,
             priors,
         )
+        self.count += 1
         return self.count - 1
 
     def follow_constants(self) -> None:
@@ -275,6 +273,7 @@ class Graph:
         self._latest = to_value[self._latest]
         for n, (each, mask) in enumerate(zip((pilots, links, rows, values), masks, strict=True)):
             self._sizes[n] = _compact(np.asarray(each).view(np.uint8).reshape(len(each), -1), mask)
+        self.count = int(self._sizes[PILOTS])
         return np.flatnonzero(kept), to_value
 
     @property

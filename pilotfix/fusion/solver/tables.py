@@ -124,8 +124,12 @@ class Value:
     tail: float  # one over the degrees of freedom of its noise; 0: Gaussian
     inflation: float  # of the noise, by which the solver imitates that tail
     by_distance: float  # the share of the noise that comes from moving, not from waiting
-    slipping: float  # for an ambiguity: the part of the noise that allows for a strong echo,
-    relief: float  # and the log of the factor by which later pilots have shown that too large
+    slip_rate: float  # for an ambiguity, in cycles²/m: what allows for a strong echo,
+    slipping: float  # and its part of the noise
+    reviewed: (
+        bool  # that rate is learnt from the whole log, and no longer follows the link's errors
+    )
+    unfixed: bool  # it floated, and waits for the whole log to count its cycles
     reported: float  # for multipath: the sigma of the row,
     level: float  # and the same without its jitter from pilot to pilot
     estimate: float

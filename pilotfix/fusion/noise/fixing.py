@@ -1,0 +1,49 @@
+"""A second count of the cycles that the filter could not count (docs/fusion.md, "Carrier phase").
+
+Each float is first solved as a step of any size. Later pilots give that step a small variance, and
+it is then fixed to whole cycles, which joins the two arcs.
+"""
+
+import numpy as np
+
+from pilotfix.core.arrays import Floats
+from pilotfix.core.compiled import kernel
+from pilotfix.fusion import tuning
+from pilotfix.fusion.model.catalogue import Dynamics, Model
+from pilotfix.fusion.solver.graph import Graph
+from pilotfix.fusion.solver.tables import Table, Value
+
+
+def reopen_floats(graph: Graph) -> None:
+    values = graph.values_of(0, graph.count)
+    values["unfixed"], values["floats"] = values["floats"] > values["unknown"], False
+
+
+def fix_floats(model: Model, graph: Graph) -> int:
+    """On a smoothed graph. Returns how many arcs it has joined."""
+    values, limit = graph.values_of(0, graph.count), tuning.FIRST_COUNT_CYCLES
+    if joined := _fix(values, model.dynamics, model.owners, limit, tuning.MISFIT_SIGMAS):
+        graph.linearise(0, graph.count, rounds=True)
+    return joined
+
+
+@kernel
+def _fix(
+    values: Table[Value], dynamics: Table[Dynamics], owners: int, limit: float, sigmas: float
+) -> int:
+    taken: Floats = np.zeros(len(values))  # off each estimate, for the steps of its arc so far
+    joined = 0
+    for n in range(len(values)):
+        value = values[n]
+        period = dynamics[value.kind * owners + value.owner].period
+        if not period or value.restarts or value.unknown:
+            continue
+        taken[n] = taken[value.previous]
+        if value.unfixed:
+            step = value.estimate - taken[n] - values[value.previous].estimate
+            whole, variance = period * np.rint(step / period), value.noise * (1 - value.redundancy)
+            usual = variance + value.noise - value.step + value.slipping
+            if variance < (limit * period) ** 2 and (step - whole) ** 2 < sigmas**2 * usual:
+                taken[n], value.unfixed, joined = taken[n] + whole, False, joined + 1
+        value.estimate -= taken[n]
+    return joined
