@@ -15,7 +15,7 @@ def main() -> None:
     # The matrices are small, and BLAS threads would only fight the node processes.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    # Imports and Numba make a million lasting objects, which the usual pace would search too often.
+    # Imports and Numba make a million long-lived objects, which the usual pace searches too often.
     gc.set_threshold(20_000)
     interrupt = _Interrupt()
     try:

@@ -4,7 +4,14 @@ from typing import Annotated
 
 import typer
 
-from pilotfix.cli.shared import Force, OutFolder, SessionFile, Strict, lasting, progress_bar
+from pilotfix.cli.shared import (
+    Force,
+    OutFolder,
+    SessionFile,
+    Strict,
+    long_lived_objects,
+    progress_bar,
+)
 from pilotfix.core.errors import PilotfixError
 
 commands = typer.Typer()
@@ -28,7 +35,7 @@ def replay(
     """Turn recorded samples or channel estimates into tracks and clock offsets."""
     if workers and scheduler:
         raise PilotfixError("--workers", "a cluster has its own workers.", "Leave it out.")
-    with lasting():
+    with long_lived_objects():
         from pilotfix.session import load_session
         from pilotfix.testbed.offline import replay as job
 

@@ -16,7 +16,7 @@ Strict = Annotated[bool, typer.Option("--strict", help="Fail if the set-up has a
 
 
 @contextmanager
-def lasting() -> Iterator[None]:
+def long_lived_objects() -> Iterator[None]:
     """For imports: what is made meanwhile lives to the end, so it is never searched for garbage."""
     gc.disable()
     try:

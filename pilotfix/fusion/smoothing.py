@@ -6,7 +6,7 @@ from pilotfix.fusion import tuning
 from pilotfix.fusion.model import dynamics
 from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.linearisation import find_ripples, retrace
-from pilotfix.fusion.noise import sight, weights
+from pilotfix.fusion.noise import line_of_sight, weights
 from pilotfix.fusion.noise.components import Components
 from pilotfix.fusion.solver import cost
 from pilotfix.fusion.solver.chain import Chain
@@ -49,7 +49,7 @@ def _renew_weights(model: Model, noise: Components, chain: Chain, filtered: bool
     graph = chain.graph
     window = chain.first, graph.count
     dynamics.advance(model, noise.scales, graph, *window)
-    sight.judge(model, graph, *window)
+    line_of_sight.judge(model, graph, *window)
     if filtered:
         retrace(graph.pilots, graph.values, *window)
     first = int(graph.preceding(chain.first).min(initial=chain.first))

@@ -139,7 +139,7 @@ class Scenario:
         persistence = self.persistence ** (self.period_ps / PERIOD_PS)
         for user, route in self.routes.items():
             clock, per_pilot = self.clocks[user], self.session.users[user].clock == "per-pilot"
-            lasting = {node: rng.normal(size=4) for node in self.session.nodes}
+            correlated = {node: rng.normal(size=4) for node in self.session.nodes}
             for number in range(round(self.duration_s * 1e12 / self.period_ps)):
                 reading_ps = number * self.period_ps + per_pilot * int(rng.integers(10**10))
                 sent_ps = reading_ps
@@ -148,8 +148,8 @@ class Scenario:
                 self.sent[user].append(sent_ps * 1e-12)
                 for node in self.session.nodes:
                     fresh = rng.normal(size=4) * (1 - persistence**2) ** 0.5
-                    lasting[node] = persistence * lasting[node] + fresh
-                    errors = (lasting[node] + rng.normal(size=4)) / 2**0.5
+                    correlated[node] = persistence * correlated[node] + fresh
+                    errors = (correlated[node] + rng.normal(size=4)) / 2**0.5
                     host_ns = HOST_START_NS + sent_ps // 1000
                     host_ns += round(
                         1e9 * (host_errors[node] + rng.normal(0, self.period_ps * 2e-15))

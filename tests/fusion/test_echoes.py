@@ -135,7 +135,7 @@ def test_a_track_that_began_on_a_mirror_image_is_noticed_and_restarted():
     assert rms(pooled(result.node_clock_ns(7) for result in results)[0]) < 1
 
 
-def test_an_azimuth_is_doubted_while_its_steep_coelevation_is_missing():
+def test_an_azimuth_many_misfit_while_its_steep_coelevation_is_missing():
     def merged(each, t):
         if each.node != "a" or not 5 < t < 7:
             return each

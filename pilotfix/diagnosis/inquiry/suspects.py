@@ -106,5 +106,5 @@ def looks(fit: Fit, n: int, rows: Booleans) -> float:
     x, y = (fit.solution.places_m[rows, :2] - fit.solution.poses[n, :2]).T
     bearings = np.arctan2(y, x)
     sector = np.ptp(wrap_angle(bearings - np.angle(np.exp(1j * bearings).sum())))
-    outlasted = max(fit.evidence.span_s(rows) - SHADOW_S, 0.0) / tuning.SIGHT_S
+    outlasted = max(fit.evidence.span_s(rows) - SHADOW_S, 0.0) / tuning.LOS_TIME_S
     return float(min(rows.sum(), 1 + sector / tuning.CORRELATION_SHARE + outlasted))

@@ -12,7 +12,7 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import inner, kernel
-from pilotfix.fusion.article.models import DRIFT, LATENESS, VELOCITY
+from pilotfix.fusion.article.models import BIAS, DRIFT, VELOCITY
 
 # mean, covariance, coupling, anchor, clocks, clock_covariance. Numba unpacks a plain tuple
 # several times faster than a named one.
@@ -86,7 +86,7 @@ def predict(state: State, elapsed_s: float, densities: Floats) -> None:
     for j in range(len(clocks)):
         anchor[j] = clocks[j]
     for axis in range(4):
-        level, rate = (axis, VELOCITY + axis) if axis < 3 else (LATENESS, DRIFT)
+        level, rate = (axis, VELOCITY + axis) if axis < 3 else (BIAS, DRIFT)
         _add(state, level, rate, elapsed_s)
         covariance[level, level] += densities[axis] * elapsed_s**3 / 3
         covariance[level, rate] += densities[axis] * elapsed_s**2 / 2

@@ -1,7 +1,7 @@
 """How users move and what nodes measure of them in the article's filters.
 
-Clocks are in metres, time multiplied by c. A user's clock state is the lateness of its pilot,
-the negative of its offset, so that an arrival is distance + node offset + lateness.
+Clocks are in metres, time multiplied by c. A user's clock state is its bias,
+the negative of its offset, so that an arrival is distance + node offset + bias.
 """
 
 import math
@@ -15,8 +15,8 @@ from pilotfix.core.time import PS_PER_S
 
 METRES_PER_PS = SPEED_OF_LIGHT / PS_PER_S
 
-# A user's state: position (3), velocity (3), lateness and its rate. ERRORS is its length.
-VELOCITY, LATENESS, DRIFT, ERRORS = 3, 6, 7, 8
+# A user's state: position (3), velocity (3), clock bias and drift. ERRORS is its length.
+VELOCITY, BIAS, DRIFT, ERRORS = 3, 6, 7, 8
 
 # The kinds of measured value. RATE is the arrival's rate of change, from the frequency offset.
 AZIMUTH, COELEVATION, ARRIVAL, RATE = range(4)
@@ -129,8 +129,8 @@ def linearise(
         period = 2 * math.pi if kind == AZIMUTH else 0.0
         if kind == ARRIVAL:
             period = period_m
-            expected += mean[LATENESS] + clocks[node]
-            jacobian[row, LATENESS] = jacobian[row, states + node] = 1.0
+            expected += mean[BIAS] + clocks[node]
+            jacobian[row, BIAS] = jacobian[row, states + node] = 1.0
         elif kind == RATE:
             expected += mean[DRIFT]
             jacobian[row, DRIFT] = 1.0

@@ -13,10 +13,10 @@ from pilotfix.fusion.article import kalman
 from pilotfix.fusion.article.clocks import Clock, NodeClock, NodeClocks
 from pilotfix.fusion.article.models import (
     ACCELERATION,
+    BIAS,
     DRIFT,
     ERRORS,
     FORGOTTEN_OFFSET_M,
-    LATENESS,
     METRES_PER_PS,
     UNKNOWN_OFFSET_M,
     UNKNOWN_SKEW_M_S,
@@ -72,7 +72,7 @@ class Track(ABC):
         self.restart_clock()
         # Picks motion and clock out of the joint state, the clock against the reference's.
         self._reported = np.eye(ERRORS, len(self.mean) + len(clocks.joint.clocks))
-        self._reported[LATENESS, len(self.mean) + clocks.reference.index] = 1.0
+        self._reported[BIAS, len(self.mean) + clocks.reference.index] = 1.0
 
     @staticmethod
     def states(nodes: int) -> int:
@@ -122,7 +122,7 @@ class Track(ABC):
         clock = self.clock
         if len(clock.group) > 1 and (
             not self.keeps_time(heard[0][1])
-            or self.state[1].item(LATENESS, LATENESS) > FORGOTTEN_OFFSET_M**2
+            or self.state[1].item(BIAS, BIAS) > FORGOTTEN_OFFSET_M**2
         ):
             clock.leave()
         strangers = [
@@ -131,7 +131,7 @@ class Track(ABC):
             if pair[0].group is not clock.group and pair[1].toa_ps is not None
         ]
         if len(clock.group) == 1:
-            kalman.reset(self.state, LATENESS, 0.0, UNKNOWN_OFFSET_M)
+            kalman.reset(self.state, BIAS, 0.0, UNKNOWN_OFFSET_M)
         if strangers:
             self._meet(strangers)
         return [
@@ -153,17 +153,17 @@ class Track(ABC):
 
     def fix(self, time_ps: int, heard: Heard, covariance: Floats, nodes: int) -> Fix:
         """The state as a record. `covariance` is that of motion and clock, shape (8, 8)."""
-        x, y, z, vx, vy, vz, lateness_m = self.mean[:DRIFT].tolist()
+        x, y, z, vx, vy, vz, bias_m = self.mean[:DRIFT].tolist()
         variances = covariance.diagonal().tolist()
         sigma_x, sigma_y, sigma_z = (math.sqrt(max(each, 0.0)) for each in variances[:3])
         reference, (node, first) = self.clocks.reference, heard[0]
         reference_ps = self.clocks.offset_ps(reference)
         sent_ps = offset_ps = sigma_clock_s = None
         if self.clock.group is reference.group:
-            sent_ps = self.clock.origin_ps + round(lateness_m / METRES_PER_PS) + reference_ps
+            sent_ps = self.clock.origin_ps + round(bias_m / METRES_PER_PS) + reference_ps
             if self.keeps_time(first):
                 offset_ps = self._wrapped(-sent_ps)
-                sigma_clock_s = math.sqrt(max(variances[LATENESS], 0.0)) / SPEED_OF_LIGHT
+                sigma_clock_s = math.sqrt(max(variances[BIAS], 0.0)) / SPEED_OF_LIGHT
         if first.epoch is not None:
             time_ps += reference_ps
             if sent_ps is None:
@@ -186,7 +186,7 @@ class Track(ABC):
         """Of motion and clock, shape (8, 8), with the clock taken against the reference's."""
         clocks = self.clocks
         if clocks.free_running:
-            self._reported[LATENESS, clocks.reference.index - len(clocks.nodes)] = clocks.lead_s
+            self._reported[BIAS, clocks.reference.index - len(clocks.nodes)] = clocks.lead_s
         return kalman.covariance_of(self.state, self._reported)
 
     def _about_origins_ps(self, node: NodeClock, measurement: Measurement) -> int:
@@ -211,6 +211,6 @@ class Track(ABC):
 
     def _surprise_ps(self, node: NodeClock, measurement: Measurement) -> int:
         expected_m = math.dist(self.mean[:3].tolist(), node.position_m)
-        expected_m += self.mean.item(LATENESS) + self.clocks.offset_m(node)
+        expected_m += self.mean.item(BIAS) + self.clocks.offset_m(node)
         expected_ps = round(expected_m / METRES_PER_PS)
         return self._wrapped(self._about_origins_ps(node, measurement) - expected_ps)

@@ -11,7 +11,7 @@ from pilotfix.core.arrays import Booleans, Floats, Integers
 from pilotfix.fusion import tuning
 from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.variables import Part, Variable
-from pilotfix.fusion.noise.sight import log_likelihoods
+from pilotfix.fusion.noise.line_of_sight import log_likelihoods
 from pilotfix.fusion.solver.graph import Graph
 from pilotfix.fusion.solver.linearising import gather
 from pilotfix.fusion.solver.tables import NONE, indices
@@ -114,9 +114,9 @@ class Evidence:
             weighted = (jacobian * (shares / variances)[..., None]).swapaxes(1, 2)
             prior = 1 / (scales**2 + steps**2 + width**2)
             normal = weighted @ jacobian + prior[..., None] * identity
-            pull = weighted @ misses[..., None] - (prior * steps)[..., None]
-            stride = np.linalg.solve(normal, pull)[..., 0]
-            steps += np.clip(stride, -2 * blur, 2 * blur) if blur else stride
+            descent = weighted @ misses[..., None] - (prior * steps)[..., None]
+            increment = np.linalg.solve(normal, descent)[..., 0]
+            steps += np.clip(increment, -2 * blur, 2 * blur) if blur else increment
         widths = len(kinds) * math.log(math.tau) - np.linalg.slogdet(normal)[1]
         occam = widths / 2 + np.log(scales / math.pi / (scales**2 + steps**2)).sum(axis=1)
         misses = errors()[0]

@@ -51,7 +51,7 @@ class _Spell:
 
     def is_due(self, time_s: float, early: bool) -> bool:
         """Each time that it has grown by half. No echo is `early`, so that cannot wait."""
-        longest_s = tuning.TEST_EVERY_S if early else tuning.SIGHT_S / 2
+        longest_s = tuning.TEST_EVERY_S if early else tuning.LOS_TIME_S / 2
         return time_s >= self.tested_s + min((self.tested_s - self.since_s) / 2, longest_s)
 
 
@@ -157,7 +157,7 @@ class NodeChanges:
         links, users = evidence.links, evidence.users
         mine = np.ones(len(links)) if spell.user is None else 1.0 * (users == spell.user)
         if change.of_pose:  # an echo misses by a steady angle too, until the user has moved on
-            looks = mine * np.minimum(_turned(links["bearing"], users), links["renewal"])
+            looks = mine * np.minimum(_turned(links["bearing"], users), links["decorrelation"])
             if not others and looks.sum() < change.odds:
                 return None
         else:

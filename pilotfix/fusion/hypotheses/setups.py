@@ -33,7 +33,7 @@ from pilotfix.fusion.model.variables import (
     USER_VELOCITY,
     Part,
 )
-from pilotfix.fusion.noise.sight import log_likelihoods
+from pilotfix.fusion.noise.line_of_sight import log_likelihoods
 from pilotfix.fusion.noise.weights import usable
 from pilotfix.fusion.solver import cost
 from pilotfix.fusion.solver.border import Border

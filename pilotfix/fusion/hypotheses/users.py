@@ -75,7 +75,7 @@ class UserChanges:
     def test_step(self, graph: Graph, user: int) -> bool:
         """Take a step of the user's clock, or a sudden manoeuvre, if the links speak for it."""
         k, model = graph.count - 1, self._model
-        if not _is_doubted(graph):
+        if not _many_misfit(graph):
             return False
         evidence, (_, noise) = Evidence(model, graph, k), motion_of(self._users[user])
         if not len(evidence.rows):
@@ -118,13 +118,15 @@ class UserChanges:
         time_s, undecided = float(graph.pilots["time_s"][k]), rival.log_odds > -tuning.LOST_ODDS
         if time_s < rival.time_s + tuning.TEST_EVERY_S or not self._moves(user):
             return None
-        if not (undecided or _is_doubted(graph)):
+        if not (undecided or _many_misfit(graph)):
             return None
         evidence = Evidence(self._model, graph, k)
         # The same misfit is new evidence only as far as its multipath has changed.
         elapsed_s, links = time_s - rival.time_s, evidence.links
         lengths = graph.pilots["speed_m_s"][k] / links["length_m"].min(initial=math.inf)
-        share = 1.0 if elapsed_s > tuning.SIGHT_S else elapsed_s * (lengths + 1 / tuning.WINDOW_S)
+        share = (
+            1.0 if elapsed_s > tuning.LOS_TIME_S else elapsed_s * (lengths + 1 / tuning.WINDOW_S)
+        )
         share = min(share, 1.0)
         first_look, rival.time_s = rival.time_s == -math.inf, time_s
         if not len(evidence.rows):
@@ -207,7 +209,7 @@ def _in_space(steps: Floats) -> Floats:
     return np.pad(steps[:, :-1], ((0, 0), (0, 4 - steps.shape[1])))
 
 
-def _is_doubted(graph: Graph) -> bool:
+def _many_misfit(graph: Graph) -> bool:
     """Whether so many of the newest pilot's links misfit that the fault may be the user's."""
     misfits = graph.links_of(graph.count - 1, graph.count)["misfits"]
-    return bool(np.count_nonzero(misfits) > tuning.DOUBTED_SHARE * len(misfits))
+    return bool(np.count_nonzero(misfits) > tuning.MISFIT_SHARE * len(misfits))

@@ -38,7 +38,7 @@ class RoughClock:
     heard_ps: int = 0
     restarts: int = 0
     epoch: int | None = None
-    doubted_ps: int | None = None  # since when its readings have disagreed
+    disagreed_ps: int | None = None  # since when its readings have disagreed
     announced_ps: int | None = None
 
 
@@ -46,7 +46,7 @@ class Placed(NamedTuple):
     """One pilot on the network's time."""
 
     time_ps: int
-    arrival_ps: int  # its rough arrival, from which the user's lateness counts
+    arrival_ps: int  # its rough arrival, from which the user's clock bias counts
     regular: bool  # pilots are a known time apart, so one's arrival follows from the last
     heard: list[tuple[RoughClock, Measurement, float]]  # with each arrival in metres, or NaN
 
@@ -178,9 +178,9 @@ class Timeline:
         if clock.placed:
             gap_ps = late_ps - self._offset_ps(clock, time_ps)
             if abs(gap_ps) > _AGREEMENT_PS and abs(gap_ps) > self._tolerance_ps(clock, time_ps):
-                if clock.doubted_ps is None:
-                    clock.doubted_ps = time_ps
-                if abs(time_ps - clock.doubted_ps) < _PATIENCE_PS:
+                if clock.disagreed_ps is None:
+                    clock.disagreed_ps = time_ps
+                if abs(time_ps - clock.disagreed_ps) < _PATIENCE_PS:
                     return False
                 clock.placed, clock.restarts = False, clock.restarts + 1
                 self._events.append(clock_jump(clock.name, gap_ps / PS_PER_S))
@@ -191,7 +191,7 @@ class Timeline:
         if not clock.placed:
             clock.origin_ps = clock.offset_ps = late_ps
             clock.placed, clock.placed_ps = True, time_ps
-        clock.heard_ps, clock.doubted_ps = time_ps, None
+        clock.heard_ps, clock.disagreed_ps = time_ps, None
         return True
 
 

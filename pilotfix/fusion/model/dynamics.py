@@ -24,7 +24,12 @@ def advance(
 
     A `new` pilot has not been solved yet, and its values get their predictions as estimates.
     """
-    lengths = tuning.CORRELATION_M, tuning.CORRELATION_SHARE, tuning.CORRELATION_S, tuning.SIGHT_S
+    lengths = (
+        tuning.CORRELATION_M,
+        tuning.CORRELATION_SHARE,
+        tuning.CORRELATION_S,
+        tuning.LOS_TIME_S,
+    )
     tables, nodes_m = (graph.pilots, graph.links), model.constants(NODE_POSITION)
     _describe_links(*tables, first, stop, new, nodes_m, *lengths)
     window = graph.values_of(first, stop)
@@ -35,7 +40,7 @@ def advance(
         model.dynamics,
         scales,
         tuning.CORRELATION_S,
-        (tuning.SLIPS_PER_M, tuning.LED_SLIPS_PER_M, tuning.LED_STRAIN),
+        (tuning.SLIPS_PER_M, tuning.ECHO_SLIPS_PER_M, tuning.ECHO_CHI2),
         new,
     )
 
@@ -51,7 +56,7 @@ def _describe_links(
     least_m: float,
     share: float,
     correlation_s: float,
-    sight_s: float,
+    los_time_s: float,
 ) -> None:
     for k in range(first, stop):
         pilot = pilots[k]
@@ -69,14 +74,14 @@ def _describe_links(
             )
             link.bearing, link.length_m = math.atan2(y, x), least_m + share * link.distance_m
             lengths = pilot.speed_m_s * link.elapsed_s / link.length_m
-            link.renewal = max(-math.expm1(-lengths - link.elapsed_s / correlation_s), 1e-9)
-            link.look = max(-math.expm1(-lengths - link.elapsed_s / sight_s), 1e-9)
+            link.decorrelation = max(-math.expm1(-lengths - link.elapsed_s / correlation_s), 1e-9)
+            link.look = max(-math.expm1(-lengths - link.elapsed_s / los_time_s), 1e-9)
             pace = likely_m_s / link.length_m
-            link.moving = (pace + 1 / correlation_s) / (pace + 1 / sight_s)
+            link.moving = (pace + 1 / correlation_s) / (pace + 1 / los_time_s)
             if link.previous == NONE:
-                link.renewal = link.look = link.moving = 1.0
+                link.decorrelation = link.look = link.moving = 1.0
             elif new:
-                link.strain = links[link.previous].strain
+                link.excess_chi2 = links[link.previous].excess_chi2
 
 
 @inner
@@ -97,16 +102,16 @@ def _gauss_markov(
 
 @inner
 def _slip(
-    value: Value, period: float, strain: float, moved_m: float, learnt: float, slips: _Slips
+    value: Value, period: float, excess_chi2: float, moved_m: float, learnt: float, slips: _Slips
 ) -> None:
     """Where an echo rivals the direct path, a phase gains cycles with it. The node may know so by
     a low Rice factor, or the link's errors may show it. `learnt` scales only the first."""
-    in_fades, when_led, usual_strain = slips
+    in_fades, behind_echoes, usual_chi2 = slips
     rice, creep = (period / math.tau / value.reported) ** 2 / 2, value.noise
     value.noise += learnt * in_fades * math.exp(-4 * rice) * moved_m * period**2
     value.by_distance = creep / (value.noise + 1e-30)
     if not value.reviewed:
-        value.slip_rate = when_led * math.exp(-usual_strain / max(strain, 1e-3))
+        value.slip_rate = behind_echoes * math.exp(-usual_chi2 / max(excess_chi2, 1e-3))
     step = value.slip_rate * moved_m
     value.slipping = step * period**2 if step > 1e-10 else 0.0
     value.step = value.slipping + value.unfixed * (_ANY_CYCLES * period) ** 2
@@ -148,7 +153,7 @@ def _transitions(
             by_way, by_time = per_m * own.per_m * moved_m, per_s * own.per_s * elapsed_s
             value.noise, value.by_distance = by_way + by_time, by_way / (by_way + by_time + 1e-30)
             if own.period:
-                _slip(value, own.period, links[value.link].strain, moved_m, per_s, slips)
+                _slip(value, own.period, links[value.link].excess_chi2, moved_m, per_s, slips)
             if value.rate != NONE and not values[value.rate].restarts:
                 density = per_s * dynamics[values[value.rate].kind * owners + value.owner].per_s
                 value.gain, value.cross = value.elapsed_s, density * elapsed_s * value.elapsed_s / 2

@@ -167,7 +167,7 @@ def _gather(
         if row.link != NONE and row.error_variance:
             # Each correlation length gives about half a look at the multipath's size.
             link = links[row.link]
-            looks = link.direct * link.renewal / (2 - link.renewal)
+            looks = link.direct * link.decorrelation / (2 - link.decorrelation)
             looks *= row.correlated / row.error_variance
             own[SIZE, row.owner, 0] += looks * min(row.error**2 / row.error_variance, most)
             own[SIZE, row.owner, 1] += looks

@@ -18,7 +18,7 @@ def learn_slips(graph: Graph) -> float:
     """One step on a smoothed graph. Returns its size, as `Components.learn` does."""
     values = graph.values_of(0, graph.count)
     return _learn(
-        graph.pilots, values, tuning.CORRELATION_M, tuning.SLIP_REDUNDANCY, tuning.LED_SLIPS_PER_M
+        graph.pilots, values, tuning.CORRELATION_M, tuning.SLIP_REDUNDANCY, tuning.ECHO_SLIPS_PER_M
     )
 
 

@@ -76,7 +76,7 @@ def _weigh(
                 row.excess = min(_excess(row, link, own, core, believed), _USELESS * link.look)
             # A correlated error that has no state counts as a white one that averages alike.
             stateless = row.held + (not carried) * row.correlated
-            row.scale += stateless * (2 / link.renewal - 1) + row.excess / link.look
+            row.scale += stateless * (2 / link.decorrelation - 1) + row.excess / link.look
         row.variance = row.scale + solved * tail * row.residual**2
         if solved and row.sigma < math.inf:
             usual = row.scale - row.excess / (links[row.link].look if row.excess else 1.0)

@@ -11,7 +11,7 @@ from pilotfix.fusion.intake.intake import Ledger
 from pilotfix.fusion.model import dynamics
 from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.linearisation import retrace
-from pilotfix.fusion.noise import sight, weights
+from pilotfix.fusion.noise import line_of_sight, weights
 from pilotfix.fusion.noise.components import Components
 from pilotfix.fusion.smoothing import SETTLED, smooth
 from pilotfix.fusion.solver.border import Border
@@ -59,7 +59,7 @@ class Track:
         graph, scales = self.graph, self._noise.scales
         span = graph.count - 1, graph.count
         dynamics.advance(self._model, scales, graph, *span, new=True)
-        sight.expect(graph, span[0])
+        line_of_sight.expect(graph, span[0])
         graph.linearise(*span, graph.newest)
         weights.weigh(self._model, scales, graph, *span, solved=False)
 
@@ -72,7 +72,7 @@ class Track:
         reach_m = _STRAIGHT * graph.links_of(*span)["distance_m"].min()
         chain.update(screen=True)
         for _ in range(_ITERATIONS):
-            sight.judge(self._model, graph, *span)
+            line_of_sight.judge(self._model, graph, *span)
             change = weights.weigh(self._model, scales, graph, *span, solved=True)
             found = graph.pilots["mean"][k, :3].tolist()
             if math.dist(at, found) > reach_m:

@@ -114,7 +114,7 @@ def _weakest(
                 slopes[i] += row.jacobian[t] * (row.terms[t] == pilot.terms[watched])
         weight = links[row.link].look / (row.white + row.correlated + row.held + row.excess)
         if row.factor == arrival:
-            weight = 1 / (1 / weight + offset_variance / links[row.link].renewal * 10)
+            weight = 1 / (1 / weight + offset_variance / links[row.link].decorrelation * 10)
         aimed |= row.factor != arrival and slopes[0] != 0
         for i in range(3):
             for j in range(3):

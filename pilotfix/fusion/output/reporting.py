@@ -49,7 +49,7 @@ class Reporter:
         bounds_m = session.fusion.bounds_m
         self._bounds_m = np.sort(bounds_m, axis=0) if bounds_m else None
         self._names = list(session.nodes)
-        self._in_sight: set[int] = set()  # nodes whose offsets cannot rest on echoes alone
+        self._seen_in_los: set[int] = set()  # nodes whose offsets cannot rest on echoes alone
         self._columns = np.array([_COLUMNS.get(type(each), NONE) for each in model.factors])
         radians_per_m = math.tau / (wavelength_m(session) or 1.0)
         self._units = np.array(
@@ -84,8 +84,8 @@ class Reporter:
                 )
             )
             if direct > tuning.USUALLY_DIRECT:
-                self._in_sight.add(node)
-            if variance + open_m2 < tuning.KNOWN_CLOCK_M**2 and node in self._in_sight:
+                self._seen_in_los.add(node)
+            if variance + open_m2 < tuning.KNOWN_CLOCK_M**2 and node in self._seen_in_los:
                 offsets.append(
                     ClockOffset(
                         time_ps=fix.time_ps,

@@ -151,12 +151,15 @@ class Chain:
     def backward(self) -> None:
         """After `forward` and a solution of the border: estimate all of the window."""
         self._follow_border()
-        pull, certainty = np.zeros_like(self.base.coupling), np.zeros_like(self.base.covariance)
+        adjoint, adjoint_information = (
+            np.zeros_like(self.base.coupling),
+            np.zeros_like(self.base.covariance),
+        )
         while self._blocks:
             before, stop, tape = self._blocks.pop()
             tape = tape or self._filter(before.copy(self.graph.shape), stop, kalman.SMOOTHS)
-            self._smooth(before.pilot, stop, tape, pull, certainty, True)
-        estimates = (self.base.coupling + self.base.covariance @ pull) @ self._mean
+            self._smooth(before.pilot, stop, tape, adjoint, adjoint_information, True)
+        estimates = (self.base.coupling + self.base.covariance @ adjoint) @ self._mean
         held = self.base.holders != NONE
         self.graph.values["estimate"][self.base.holders[held]] = estimates[held]
 
@@ -236,8 +239,16 @@ class Chain:
         return kalman.forward(*arguments, mode, self.tail, self._resolvable)
 
     def _smooth(
-        self, first: int, stop: int, tape: kalman.Tape, pull: Floats, certainty: Floats, fully: bool
+        self,
+        first: int,
+        stop: int,
+        tape: kalman.Tape,
+        adjoint: Floats,
+        adjoint_information: Floats,
+        fully: bool,
     ) -> None:
         graph, border = self.graph, (self._mean, self._covariance)
         tables = graph.pilots[first:stop], graph.rows, graph.values, graph.schema.constants
-        kalman.backward(*tables, graph.column_of, tape, pull, certainty, *border, fully)
+        kalman.backward(
+            *tables, graph.column_of, tape, adjoint, adjoint_information, *border, fully
+        )

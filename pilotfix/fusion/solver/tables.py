@@ -164,7 +164,7 @@ class Row:
     white: float  # the variances of the two parts of its error in line of sight
     correlated: float
     brief: float
-    excess: float  # the variance that is added for being out of sight, or far off
+    excess: float  # the variance that is added for NLoS, or for being far off
     scale: float  # of Student's t, squared: all of these that the multipath state does not carry
     variance: float  # of the Gaussian by which the solver imitates that t
     residual: float
@@ -186,13 +186,15 @@ class Link:
     distance_m: float
     bearing: float
     length_m: float  # over which its multipath changes
-    renewal: float  # the share of its multipath that is new since the previous link
+    decorrelation: float  # the share of its multipath that is new since the previous link
     look: float  # the share of an independent look at its line of sight that it gives
     moving: float  # 0 for a user known to be at rest, and near 1 for one that may be walking
     expected: float  # the probability of line of sight before it was heard,
     filtered: float  # after,
     direct: float  # and given later pilots too
-    strain: float  # by how much its squared errors have lately been over their variances, summed
+    excess_chi2: (
+        float  # by how much its squared errors have lately been over their variances, summed
+    )
     worst: float  # the largest error of a value other than its phase, in sigmas
     misfits: bool  # that is far off
     early: bool  # so is its arrival, and on the side that no echo explains

@@ -18,7 +18,9 @@ from pilotfix.fusion.solver.kalman.design import (
 from pilotfix.fusion.solver.kalman.forward import Tape
 from pilotfix.fusion.solver.tables import FOLD, NONE, WATCHED, Constant, Pilot, Row, Table, Value
 
-_Later = tuple[Floats, Floats, bool]  # see `backward`: pull, certainty, and whether they count
+_Later = tuple[
+    Floats, Floats, bool
+]  # see `backward`: adjoint, adjoint_information, and whether they count
 _Work = tuple[Floats, Floats]  # room for a vector over the states, and one over [1, θ]
 
 
@@ -28,31 +30,31 @@ def _smoothed(
 ) -> float:
     """Carry what `project` gave on to the smoothed belief, and return what that adds to h P hᵀ.
 
-    `work` is left with certainty · spread, and the border's covariance · miss.
+    `work` is left with adjoint_information · spread, and the border's covariance · miss.
     """
-    pull, certainty, any_later = later
+    adjoint, adjoint_information, any_later = later
     if any_later:
-        times(spread, pull, work[1])
+        times(spread, adjoint, work[1])
         add(miss, -1.0, work[1])
-        times(spread, certainty, work[0])
+        times(spread, adjoint_information, work[0])
     times(miss, border_covariance, work[1])
     return dot(miss, work[1]) - any_later * dot(spread, work[0])
 
 
 @inner
 def _back_through_values(
-    values: Table[Value], pilot: Pilot, pull: Floats, certainty: Floats, border: Floats
+    values: Table[Value], pilot: Pilot, adjoint: Floats, adjoint_information: Floats, border: Floats
 ) -> None:
     for i in range(pilot.first_value, pilot.stop_value):
         value = values[i]
-        own, level = value.slot, dot(pull[value.slot], border)
-        energy, redundancy = value.noise * level**2, value.noise * certainty[own, own]
+        own, level = value.slot, dot(adjoint[value.slot], border)
+        energy, redundancy = value.noise * level**2, value.noise * adjoint_information[own, own]
         if value.rate != NONE:
             rate = values[value.rate]
-            slope = dot(pull[rate.slot], border)
+            slope = dot(adjoint[rate.slot], border)
             energy += (2 * value.cross * level + rate.noise * slope) * slope
-            redundancy += 2 * value.cross * certainty[own, rate.slot]
-            redundancy += rate.noise * certainty[rate.slot, rate.slot]
+            redundancy += 2 * value.cross * adjoint_information[own, rate.slot]
+            redundancy += rate.noise * adjoint_information[rate.slot, rate.slot]
         value.energy = max(value.inflation * energy, 0.0)
         value.redundancy = max(value.inflation * redundancy, 0.0)
     for rank in range(2, -1, -1):
@@ -61,9 +63,16 @@ def _back_through_values(
             if turn_of(value) != rank:
                 continue
             if value.gain != 0:
-                mix(certainty, pull, values[value.source].slot, 1.0, value.slot, value.gain)
+                mix(
+                    adjoint_information,
+                    adjoint,
+                    values[value.source].slot,
+                    1.0,
+                    value.slot,
+                    value.gain,
+                )
             if value.decay != 1:
-                mix(certainty, pull, value.slot, value.decay, value.slot, 0.0)
+                mix(adjoint_information, adjoint, value.slot, value.decay, value.slot, 0.0)
 
 
 @inner
@@ -71,21 +80,21 @@ def _back_through_row(
     row: Row, design: Design, count: int, gain: Floats, weight: float, later: _Later, work: _Work
 ) -> None:
     """`work[1]` comes as the row's innovation, which is used up."""
-    (slots, slopes, _), (pull, certainty, _), (spread, miss) = design, later, work
+    (slots, slopes, _), (adjoint, adjoint_information, _), (spread, miss) = design, later, work
     for j in range(len(miss)):
         miss[j] *= weight
     for i in range(len(gain)):
-        add(miss, -gain[i], pull[i])
-    times(gain, certainty, spread)
+        add(miss, -gain[i], adjoint[i])
+    times(gain, adjoint_information, spread)
     precision = weight + dot(gain, spread)
     row.redundancy = min(max(row.variance * precision, 0.0), 1.0)
     for t in range(count):
         spread[slots[t]] -= precision / 2 * slopes[t]
     for t in range(count):
-        add(pull[slots[t]], slopes[t], miss)
+        add(adjoint[slots[t]], slopes[t], miss)
         for j in range(len(spread)):
-            certainty[slots[t], j] -= slopes[t] * spread[j]
-            certainty[j, slots[t]] -= slopes[t] * spread[j]
+            adjoint_information[slots[t], j] -= slopes[t] * spread[j]
+            adjoint_information[j, slots[t]] -= slopes[t] * spread[j]
 
 
 @kernel
@@ -96,24 +105,24 @@ def backward(
     constants: Table[Constant],
     column_of: Integers,
     tape: Tape,
-    pull: Floats,
-    certainty: Floats,
+    adjoint: Floats,
+    adjoint_information: Floats,
     border: Floats,
     border_covariance: Floats,
     smoothing: bool,
 ) -> None:
     """Give these pilots, their values and their rows the estimates and variances of all the data.
 
-    `pull` (states, 1 + constants) and `certainty` (states, states) sum up the later pilots, and
-    are carried back to before the first. A filtered belief is smoothed by them as
+    `adjoint` λ (states, 1 + constants) and `adjoint_information` Λ (states, states) sum up the
+    later pilots, and are carried back to before the first. They smooth a filtered belief as
 
-        coupling + covariance · pull          covariance − covariance · certainty · covariance
+        coupling + covariance · λ          covariance − covariance · Λ · covariance
 
     Without `smoothing` there are no later pilots, and no energies or redundancies are found.
     """
     order, weights, gains, innovations, covariances, couplings = tape
-    (states, columns), start = pull.shape, pilots[0].first_row
-    design, later = empty_design(columns), (pull, certainty, smoothing)
+    (states, columns), start = adjoint.shape, pilots[0].first_row
+    design, later = empty_design(columns), (adjoint, adjoint_information, smoothing)
     spread, miss = np.zeros(states), np.zeros(columns)
     work = np.zeros(states), np.zeros(columns)
     slopes, product = np.zeros(WATCHED), np.zeros(WATCHED)
@@ -121,7 +130,7 @@ def backward(
     for k in range(len(pilots) - 1, -1, -1):
         pilot, covariance, coupling = pilots[k], covariances[k], couplings[k]
         for j in range(states):
-            spread[j] = dot(pull[j], border) if smoothing else 0.0
+            spread[j] = dot(adjoint[j], border) if smoothing else 0.0
         for i in range(pilot.first_value, pilot.stop_value):
             slot = values[i].slot
             values[i].estimate = dot(coupling[slot], border) + dot(covariance[slot], spread)
@@ -158,4 +167,4 @@ def backward(
                 _back_through_row(
                     row, design, count, gains[n], weights[n], later, (spread, innovations[n])
                 )
-        _back_through_values(values, pilot, pull, certainty, border)
+        _back_through_values(values, pilot, adjoint, adjoint_information, border)

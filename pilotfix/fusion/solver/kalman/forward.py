@@ -84,7 +84,7 @@ def forward(
     covariances = np.empty((len(pilots), states, states))
     couplings = np.empty((len(pilots), states, columns))
     design, pending = empty_design(columns), np.zeros(states, np.int64)
-    spread, pull = np.zeros(states), np.zeros(columns)
+    spread, border_spread = np.zeros(states), np.zeros(columns)
     carrier, work = np.zeros(states), np.zeros(states)
     for k in range(len(pilots)):
         pilot = pilots[k]
@@ -111,8 +111,8 @@ def forward(
             predicted = project(design, count, covariance, coupling, spread, miss)
             defines, shared = _first_unknown(row, values, pending), 0.0
             if mode != SMOOTHS:
-                times(miss, border_covariance, pull)
-                shared, innovation = max(dot(miss, pull), 0.0), dot(miss, border)
+                times(miss, border_covariance, border_spread)
+                shared, innovation = max(dot(miss, border_spread), 0.0), dot(miss, border)
                 if row.ambiguity != NONE and not has_carrier:
                     has_carrier = True
                     rate_slopes(row, values, carrier)
@@ -136,8 +136,10 @@ def forward(
                 add_outer(covariance, -weights[n], spread, spread)
                 add_outer(information, weights[n], miss, miss)
                 if mode != SMOOTHS:
-                    add(border, -dot(miss, border) / (total + shared), pull)
-                    add_outer(border_covariance, -1 / (total + shared), pull, pull)
+                    add(border, -dot(miss, border) / (total + shared), border_spread)
+                    add_outer(
+                        border_covariance, -1 / (total + shared), border_spread, border_spread
+                    )
             else:  # the limit of the same for an infinite prior variance
                 slot = values[row.terms[defines]].slot
                 gain[slot] = 1 / row.jacobian[defines]

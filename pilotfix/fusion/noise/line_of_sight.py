@@ -110,7 +110,7 @@ def _judge(
     ratios, later = np.ones(stop - first), np.ones(stop - first)
     for n in range(first, stop):
         link = links[n]
-        link.worst, link.strain, link.slipped, link.early = 0.0, 0.0, False, False
+        link.worst, link.excess_chi2, link.slipped, link.early = 0.0, 0.0, False, False
     for row in rows:
         if row.link == NONE or row.scale == math.inf:
             continue
@@ -119,7 +119,7 @@ def _judge(
         if not errors[row.factor].far:
             continue
         sigmas = abs(row.error) / math.sqrt(row.error_variance)
-        link.strain += min(sigmas**2, misfit_sigmas**4) - 1
+        link.excess_chi2 += min(sigmas**2, misfit_sigmas**4) - 1
         if row.ambiguity != NONE:  # a phase fades on a direct path too
             link.slipped = sigmas > misfit_sigmas
             continue
@@ -135,18 +135,23 @@ def _judge(
         link.misfits = link.worst > misfit_sigmas
         if link.previous != NONE:
             last = links[link.previous]
-            link.strain = last.strain + min(3 * link.look, 1.0) * (link.strain - last.strain)
+            link.excess_chi2 = last.excess_chi2 + min(3 * link.look, 1.0) * (
+                link.excess_chi2 - last.excess_chi2
+            )
             link.jumped = link.misfits != last.misfits
             link.jumped &= abs(link.worst - last.worst) > misfit_sigmas
         _predict(link, links, switch)
-        told = link.expected * ratios[n - first] ** (1.0 if link.jumped else link.renewal)
+        told = link.expected * ratios[n - first] ** (1.0 if link.jumped else link.decorrelation)
         link.filtered = told / (told + 1 - link.expected)
     for n in range(stop - 1, first - 1, -1):
         link = links[n]
         told = link.expected * ratios[n - first] * later[n - first]
         link.direct = told / (told + 1 - link.expected)
         if link.previous >= first and not link.jumped:
-            ahead, chance = ratios[n - first] ** link.renewal * later[n - first], switch * link.look
+            ahead, chance = (
+                ratios[n - first] ** link.decorrelation * later[n - first],
+                switch * link.look,
+            )
             anew = chance * (link.prior * ahead + 1 - link.prior)
             later[link.previous - first] = ((1 - chance) * ahead + anew) / (1 - chance + anew)
 
@@ -161,7 +166,7 @@ def log_likelihoods(
     freedom: float,
     early: float,
 ) -> Floats:
-    """Of each link (cases, links), in sight or not, if its rows had these errors (cases, rows)."""
+    """Of each link (cases, links), in LoS or not, if its rows had these errors (cases, rows)."""
     found = np.empty((len(misses), len(priors)))
     direct, echo = np.empty(len(priors)), np.empty(len(priors))
     for case in range(len(misses)):
