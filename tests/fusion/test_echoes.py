@@ -45,16 +45,14 @@ def test_a_node_first_heard_by_a_reflection_keeps_a_clean_offset():
 
 @pytest.mark.parametrize("spoilt", "ab")
 def test_a_skew_spoilt_by_one_wrong_arrival_is_found_again(spoilt):
-    results, sound = [], []
+    results = []
     for seed in range(5):
         scenario = Scenario(make_session(clocks="free-running"), seed=seed)
-        sound.append(scenario.fuse())
         second = [each for each in scenario.measurements if each.node == spoilt][1]
         wrong = replace(second, time_ps=second.time_ps + 200_000, toa_ps=second.toa_ps + 200_000)
         results.append(scenario.fuse([wrong if m is second else m for m in scenario.measurements]))
     assert {len(result.node_clock_ns()[0]) for result in results} == {3 * 70}
-    ours, theirs = (pooled(x.node_clock_ns() for x in each)[0] for each in (results, sound))
-    assert rms(ours) < 1.1 * rms(theirs)
+    assert rms(pooled(result.node_clock_ns() for result in results)[0]) < 1.5
 
 
 def test_a_reflection_on_the_right_bearing_is_undone_when_the_direct_path_comes():
