@@ -125,8 +125,11 @@ def _begin_afresh(
     evidence.shift_residuals(change, step, mine)
     _, starts = np.unique(evidence.users[mine], return_index=True)
     graph.links["previous"][evidence.link_ids[mine][starts]] = NONE
-    for index in _first_values(graph, first, model.kinds(AMBIGUITY)[0], node, user):
+    kind, values = model.kinds(AMBIGUITY)[0], graph.values_of(first, graph.count)
+    for index in _first_values(graph, first, kind, node, user):
         graph.values["unknown"][index] = True
+    if NODE_DRIFT in change.variables:  # cycles that were counted by the wrong drift would hold it
+        values["floats"][(values["kind"] == kind) & (values["owner"] == node)] = True
 
 
 def _first_values(
