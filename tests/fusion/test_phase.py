@@ -149,7 +149,7 @@ def test_a_stretch_that_no_node_hears_is_bridged_or_owned_up_to():
 
 @pytest.mark.parametrize("nodes", [3, 4])
 def test_phases_do_not_seem_to_fix_a_place_that_a_straight_walk_leaves_open(nodes):
-    """A sigma that shrinks for no reason leaps back at the next look back."""
+    """A sigma that shrinks for no reason leaps back at the next smoothing."""
     session = make_session(dict(list(ROOM.items())[:nodes]), waveform=FAST, survey=TAPE)
     routes = {"rover": lambda t: np.array([1.2 * t - 3, 0.1 * t - 1, 1.5])}
     settings = {"sigmas": (8, None, 6), "phase_sigma": 0.1, "user_walk": 2e-9}
@@ -168,26 +168,31 @@ def test_a_beacon_carries_the_phase_of_free_running_nodes():
     assert_not_misled([each.refine() for each in runs[:3]], 0.05)
 
 
-def velocity_miss(result):
-    t, fix = result.fixes(1.2)[-1]
+def velocity_miss(result, time_s):
+    t, fix = result.fixes(time_s)[0]
     return np.linalg.norm(fix.velocity_m_s - (WALK(t + 1e-3) - WALK(t - 1e-3)) / 2e-3)
 
 
 def test_arrivals_that_ripple_at_the_start_do_not_set_a_velocity_a_cycle_per_pilot_off():
-    """Three nodes' phases fit such a velocity for ever."""
+    """Three nodes' phases would fit such a velocity, 1.7 m/s off or more, after the ripple."""
     session = make_session(dict(list(ROOM.items())[:3]), WITH_BEACON, FAST, clocks="free-running")
     routes = {"rover": WALK, "beacon": lambda t: BEACON_M}
+
+    def rippled(each, t, start):
+        ripple_ps = round(4000 * math.sin(5 * t + start) * min(max((2 - t) / 0.4, 0), 1))
+        return replace(
+            each, time_ps=each.time_ps + ripple_ps * (each.user == "rover"), sigma_toa_s=3e-9
+        )
+
     for seed in range(30):
-        run = Scenario(session, routes, 1.6, seed, (3, None, 0.7), phase_sigma=0.3, user_walk=2e-9)
+        run = Scenario(session, routes, 2.8, seed, (3, None, 0.7), phase_sigma=0.3, user_walk=2e-9)
         starts = dict(zip(ROOM, np.random.default_rng(seed).uniform(0, math.tau, 4), strict=True))
-        log = [
-            replace(m, time_ps=m.time_ps + ripple_ps * (m.user == "rover"), sigma_toa_s=3e-9)
-            for m in run.measurements
-            for ripple_ps in [round(4000 * math.sin(5 * run.time_s(m) + starts[m.node]))]
-        ]
-        if (miss := velocity_miss(run.fuse(log))) > 1.2:  # the ripple alone can do that much
-            without = velocity_miss(run.fuse([replace(m, phase=None) for m in log]))
-            assert miss < without + 0.15 and miss < 1.7  # the least that a cycle per pilot adds
+        log = [rippled(m, run.time_s(m), starts[m.node]) for m in run.measurements]
+        result = run.fuse(log)
+        if (miss := velocity_miss(result, 1.55)) > 1.2:  # the ripple alone can do that much
+            without = run.fuse([replace(m, phase=None) for m in log])
+            assert miss < velocity_miss(without, 1.55) + 0.15
+        assert velocity_miss(result, 2.7) < 1.2
 
 
 def test_a_node_that_joins_late_with_phases_before_arrivals_gets_its_clock_right():

@@ -21,15 +21,20 @@ def reopen_floats(graph: Graph) -> None:
 
 def fix_floats(model: Model, graph: Graph) -> int:
     """On a smoothed graph. Returns how many arcs it has joined."""
-    values, limit = graph.values_of(0, graph.count), tuning.FIRST_COUNT_CYCLES
-    if joined := _fix(values, model.dynamics, model.owners, limit, tuning.MISFIT_SIGMAS):
+    settings = tuning.FIRST_COUNT_CYCLES, tuning.MISFIT_SIGMAS, tuning.ECHO_SLIPS_PER_M
+    if joined := _fix(graph.values_of(0, graph.count), model.dynamics, model.owners, *settings):
         graph.linearise(0, graph.count, rounds=True)
     return joined
 
 
 @kernel
 def _fix(
-    values: Table[Value], dynamics: Table[Dynamics], owners: int, limit: float, sigmas: float
+    values: Table[Value],
+    dynamics: Table[Dynamics],
+    owners: int,
+    limit: float,
+    sigmas: float,
+    slip_rate: float,
 ) -> int:
     taken: Floats = np.zeros(len(values))  # off each estimate, for the steps of its arc so far
     joined = 0
@@ -42,8 +47,9 @@ def _fix(
         if value.unfixed:
             step = value.estimate - taken[n] - values[value.previous].estimate
             whole, variance = period * np.rint(step / period), value.noise * (1 - value.redundancy)
-            usual = variance + value.noise - value.step + value.slipping
-            if variance < (limit * period) ** 2 and (step - whole) ** 2 < sigmas**2 * usual:
+            variance += value.noise - value.step + value.slipping  # it may really have slipped
+            if (step - whole) ** 2 / sigmas**2 < variance < (limit * period) ** 2:
                 taken[n], value.unfixed, joined = taken[n] + whole, False, joined + 1
+                value.slip_rate = slip_rate  # no error could show a slip while it floated
         value.estimate -= taken[n]
     return joined

@@ -12,10 +12,10 @@ from pilotfix.fusion.solver.tables import NONE, Pilot, Row, Table, Value
 
 @inner
 def _add_rate_slopes(row: Row, values: Table[Value], slopes: Floats) -> None:
+    elapsed_s = values[row.terms[row.ambiguity]].elapsed_s  # another user may have come between
     for t in range(row.count):
         if row.terms[t] >= 0 and values[row.terms[t]].rate != NONE:
-            value = values[row.terms[t]]
-            slopes[values[value.rate].slot] += row.jacobian[t] * value.elapsed_s
+            slopes[values[values[row.terms[t]].rate].slot] += row.jacobian[t] * elapsed_s
 
 
 @inner
