@@ -76,8 +76,12 @@ def _stand_out(fit: Fit, least_s: float) -> Booleans:
     found = typical > max(_STANDS_OUT * np.median(typical), 1.5)
     for n in np.flatnonzero(found).tolist():
         heard = fit.weights[:, n] > 0.5
-        is_long = looks(fit, n, heard) >= 2 * _LEAST_LOOKS and fit.evidence.span_s(heard) >= least_s
-        found[n] = is_long and np.median(fit.sigmas_off[heard, n]) > 1
+        if looks(fit, n, heard) < 2 * _LEAST_LOOKS:
+            found[n] = False
+            continue
+        off = fit.sigmas_off[heard, n]
+        missed_s = np.mean(off > 1) * fit.evidence.span_s(heard)
+        found[n] = np.median(off) > 1 and missed_s >= least_s
     return np.asarray(found)
 
 
