@@ -188,7 +188,8 @@ def test_the_nodes_own_doubts_about_their_sight_break_a_tie():
     assert max(result.rmse_m(0) for result in results) < 1
 
 
-def test_a_rough_yaw_that_was_learnt_from_an_echo_is_undone_with_the_offset():
+@pytest.mark.parametrize("survey", [TAPE, TAPE | {"sigma_orientation_deg": [4, 0, 0]}])
+def test_a_rough_yaw_that_was_learnt_from_an_echo_is_undone_with_the_offset(survey):
     """The echo comes 6° from the side and 30 m late. A taped survey cannot tell, so neither a jump
     of the clock nor a turn of the array fits the direct path when that comes."""
 
@@ -198,7 +199,7 @@ def test_a_rough_yaw_that_was_learnt_from_an_echo_is_undone_with_the_offset():
         away = (position - SQUARE[node]) @ Rotation.from_euler("z", 6, degrees=True).as_matrix()
         return SQUARE[node] + away * (1 + 30 / np.linalg.norm(away))
 
-    results = fused(make_session(survey=TAPE), path=path, sigmas=(0.2, None, 0.3))
+    results = fused(make_session(survey=survey), path=path, sigmas=(0.2, None, 0.3))
     assert np.median(worst_offsets_ns(results, 5.5, "b")) < 5  # of the 100 ns
     assert np.median([each.direct for x in results for each in x.residuals("b", 5.5)]) > 0.95
     assert not any(result.problems for result in results)

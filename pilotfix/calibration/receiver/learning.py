@@ -113,13 +113,13 @@ def is_significant(gains: Complexes, sigmas: Floats | None) -> bool:
     return bool((_sizes(gains) > least).any())
 
 
-def write_trims(seen: ReceiverResponse, file: Path | None, path: Path) -> None:
+def write_trims(seen: ReceiverResponse, stored: ReceiverResponse | None, path: Path) -> None:
     """For an array file that holds the chains as they were when a beacon gave the response `seen`.
 
-    All that the beacon added to the node's `file` was then its own echoes, which the trims undo.
+    All that the beacon added to the `stored` response was then its echoes, which the trims undo.
     """
-    stored = replace(seen, shapes=np.ones((seen.ports, 1), complex), delays_s=0 * seen.delays_s)
-    stored = load_response(file) if file else stored
+    if stored is None:
+        stored = replace(seen, shapes=np.ones((seen.ports, 1), complex), delays_s=0 * seen.delays_s)
     trims = (stored.at([0]) / seen.at([0]))[:, 0] * (1 if stored.trims is None else stored.trims)
     save_response(replace(stored, trims=trims / trims[0], learnt=None), path)
 

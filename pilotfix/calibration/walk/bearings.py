@@ -14,7 +14,7 @@ from pilotfix.calibration.directions import find_directions
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.calibration.receiver.sources import Candidates, chain_gains, subspaces, unexplained
 from pilotfix.calibration.walk.pilots import Window, unit
-from pilotfix.core.arrays import Complexes, Floats
+from pilotfix.core.arrays import Complexes, Floats, Integers
 from pilotfix.core.geometry import spherical_basis
 
 _ALIKE = 0.8  # of the response's power, that like elements must explain
@@ -89,22 +89,29 @@ def strongest(ports: Complexes, window: Window) -> Complexes:
     return vectors
 
 
-def sweep(elements: Elements, vectors: Complexes) -> Sweep:
-    """Follow u through `vectors` (times, ports), in order of time. Zeros give NaN."""
+def sweep(elements: Elements, vectors: Complexes, users: Integers | None = None) -> Sweep:
+    """Follow u through `vectors` (times, ports), in order of time. Zeros give NaN.
+
+    `users` (times,) says whose each is, if one user's follow another's.
+    """
     places, heard = elements.places, vectors.any(axis=1)
     step = max(0.1 / abs(places).max(), 4 / _MOST_STEPS ** (2 / max(places.shape[1], 2)))
     grid = np.stack(np.meshgrid(*[np.arange(-2, 2, step)] * places.shape[1]), axis=-1)
     grid = grid.reshape(-1, places.shape[1])
     beams, phasors = np.exp(-1j * math.tau * places @ grid.T), unit(vectors[heard])
     # The pilot that most others resemble is the least likely to have come by an echo.
-    first = int(
-        (abs(phasors.conj() @ phasors[:: len(phasors) // 200 + 1].T) ** 4).sum(axis=1).argmax()
-    )
+    likeness = (abs(phasors.conj() @ phasors[:: len(phasors) // 200 + 1].T) ** 4).sum(axis=1)
+    whose = np.zeros(len(phasors), int) if users is None else users[heard]
+    first = int((likeness * (whose == np.bincount(whose).argmax())).argmax())  # of the longest walk
     gains, found = phasors[first], np.zeros((len(phasors), places.shape[1]))
     for _ in range(_ROUNDS):
         for order in range(first, len(found)), range(first, -1, -1):
             recent = found[first].copy()
             for k in order:
+                # Another user may be anywhere, so the likeliest grating lobe is the middle one.
+                if k != first and whose[k] != whose[k - order.step]:
+                    known = found[whose == whose[first]]
+                    recent = (known.min(axis=0) + known.max(axis=0)) / 2
                 match = abs((phasors[k] * gains.conj()) @ beams) / len(places)
                 found[k] = grid[(match - _STAY * ((grid - recent) ** 2).sum(axis=1)).argmax()]
                 recent += (1 - _MEMORY) * (found[k] - recent)

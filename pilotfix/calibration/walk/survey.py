@@ -234,7 +234,8 @@ def _find_bearings(users: list[_User], node: int, array: Eadf) -> Eadf | None:
         return np.column_stack([np.interp(time_s, times_s[number], column) for column in own.T])
 
     if elements := bearings.like_elements(array):
-        cosines, sigma, gains = bearings.sweep(elements, vectors)
+        whose = np.repeat(np.arange(len(users)), [len(each) for each in times_s])
+        cosines, sigma, gains = bearings.sweep(elements, vectors, whose)
         shift = bearings.known_shift(array, elements, vectors, cosines) if is_kept else 0.0
         for number, user in enumerate(users):
             value, error = by_pilot(number, cosines), by_pilot(number, sigma)

@@ -25,16 +25,22 @@ _RULED_OUT = 8.0  # the log odds against another layout
 _MISFIT = 4.0  # times their sigmas: residuals that no sound set-up leaves
 _NOT_THIS_ARRAY = 0.2  # of the power. Coupling and echoes leave 0.05, and two swapped ports 0.4
 _NARROW = math.radians(30)  # of an array's view: too little to learn its pattern by
+_ANY_YAW = "Where a placed node's yaw is not known, add sigma_orientation_deg: [180, 3, 3]."
 _LOOP = "Walk a wide loop that passes within a few metres of each node."
 
 
 def refuse_open_layout(session: Session, survey: Survey) -> None:
     """Raise unless the walk settles the layout. Sigmas mean nothing while it does not."""
-    doubts = chain(
-        _openings(session, survey) if session.unsurveyed else (), _misfits(session, survey)
-    )
-    for cause, cure in doubts:
+    openings = _openings(session, survey) if any(_are_guessed(session, survey)) else ()
+    for cause, cure in chain(openings, _misfits(session, survey)):
         raise PilotfixError(session.place, f"the walk does not settle the layout: {cause}", cure)
+
+
+def _are_guessed(session: Session, survey: Survey) -> list[bool]:
+    """By node: whether its place rests on the walk."""
+    loose_m = _LOOSE * _size_m(survey.layout)
+    nodes = session.nodes.values()
+    return [not each.is_surveyed or max(each.sigma_position_m[:2]) > loose_m for each in nodes]
 
 
 def _openings(session: Session, survey: Survey) -> Iterator[tuple[str, str]]:
@@ -43,24 +49,28 @@ def _openings(session: Session, survey: Survey) -> Iterator[tuple[str, str]]:
         yield (
             "bearings alone give no scale.",
             "Give two nodes a position_m, lock the nodes' clocks, or add a beacon: a user with "
-            "`motion: static` and its height_m.",
+            f"`motion: static` and its height_m. {_ANY_YAW}",
         )
     sigma_m, size_m = survey.shape_sigma_m, _size_m(survey.layout)
     if (worst_m := sigma_m.max()) > _OPEN * size_m:
         known = f"only to ±{worst_m:.2g} m" if worst_m < size_m else "nowhere"
         yield f"it places {list(session.nodes)[sigma_m.argmax()]} {known}.", _LOOP
     (best, *others), far_m = survey.candidates, max(4 * worst_m, _OPEN * size_m)
+    nodes = len(session.nodes)
     for other in others:
-        if other.cost > best.cost + _RULED_OUT or _apart_m(_all(best), _all(other)) < far_m:
+        if other.cost > best.cost + _RULED_OUT or _apart_m(_all(best), _all(other), nodes) < far_m:
             continue
-        if _apart_m(_all(best), _all(other).conj()) < far_m:
+        if _apart_m(_all(best), _all(other).conj(), nodes) < far_m:
             yield (
                 "its mirror image fits as well.",
                 "Give a position_m to three nodes that are not in line. For the third, a guess "
-                "with a wide sigma_position_m will do. Or walk across an array's view.",
+                f"with a wide sigma_position_m will do. {_ANY_YAW} Or walk across an array's view.",
             )
         else:
-            yield "another one fits as well.", f"{_LOOP} Or give more nodes a position_m."
+            yield (
+                "another one fits as well.",
+                f"{_LOOP} Or give more nodes a position_m. {_ANY_YAW}",
+            )
 
 
 def _misfits(session: Session, survey: Survey) -> Iterator[tuple[str, str]]:
@@ -82,9 +92,10 @@ def _misfits(session: Session, survey: Survey) -> Iterator[tuple[str, str]]:
 def warnings(session: Session, survey: Survey) -> list[Event]:
     """For each node that the walk left vague, where to walk next."""
     events, sigma_m, size_m = [], survey.shape_sigma_m, _size_m(survey.layout)
+    guessed = _are_guessed(session, survey)
     for n, name in enumerate(session.nodes):
         array, faults = survey.arrays[n], []
-        if not session.nodes[name].is_surveyed and sigma_m[n] > _LOOSE * size_m:
+        if guessed[n] and sigma_m[n] > _LOOSE * size_m:
             faults.append(f"places it only to ±{sigma_m[n]:.2g} m")
         if array and is_guess(array) and (span := covered(survey, n)[1]) < _NARROW:
             faults.append(f"crosses only {math.degrees(span):.0f}° of its array's view")
@@ -116,11 +127,12 @@ def _all(layout: Layout) -> Complexes:
     return np.concatenate([flat(layout.poses), flat(layout.points_m)])
 
 
-def _apart_m(one: Complexes, other: Complexes) -> float:
-    """How far two sets of places differ in RMS, after the best shift and turn."""
+def _apart_m(one: Complexes, other: Complexes, nodes: int) -> float:
+    """How far two sets of places differ after the best shift and turn: in RMS, or at the worst of
+    the nodes, which come first."""
     one, other = one - one.mean(), other - other.mean()
     apart = abs(one * np.exp(1j * np.angle(np.vdot(one, other))) - other)
-    return float(np.sqrt(np.mean(apart**2)))
+    return float(max(np.sqrt(np.mean(apart**2)), apart[:nodes].max()))
 
 
 def _next_place(survey: Survey, node: int) -> complex:

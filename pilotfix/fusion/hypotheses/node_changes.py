@@ -94,6 +94,8 @@ def apply(
     for n, (kind, size, scale) in enumerate(zip(kinds, step.tolist(), change.scales, strict=True)):
         if (old := model.schema.constant_of[kind, node]) != NONE:
             constant = model.schema.constants[int(old) : int(old) + 1]
+            if n < change.surveyed and not constant["sigma"][0]:
+                continue
             if n < change.surveyed:
                 ids = model.renew(kind, node, constant["prior"][0], constant["sigma"][0])
             else:

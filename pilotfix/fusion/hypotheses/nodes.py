@@ -136,7 +136,7 @@ class NodeChanges:
         if best is None or best.log_odds <= 0:
             return None
         _, change, step, onset = best
-        since_s = onset_s = now_s + float(evidence.ages_s[onset])
+        since_s = onset_s = float(graph.pilots["time_s"][int(evidence.links["pilot"][onset])])
         if NODE_DRIFT in change.variables:  # the bias was fitted as it is now
             step[1] += step[0] * (onset_s - now_s)
         elif not onset:
@@ -155,6 +155,8 @@ class NodeChanges:
         self, evidence: Evidence, spell: _Spell, change: NodeChange, others: Sequence[Chain]
     ) -> _Judged | None:
         links, users = evidence.links, evidence.users
+        if change.surveyed and not links["early"].any():  # a shorter path would be
+            return None
         mine = np.ones(len(links)) if spell.user is None else 1.0 * (users == spell.user)
         if change.of_pose:  # an echo misses by a steady angle too, until the user has moved on
             looks = mine * np.minimum(_turned(links["bearing"], users), links["decorrelation"])

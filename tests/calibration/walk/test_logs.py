@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pilotfix
-from pilotfix.testbed.offline.walk.start import Start
+from pilotfix.testbed.offline.walk.start import Start, surveyed_by_walk
 
 PLACES = {"a": 103 + 51j, "b": 117 + 48j, "c": 119 + 60j, "d": 101 + 62j}
 YAWS = {"a": 2.9, "b": -1.1, "c": 0.3, "d": -2.4}
@@ -69,3 +69,16 @@ def test_what_gives_no_scale_or_no_height_is_refused():
         Start(session("a"), log()[:60])
     with pytest.raises(pilotfix.PilotfixError, match="walker's height_m"):
         Start(session("ab", height_m=None), log())
+
+
+def test_a_start_point_in_a_frame_that_no_node_fixes_is_refused():
+    with pytest.raises(pilotfix.PilotfixError, match=r"users.u.start_m is in a frame.*two placed"):
+        Start(session("a", start_m=[115.5, 55, 1]), log(ranges=True))
+
+
+def test_guessed_places_are_held_to_the_same_limits_as_none():
+    guess = {"sigma_position_m": [3, 3, 0.03], "sigma_orientation_deg": [180, 3, 3]}
+    nodes = {name: {"position_m": [at.real, at.imag, 2.5]} | guess for name, at in PLACES.items()}
+    guessed = pilotfix.load_session({"users": {"u": {"height_m": 1}}, "nodes": nodes})
+    with pytest.raises(pilotfix.PilotfixError, match="does not settle the layout"):
+        surveyed_by_walk(guessed, log()[:40], [None] * 4)

@@ -164,3 +164,11 @@ def test_a_lines_single_cut_stands_for_every_direction_on_the_same_cone():
     angles = direction_angles(bearings.onto_cut(LINE, 7 * toward))
     assert LINE.sector.contains(*angles).all()
     assert missed(true, LINE.response(*angles)[..., 0]).max() < 0.01
+
+
+def test_a_second_user_across_the_view_is_not_put_on_a_grating_lobe():
+    array = ideal_array(parse_geometry("line:4", 3.5e9), 3.5e9)
+    true = np.concatenate([np.linspace(-0.5, 0.7, 40), np.linspace(-0.6, -0.3, 10)])
+    vectors = array.response(np.arcsin(true), math.pi / 2)[..., 0] * np.exp(1j * np.arange(4) ** 2)
+    found = bearings.sweep(bearings.like_elements(array), vectors, 1 * (np.arange(50) >= 40))
+    assert np.ptp(found.cosines[:, 0] - true) < 0.02

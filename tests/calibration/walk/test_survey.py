@@ -123,3 +123,16 @@ def test_swapped_ports_are_named_and_not_learnt_as_a_pattern(walk):
         pilotfix.PilotfixError, match=r"an2 heard does not suit.*order of its ports"
     ):
         surveyed((walk[0], list(map(swapped, walk[1]))), 4)
+
+
+def test_a_line_and_a_ring_cannot_be_of_one_build(walk, tmp_path):
+    call_pilotfix(
+        "calibrate", "model", "circle:4", "--carrier-hz", 3.5e9, "--out", tmp_path / "r.npz"
+    )
+    changes = {
+        "nodes.an0.build": "a",
+        "nodes.an1.build": "a",
+        "nodes.an1.array": str(tmp_path / "r.npz"),
+    }
+    with pytest.raises(pilotfix.PilotfixError, match="an0 and an1 are of one build, but"):
+        pilotfix.calibrate_walk(pilotfix.load_session(walk[0].path, changes), tmp_path / "out")

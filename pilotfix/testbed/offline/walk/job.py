@@ -9,7 +9,9 @@ import numpy as np
 from pilotfix.calibration.array_file import save_array
 from pilotfix.calibration.eadf import Eadf
 from pilotfix.calibration.receiver.learning import receiver_file, write_trims
+from pilotfix.calibration.receiver.response import load_response
 from pilotfix.calibration.walk import verdict
+from pilotfix.calibration.walk.bearings import like_elements
 from pilotfix.calibration.walk.fit import YAW
 from pilotfix.calibration.walk.survey import Survey
 from pilotfix.core.errors import PilotfixError
@@ -36,6 +38,7 @@ from pilotfix.views.report.walk import WALK_PAGE, write_walk_page
 Progress = Callable[[float], None]
 
 _PATTERN_TURN = math.radians(0.5)  # how well a learnt pattern's own axes are known
+_MISPLACED = 0.2  # wavelengths: further than an element of one build strays
 
 
 def calibrate_walk(
@@ -111,13 +114,23 @@ def _guesses(session: Session) -> list[Eadf]:
     first: dict[str, str] = {}
     for name, node in session.nodes.items():
         other = first.setdefault(node.build, name) if node.build else name
-        if arrays[other].ports != arrays[name].ports:
+        if other != name and not _have_one_shape(arrays[other], arrays[name]):
             raise PilotfixError(
                 session.place,
-                f"{other} and {name} are of one build, but have different numbers of ports.",
+                f"{other} and {name} are of one build, but their arrays are not alike.",
                 f"Remove nodes.{name}.build, or check its array.",
             )
     return list(arrays.values())
+
+
+def _have_one_shape(one: Eadf, other: Eadf) -> bool:
+    if one.ports != other.ports:
+        return False
+    ours, theirs = like_elements(one), like_elements(other)
+    if ours is None or theirs is None:
+        return True  # elements that face different ways show no places
+    apart = ours.places @ ours.axes - theirs.places @ theirs.axes
+    return bool(abs(apart).max() < _MISPLACED)
 
 
 def _without_beacons(session: Session) -> Session:
@@ -180,10 +193,15 @@ def _with_beacons(
             )
     placed = placed.model_copy(update={"users": users})
     for name, settings in wanted.items():
-        path = receiver_file(folder, name)
+        path, learnt = receiver_file(folder, name), nodes[name].calibration
+        if survey.snapshots[list(nodes).index(name)] is None:  # the walk says nothing of its chains
+            nodes[name] = nodes[name].model_copy(update={"calibration": settings})
+            continue
         try:
+            # The walk's gains may be in `path`, which the beacon's response is about to replace.
+            stored = load_response(learnt.file) if learnt and learnt.file else None
             seen, _ = calibrate_receiver(placed, name, settings, path, force=True)
-            write_trims(seen, settings.file, path)
+            write_trims(seen, stored, path)
         except PilotfixError as error:
             text = f"Its beacon cannot calibrate it, so the new session leaves that out. {error}"
             events.append(Event(name, "not-calibrated", text, "problem"))

@@ -28,6 +28,7 @@ def surveyed_by_walk(
     progress: Callable[[float], None] = lambda share: None,
 ) -> Survey:
     """Raises if the walk leaves the layout open. Nodes with arrays must give a Listener's rows."""
+    _refuse_places_without_a_frame(session)
     heard = columns(session, measurements, [each.ports if each else 0 for each in arrays])
     walkers = [each for each in heard if each.speed_m_s and len(each.time_s) >= _LEAST_PILOTS]
     if not walkers:
@@ -44,6 +45,18 @@ def surveyed_by_walk(
     survey = survey_walk(session, users, arrays, progress)
     refuse_open_layout(session, survey)
     return survey
+
+
+def _refuse_places_without_a_frame(session: Session) -> None:
+    placed = [each.is_surveyed for each in (*session.nodes.values(), *session.users.values())]
+    keys = [f"users.{name}.start_m" for name, user in session.users.items() if user.start_m]
+    keys += ["fusion.bounds_m"] * bool(session.fusion.bounds_m)
+    if keys and session.unsurveyed and sum(placed) < 2:
+        raise PilotfixError(
+            session.place,
+            f"{keys[0]} is in a frame that the walk cannot find without two placed nodes.",
+            "Remove it, or give two nodes a position_m in that frame.",
+        )
 
 
 class Start:
