@@ -1,4 +1,4 @@
-"""Changes of one user at its newest pilot: a step of its clock, a manoeuvre, a lost track."""
+"""Changes of one user at its newest pilot: a clock step, a manoeuvre, a lost track."""
 
 import math
 from dataclasses import dataclass, field
@@ -12,6 +12,7 @@ from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.variables import (
     NODE_POSITION,
     USER_BIAS,
+    USER_DRIFT,
     USER_POSITION,
     USER_VELOCITY,
     Part,
@@ -147,6 +148,24 @@ class UserChanges:
         self._restart(graph, user, steps[best])
         self.rivals[user] = Rival(-rival.log_odds, time_s, -away[best])
         return np.asarray(away[best])
+
+    def test_count(self, graph: Graph, user: int, first: int) -> bool:
+        """Whether the last pilots of a window that begins at `first` would fit another place and
+        velocity better, but for their phases. A wrong count of cycles then holds the track."""
+        k, place = graph.count - 1, self._place(user)
+        if not graph.values_of(k, k + 1)["counted"].any() or not self._moves(user):
+            return False
+        now_s, times_s = float(graph.pilots["time_s"][k]), graph.pilots["time_s"][first : k + 1]
+        first += int(np.searchsorted(times_s, now_s - tuning.LOS_TIME_S))
+        evidence = Evidence(self._model, graph, first, origin_s=now_s)
+        if not len(evidence.rows):
+            return False
+        variables = place, USER_VELOCITY[place.axes], USER_DRIFT, USER_BIAS
+        scales = [tuning.MOVE_M] * len(self._model.kinds(*variables))
+        change = Change(variables, scales, tuning.SLIP_ODDS)
+        looks, priors = evidence.links["look"] * (evidence.users == user), evidence.links["prior"]
+        fit = evidence.fit(change, looks + 1e-9, priors.copy(), blur=tuning.MOVE_M)
+        return bool(evidence.gain_at_any_size(fit.errors[0], looks) + fit.occam[0] > change.odds)
 
     def _is_mirrored(
         self, evidence: Evidence, graph: Graph, steps: Floats, gains: Floats

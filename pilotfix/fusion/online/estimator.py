@@ -98,6 +98,7 @@ class Online:
                 self._test_nodes(track)
             if time_s >= track.due_s:
                 track.smooth(time_s, self._others(track))
+                self._test_counts(track)
                 self.findings.check_survey(time_s)
         if pending and len(self._tracks) > 1:
             stale = abs(time_s - self._solved_s) >= tuning.SHARE_EVERY_S
@@ -160,6 +161,13 @@ class Online:
             track.note_news(self._time_s)
         self._pending.append(track)
         return note
+
+    def _test_counts(self, track: Track) -> None:
+        user = int(track.graph.pilots["user"][track.graph.count - 1])
+        if self._user_changes.test_count(track.graph, user, track.chain.first):
+            track.drop_cycles(user)
+            track.note_news(self._time_s)
+            track.smooth(self._time_s, self._others(track), revised=True)
 
     def _test_nodes(self, track: Track) -> None:
         changes, chains = self._node_changes, [each.chain for each in self._tracks.values()]

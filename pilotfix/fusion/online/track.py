@@ -48,7 +48,7 @@ class Track:
         self._news_s, self.due_s = time_s, min(self.due_s, time_s + tuning.TEST_EVERY_S)
 
     def drop_cycles(self, user: int) -> None:
-        """The track was lost, so its counts of cycles may be wrong. Kept, they would hold the
+        """The track is wrong, and so may its counts of cycles be. Kept, they would hold the
         window on the wrong track, and with it the nodes' clocks and poses."""
         values = self.graph.values_of(self.chain.first, self.graph.count)
         own = self.graph.pilots["user"][indices(values["pilot"])] == user

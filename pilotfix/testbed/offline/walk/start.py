@@ -48,10 +48,11 @@ def surveyed_by_walk(
 
 
 def _refuse_places_without_a_frame(session: Session) -> None:
-    placed = [each.is_surveyed for each in (*session.nodes.values(), *session.users.values())]
+    beacons = sum(user.is_surveyed for user in session.users.values())
+    placed = len(session.nodes) - len(session.unsurveyed) + beacons
     keys = [f"users.{name}.start_m" for name, user in session.users.items() if user.start_m]
     keys += ["fusion.bounds_m"] * bool(session.fusion.bounds_m)
-    if keys and session.unsurveyed and sum(placed) < 2:
+    if keys and session.unsurveyed and placed < 2:
         raise PilotfixError(
             session.place,
             f"{keys[0]} is in a frame that the walk cannot find without two placed nodes.",
