@@ -218,7 +218,7 @@ def test_the_manuals_barometer_is_a_working_factor(monkeypatch):
 
 def test_the_manual_lists_every_constant_with_its_value_and_no_other():
     rows = re.findall(
-        r"^\| `([A-Z_]+)` \| ([\d.]+)[^|]*\| \S.* \|$",
+        r"^\| `([A-Z0-9_]+)` \| ([\d.]+)[^|]*\| \S.* \|$",
         (MANUAL / "fusion-constants.md").read_text(),
         re.M,
     )

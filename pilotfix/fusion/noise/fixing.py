@@ -21,7 +21,7 @@ def reopen_floats(graph: Graph) -> None:
 
 def fix_floats(model: Model, graph: Graph) -> int:
     """On a smoothed graph. Returns how many arcs it has joined."""
-    settings = tuning.FIRST_COUNT_CYCLES, tuning.MISFIT_SIGMAS, tuning.ECHO_SLIPS_PER_M
+    settings = tuning.SECOND_COUNT_CYCLES, tuning.MISFIT_SIGMAS, tuning.ECHO_SLIPS_PER_M
     if joined := _fix(graph.values_of(0, graph.count), model.dynamics, model.owners, *settings):
         graph.linearise(0, graph.count, rounds=True)
     return joined
