@@ -239,7 +239,8 @@ def test_too_few_nodes_for_the_phases_to_give_the_place_are_noted(nodes, notes):
 
 
 def test_refine_joins_the_arcs_that_the_filter_could_not_count_across():
-    """After 0.15 s of silence the prediction spans a cycle, but the later pilots pin it down."""
+    """The filter floats at the start and after each silence. Only the steps across the nine
+    silences, at three links each, may stay unfixed."""
 
     def path(t, user, node, position):
         return None if t > 1 and t % 1 < 0.15 else position
@@ -250,7 +251,7 @@ def test_refine_joins_the_arcs_that_the_filter_could_not_count_across():
         (graph,) = (track.graph for track in online.tracks)
         floats = graph.values["floats"].sum()
         solve_whole(online)
-        assert floats > 20 and graph.values["unfixed"].sum() < floats / 10
+        assert floats > 60 and graph.values["unfixed"].sum() <= 9 * 3
         errors_m = graph.pilots["mean"][: graph.count, :2] - [
             WALK(t + run.sent["rover"][0])[:2] for t in graph.pilots["time_s"][: graph.count]
         ]
