@@ -21,8 +21,12 @@ def reopen_floats(graph: Graph) -> None:
 
 def fix_floats(model: Model, graph: Graph) -> int:
     """On a smoothed graph. Returns how many arcs it has joined."""
-    settings = tuning.SECOND_COUNT_CYCLES, tuning.MISFIT_SIGMAS, tuning.ECHO_SLIPS_PER_M
-    if joined := _fix(graph.values_of(0, graph.count), model.dynamics, model.owners, *settings):
+    pilots = graph.pilots[: graph.count]
+    # A slip that is hidden by a join moves the track the less, the more links are spare.
+    spare = np.maximum(pilots["stop_link"] - pilots["first_link"] - 3, 1)
+    limits = np.minimum(tuning.SECOND_COUNT_CYCLES * np.sqrt(spare), tuning.RESOLVABLE_CYCLES)
+    settings = model.owners, limits, tuning.MISFIT_SIGMAS, tuning.ECHO_SLIPS_PER_M
+    if joined := _fix(graph.values_of(0, graph.count), model.dynamics, *settings):
         graph.linearise(0, graph.count, rounds=True)
     return joined
 
@@ -32,7 +36,7 @@ def _fix(
     values: Table[Value],
     dynamics: Table[Dynamics],
     owners: int,
-    limit: float,
+    limits: Floats,
     sigmas: float,
     slip_rate: float,
 ) -> int:
@@ -48,7 +52,7 @@ def _fix(
             step = value.estimate - taken[n] - values[value.previous].estimate
             whole, variance = period * np.rint(step / period), value.noise * (1 - value.redundancy)
             variance += value.noise - value.step + value.slipping  # it may really have slipped
-            if (step - whole) ** 2 / sigmas**2 < variance < (limit * period) ** 2:
+            if (step - whole) ** 2 / sigmas**2 < variance < (limits[value.pilot] * period) ** 2:
                 taken[n], value.unfixed, joined = taken[n] + whole, False, joined + 1
                 value.slip_rate = slip_rate  # no error could show a slip while it floated
         value.estimate -= taken[n]
