@@ -166,8 +166,7 @@ class Online:
         user = int(track.graph.pilots["user"][track.graph.count - 1])
         if self._user_changes.test_count(track.graph, user, track.chain.first):
             track.drop_cycles(user)
-            track.note_news(self._time_s)
-            track.smooth(self._time_s, self._others(track), revised=True)
+            self._revise(track)
 
     def _test_nodes(self, track: Track) -> None:
         changes, chains = self._node_changes, [each.chain for each in self._tracks.values()]
@@ -176,8 +175,12 @@ class Online:
                 self.findings.jumped(found.node, found.jump_m, self._time_s)
             for each in self._tracks.values():
                 if each.chain in found.chains:
-                    each.note_news(self._time_s)
-                    each.smooth(self._time_s, self._others(each), revised=True)
+                    self._revise(each)
+
+    def _revise(self, track: Track) -> None:
+        """Solve a window again at once, after a discrete change in it."""
+        track.note_news(self._time_s)
+        track.smooth(self._time_s, self._others(track), revised=True)
 
     def _solve(self) -> None:
         self.border.solve(track.chain.contribution for track in self._tracks.values())
