@@ -4,11 +4,12 @@ The room is the cell template's. Only the node's own CPU time counts, trackers i
 the simulation's.
 """
 
+import gc
 import json
 import math
 import tempfile
 import time
-from collections import Counter
+from collections import Counter, deque
 from itertools import islice
 from pathlib import Path
 
@@ -62,10 +63,12 @@ def follow(session: Session, profile: Counter[str]) -> tuple[float, float, float
     radio = SimulatedRadio(world, "an0", BLOCK)
     pipeline = NodePipeline(session, "an0", radio.info)
     pipeline.warm_up()
+    gc.freeze()  # as a live node does
     unheard, locked_s, clock_s, work_s, pilots = set(session.users), math.inf, 0.0, 0.0, 0
-    blocks = radio.blocks()
+    blocks, latest = radio.blocks(), deque(maxlen=2)
     # Made a stretch ahead, or the simulation would push the node out of the caches at each block.
     while stretch := list(islice(blocks, AHEAD)):
+        latest.append(stretch)  # or the node would be timed as it frees the simulation's memory
         with profiled(profile if radio.time_at(stretch[0].index) > SETTLED_S else Counter()):
             for block in stretch:
                 start = time.thread_time()

@@ -14,6 +14,7 @@ from pilotfix.core.arrays import Complex64s, Integers, Singles
 from pilotfix.core.compiled import inner, kernel
 
 _MOST_TERMS = 16  # in all the last sums, over the size: beyond this a whole FFT is faster
+_ABREAST = 4  # columns are transposed together, or a power of two of them would thrash the cache
 
 
 class Transform:
@@ -74,10 +75,14 @@ def _transform(
         _last_sums(reals, imags, places, weights, sums)
         real, imag = sums[0], sums[1]
     spectra = np.empty((columns, len(places)), np.complex64)
-    for column in range(columns):
+    for first in range(0, columns, _ABREAST):
+        some = spectra[first : first + _ABREAST]
         for n in range(len(places)):
             row = np.uint64(n if summed else places[n])
-            spectra[column, n] = complex(real[row, column], imag[row, column])
+            reals, imags = real[row, first:], imag[row, first:]
+            for column in range(_ABREAST):
+                if column < len(some):
+                    some[column, n] = complex(reals[column], imags[column])
     return spectra
 
 

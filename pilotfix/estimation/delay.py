@@ -33,12 +33,13 @@ class DelayGrid:
         self.distances, self.mirrors = _mirror_images(self.slots)
         self.centre_hz = spacing_hz * float(subcarriers[0] + subcarriers[-1]) / 2
         self.unit_gain = np.ones(len(subcarriers))
-        self.size = 2 ** math.ceil(math.log2(1.6 * (self.slots[-1] + 1)))
+        self.width = int(self.slots[-1]) + 1  # in slots, holes included
+        self.size = 2 ** math.ceil(math.log2(1.6 * self.width))
         self._to_taps = Transform(self.size, -np.arange(self.size))
         self.ambiguity_s = 1 / (self.comb * spacing_hz)
         self.pattern = self.ambiguity_s, self.slots.tobytes()  # all but where the band lies
         self.step_s = self.ambiguity_s / self.size
-        self.resolution_s = self.ambiguity_s / (int(self.slots[-1]) + 1)
+        self.resolution_s = self.ambiguity_s / self.width
         turns = np.exp(2j * np.pi * self.slots / self.size)
         self.last_turn = complex(turns[-1])
         self.taper_energy = float(np.sum(np.abs((turns - 1) * (turns - turns[-1])) ** 2))
@@ -46,14 +47,16 @@ class DelayGrid:
     def profile(self, values: Complex64s) -> DelayProfile:
         """Of a channel of shape (ports, subcarriers)."""
         taps = self._to_taps(*_spread(values, self.slots, self.size))
-        return DelayProfile(taps, *_survey(taps))
+        return DelayProfile(taps, *survey(taps))
 
     def profiles(self, values: Complex64s) -> list[DelayProfile]:
+        """Of channels (n, ports, subcarriers)."""
+        return [DelayProfile(taps, *survey(taps)) for taps in self.taps(values)]
+
+    def taps(self, values: Complex64s) -> Complex64s:
         """Of channels (n, ports, subcarriers). A few ports alone leave the loops too short."""
         taps = self._to_taps(*_spread(values.reshape(-1, len(self.slots)), self.slots, self.size))
-        return [
-            DelayProfile(each, *_survey(each)) for each in taps.reshape(len(values), -1, self.size)
-        ]
+        return taps.reshape(len(values), -1, self.size)
 
     def peak_delay(self, profile: DelayProfile, near_s: float) -> float:
         """Of the strongest path, on the alias nearest to `near_s`."""
@@ -64,7 +67,7 @@ class DelayGrid:
 
     def noise(self, profile: DelayProfile) -> float:
         """The noise variance of one port on one subcarrier, from the taps that hold no path."""
-        return _floor(profile.taps, self.last_turn) / (len(profile.taps) * self.taper_energy)
+        return quiet_power(profile.taps, self.last_turn) / (len(profile.taps) * self.taper_energy)
 
 
 def _mirror_images(slots: Integers) -> tuple[Integers, Integers]:
@@ -81,7 +84,7 @@ def _mirror_images(slots: Integers) -> tuple[Integers, Integers]:
 
 def tap_powers(taps: Complex64s) -> Floats:
     """Of values (ports, n), summed over the ports."""
-    return _survey(taps)[0]
+    return survey(taps)[0]
 
 
 @inner
@@ -107,7 +110,8 @@ def _spread(values: Complex64s, slots: Integers, size: int) -> tuple[Singles, Si
 
 
 @kernel_brief
-def _survey(taps: Complex64s) -> tuple[Floats, float, int, float, float]:
+def survey(taps: Complex64s) -> tuple[Floats, float, int, float, float]:
+    """The rest of a `DelayProfile`."""
     power = np.zeros(taps.shape[1])
     for port in range(len(taps)):
         for tap in range(len(power)):
@@ -120,7 +124,7 @@ def _survey(taps: Complex64s) -> tuple[Floats, float, int, float, float]:
 
 
 @kernel_brief
-def _floor(taps: Complex64s, last_turn: complex) -> float:
+def quiet_power(taps: Complex64s, last_turn: complex) -> float:
     """The mean power of the taps that do not stand out. Noise passes 6 times its mean 1 in 400.
 
     Three neighbouring taps are combined so as to null both edges of the band. That tapers it,

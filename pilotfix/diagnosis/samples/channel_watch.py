@@ -126,7 +126,7 @@ class ChannelWatch:
     def is_due(self, user: str, time_ps: int) -> bool:
         """Whether to look at this pilot."""
         last_ps = self._looked_ps.get(user)
-        unsure = any(
+        unsure = bool(self._suspicions) and any(
             not each.confirmed and abs(time_ps - each.since_ps) < 2 * _LONGER_THAN_A_FADE_PS
             for each in self._suspicions.values()
         )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pilotfix.core.arrays import Complex64s, Singles
+from pilotfix.core.arrays import Complex64s, Floats, Integers, Singles
 from pilotfix.core.compiled import kernel, kernel_brief
 from pilotfix.core.records import Block
 from pilotfix.core.time import NS_PER_S
@@ -84,6 +84,17 @@ def repetition(
     return _repetition(flattened(samples), dc, beam, lag)
 
 
+def repetitions(
+    run: SampleRun, spans: Integers, dc: Complex64s, beams: Complex64s, lag: int
+) -> Floats:
+    """`repetition` for each span of counter values (n, 2) and its beam (n, ports).
+
+    Shape (n, 4): the sum's angle and its size, the energy, and how many pairs of samples exist.
+    """
+    first, stop = max(int(spans.min()), run.first), int(spans.max())
+    return _repetitions(flattened(run.take(first, stop)), spans - first, dc, beams, lag)
+
+
 def flattened(samples: NDArray[Any]) -> NDArray[Any]:
     """In one read-only row, as from a mapped file, so that a kernel compiles once for a type."""
     flat = np.ascontiguousarray(samples).reshape(-1)
@@ -148,3 +159,16 @@ def _repetition(
         total += head.conjugate() * tail
         energy += (head.conjugate() * head + tail.conjugate() * tail).real / 2
     return total, energy
+
+
+@kernel_brief
+def _repetitions(
+    flat: NDArray[Any], spans: Integers, dc: Complex64s, beams: Complex64s, lag: int
+) -> Floats:
+    found, width = np.empty((len(spans), 4)), 2 * len(dc)
+    for n in range(len(spans)):
+        own = flat[width * max(spans[n, 0], 0) : width * max(spans[n, 1], 0)]
+        total, found[n, 2] = _repetition(own, dc, beams[n], lag)
+        found[n, 0], found[n, 1] = math.atan2(total.imag, total.real), abs(total)
+        found[n, 3] = len(own) // width - lag
+    return found

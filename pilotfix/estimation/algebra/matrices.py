@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pilotfix.core.arrays import Complexes, Floats
-from pilotfix.core.compiled import inner
+from pilotfix.core.compiled import inner, kernel_brief
 from pilotfix.estimation.algebra.products import conjugate_product
 
 
-@inner
+@kernel_brief
 def inverse(matrix: NDArray[Any]) -> NDArray[Any]:
     """Of a positive definite matrix. Faster than LAPACK at these sizes, and it never raises."""
     work = matrix.copy()

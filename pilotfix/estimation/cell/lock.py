@@ -3,6 +3,8 @@
 import bisect
 import math
 from collections.abc import Iterable
+from itertools import chain, islice
+from operator import attrgetter
 from typing import NamedTuple
 
 from pilotfix.core.pilots.cell import Sounding
@@ -17,6 +19,7 @@ _TIMING_KEPT_S = 1.0  # after this silence a phone is looked for at the cell's t
 _SAME_SYMBOL = 0.4  # of a symbol: two locks that lie closer are one, or one is on an alias
 
 Pilots = dict[str, list[Heard]]  # by phone
+_power = attrgetter("power")
 
 
 class Reception(NamedTuple):
@@ -111,16 +114,18 @@ class Lock:
         for numbering, explained in found.items():
             self.scores[numbering] += explained.score
         best = max(found, key=lambda n: (found[n].score, self.scores[n]))
+        _, pilots, disputed = found[best]
+        offsets = iter(self._demodulator.offsets_of(run, [*chain(*pilots.values())]))
+        spacing = math.gcd(*(n - best for n in self.scores))  # of the numberings that are left
         receptions = [
             Reception(
                 user,
                 self.slot,
                 symbols,
-                [self._demodulator.offset_of(run, each) for each in symbols],
-                user not in found[best].disputed
-                and all((n - best) % self._timetable.cycles[user] == 0 for n in self.scores),
+                [*islice(offsets, len(symbols))],
+                user not in disputed and spacing % self._timetable.cycles[user] == 0,
             )
-            for user, symbols in found[best].pilots.items()
+            for user, symbols in pilots.items()
         ]
         if receptions:
             self._follow(run, receptions, best)
@@ -149,10 +154,6 @@ class Lock:
             clock.frequency.update(slot * clock.slot_s, offset, variance + between_phones)
 
 
-def _power(heard: Heard) -> float:
-    return heard.power
-
-
 class _Slot:
     """Transforms each symbol once, and looks for each pilot once, whoever asks."""
 
@@ -176,8 +177,9 @@ class _Slot:
         best, *ties = (each for each, n in zip(found, counts, strict=True) if n == max(counts))
         disputed = {
             user
+            for tie in ties
             for user, symbols in best.items()
-            if any(_sent(tie.get(user, [])) != _sent(symbols) for tie in ties)
+            if _sent(tie.get(user, [])) != _sent(symbols)
         }
         score = sum(heard.clarity for symbols in best.values() for heard in symbols)
         return _Explained(score, best, disputed)

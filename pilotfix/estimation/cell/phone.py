@@ -63,7 +63,7 @@ class Phone:
         }
 
     def bands(self, reception: Reception) -> list[Band]:
-        """Of a pilot that is `separated`, with phases as in the middle of its first symbol."""
+        """After `separate`. Phases are as in the middle of the pilot's first symbol."""
         for offset, variance in reception.offsets:
             self.frequency.update(reception.slot * self._slot_s, offset, variance)
         symbols = reception.symbols
@@ -139,21 +139,18 @@ def _joint_grid(
     return DelayGrid(subcarriers, spacing_hz), columns, counts
 
 
-def separated(receptions: list[Reception]) -> list[Reception]:
-    """Each with only its own pilot. All of one length go through the delay transform at once."""
-    symbols = [list(each.symbols) for each in receptions]
-    alike: dict[int, list[tuple[list[Heard], int]]] = {}
-    for own in symbols:
-        for n, heard in enumerate(own):
+def separate(receptions: list[Reception]) -> None:
+    """Leave each only its own pilot. All of one length go through the delay transform at once."""
+    alike: dict[int, list[Heard]] = {}
+    for reception in receptions:
+        for heard in reception.symbols:
             if heard.gap_s < math.inf:
-                alike.setdefault(heard.sent.length, []).append((own, n))
-    for places in alike.values():
-        pilots = [own[n] for own, n in places]
+                alike.setdefault(heard.sent.length, []).append(heard)
+    for pilots in alike.values():
         channels = np.array([_without_others(heard) for heard in pilots])
         profiles = pilots[0].grid.profiles(channels)
-        for (own, n), values, profile in zip(places, channels, profiles, strict=True):
-            own[n] = own[n]._replace(values=values, profile=profile)
-    return [each._replace(symbols=own) for each, own in zip(receptions, symbols, strict=True)]
+        for heard, values, profile in zip(pilots, channels, profiles, strict=True):
+            heard.values, heard.profile = values, profile
 
 
 def warm_up_filter() -> None:
@@ -169,39 +166,51 @@ def _without_others(heard: Heard) -> Complex64s:
 
 
 @lru_cache(maxsize=128)
-def _separator(count: int, steps: int) -> tuple[Singles, Integers, Integers]:
-    """The filter; each piece's first subcarrier; and the piece that each subcarrier is taken from.
+def _separator(count: int, steps: int) -> tuple[Singles, Integers]:
+    """The filter; and for each piece its first subcarrier, and the stretch that is taken from it.
 
-    Both ranges of delays are symmetric about zero, which makes the filter real.
+    Both ranges of delays are symmetric about zero, which makes the filter real, and the same from
+    either end. So it has two halves, which take a piece's even and odd part about its middle.
     """
     length, gap = min(count, _LONGEST_FILTER), steps / _GAP_STEPS
     own, others = (-_OWN * gap, _OWN * gap), (_OTHERS * gap, 1 - _OTHERS * gap)
     number = 1 + math.ceil((count - length) / (_LONGEST_FILTER - 2 * _FILTER_MARGIN))
     starts = np.linspace(0, count - length, number).round().astype(np.int64)
     nearest = abs(np.arange(count)[:, None] - (starts + (length - 1) / 2)).argmin(axis=1)
-    return delay_filter(np.arange(float(length)), own, [others]).real.copy(), starts, nearest
+    bounds = np.searchsorted(nearest, np.arange(number + 1))
+    half = delay_filter(np.arange(float(length)), own, [others]).real[:, : length // 2]
+    lower, upper = half[: length // 2], half[length // 2 :][::-1]  # an SRS's length is even
+    halves = np.array([(lower + upper) / 2, (lower - upper) / 2], np.float32)
+    return halves, np.column_stack([starts, bounds[:-1], bounds[1:]])
 
 
 @kernel_brief
-def _filtered(
-    values: Complex64s, turn: float, matrix: Singles, starts: Integers, nearest: Integers
-) -> Complex64s:
+def _filtered(values: Complex64s, turn: float, halves: Singles, pieces: Integers) -> Complex64s:
     """Advanced by `turn` radians a subcarrier, filtered, and delayed again. (ports, subcarriers)"""
     ports, count = values.shape
     advance, step, phasor = np.empty(count, np.complex64), unit_phasor(turn), 1 + 0j
     for k in range(count):
         advance[k] = phasor
         phasor *= step
-    filtered, planes = np.empty_like(values), np.empty((2 * ports, len(matrix)), np.float32)
-    for piece, start in enumerate(starts):
+    half, filtered = halves.shape[1], np.empty_like(values)
+    parts, row = np.empty((2, 2 * ports, half), np.float32), np.empty(2 * half, np.complex64)
+    for start, low, high in pieces:
+        # Loops with indices that cannot be negative run in the processor's vectors.
         for port in range(ports):
-            for n in range(len(matrix)):
-                value = values[port, start + n] * advance[start + n]
-                planes[2 * port, n], planes[2 * port + 1, n] = value.real, value.imag
-        passed = product(planes, matrix)
+            source, turns = values[port, start:], advance[start:]
+            for n in range(len(row)):
+                row[n] = source[n] * turns[n]
+            for n in range(half):
+                lower, upper = row[n], row[np.uint64(2 * half - 1 - n)]
+                for part, value in enumerate((lower + upper, lower - upper)):
+                    parts[part, port, n], parts[part, ports + port, n] = value.real, value.imag
+        evens, odds = product(parts[0], halves[0]), product(parts[1], halves[1])
         for port in range(ports):
-            for n in range(len(matrix)):
-                if nearest[start + n] == piece:
-                    value = complex(passed[2 * port, n], passed[2 * port + 1, n])
-                    filtered[port, start + n] = value * advance[start + n].conjugate()
+            for n in range(half):
+                even = complex(evens[port, n], evens[ports + port, n])
+                odd = complex(odds[port, n], odds[ports + port, n])
+                row[n], row[np.uint64(2 * half - 1 - n)] = even + odd, even - odd
+            target, source, turns = filtered[port, low:high], row[low - start :], advance[low:]
+            for n in range(len(target)):
+                target[n] = source[n] * turns[n].conjugate()
     return filtered

@@ -3,15 +3,18 @@
 import sys
 from operator import itemgetter
 
+import numpy as np
+
+from pilotfix.core.frozen import quick_maker
 from pilotfix.core.pilots.cell import Cell
 from pilotfix.core.records import Block, Event
 from pilotfix.core.time import counter_to_ps
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
-from pilotfix.estimation.acquisition.samples import SampleRun
+from pilotfix.estimation.acquisition.samples import SampleRun, repetitions
 from pilotfix.estimation.cell.clock import PHONE_TOLERANCE
 from pilotfix.estimation.cell.contest import Contest
 from pilotfix.estimation.cell.lock import Lock, Reception
-from pilotfix.estimation.cell.phone import Phone, separated, warm_up_filter
+from pilotfix.estimation.cell.phone import Phone, separate, warm_up_filter
 from pilotfix.estimation.cell.search import Search
 from pilotfix.estimation.cell.symbols import Demodulator
 from pilotfix.estimation.cell.timetable import Timetable
@@ -47,6 +50,11 @@ _UNHEARD = Event(
     "those of this connection.",
     "problem",
 )
+
+# In one slot, by the resource's first symbol and the first that was heard: the counter at the
+# latter, and when the pilot began by the node's clock and by the host's.
+_Starts = dict[tuple[int, int], tuple[int, int, int | None]]
+_new_estimate = quick_maker(ChannelEstimate)
 
 
 class CellReceiver:
@@ -127,6 +135,9 @@ class CellReceiver:
         spectrum = self._demodulator.spectrum(SampleRun(block), self._waveform.fft_size, 0.0, 0, 0)
         assert spectrum is not None
         self._demodulator.find(spectrum, next(iter(self._timetable.uses(self._search.template))))
+        for samples in block.samples, block.samples.astype(np.float32):
+            dc, spans = self._demodulator.leakage.dc, np.array([[0, 2]])
+            repetitions(SampleRun(Block(samples, 0)), spans, dc, dc[None], 1)
         warm_up_filter()
 
     def _work_through(self, run: SampleRun) -> list[ChannelEstimate]:
@@ -184,7 +195,9 @@ class CellReceiver:
                 reported.append(reception)
             elif not lock.trial:
                 self._hold_back(reception)
-        return [e for each in separated(reported) for e in self._estimates(run, lock, each)]
+        separate(reported)
+        starts: _Starts = {}
+        return [e for each in reported for e in self._estimates(run, lock, each, starts)]
 
     def _hold_back(self, reception: Reception) -> None:
         now_s = reception.symbols[0].spectrum.body / self._waveform.sample_rate_hz
@@ -209,24 +222,31 @@ class CellReceiver:
         self._reporting, self._arc = (lock, tuning), self._arc + 1
         self._phones, self._reported, self._told = {}, {}, set()
 
-    def _estimates(self, run: SampleRun, lock: Lock, heard: Reception) -> list[ChannelEstimate]:
+    def _estimates(
+        self, run: SampleRun, lock: Lock, heard: Reception, starts: _Starts
+    ) -> list[ChannelEstimate]:
         if self._reported.get(heard.user) == heard.slot:  # a gap parted its symbols
             return []
         self._reported[heard.user] = heard.slot
         if heard.user not in self._phones:
             self._phones[heard.user] = Phone(self._cell, heard.user, lock.clock.frequency.value)
         phone, waveform = self._phones[heard.user], self._waveform
-        rate, spacing_hz = waveform.sample_rate_hz, waveform.subcarrier_spacing_hz
         first, last = heard.symbols[0], heard.symbols[-1]
-        start = first.spectrum.body - waveform.cyclic_prefix
-        # The pilot begins with the resource's first symbol, also if that one was not sent.
-        missed_s = lock.clock.between_s(phone.first_symbol, first.sent.symbol)
-        time_ps = counter_to_ps(start, rate, first.spectrum.plus / rate - missed_s)
+        if (symbols := (phone.first_symbol, first.sent.symbol)) not in starts:
+            rate, start = waveform.sample_rate_hz, first.spectrum.body - waveform.cyclic_prefix
+            # The pilot begins with the resource's first symbol, also if that one was not sent.
+            plus_s = first.spectrum.plus / rate - lock.clock.between_s(*symbols)
+            starts[symbols] = (
+                start,
+                counter_to_ps(start, rate, plus_s),
+                run.host_time_ns(start, rate),
+            )
+        start, time_ps, host_time_ns = starts[symbols]
         bands = phone.bands(heard)
         # A phone's carrier is no better a guide to the drift of its timing than it has to be.
         sigma_hz = PHONE_TOLERANCE * waveform.carrier_hz
         return [
-            ChannelEstimate(
+            _new_estimate(
                 values=band.values,
                 grid=band.grid,
                 profile=band.profile,
@@ -235,8 +255,8 @@ class CellReceiver:
                 time_ps=time_ps,
                 user=heard.user,
                 epoch=run.epoch,
-                host_time_ns=run.host_time_ns(start, rate),
-                frequency_offset_hz=phone.frequency.value * spacing_hz,
+                host_time_ns=host_time_ns,
+                frequency_offset_hz=phone.frequency.value * waveform.subcarrier_spacing_hz,
                 sigma_frequency_offset_hz=sigma_hz,
                 filtered=band.filtered,
                 span=(start, last.spectrum.body + waveform.fft_size),

@@ -142,7 +142,7 @@ def _chances_of_being_first(
     return chances
 
 
-@inner
+@kernel_brief
 def in_world(
     azimuth: float, coelevation: float, errors: Floats, to_world: Floats
 ) -> tuple[float, float, float, float]:

@@ -31,15 +31,10 @@ class Flattener:
         self._array, self._model_error = array, model_error
         # None where none matters. Estimates with missing bins bring ever new grids.
         self._corrections: WeakKeyDictionary[DelayGrid, _Correction | None] = WeakKeyDictionary()
+        self._latest: tuple[DelayGrid | None, _Correction | None] = None, None
 
     def flattened(self, estimate: ChannelEstimate) -> ChannelEstimate:
-        grid, band = estimate.grid, self._array.band
-        if band and grid not in self._corrections:
-            offsets_hz = grid.subcarriers.astype(float) * grid.spacing_hz
-            matters = self._array.mean_change(offsets_hz) > 2 * self._model_error
-            factors = (1 / band.gains(offsets_hz)).astype(np.complex64)
-            self._corrections[grid] = _Correction(factors) if matters else None
-        if (correction := self._corrections.get(grid)) is None:
+        if (correction := self._correction(grid := estimate.grid)) is None:
             return estimate
         values = estimate.values * correction.factors
         profile = grid.profile(values)
@@ -47,10 +42,20 @@ class Flattener:
         return replace(estimate, values=values, profile=profile, delay_s=delay_s)
 
     def aim(self, estimate: ChannelEstimate, tracked: PathSet, path: int) -> None:
-        correction = self._corrections.get(grid := estimate.grid)
+        correction = self._correction(grid := estimate.grid)
         if correction and correction.since_aimed.read(estimate) > _STEADY_S:
             correction.since_aimed.lap(estimate)
             _, azimuth, coelevation = tracked.parameters[path].tolist()
             offsets_hz = grid.subcarriers.astype(float) * grid.spacing_hz
             change = self._array.change(azimuth, coelevation, tracked.weights[path], offsets_hz)
             correction.factors = (1 / change).astype(np.complex64)
+
+    def _correction(self, grid: DelayGrid) -> _Correction | None:
+        if grid is not self._latest[0]:
+            if (band := self._array.band) and grid not in self._corrections:
+                offsets_hz = grid.subcarriers.astype(float) * grid.spacing_hz
+                matters = self._array.mean_change(offsets_hz) > 2 * self._model_error
+                factors = (1 / band.gains(offsets_hz)).astype(np.complex64)
+                self._corrections[grid] = _Correction(factors) if matters else None
+            self._latest = grid, self._corrections.get(grid)
+        return self._latest[1]

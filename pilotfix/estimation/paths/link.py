@@ -7,23 +7,24 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pilotfix.calibration.eadf import Eadf
-from pilotfix.core.arrays import Floats
-from pilotfix.core.geometry import array_to_world, direction_angles, spherical_basis
+from pilotfix.core.arrays import Complexes, Floats
+from pilotfix.core.compiled import kernel_brief
+from pilotfix.core.frozen import quick_maker
+from pilotfix.core.geometry import array_to_world, direction_angles, spherical_basis, wrap_angle
 from pilotfix.core.records import Measurement, TrackedPath
 from pilotfix.core.time import PS_PER_S, wrap_ps
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
-from pilotfix.estimation.paths.bearings.bearing import array_bearing
+from pilotfix.estimation.paths.bearings.bearing import Bounds, Sigma, array_sigmas, world_sigmas
 from pilotfix.estimation.paths.bearings.rivals import RivalSearch
 from pilotfix.estimation.paths.bearings.view import array_view
 from pilotfix.estimation.paths.choice import DirectPathFinder
 from pilotfix.estimation.paths.direct import DirectPath
 from pilotfix.estimation.paths.flattening import Flattener
-from pilotfix.estimation.paths.los import LosJudge
+from pilotfix.estimation.paths.los import los_probability, new_link
 from pilotfix.estimation.paths.phase import CarrierPhase
 from pilotfix.estimation.paths.tracking.path_set import PathSet
 from pilotfix.session import Session
 
-_USEFUL_SIGMA = math.radians(15)  # beyond this an angle's error is not even roughly Gaussian
 _LEVEL = math.cos(math.radians(3))
 
 
@@ -48,6 +49,9 @@ class Observation:
         return tuple(TrackedPath(*row) for row in rows.tolist())
 
 
+_new_measurement, _new_observation = quick_maker(Measurement), quick_maker(Observation)
+
+
 class LinkEstimator:
     """Tracks the paths, picks the direct one and turns it to the world's frame."""
 
@@ -61,7 +65,8 @@ class LinkEstimator:
         below = None if drop_m is None else bool(drop_m * self._to_world[2, 2] >= 0)
         self._view = array_view(array, below)
         self._tracker = DirectPathFinder(array, session.tracker, self._view.sector, self._to_world)
-        self._judge = None if session.tracker.method == "article" else LosJudge(drop_m)
+        self._bounds, self._los = self._view.bounds, new_link(drop_m)
+        self._gives_los = session.tracker.method != "article"
         # A cone holds its own mirror images, and a known height settles up or down.
         sector = self._view.sector if self._view.axis else array.sector
         if self._view.flat and below is not None and abs(self._to_world[2, 2]) > _LEVEL:
@@ -93,50 +98,66 @@ class LinkEstimator:
     ) -> Observation:
         self._flattener.aim(estimate, tracked, direct.path)
         delay, own_azimuth, own_coelevation = tracked.parameters[direct.path].tolist()
-        sigma_azimuth = math.hypot(direct.sigma_azimuth, self._view.cone_error(own_azimuth))
-        azimuth_known = self._view.knows_azimuth(own_azimuth) and sigma_azimuth < _USEFUL_SIGMA
-        coelevation_known = (
-            azimuth_known
-            and self._view.knows_coelevation(own_coelevation, direct.sigma_coelevation)
-            and direct.sigma_coelevation < _USEFUL_SIGMA / 3
+        world, own, los = _judged(
+            self._bounds,
+            self._los,
+            own_azimuth,
+            own_coelevation,
+            direct,
+            tracked.weights,
+            tracked.snr,
         )
-        los = self._judge.probability(tracked, direct, coelevation_known) if self._judge else None
         time_ps = estimate.time_ps + round(delay * PS_PER_S)
         toa_ps = wrap_ps(time_ps, self._period_ps) if self._period_ps else time_ps
-        bearing = array_bearing(self._view, own_azimuth, own_coelevation, direct.errors)
-        rivals = self._rivals.find(tracked, direct)
+        rivals = self._rivals.find(tracked, direct, own_azimuth, own_coelevation)
         from_delay = math.tau * estimate.grid.centre_hz * direct.sigma_delay_s
         sigma_phase = min(math.sqrt(direct.disturbance / 2 + from_delay**2), math.pi)
         beams, port_values = tracked.heard(direct.path)
         phase = self._phase.measure(estimate, beams, delay, sigma_phase)
-        measurement = Measurement(
+        measurement = _new_measurement(
             time_ps=time_ps,
             node=self._node,
             user=self._user,
-            azimuth=direct.azimuth if azimuth_known else None,
-            sigma_azimuth=sigma_azimuth if azimuth_known else None,
-            coelevation=direct.coelevation if coelevation_known else None,
-            sigma_coelevation=direct.sigma_coelevation if coelevation_known else None,
+            azimuth=None if world[0] is None else direct.azimuth,
+            sigma_azimuth=world[0],
+            coelevation=None if world[1] is None else direct.coelevation,
+            sigma_coelevation=world[1],
             toa_ps=None if estimate.ambiguous else toa_ps,
             sigma_toa_s=None if estimate.ambiguous else direct.sigma_delay_s,
             epoch=estimate.epoch,
             host_time_ns=estimate.host_time_ns,
             frequency_offset_hz=estimate.frequency_offset_hz,
             sigma_frequency_offset_hz=estimate.sigma_frequency_offset_hz,
-            los_probability=los,
+            los_probability=los if self._gives_los else None,
             snr_db=10 * math.log10(tracked.snr),
             rice_db=10 * math.log10(direct.rice),
             paths=len(tracked.parameters),
-            array_azimuth=bearing.azimuth,
-            sigma_array_azimuth=bearing.sigma_azimuth,
-            array_coelevation=bearing.coelevation,
-            sigma_array_coelevation=bearing.sigma_coelevation,
+            array_azimuth=wrap_angle(own_azimuth),
+            sigma_array_azimuth=own[0],
+            array_coelevation=own_coelevation,
+            sigma_array_coelevation=own[1],
             array_axis=self._view.axis,
-            sigma_cone=bearing.sigma_cone,
+            sigma_cone=own[2],
             rivals=rivals,
             phase=phase.value if phase else None,
             sigma_phase=phase.sigma if phase else None,
             arc=phase.arc if phase else None,
             port_values=port_values,
         )
-        return Observation(measurement, estimate, tracked, direct.path, self._to_world)
+        return _new_observation(measurement, estimate, tracked, direct.path, self._to_world)
+
+
+@kernel_brief
+def _judged(
+    view: Bounds,
+    link: Floats,
+    azimuth: float,
+    coelevation: float,
+    direct: DirectPath,
+    weights: Complexes,
+    snr: float,
+) -> tuple[tuple[Sigma, Sigma], tuple[Sigma, Sigma, Sigma], float]:
+    """The path's `world_sigmas`, its `array_sigmas` and its `los_probability`."""
+    world = world_sigmas(view, azimuth, coelevation, direct.sigma_azimuth, direct.sigma_coelevation)
+    los = los_probability(link, direct, weights[direct.path], snr, world[1] is not None)
+    return world, array_sigmas(view, azimuth, coelevation, direct.errors), los

@@ -92,7 +92,7 @@ def _lit_part(walls: Floats, images: Floats, image: int, wall: int) -> tuple[flo
     return start, end
 
 
-@kernel
+@inner
 def add_reflections(
     tables: tuple[Floats, Floats, Floats],
     images: Floats,

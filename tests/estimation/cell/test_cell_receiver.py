@@ -13,7 +13,7 @@ from pilotfix.core.pilots.allocations import Pilot
 from pilotfix.core.records import Block
 from pilotfix.estimation.acquisition.samples import SampleRun
 from pilotfix.estimation.cell import receiver
-from pilotfix.estimation.cell.phone import separated
+from pilotfix.estimation.cell.phone import separate
 from pilotfix.estimation.cell.search import Search
 from pilotfix.estimation.cell.symbols import Demodulator
 from pilotfix.session.pilot_loading import load_cell
@@ -91,14 +91,19 @@ def test_each_phone_gets_its_own_pilots(name):
 
 def test_a_symbols_pilots_taken_together_are_as_each_alone(monkeypatch):
     widths = [srs(comb_offset=n % 4, shift=5 * (n // 4), c_srs=4 + n % 2 * 2) for n in range(8)]
-    session, find_all = cell_session(widths, seconds=0.25), Demodulator.find_all
+    session = cell_session(widths, seconds=0.25)
+    find_all, offsets_of = Demodulator.find_all, Demodulator.offsets_of
     together = listen(session).estimates
 
     def one_by_one(self, spectrum, due):
         return {each: find_all(self, spectrum, {each: due[each]})[each] for each in due}
 
+    def each_offset(self, run, pilots):
+        return [offsets_of(self, run, [each])[0] for each in pilots]
+
     monkeypatch.setattr(Demodulator, "find_all", one_by_one)
-    monkeypatch.setattr(receiver, "separated", lambda heard: [separated([h])[0] for h in heard])
+    monkeypatch.setattr(Demodulator, "offsets_of", each_offset)
+    monkeypatch.setattr(receiver, "separate", lambda heard: [separate([h]) for h in heard])
     assert {each.user for each in together if each.filtered} == set(session.users)
     for one, other in zip(together, listen(session).estimates, strict=True):
         assert (one.user, one.time_ps, one.delay_s) == (other.user, other.time_ps, other.delay_s)

@@ -6,7 +6,7 @@ import pytest
 from pilotfix.calibration.eadf import Sector
 from pilotfix.core.geometry import spherical_basis, wrap_angle
 from pilotfix.estimation.paths.bearings import rivals
-from pilotfix.estimation.paths.bearings.bearing import array_bearing
+from pilotfix.estimation.paths.bearings.bearing import array_sigmas
 from pilotfix.estimation.paths.bearings.view import View
 from tests.estimation.paths.test_link import observe
 
@@ -32,8 +32,8 @@ def test_a_flat_arrays_sigma_covers_an_elevation_whose_cosine_is_three_sigmas_sh
     view, sigma, true = View(Sector(), True, True, None), 0.055, np.radians(true_deg)
     seen = np.arccos(np.cos(true) - 2.9 * sigma)
     errors = np.diag([0, sigma**2, (sigma / np.sin(seen)) ** 2])
-    found = array_bearing(view, 0.3, np.pi / 2 + seen, errors)
-    assert 2 < (seen - true) / found.sigma_coelevation < 3.2
+    _, sigma_coelevation, _ = array_sigmas(view.bounds, 0.3, np.pi / 2 + seen, errors)
+    assert 2 < (seen - true) / sigma_coelevation < 3.2
 
 
 def test_on_a_wide_ring_the_true_bearing_is_the_first_or_a_rival():

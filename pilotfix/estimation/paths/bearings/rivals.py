@@ -40,9 +40,13 @@ class RivalSearch:
         self._heard_best = heard_best / (sizes.max(axis=0)[:, None] + 1e-30)
         self._lobes: dict[tuple[int, int], Floats] = {}
 
-    def find(self, tracked: PathSet, direct: DirectPath) -> tuple[Vector, ...]:
-        """Each rival's angles and its likelihood over the direct path's, best first."""
-        _, azimuth, coelevation = tracked.parameters[direct.path].tolist()
+    def find(
+        self, tracked: PathSet, direct: DirectPath, azimuth: float, coelevation: float
+    ) -> tuple[Vector, ...]:
+        """Each rival's angles and its likelihood over the direct path's, best first.
+
+        All angles are in the array's frame.
+        """
         step = self._grid.step
         cell = round(wrap_angle(azimuth) / step), round(coelevation / step)
         if cell not in self._lobes:

@@ -9,11 +9,10 @@ from pilotfix.calibration.eadf import Eadf, Sector
 from pilotfix.core.arrays import Floats
 from pilotfix.core.geometry import direction_angles, spherical_basis
 from pilotfix.core.records import Vector
+from pilotfix.estimation.paths.bearings.bearing import Bounds
 
-_EDGE = 1e-6
 _THICKNESS = 0.1  # wavelengths: ports spread less than this count as lying in one plane
 _SLENDER = 0.02  # a line's second moment across its axis, over that along it
-_UNSEEN_SLOPE = 0.04  # 1 − cos(elevation) for a user some 16° off a line array's horizon
 
 
 @dataclass(frozen=True)
@@ -25,25 +24,13 @@ class View:
     flat: bool  # and level
     axis: Vector | None  # of a line, which measures only the angle to it
 
-    def knows_azimuth(self, azimuth: float) -> bool:
-        """A path held at the sector's edge really comes from somewhere beyond it."""
-        span, turned = self.sector.azimuth_span, azimuth - self.sector.azimuth_start
-        return span > math.tau - _EDGE or _EDGE < turned < span - _EDGE
-
-    def knows_coelevation(self, coelevation: float, sigma: float) -> bool:
-        # A flat array measures the cosine of elevation, which hardly changes near the horizon.
-        if self.flat and abs(coelevation - math.pi / 2) < 8 * sigma:
-            return False
-        low, high = self.sector.coelevation_min, self.sector.coelevation_max
-        return self.sees_coelevation and low + _EDGE < coelevation < high - _EDGE
-
-    def cone_error(self, azimuth: float) -> float:
-        """A line array measures a cone, so unknown elevation bends azimuths toward broadside."""
+    @property
+    def bounds(self) -> Bounds:
         sector = self.sector
-        if sector.coelevation_max > sector.coelevation_min or sector.azimuth_span > math.pi + 0.1:
-            return 0.0
-        broadside = sector.azimuth_start + sector.azimuth_span / 2
-        return _UNSEEN_SLOPE * abs(math.tan(azimuth - broadside))
+        around = float(sector.azimuth_start), float(sector.azimuth_span)
+        down = float(sector.coelevation_min), float(sector.coelevation_max)
+        kind = bool(self.sees_coelevation), bool(self.flat), self.axis is not None
+        return Bounds(*around, *down, *kind, self.axis or (0.0, 0.0, 0.0))
 
 
 def array_view(array: Eadf, below: bool | None) -> View:

@@ -43,7 +43,7 @@ def suits(grid: DelayGrid) -> bool:
 
     On fewer subcarriers, the search for the leading edge would wrap round to the echoes.
     """
-    return len(grid.slots) >= max(0.8 * (grid.slots.item(-1) + 1), 2 * _EARLIEST)
+    return len(grid.slots) >= max(0.8 * grid.width, 2 * _EARLIEST)
 
 
 class Pattern(NamedTuple):
@@ -85,11 +85,14 @@ class OnsetFinder:
 
     def find(self, estimate: ChannelEstimate, whitening: Complex64s, interval_s: float) -> Onset:
         """`interval_s` is the time since the last pilot."""
-        look, taps = np.array(self.look(estimate, interval_s)), estimate.profile.taps
-        return _onset(self.pattern, look, taps, whitening, self.projection, self.scores)
+        steps = np.array([(0, *self.look(estimate, interval_s))])
+        own = estimate.profile.taps[None], whitening[None], self.projection[None], self.scores[None]
+        found, snapshots = onsets_in(self.pattern, steps, *own)
+        delay_s, sigma_s, variance = found[0].tolist()
+        return Onset(delay_s, sigma_s, snapshots[0], variance)
 
     def look(self, estimate: ChannelEstimate, interval_s: float) -> Look:
-        """Get ready for `onset_in` on the next pilot."""
+        """Get ready for `onsets_in` on the next pilot."""
         grid, lesson, kept = self._grid, _NO_LESSON, 1.0
         if estimate.gain is not self._gain:
             if not np.array_equal(estimate.gain, self._gain):  # type: ignore[arg-type]
@@ -113,43 +116,43 @@ class OnsetFinder:
         return np.ascontiguousarray(np.linalg.solve(gram, taps.conj().T @ wanted), complex)
 
 
-@inner
-def onset_in(
+@kernel
+def onsets_in(
     pattern: Pattern,
-    look: Floats,
+    steps: Floats,
     taps: Complex64s,
-    whitening: Complex64s,
-    projection: Complexes,
+    whitenings: Complex64s,
+    projections: Complexes,
     scores: Floats,
-) -> Onset:
-    """The work of `OnsetFinder.find`, for other kernels. A lesson changes the `scores`."""
-    known, (peak, floor, lesson, kept) = pattern.known, look
-    tap, values, gram = _around_edge(
-        taps, int(peak), pattern.search, pattern.last_turn, floor, whitening, projection
-    )
-    of_filters, of_shapes = scores[: len(known.weights)], scores[len(known.weights) :]
-    if lesson != _NO_LESSON:
-        _learn(known, gram, of_filters, of_shapes, lesson == _OF_FILTER_TOO, kept)
-    radio_filter, shape = largest(of_filters), largest(of_shapes)
-    shift, sigma, snapshot, spike, least = _likeliest(
-        values,
-        gram,
-        known.precisions[radio_filter, shape],
-        known.turns,
-        known.between,
-        known.weights[radio_filter, shape],
-        known.frequencies,
-        unit_phasor(pattern.to_centre * tap),
-    )
-    return Onset(
-        tap * pattern.step_s + shift * pattern.resolution_s,
-        math.hypot(sigma, _FILTER_ERROR * (radio_filter > 0)) * pattern.resolution_s,
-        snapshot,
-        least / values.size * known.variances[radio_filter, shape, spike],
-    )
+) -> tuple[Floats, Complexes]:
+    """Each pilot's `Onset`: a row of its delay, sigma and variance; and its snapshot.
 
-
-_onset = kernel(onset_in)
+    A pilot's row of `steps` begins with its place in the last three arrays, and its `Look`.
+    A lesson changes the `scores`.
+    """
+    known, (pilots, ports, _), filters = pattern.known, taps.shape, len(pattern.known.weights)
+    found, snapshots = np.empty((pilots, 3)), np.zeros((pilots, ports), np.complex128)
+    for n in range(pilots):
+        row, (peak, floor, lesson, kept) = int(steps[n, 0]), steps[n, 1:5]
+        whitening, projection = whitenings[row], projections[row]
+        tap, values, gram = _around_edge(
+            taps[n], int(peak), pattern.search, pattern.last_turn, floor, whitening, projection
+        )
+        of_filters, of_shapes = scores[row, :filters], scores[row, filters:]
+        if lesson != _NO_LESSON:
+            _learn(known, gram, of_filters, of_shapes, lesson == _OF_FILTER_TOO, kept)
+        radio_filter, shape = largest(of_filters), largest(of_shapes)
+        misfits = _misfits(gram, known.precisions[radio_filter, shape], known.turns, known.between)
+        shift, sigma, spike, least = _likeliest(misfits, ports)
+        for i in range(ORDER):
+            weight = unit_phasor(pattern.to_centre * tap) * known.weights[radio_filter, shape, i]
+            weight *= unit_phasor(math.tau * shift * known.frequencies[i])
+            for port in range(ports):
+                snapshots[n, port] += weight * values[port, i]
+        found[n, 0] = tap * pattern.step_s + shift * pattern.resolution_s
+        found[n, 1] = math.hypot(sigma, _FILTER_ERROR * (radio_filter > 0)) * pattern.resolution_s
+        found[n, 2] = least / values.size * known.variances[radio_filter, shape, spike]
+    return found, snapshots
 
 
 @inner
@@ -160,7 +163,8 @@ def _learn(
     before, fits = largest(of_filters), np.empty((len(of_filters), len(of_shapes)))
     for n in range(len(of_filters)):
         if both or n == before:
-            _score_shapes(gram, known.precisions[n], known.turns, known.between, fits[n])
+            precisions = known.precisions[n].reshape(-1, len(gram))
+            _score_shapes(_misfits(gram, precisions, known.turns, known.between), fits[n])
         if both:
             of_filters[n] += fits[n, largest(fits[n])]
     best = largest(of_filters)
@@ -213,7 +217,7 @@ def _around_edge(
     return tap, values, gram
 
 
-@inner
+@kernel
 def _misfits(gram: Complexes, precisions: Complexes, turns: Floats, between: Floats) -> Floats:
     """Σ yᴴ C⁻¹ y, shape (rows, onsets), for each row of precisions (rows, pairs)."""
     pairs = np.empty((len(precisions), len(turns)))
@@ -225,13 +229,10 @@ def _misfits(gram: Complexes, precisions: Complexes, turns: Floats, between: Flo
 
 
 @inner
-def _score_shapes(
-    gram: Complexes, precisions: Complexes, turns: Floats, between: Floats, scores: Floats
-) -> None:
-    """−log of the misfit at the best spike and onset. `precisions` is (shapes, spikes, pairs)."""
-    shapes, spikes, pairs = precisions.shape
-    misfits = _misfits(gram, precisions.reshape(-1, pairs), turns, between)
-    for shape in range(shapes):
+def _score_shapes(misfits: Floats, scores: Floats) -> None:
+    """−log of the misfit at the best spike and onset. `misfits` is (shapes × spikes, onsets)."""
+    spikes = len(misfits) // len(scores)
+    for shape in range(len(scores)):
         least = misfits[shape * spikes]
         for spike in range(1, spikes):
             for n in range(len(least)):
@@ -243,18 +244,8 @@ def _score_shapes(
 
 
 @inner
-def _likeliest(
-    values: Complexes,
-    gram: Complexes,
-    precisions: Complexes,
-    turns: Floats,
-    between: Floats,
-    weights: Complexes,
-    frequencies: Floats,
-    factor: complex,
-) -> tuple[float, float, Complexes, int, float]:
-    """The onset's mean and sigma in cells, the filter's output, the best spike and its misfit."""
-    misfits = _misfits(gram, precisions, turns, between)
+def _likeliest(misfits: Floats, ports: int) -> tuple[float, float, int, float]:
+    """The onset's mean and sigma in cells, the best spike and its misfit."""
     least, best = math.inf, 0
     for spike in range(len(misfits)):
         for n in range(misfits.shape[1]):
@@ -262,7 +253,7 @@ def _likeliest(
                 least, best = misfits[spike, n], spike
             misfits[0, n] = min(misfits[0, n], misfits[spike, n])
     # With the scale unknown, the likelihood is a power of the misfit.
-    least, looks = max(least, 1e-300), float(ORDER * min(len(values), _LOOKS))
+    least, looks = max(least, 1e-300), float(ORDER * min(ports, _LOOKS))
     total, first, second = 1e-300, 0.0, 0.0
     for n in range(misfits.shape[1]):
         if misfits[0, n] < 2 * least:
@@ -273,15 +264,4 @@ def _likeliest(
                 second + chance * shift**2,
             )
     shift = first / total
-    snapshot = np.zeros(len(values), np.complex128)
-    for i in range(ORDER):
-        weight = factor * weights[i] * unit_phasor(math.tau * shift * frequencies[i])
-        for port in range(len(values)):
-            snapshot[port] += weight * values[port, i]
-    return (
-        shift,
-        math.sqrt(max(second / total - shift**2, 0.0) + STEP**2 / 12),
-        snapshot,
-        best,
-        least,
-    )
+    return shift, math.sqrt(max(second / total - shift**2, 0.0) + STEP**2 / 12), best, least

@@ -1,28 +1,25 @@
 """Follows the direct path alone, with all else taken as reverberation (docs/theory.md).
 
 The onset gives the delay and a snapshot; the snapshot gives the direction. All users of a symbol
-go through one compiled call, in which the first axis of each array is the user.
+go through one compiled call for each, in which the first axis of each array is the user.
 """
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats
 from pilotfix.core.compiled import inner, kernel
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.algebra.matrices import inner_product
-from pilotfix.estimation.paths.dense.onset import Onset, OnsetFinder, Pattern, onset_in
+from pilotfix.estimation.paths.dense.onset import OnsetFinder, onsets_in
 from pilotfix.estimation.paths.direct import Found, alone, in_world
 from pilotfix.estimation.paths.tracking.beamformer import energies_in
 from pilotfix.estimation.paths.tracking.path_set import PathSet
 from pilotfix.estimation.paths.tracking.whitened import WhitenedArray, climb
 from pilotfix.estimation.timer import Stopwatch, Timer
-
-Number = TypeVar("Number", bound=np.number)
 
 _STEADY_S = 0.15  # a walker passes through several fades in this time, but hardly turns
 _MISFIT_MEMORY_S = 0.3
@@ -76,7 +73,7 @@ class DenseTracker:
         self._array, self._projection = array, self.onsets.projection
         beam = np.zeros(array.series.shape[2:], np.complex128)
         self.memory = _Memory(self.onsets.scores, beam[0].copy(), beam, np.zeros(3))
-        self.group: _Group | None = None
+        self.row, self.group = 0, _Group([self])
         # Trackers of one kind have arrays of the same shapes.
         self.kind = estimate.grid.pattern, array.series.shape, array.beamformer.bases.shape
 
@@ -92,25 +89,25 @@ class DenseTracker:
         aims, look = self._aiming.due(interval_s), self.onsets.look(estimate, interval_s)
         if array is not self._array:
             self.memory.steady[:] = array.whitening @ (self.memory.steady @ self._array.unwhitening)
-            self._array, self.group, aims = array, None, True
-        if self.onsets.projection is not self._projection:
-            self._projection, self.group = self.onsets.projection, None
-        return *look, interval_s, aims, array.ridge, self._model_error
+            aims = True
+        if array is not self._array or self.onsets.projection is not self._projection:
+            self._array, self._projection = array, self.onsets.projection
+            for stack, own in zip(self.group.models, self.models, strict=True):
+                stack[self.row] = own  # type: ignore[index]
+        return self.row, *look, interval_s, aims, array.ridge, self._model_error
 
 
 class _Group:
-    """Trackers' arrays, stacked. It lasts while the same ones come with the same models."""
+    """Trackers' arrays, stacked. Trackers that have once come together stay in one."""
 
     def __init__(self, trackers: list[DenseTracker]) -> None:
         self.trackers, self.pattern = trackers, trackers[0].onsets.pattern
         models = zip(*(each.models for each in trackers), strict=True)
         memories = zip(*(each.memory for each in trackers), strict=True)
-        self.models, self.memory = (
-            _Models(*map(_stacked, models)),
-            _Memory(*map(_stacked, memories)),
-        )
-        for tracker, own in zip(trackers, map(_Memory, *self.memory), strict=True):
-            tracker.group, tracker.memory = self, own
+        self.models = _Models(*map(np.array, models))
+        self.memory = _Memory(*map(np.array, memories))
+        for row, (tracker, *own) in enumerate(zip(trackers, *self.memory, strict=True)):
+            tracker.group, tracker.row, tracker.memory = self, row, _Memory(*own)
 
 
 Due = tuple[DenseTracker, ChannelEstimate, WhitenedArray]
@@ -118,100 +115,79 @@ Due = tuple[DenseTracker, ChannelEstimate, WhitenedArray]
 
 def follow(due: Sequence[Due], to_world: Floats) -> list[Found]:
     """The next pilot of each of these trackers, which are of one `kind` and on one node."""
-    group, trackers, steps, taps = due[0][0].group, [], [], []
-    for tracker, estimate, array in due:
-        trackers.append(tracker)
-        steps.append(tracker.step(estimate, array))
-        taps.append(estimate.profile.taps)
-        group = group if tracker.group is group else None
-    if group is None or group.trackers != trackers:
-        group = _Group(trackers)
-    paths = _follow(
-        group.pattern, to_world, group.models, group.memory, np.array(steps), _stacked(taps)
-    )
+    group = due[0][0].group
+    if any(tracker.group is not group for tracker, _, _ in due):
+        groups = dict.fromkeys(tracker.group for tracker, _, _ in due)
+        group = _Group([tracker for each in groups for tracker in each.trackers])
+    steps = np.array([tracker.step(estimate, array) for tracker, estimate, array in due])
+    taps = np.array([estimate.profile.taps for _, estimate, _ in due])
+    models, memory = group.models, group.memory
+    own = models.whitening, models.projection, memory.scores
+    paths = _follow(to_world, models, memory, steps, *onsets_in(group.pattern, steps, taps, *own))
     found = []
-    for n, (_, estimate, array) in enumerate(due):
-        energy, noise, *world = paths.figures[n].tolist()
-        power, snapshot = paths.power[n], paths.snapshot[n]
+    for (_, estimate, array), figures, parameters, covariance, weights, power, seen, beams in zip(
+        due, paths.figures.tolist(), *paths[:-1], strict=True
+    ):
+        energy, noise, *world = figures
         grid, floor = estimate.grid, len(estimate.values) * estimate.noise
         total = estimate.profile.total / (grid.size * len(grid.slots))  # of one subcarrier
         signal = max(total - floor, 1e-9 * total)
-        tracked = PathSet(
-            parameters=paths.parameters[n],
-            covariance=paths.covariance[n],
-            weights=paths.weights[n],
-            power=power,
-            needed=power,
-            clutter=1.0,
-            ages=_NEW,
-            unexplained=max(signal - energy, 0.0) / noise,
-            snr=signal / max(floor, 1e-12 * total),
-            seen=snapshot,
-            signatures=snapshot,
-            overlaps=_ALONE,
-            beams=paths.beams[n],
-            unwhitening=array.unwhitening,
-        )
+        unexplained, snr = max(signal - energy, 0.0) / noise, signal / max(floor, 1e-12 * total)
+        fitted = parameters, covariance, weights, power, power, 1.0, _NEW, unexplained, snr
+        tracked = PathSet(*fitted, seen, seen, _ALONE, beams, array.unwhitening)
         found.append((tracked, alone(tracked, world)))
     return found
 
 
-def _stacked(arrays: Sequence[NDArray[Number]]) -> NDArray[Number]:
-    """A lone one is not copied."""
-    return arrays[0][None] if len(arrays) == 1 else np.array(arrays)
-
-
 @kernel
 def _follow(
-    pattern: Pattern,
     to_world: Floats,
     models: _Models,
     memory: _Memory,
     steps: Floats,
-    taps: Complex64s,
+    onsets: Floats,
+    snapshots: Complexes,
 ) -> _Paths:
-    """A row of `steps`: a `Look`, the interval, whether to aim, the ridge, the model's error."""
-    users, pols, ports = memory.beam.shape
+    """A row of `steps`: the tracker's row in `models` and `memory`, a `Look`, the interval,
+    whether to aim, the ridge, and the model's error."""
+    users, (_, pols, ports) = len(steps), memory.beam.shape
     paths = _Paths(
         np.zeros((users, 1, 3)),
         np.zeros((users, 3, 3)),
         np.zeros((users, 1, pols), np.complex128),
         np.zeros((users, 1)),
-        np.zeros((users, 1, ports), np.complex128),
+        snapshots.reshape(users, 1, ports),
         np.zeros((users, pols, ports), np.complex128),
         np.zeros((users, 6)),
     )
     for n in range(users):
-        look, (interval_s, aims, ridge, model_error) = steps[n, :4], steps[n, 4:]
-        whitening, projection = models.whitening[n], models.projection[n]
-        onset = onset_in(pattern, look, taps[n], whitening, projection, memory.scores[n])
-        series, limits = models.series[n], models.limits[n]
-        steady, aim = memory.steady[n], memory.aim[n]
-        energy = _add_in_phase(steady, math.exp(-interval_s / _STEADY_S), onset)
+        row, (delay_s, sigma_s, variance), snapshot = int(steps[n, 0]), onsets[n], snapshots[n]
+        interval_s, aims, ridge, model_error = steps[n, 5:]
+        series, limits = models.series[row], models.limits[row]
+        steady, aim = memory.steady[row], memory.aim[row]
+        energy = _add_in_phase(steady, math.exp(-interval_s / _STEADY_S), snapshot, variance)
         if aims:
-            start = models.directions[n, _best_beam(models.bases[n], steady)]
+            start = models.directions[row, _best_beam(models.bases[row], steady)]
             aim[0], aim[1], _, _, beam, _ = climb(series, limits, ridge, steady, start[0], start[1])
             for pol in range(pols):
                 for port in range(ports):
-                    memory.beam[n, pol, port] = beam[pol, port]
+                    memory.beam[row, pol, port] = beam[pol, port]
         azimuth, coelevation, misfit, weights, _, information = climb(
-            series, limits, ridge, onset.snapshot, aim[0], aim[1]
+            series, limits, ridge, snapshot, aim[0], aim[1]
         )
         # What one direction cannot explain shows the errors that the delay profile does not.
-        misfit = misfit / max(ports - pols - 0.5, 0.5) / onset.variance
+        misfit = misfit / max(ports - pols - 0.5, 0.5) / variance
         aim[2] += (1 - math.exp(-interval_s / _MISFIT_MEMORY_S)) * (misfit - aim[2])
-        noise = onset.variance * max(1.0, (misfit + aim[2]) / 2) + model_error**2 * energy / ports
+        noise = variance * max(1.0, (misfit + aim[2]) / 2) + model_error**2 * energy / ports
 
         parameters, covariance = paths.parameters[n, 0], paths.covariance[n]
-        parameters[0], parameters[1], parameters[2] = onset.delay_s, azimuth, coelevation
-        covariance[0, 0] = onset.sigma_s**2
+        parameters[0], parameters[1], parameters[2] = delay_s, azimuth, coelevation
+        covariance[0, 0] = sigma_s**2
         _set_angles(covariance, information, noise, limits[2, 0] < limits[2, 1])
         for pol in range(pols):
             paths.weights[n, 0, pol] = weights[pol]
             for port in range(ports):
-                paths.beams[n, pol, port] = memory.beam[n, pol, port]
-        for port in range(ports):
-            paths.snapshot[n, 0, port] = onset.snapshot[port]
+                paths.beams[n, pol, port] = memory.beam[row, pol, port]
         paths.power[n, 0], figures = energy / noise, paths.figures[n]
         figures[0], figures[1] = energy, noise
         world = in_world(azimuth, coelevation, covariance, to_world)
@@ -220,13 +196,12 @@ def _follow(
 
 
 @inner
-def _add_in_phase(total: Complexes, kept: float, onset: Onset) -> float:
+def _add_in_phase(total: Complexes, kept: float, snapshot: Complexes, variance: float) -> float:
     """In place, after turning what is kept of the total to the snapshot. Returns its energy."""
-    snapshot = onset.snapshot
     overlap = inner_product(total, snapshot)
     turn = kept * overlap / (abs(overlap) + 1e-300)
     for port in range(len(total)):
-        total[port] = turn * total[port] + snapshot[port] / math.sqrt(onset.variance)
+        total[port] = turn * total[port] + snapshot[port] / math.sqrt(variance)
     return inner_product(snapshot, snapshot).real + 1e-300
 
 

@@ -182,7 +182,7 @@ def correct(tracks: Tracks, paths: Floats, posterior: Floats, common_sigma_s: fl
                     covariance[i, j] += gain[m, i] * spread[m, j]
 
 
-@inner
+@kernel_brief
 def _parameter_precision(covariance: Floats) -> Floats:
     return inverse(covariance[:3, :3].copy())
 

@@ -36,8 +36,8 @@ class PathSet(NamedTuple):
         Unlike the path's weights, the beam stays calm when the fit splits one path into two.
         """
         pols = self.weights.shape[1]
-        values = _heard(self.seen, self.beams, self.unwhitening, path, pols)
-        return values[:pols].tolist(), tuple(values[pols:].view(np.float64).tolist())
+        beams, ports = _heard(self.seen, self.beams, self.unwhitening, path, pols)
+        return beams.tolist(), tuple(ports.tolist())
 
     def alone(self, path: int) -> Complexes:
         """The channel at a path's delay without the other paths, shape (ports,)."""
@@ -49,15 +49,16 @@ class PathSet(NamedTuple):
 @kernel_brief
 def _heard(
     seen: Complexes, beams: Complexes, unwhitening: Complex64s, path: int, pols: int
-) -> Complexes:
-    values = np.zeros(pols + len(unwhitening), np.complex128)
+) -> tuple[Complexes, Floats]:
+    outputs, ports, energy = np.empty(pols, np.complex128), np.empty(2 * len(unwhitening)), 0.0
     for pol in range(pols):
-        values[pol] = inner_product(beams[path * pols + pol], seen[path])
-    ports = values[pols:]
-    for white in range(len(ports)):
-        for port in range(len(ports)):
-            ports[port] += seen[path, white] * unwhitening[white, port]
-    scale = 1 / (math.sqrt(inner_product(ports, ports).real) + 1e-300)
-    for port in range(len(ports)):
-        ports[port] *= scale
-    return values
+        outputs[pol] = inner_product(beams[path * pols + pol], seen[path])
+    for port in range(len(unwhitening)):
+        value = 0j
+        for white in range(len(unwhitening)):
+            value += seen[path, white] * unwhitening[white, port]
+        ports[2 * port], ports[2 * port + 1] = value.real, value.imag
+        energy += (value.conjugate() * value).real
+    for n in range(len(ports)):
+        ports[n] *= 1 / (math.sqrt(energy) + 1e-300)
+    return outputs, ports

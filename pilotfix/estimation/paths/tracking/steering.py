@@ -3,7 +3,7 @@
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats, Singles
-from pilotfix.core.compiled import inner
+from pilotfix.core.compiled import inner, kernel_brief
 from pilotfix.estimation.algebra.matrices import unit_phasor
 from pilotfix.estimation.algebra.products import product
 
@@ -19,7 +19,7 @@ def hartley_series(coefficients: Complexes) -> Complex64s:
     return np.ascontiguousarray(series, np.complex64)
 
 
-@inner
+@kernel_brief
 def array_parts(series: Complex64s, paths: Floats) -> Complexes:
     """The response and its derivatives by azimuth and co-elevation: (paths, 3, pols, ports)."""
     columns, rows, pols, ports = series.shape
