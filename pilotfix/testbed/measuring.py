@@ -19,7 +19,7 @@ from pilotfix.estimation.paths.link import Observation
 from pilotfix.radio.protocol import RadioInfo
 from pilotfix.session import Session
 from pilotfix.testbed.bearing_errors import BearingErrors
-from pilotfix.testbed.methods import observe_all, open_tracker
+from pilotfix.testbed.trackers import observe_all, open_tracker
 
 # Gives the samples that an estimate was made of, shape (samples, ports, 2).
 SamplesOf = Callable[[ChannelEstimate], NDArray[Any]]

@@ -6,7 +6,7 @@ import traceback
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import msgspec
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.files.text import quoted
 from pilotfix.session import Session
-from pilotfix.session.methods import Factory, Methods, method_name
+from pilotfix.session.methods import FILTERS, TRACKERS, Factory, Methods, method_name
 
 _PACKAGE = Path(__file__).parents[1]
 _MACHINERY = ("<frozen", str(Path(importlib.__file__).parent))  # frames that load a plug-in
@@ -96,3 +96,17 @@ def _finite(value: object) -> bool:
     if isinstance(value, list | tuple):
         return all(map(_finite, value))
     return not isinstance(value, float) or math.isfinite(value)
+
+
+def is_built_in(session: Session, section: Literal["tracker", "fusion"]) -> bool:
+    settings = getattr(session, section)
+    known = settings.method in (TRACKERS if section == "tracker" else FILTERS).built_in
+    if known and getattr(settings, "options", None):
+        cause = f"{section}.options is for plug-ins, but {settings.method} is built in."
+        raise PilotfixError(session.place, cause, f"Remove it, or change {section}.method.")
+    return known
+
+
+def plug_in_of(session: Session, section: Literal["tracker", "fusion"]) -> PlugIn:
+    settings, methods = getattr(session, section), TRACKERS if section == "tracker" else FILTERS
+    return PlugIn(session, f"{section}.method", methods, settings.method, settings.options)

@@ -20,10 +20,10 @@ from pilotfix.sim.world.truth import write_truth
 from pilotfix.sim.world.world import World
 from pilotfix.testbed.campaign.plan import Case, Trial
 from pilotfix.testbed.campaign.selection import wanted
-from pilotfix.testbed.methods import PluggedTracker, open_tracker
 from pilotfix.testbed.offline.bundle import SESSION
 from pilotfix.testbed.offline.simulate import fitted_array
 from pilotfix.testbed.receivers import open_receiver
+from pilotfix.testbed.trackers import PluggedTracker, open_tracker
 
 # What a tracker does with a pilot. It starts afresh whenever this changes.
 _RESTS, _RUNS, _RUNS_BLOCKED = 0, 1, 2
