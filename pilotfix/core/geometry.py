@@ -21,17 +21,19 @@ def wrap_angle(angle: Angle) -> Angle:
 
 def spherical_basis(azimuth: ArrayLike, coelevation: ArrayLike) -> tuple[Floats, Floats, Floats]:
     """Unit vectors toward the source, along θ (V) and along φ (H), each of shape (..., 3)."""
-    phi, theta = np.broadcast_arrays(np.asarray(azimuth, float), np.asarray(coelevation, float))
-    along_phi = np.stack([-np.sin(phi), np.cos(phi), np.zeros_like(phi)], axis=-1)
-    outward = np.stack([np.cos(phi), np.sin(phi), np.zeros_like(phi)], axis=-1)
-    up = np.array([0.0, 0.0, 1.0])
-    sine, cosine = np.sin(theta)[..., None], np.cos(theta)[..., None]
-    return sine * outward + cosine * up, cosine * outward - sine * up, along_phi
+    phi, theta = np.asarray(azimuth, float), np.asarray(coelevation, float)
+    east, north, sine, cosine = np.cos(phi), np.sin(phi), np.sin(theta), np.cos(theta)
+    toward, along_theta, along_phi = np.zeros((3, *np.broadcast(phi, theta).shape, 3))
+    toward[..., 0], toward[..., 1], toward[..., 2] = sine * east, sine * north, cosine
+    along_theta[..., 0], along_theta[..., 1] = cosine * east, cosine * north
+    along_theta[..., 2], along_phi[..., 0], along_phi[..., 1] = -sine, -north, east
+    return toward, along_theta, along_phi
 
 
 def direction_angles(vector: ArrayLike) -> tuple[Floats, Floats]:
     """Azimuth and co-elevation of vectors of any length, shape (..., 3)."""
-    x, y, z = np.moveaxis(np.asarray(vector, float), -1, 0)
+    parts = np.asarray(vector, float)
+    x, y, z = parts[..., 0], parts[..., 1], parts[..., 2]
     return np.arctan2(y, x), np.arctan2(np.hypot(x, y), z)
 
 
