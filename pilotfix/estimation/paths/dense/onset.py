@@ -15,7 +15,7 @@ from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.algebra.matrices import largest, unit_phasor
 from pilotfix.estimation.algebra.products import product
 from pilotfix.estimation.delay import DelayGrid
-from pilotfix.estimation.paths.dense.profiles import ORDER, REACH, STEP, Profiles, profiles
+from pilotfix.estimation.paths.dense.profiles import MIDDLE, ORDER, STEP, Profiles, profiles
 
 # In resolution cells.
 _TAP_REACH = 7.0
@@ -116,6 +116,13 @@ class OnsetFinder:
         return np.ascontiguousarray(np.linalg.solve(gram, taps.conj().T @ wanted), complex)
 
 
+def warm_up_onsets() -> None:
+    """Compile `onsets_in`, which needs none of a node's other kernels."""
+    finder, none = OnsetFinder(DelayGrid(np.arange(32), 1.0)), np.zeros((0, 1, 1), np.complex64)
+    own = finder.projection[None], finder.scores[None]
+    onsets_in(finder.pattern, np.zeros((0, 5)), none, none, *own)
+
+
 @kernel
 def onsets_in(
     pattern: Pattern,
@@ -142,8 +149,9 @@ def onsets_in(
         if lesson != _NO_LESSON:
             _learn(known, gram, of_filters, of_shapes, lesson == _OF_FILTER_TOO, kept)
         radio_filter, shape = largest(of_filters), largest(of_shapes)
-        misfits = _misfits(gram, known.precisions[radio_filter, shape], known.turns, known.between)
-        shift, sigma, spike, least = _likeliest(misfits, ports)
+        precisions = known.precisions[radio_filter, shape]
+        even, odd = _misfits(gram, precisions, known.turns, known.between)
+        shift, sigma, spike, least = _likeliest(even, odd, ports)
         for i in range(ORDER):
             weight = unit_phasor(pattern.to_centre * tap) * known.weights[radio_filter, shape, i]
             weight *= unit_phasor(math.tau * shift * known.frequencies[i])
@@ -164,7 +172,7 @@ def _learn(
     for n in range(len(of_filters)):
         if both or n == before:
             precisions = known.precisions[n].reshape(-1, len(gram))
-            _score_shapes(_misfits(gram, precisions, known.turns, known.between), fits[n])
+            _score_shapes(*_misfits(gram, precisions, known.turns, known.between), fits[n])
         if both:
             of_filters[n] += fits[n, largest(fits[n])]
     best = largest(of_filters)
@@ -218,25 +226,33 @@ def _around_edge(
 
 
 @kernel
-def _misfits(gram: Complexes, precisions: Complexes, turns: Floats, between: Floats) -> Floats:
-    """Σ yᴴ C⁻¹ y, shape (rows, onsets), for each row of precisions (rows, pairs)."""
-    pairs = np.empty((len(precisions), len(turns)))
-    for row in range(len(pairs)):
+def _misfits(
+    gram: Complexes, precisions: Complexes, turns: Floats, between: Floats
+) -> tuple[Floats, Floats]:
+    """Σ yᴴ C⁻¹ y for each row of precisions (rows, pairs), as an even and an odd part.
+
+    Each has shape (rows, onsets a side). After the middle they add up, and before it they subtract.
+    """
+    parts = np.empty((2, len(precisions), len(gram)))
+    for row in range(len(precisions)):
         for pair in range(len(gram)):
             term = precisions[row, pair] * gram[pair]
-            pairs[row, 2 * pair], pairs[row, 2 * pair + 1] = term.real, term.imag
-    return product(product(pairs, turns), between)
+            parts[0, row, pair], parts[1, row, pair] = term.real, term.imag
+    even, odd = product(parts[0], turns[0]), product(parts[1], turns[1])
+    return product(even, between[0]), product(odd, between[1])
 
 
 @inner
-def _score_shapes(misfits: Floats, scores: Floats) -> None:
-    """−log of the misfit at the best spike and onset. `misfits` is (shapes × spikes, onsets)."""
-    spikes = len(misfits) // len(scores)
+def _score_shapes(even: Floats, odd: Floats, scores: Floats) -> None:
+    """−log of the misfit at the best spike and onset. The rows are shapes × spikes."""
+    spikes, least = len(even) // len(scores), np.empty(even.shape[1])
     for shape in range(len(scores)):
-        least = misfits[shape * spikes]
-        for spike in range(1, spikes):
+        for n in range(len(least)):
+            least[n] = math.inf
+        for row in range(shape * spikes, (shape + 1) * spikes):
+            evens, odds = even[row], odd[row]
             for n in range(len(least)):
-                least[n] = min(least[n], misfits[shape * spikes + spike, n])
+                least[n] = min(least[n], evens[n] - abs(odds[n]))
         lowest = math.inf
         for misfit in least:
             lowest = min(lowest, misfit)
@@ -244,24 +260,26 @@ def _score_shapes(misfits: Floats, scores: Floats) -> None:
 
 
 @inner
-def _likeliest(misfits: Floats, ports: int) -> tuple[float, float, int, float]:
-    """The onset's mean and sigma in cells, the best spike and its misfit."""
-    least, best = math.inf, 0
-    for spike in range(len(misfits)):
-        for n in range(misfits.shape[1]):
-            if misfits[spike, n] < least:
-                least, best = misfits[spike, n], spike
-            misfits[0, n] = min(misfits[0, n], misfits[spike, n])
+def _likeliest(even: Floats, odd: Floats, ports: int) -> tuple[float, float, int, float]:
+    """The onset's mean and sigma in cells, the best spike and its misfit. Rows are spikes."""
+    misfits, least, best = np.empty((2, even.shape[1])), math.inf, 0
+    for n in range(even.shape[1]):
+        before = after = math.inf
+        for spike in range(len(even)):
+            before = min(before, even[spike, n] - odd[spike, n])
+            after = min(after, even[spike, n] + odd[spike, n])
+            if min(before, after) < least:
+                least, best = min(before, after), spike
+        misfits[0, n], misfits[1, n] = before, after
     # With the scale unknown, the likelihood is a power of the misfit.
-    least, looks = max(least, 1e-300), float(ORDER * min(ports, _LOOKS))
+    least, looks = max(least, 1e-300), ORDER * min(ports, _LOOKS)
     total, first, second = 1e-300, 0.0, 0.0
-    for n in range(misfits.shape[1]):
-        if misfits[0, n] < 2 * least:
-            chance, shift = (least / max(misfits[0, n], least)) ** looks, n * STEP - REACH
-            total, first, second = (
-                total + chance,
-                first + chance * shift,
-                second + chance * shift**2,
-            )
+    for side in range(2):
+        for n in range(even.shape[1]):
+            if misfits[side, n] < 2 * least:
+                chance = (least / max(misfits[side, n], least)) ** looks
+                shift = MIDDLE + (2 * side - 1) * (n + 0.5) * STEP
+                total, first = total + chance, first + chance * shift
+                second += chance * shift**2
     shift = first / total
     return shift, math.sqrt(max(second / total - shift**2, 0.0) + STEP**2 / 12), best, least

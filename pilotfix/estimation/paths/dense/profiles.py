@@ -14,7 +14,8 @@ from pilotfix.core.arrays import Complexes, Floats
 
 ORDER = 10  # polynomials in frequency, which hold the three cells on either side of a delay
 REACH, STEP = 1.4, 0.0125  # of the onsets that are tried
-_KNOTS = 28  # the misfit turns at most once a cell, so this many onsets fix it at all the others
+MIDDLE = -STEP / 2  # of those. About it, the misfit has an even and an odd part
+_KNOTS = 14  # the misfit turns at most once a cell, so this many onsets a side fix all the others
 # The tail's time constant; and the floor's and the spike's power over the tail's.
 _DECAYS = 0.04 * 2.0 ** np.arange(7)
 _FLOORS = 10.0 ** np.arange(-5, 0)
@@ -28,11 +29,12 @@ class Profiles(NamedTuple):
 
     basis: Floats  # (subcarriers, order): a change of delay only turns each of these coordinates
     frequencies: Floats  # (order,): at which it does
-    precisions: Complexes  # (filters, shapes, spikes, pairs): C⁻¹ scaled to a determinant of one
+    precisions: Complexes  # (filters, shapes, spikes, pairs): C⁻¹ at MIDDLE, of determinant one
     weights: Complexes  # (filters, shapes, order): they pass the onset and reject the rest
     variances: Floats  # (filters, shapes, spikes): of their output
-    turns: Floats  # (2 pairs, knots): sums the pairs' real and imaginary parts at each knot
-    between: Floats  # (knots, onsets): interpolates
+    # These two are for the even part and for the odd, at the onsets after the middle.
+    turns: Floats  # (2, pairs, knots): sums the pairs' real or imaginary parts at each knot
+    between: Floats  # (2, knots, onsets): interpolates
 
 
 @lru_cache(maxsize=16)
@@ -59,13 +61,16 @@ def profiles(slots: tuple[int, ...]) -> Profiles:
         passed = (whitened @ direct).real[:, None]
         weights.append(whitened / passed)
         variances.append(1 / (scales * passed))
-    knots = chebyshev.chebpts1(_KNOTS)
-    turns = np.exp(1j * math.tau * REACH * np.outer(knots, nodes[rows] - nodes[columns]))
-    turns *= np.where(rows == columns, 1, 2)
-    onsets = np.arange(-1, 1, STEP / REACH)
-    at_knots, at_onsets = (chebyshev.chebvander(x, _KNOTS - 1).T for x in (knots, onsets))
-    tables = basis, nodes, precisions, weights, variances, turns.view(np.float64).T
-    return Profiles(*map(np.ascontiguousarray, (*tables, np.linalg.solve(at_knots, at_onsets))))
+    apart = math.tau * (nodes[rows] - nodes[columns])
+    knots = chebyshev.chebpts1(2 * _KNOTS)[_KNOTS:]
+    angles, counts = REACH * np.outer(apart, knots), np.where(rows == columns, 1, 2)[:, None]
+    turns = counts * np.cos(angles), counts * np.sin(angles)
+    onsets = np.arange(STEP / 2, REACH, STEP) / REACH
+    at_knots, at_onsets = (chebyshev.chebvander(x, 2 * _KNOTS - 1).T for x in (knots, onsets))
+    between = [np.linalg.solve(at_knots[odd::2], at_onsets[odd::2]) for odd in (0, 1)]
+    at_middle = np.array(precisions) * np.exp(-1j * MIDDLE * apart)
+    tables = basis, nodes, at_middle, weights, variances, turns, between
+    return Profiles._make(map(np.ascontiguousarray, tables))
 
 
 def _radio_filter(place: Floats, edge_db: float) -> tuple[Floats, Floats]:
