@@ -16,6 +16,7 @@ from pilotfix.calibration.eadf import Eadf
 from pilotfix.core.records import Fix, Measurement
 from pilotfix.core.status import NodeState, NodeStatus, UserStatus
 from pilotfix.core.time import PS_PER_S
+from pilotfix.estimation.paths.dense.onset import warm_up_onsets
 from pilotfix.estimation.paths.link import Observation
 from pilotfix.estimation.paths.picture import angle_delay_picture
 from pilotfix.evaluation.scoring import SETTLE_S, score
@@ -57,13 +58,14 @@ def prepared_demo(template: str, out: Path, force: bool = False) -> Iterator[tup
 
 
 def _compile(session: Session, path: Path) -> None:
-    """A first run is mostly compiling. A node's kernels take as long as all the others together."""
+    """A first run is mostly compiling. Two processes share that about evenly."""
     other = multiprocessing.get_context("spawn").Process(
         target=_warm_up_node, args=(path,), daemon=True
     )
     other.start()
     gc.disable()  # compiling makes millions of objects
     try:
+        warm_up_onsets()  # the other needs this last, and then finds it in the cache
         SimulatedRadio(session, next(iter(session.nodes))).read()
         Fusion(session).warm_up()
     finally:

@@ -7,6 +7,7 @@ import pytest
 
 from pilotfix.core.geometry import SPEED_OF_LIGHT, array_to_world, spherical_basis
 from pilotfix.estimation.paths import choice
+from pilotfix.estimation.paths.dense.onset import onsets_in, warm_up_onsets
 from pilotfix.estimation.paths.direct import alone, choose, in_world
 from pilotfix.estimation.paths.link import LinkEstimator
 from tests.estimation.support import SPACING, channel, eadf, estimate, model, noise, session
@@ -89,6 +90,12 @@ def test_users_tracked_in_one_call_are_exactly_as_each_alone(monkeypatch):
         for (user, each), seen in zip(heard.items(), found, strict=True):
             assert seen.measurement == singly[user].update(each)
     assert {2, 3} <= set(sizes)
+
+
+def test_a_warm_up_compiles_the_onsets_as_a_tracker_calls_them():
+    warm_up_onsets()
+    list(walk(0, pilots=4))
+    assert len(onsets_in.signatures) == 1
 
 
 def test_the_onset_is_reported_as_the_choice_among_paths_would_report_it():
