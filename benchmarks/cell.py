@@ -8,12 +8,12 @@ import gc
 import json
 import math
 import tempfile
-import time
 from collections import Counter, deque
 from itertools import islice
 from pathlib import Path
 
-from benchmarks.yardstick import fft_seconds, profiled, show
+from benchmarks.yardstick import fft_seconds, profiled, show, timed
+from pilotfix.core.records import Event
 from pilotfix.estimation.paths.link import Observation
 from pilotfix.session import Session, load_session
 from pilotfix.sim.world.world import SimulatedRadio, World
@@ -23,6 +23,7 @@ from pilotfix.testbed.pipeline import NodePipeline
 BLOCK = 92_160  # 4 ms, as a live radio gives them
 SETTLED_S = 1.5
 AHEAD = 125  # blocks
+ROUNDS = 3
 SLOTS = 7, 8, 9, 17
 
 
@@ -56,30 +57,34 @@ def crowd(folder: Path, skipped_share: float, duration_s: float, together: bool 
     return load_session(folder / "session.yaml", changes)
 
 
+def users_in(results: list[Observation | Event]) -> list[str]:
+    return [each.measurement.user for each in results if isinstance(each, Observation)]
+
+
 def follow(session: Session, profile: Counter[str]) -> tuple[float, float, float, float]:
     """When a live node would have measured every phone; then its load, its share of the pilots,
-    and its seconds for each."""
+    and its seconds for each. Once it has settled, each block counts with the best of its rounds."""
     world = World(session)
     radio = SimulatedRadio(world, "an0", BLOCK)
-    pipeline = NodePipeline(session, "an0", radio.info)
-    pipeline.warm_up()
+    pipelines = [NodePipeline(session, "an0", radio.info) for _ in range(ROUNDS)]
+    pipelines[0].warm_up()
     gc.freeze()  # as a live node does
     unheard, locked_s, clock_s, work_s, pilots = set(session.users), math.inf, 0.0, 0.0, 0
     blocks, latest = radio.blocks(), deque(maxlen=2)
     # Made a stretch ahead, or the simulation would push the node out of the caches at each block.
     while stretch := list(islice(blocks, AHEAD)):
         latest.append(stretch)  # or the node would be timed as it frees the simulation's memory
-        with profiled(profile if radio.time_at(stretch[0].index) > SETTLED_S else Counter()):
-            for block in stretch:
-                start = time.thread_time()
-                results = pipeline.feed(block)
-                spent_s, air_s = time.thread_time() - start, radio.time_at(block.stop)
-                clock_s = max(clock_s, air_s) + spent_s  # it waits for the work on earlier ones
-                heard = [each.measurement.user for each in results if isinstance(each, Observation)]
-                if unheard and not (unheard := unheard - set(heard)):
-                    locked_s = clock_s
-                if air_s > SETTLED_S:
-                    work_s, pilots = work_s + spent_s, pilots + len(heard)
+        rounds: list[list[float]] = [[] for _ in pipelines]
+        for pipeline, times in zip(pipelines, rounds, strict=True):
+            with profiled(profile if radio.time_at(stretch[0].index) > SETTLED_S else Counter()):
+                users = [*map(users_in, map(timed(pipeline.feed, times), stretch))]
+        for block, heard, *spent_s in zip(stretch, users, *rounds, strict=True):
+            air_s = radio.time_at(block.stop)
+            clock_s = max(clock_s, air_s) + spent_s[0]  # it waits for the work on earlier ones
+            if unheard and not (unheard := unheard - set(heard)):
+                locked_s = clock_s
+            if air_s > SETTLED_S:
+                work_s, pilots = work_s + min(spent_s), pilots + len(heard)
     sent = sum(each.time_s > SETTLED_S for user in session.users for each in world.sendings(user))
     return locked_s, work_s / (air_s - SETTLED_S), pilots / max(sent, 1), work_s / max(pilots, 1)
 
