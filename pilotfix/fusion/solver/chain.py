@@ -19,36 +19,42 @@ class Belief:
     """About the state before one pilot, given the earlier ones (see kalman.py)."""
 
     pilot: int
-    covariance: Floats  # (states, states)
-    coupling: Floats  # (states, 1 + constants)
+    moments: Floats  # (states, states + 1 + constants)
     information: Floats  # (1 + constants, 1 + constants), of the pilots in the window
     holders: Integers  # (states,): the value in each slot
     anchors: Floats  # (states, TERMS + 1), see `kalman.reanchor`
 
     @classmethod
     def empty(cls) -> "Belief":
-        arrays = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 1)), np.zeros(0, np.int64)
+        arrays = np.zeros((0, 1)), np.zeros((1, 1)), np.zeros(0, np.int64)
         return cls(0, *arrays, np.zeros((0, TERMS + 1)))
 
     @property
-    def arrays(self) -> tuple[Floats, Floats, Floats, Integers, Floats]:
-        return self.covariance, self.coupling, self.information, self.holders, self.anchors
+    def shape(self) -> tuple[int, int]:
+        """How many states it has, and 1 + constants."""
+        return len(self.moments), len(self.information)
+
+    @property
+    def covariance(self) -> Floats:
+        return self.moments[:, : len(self.moments)]
+
+    @property
+    def coupling(self) -> Floats:
+        """The mean as a function of [1, θ]."""
+        return self.moments[:, len(self.moments) :]
 
     def copy(self, shape: tuple[int, int]) -> "Belief":
         """With room for this many states and columns."""
-        if shape == self.coupling.shape:
-            return Belief(self.pilot, *(each.copy() for each in self.arrays))  # type: ignore[arg-type]
-        states, columns = (
-            (0, new - old) for new, old in zip(shape, self.coupling.shape, strict=True)
-        )
-        return Belief(
-            self.pilot,
-            np.pad(self.covariance, states),
-            np.pad(self.coupling, (states, columns)),
-            np.pad(self.information, columns),
-            np.pad(self.holders, states, constant_values=NONE),
-            np.pad(self.anchors, (states, (0, 0))),
-        )
+        if shape == self.shape:
+            arrays = self.moments.copy(), self.information.copy(), self.holders.copy()
+            return Belief(self.pilot, *arrays, self.anchors.copy())
+        (states, columns), (had, known) = shape, self.shape
+        arrays = np.zeros((states, sum(shape))), np.zeros((columns,) * 2), np.full(states, NONE)
+        new = Belief(self.pilot, *arrays, np.zeros((states, TERMS + 1)))
+        new.covariance[:had, :had], new.coupling[:had, :known] = self.covariance, self.coupling
+        new.information[:known, :known] = self.information
+        new.holders[:had], new.anchors[:had] = self.holders, self.anchors
+        return new
 
 
 class Chain:
@@ -92,7 +98,7 @@ class Chain:
     def predict(self) -> None:
         """Get ready for the newest pilot, whose values have their transitions."""
         graph = self.graph
-        fits = graph.shape == self._head.coupling.shape and self._head is not self._next_base
+        fits = graph.shape == self._head.shape and self._head is not self._next_base
         self._before = self._head if fits else self._head.copy(graph.shape)
         self._follow_border()
         self._known_before = self._mean, self._covariance
@@ -113,7 +119,7 @@ class Chain:
         self._mean, self._covariance = self._known_before[0].copy(), self._known_before[1].copy()
         tape = self._filter(self._head, k + 1, kalman.SCREENS if screen else kalman.UPDATES)
         self.border.publish(self._ids, self._mean)
-        self._smooth(k, k + 1, tape, self._head.coupling, self._head.covariance, False)
+        self._smooth(k, k + 1, tape, self._head.moments, False)
 
     def relinearise(self, rounds: bool = False) -> None:
         """The whole window, about the present estimates."""
@@ -151,17 +157,14 @@ class Chain:
     def backward(self) -> None:
         """After `forward` and a solution of the border: estimate all of the window."""
         self._follow_border()
-        adjoint, adjoint_information = (
-            np.zeros_like(self.base.coupling),
-            np.zeros_like(self.base.covariance),
-        )
+        base, adjoints = self.base, np.zeros_like(self.base.moments)
         while self._blocks:
             before, stop, tape = self._blocks.pop()
             tape = tape or self._filter(before.copy(self.graph.shape), stop, kalman.SMOOTHS)
-            self._smooth(before.pilot, stop, tape, adjoint, adjoint_information, True)
-        estimates = (self.base.coupling + self.base.covariance @ adjoint) @ self._mean
-        held = self.base.holders != NONE
-        self.graph.values["estimate"][self.base.holders[held]] = estimates[held]
+            self._smooth(before.pilot, stop, tape, adjoints, True)
+        estimates = base.moments @ np.append(adjoints[:, len(adjoints) :] @ self._mean, self._mean)
+        held = base.holders != NONE
+        self.graph.values["estimate"][base.holders[held]] = estimates[held]
 
     def advance(self, trim: bool) -> Integers:
         """Marginalise the pilots that the last `forward` marked for it. `forward` must follow.
@@ -201,11 +204,11 @@ class Chain:
         kept, gone = 1 + np.flatnonzero(used), 1 + np.flatnonzero(~used)
         tied, owed = self._covariance[np.ix_(kept, gone)], base.coupling[:, gone]
         slopes = np.linalg.solve(self._covariance[np.ix_(kept, kept)], tied).T
-        base.covariance += owed @ (self._covariance[np.ix_(gone, gone)] - slopes @ tied) @ owed.T
-        base.covariance = (base.covariance + base.covariance.T) / 2
+        noise = owed @ (self._covariance[np.ix_(gone, gone)] - slopes @ tied) @ owed.T
         base.coupling[:, 0] += owed @ (self._mean[gone] - slopes @ self._mean[kept])
         base.coupling[:, kept] += owed @ slopes
-        base.coupling = base.coupling.take(np.append(0, kept), axis=1)
+        covariance = base.covariance + (noise + noise.T) / 2
+        base.moments = np.hstack([covariance, base.coupling.take(np.append(0, kept), axis=1)])
         base.information = np.zeros((1 + len(kept),) * 2)
         places = np.ix_(np.append(0, kept), np.append(0, kept))
         self._head.information, self._covariance = (
@@ -229,26 +232,19 @@ class Chain:
     def _reanchor(self, belief: Belief, k: int, smoothed: bool) -> None:
         graph = self.graph
         graph.linearise(k, k + 1, graph.carried, smoothed)
-        state = belief.covariance, belief.coupling, belief.holders, belief.anchors
+        state = belief.moments, belief.holders, belief.anchors
         kalman.reanchor(graph.rows_of(k, k + 1), graph.values, graph.column_of, *state)
 
     def _filter(self, belief: Belief, stop: int, mode: int) -> kalman.Tape:
         graph, first, belief.pilot = self.graph, belief.pilot, stop
         tables = graph.pilots[first:stop], graph.rows, graph.values, graph.column_of
-        arguments = *tables, *belief.arrays, self._mean, self._covariance
+        arrays = belief.moments, belief.information, belief.holders, belief.anchors
+        arguments = *tables, *arrays, self._mean, self._covariance
         return kalman.forward(*arguments, mode, self.tail, self._resolvable)
 
     def _smooth(
-        self,
-        first: int,
-        stop: int,
-        tape: kalman.Tape,
-        adjoint: Floats,
-        adjoint_information: Floats,
-        fully: bool,
+        self, first: int, stop: int, tape: kalman.Tape, adjoints: Floats, fully: bool
     ) -> None:
         graph, border = self.graph, (self._mean, self._covariance)
         tables = graph.pilots[first:stop], graph.rows, graph.values, graph.schema.constants
-        kalman.backward(
-            *tables, graph.column_of, tape, adjoint, adjoint_information, *border, fully
-        )
+        kalman.backward(*tables, graph.column_of, tape, adjoints, *border, fully)

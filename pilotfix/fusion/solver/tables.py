@@ -218,3 +218,4 @@ class Pilot:
     mean: Annotated[Floats, WATCHED]
     covariance: Annotated[Floats, WATCHED, WATCHED]
     speed_m_s: float
+    spare_phases: int  # beyond those that its carrier, velocities and drifts use up

@@ -2,11 +2,13 @@
 
 The chain's state is kept as a function of the constants θ, after de Jong's augmented filter:
 
-    x | θ ~ N(coupling · [1, θ], covariance)        −2 log p(rows | θ) = [1, θ]ᵀ information [1, θ]
+    x | θ ~ N(A · [1, θ], P)        −2 log p(rows | θ) = [1, θ]ᵀ information [1, θ]
 
 This is Gaussian elimination, in order of time, of a normal matrix that is banded but for its
 border. So cost grows with time alone, and chains that share only θ are filtered apart.
-Rows are taken one at a time.
+
+P and A lie side by side as the `moments` [P A], which are (states, width). A `design` (width,) is a
+linear function of [x, 1, θ]. That of a row gives its prediction less what was measured.
 """
 
 from pilotfix.fusion.solver.kalman.anchors import reanchor

@@ -1,56 +1,49 @@
-"""Small dense loops that allocate nothing."""
+"""Small dense steps that allocate nothing. Products of whole matrices go to BLAS instead."""
 
 from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import inner
 
 
 @inner
-def add(target: Floats, factor: float, source: Floats) -> None:
+def add_row(target: Floats, factor: float, matrix: Floats, row: int) -> None:
+    """target += factor · matrix[row]"""
     for j in range(len(target)):
-        target[j] += factor * source[j]
+        target[j] += factor * matrix[row, j]
 
 
 @inner
-def dot(first: Floats, second: Floats) -> float:
-    total = 0.0
-    for j in range(len(first)):
-        total += first[j] * second[j]
-    return total
+def set_row(matrix: Floats, row: int, factor: float, source: Floats, first: int) -> None:
+    """matrix[row] = factor · source[first:], as far as it has room."""
+    for j in range(matrix.shape[1]):
+        matrix[row, j] = factor * source[first + j]
 
 
 @inner
-def times(vector: Floats, matrix: Floats, product: Floats) -> None:
-    """product = vector · matrix"""
-    for j in range(len(product)):
-        product[j] = 0.0
-    for i in range(len(vector)):
-        if vector[i] != 0:
-            add(product, vector[i], matrix[i])
+def add_both_ways(wide: Floats, slot: int, factor: float, source: Floats) -> None:
+    """Add factor · source to a row of [square rest], and to the same column of the square."""
+    for j in range(wide.shape[1]):
+        wide[slot, j] += factor * source[j]
+    for j in range(len(wide)):
+        wide[j, slot] += factor * source[j]
 
 
 @inner
-def add_outer(matrix: Floats, factor: float, left: Floats, right: Floats) -> None:
-    for i in range(len(left)):
-        if left[i] != 0:
-            row, share = matrix[i], left[i]
-            for j in range(len(right)):
-                row[j] += factor * (share * right[j])  # in this order it stays exactly symmetric
-
-
-@inner
-def copy(target: Floats, source: Floats) -> None:
-    for i in range(source.shape[0]):
-        for j in range(source.shape[1]):
-            target[i, j] = source[i, j]
-
-
-@inner
-def mix(square: Floats, wide: Floats, target: int, keep: float, source: int, gain: float) -> None:
-    """x[target] ← keep · x[target] + gain · x[source], on both sides of `square`."""
+def mix(wide: Floats, target: int, keep: float, source: int, gain: float) -> None:
+    """x[target] ← keep · x[target] + gain · x[source], on both sides of the square."""
     for j in range(wide.shape[1]):
         wide[target, j] = keep * wide[target, j] + gain * wide[source, j]
-    for j in range(len(square)):
-        square[target, j] = keep * square[target, j] + gain * square[source, j]
-    square[target, target] = keep * square[target, target] + gain * square[target, source]
-    for j in range(len(square)):
-        square[j, target] = square[target, j]
+    wide[target, target] = keep * wide[target, target] + gain * wide[target, source]
+    for j in range(len(wide)):
+        wide[j, target] = wide[target, j]
+
+
+@inner
+def add_block(target: Floats, factor: float, square: Floats, first: int) -> None:
+    """target += factor · square[first:, first:], as far as it has room. Its own square stays
+    exactly symmetric."""
+    for i in range(len(target)):
+        for j in range(target.shape[1]):
+            target[i, j] += factor * square[first + i, first + j]
+    for i in range(len(target)):
+        for j in range(i):
+            target[i, j] = target[j, i]

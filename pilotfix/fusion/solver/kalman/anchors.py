@@ -6,19 +6,9 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import inner, kernel
-from pilotfix.fusion.solver.kalman.algebra import add
-from pilotfix.fusion.solver.kalman.design import (
-    add_term,
-    empty_design,
-    project,
-)
-from pilotfix.fusion.solver.tables import (
-    NONE,
-    TERMS,
-    Row,
-    Table,
-    Value,
-)
+from pilotfix.fusion.solver.kalman.algebra import add_both_ways
+from pilotfix.fusion.solver.kalman.design import clear, place_of, project
+from pilotfix.fusion.solver.tables import NONE, TERMS, Row, Table, Value
 
 
 @inner
@@ -28,10 +18,10 @@ def slowest(row: Row) -> int:
 
 
 @inner
-def note_anchor(row: Row, anchor: Floats) -> None:
+def note_anchor(row: Row, anchors: Floats, slot: int) -> None:
     for t in range(row.count):
-        anchor[t] = row.jacobian[t]
-    anchor[TERMS] = row.offset
+        anchors[slot, t] = row.jacobian[t]
+    anchors[slot, TERMS] = row.offset
 
 
 @kernel
@@ -39,8 +29,7 @@ def reanchor(
     rows: Table[Row],
     values: Table[Value],
     column_of: Integers,
-    covariance: Floats,
-    coupling: Floats,
+    moments: Floats,
     holders: Integers,
     anchors: Floats,
 ) -> None:
@@ -49,23 +38,20 @@ def reanchor(
     linearisations. `anchors` (states, TERMS + 1) holds the Jacobians and offsets that the belief
     was built with.
     """
-    design = empty_design(coupling.shape[1])
-    spread, miss = np.zeros(len(covariance)), np.zeros(coupling.shape[1])
+    states, width = moments.shape
+    design, found, no_roots = np.zeros(width), np.zeros(width), np.zeros((0, width))
     for row in rows:
-        index, count = slowest(row), 0
+        index = slowest(row)
         if index == NONE or row.scale == math.inf or holders[values[index].slot] != index:
             continue
-        slot, scale = values[index].slot, 1 / row.level if row.ambiguity == NONE else 1.0
-        for j in range(len(miss)):
-            design[2][j] = 0.0
+        slot, scale = values[index].slot + 0, 1 / row.level if row.ambiguity == NONE else 1.0
+        clear(design)
+        design[states] = scale * (anchors[slot, TERMS] - row.offset)
         for t in range(row.count):
-            turned = scale * (row.jacobian[t] - anchors[slot, t])
-            count = add_term(row.terms[t], turned, values, column_of, design, count)
-        variance = project(design, count, covariance, coupling, spread, miss)
-        miss[0] += scale * (row.offset - anchors[slot, TERMS])
-        add(coupling[slot], 1.0, miss)
-        for j in range(len(spread)):
-            covariance[slot, j] -= spread[j]
-            covariance[j, slot] -= spread[j]
-        covariance[slot, slot] += variance
-        note_anchor(row, anchors[slot])
+            place = place_of(row.terms[t] + 0, values, column_of, states)
+            if place != NONE:
+                design[place] += scale * (row.jacobian[t] - anchors[slot, t])
+        variance = project(design, moments, no_roots, found)
+        add_both_ways(moments, slot, -1.0, found)
+        moments[slot, slot] += variance
+        note_anchor(row, anchors, slot)

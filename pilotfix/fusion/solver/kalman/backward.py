@@ -4,13 +4,11 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import inner, kernel
-from pilotfix.fusion.solver.kalman.algebra import add, dot, mix, times
+from pilotfix.fusion.solver.kalman.algebra import add_both_ways, mix, set_row
 from pilotfix.fusion.solver.kalman.design import (
-    Design,
-    alone,
     counts,
-    empty_design,
     lay_out,
+    place_of,
     project,
     turn_of,
     watched_slopes,
@@ -18,43 +16,69 @@ from pilotfix.fusion.solver.kalman.design import (
 from pilotfix.fusion.solver.kalman.forward import Tape
 from pilotfix.fusion.solver.tables import FOLD, NONE, WATCHED, Constant, Pilot, Row, Table, Value
 
-_Later = tuple[
-    Floats, Floats, bool
-]  # see `backward`: adjoint, adjoint_information, and whether they count
-_Work = tuple[Floats, Floats]  # room for a vector over the states, and one over [1, θ]
-
 
 @inner
 def _smoothed(
-    spread: Floats, miss: Floats, later: _Later, border_covariance: Floats, work: _Work
-) -> float:
-    """Carry what `project` gave on to the smoothed belief, and return what that adds to h P hᵀ.
+    designs: Floats, moments: Floats, adjoints: Floats, border_covariance: Floats, any_later: bool
+) -> tuple[Floats, Floats]:
+    """Two matrices whose product left · rightᵀ is the smoothed covariance of these designs. The
+    end of each row of `left` is the design's mean as a function of [1, θ]."""
+    (count, width), states = designs.shape, len(moments)
+    left, right, no_roots = np.empty((count, width)), np.empty((count, width)), designs[:0]
+    spreads, means = np.empty((count, states)), np.empty((count, width - states))
+    for n in range(count):
+        project(designs[n], moments, no_roots, left[n])
+        set_row(spreads, n, 1.0, left[n], n - n)
+    later = np.dot(spreads, adjoints) if any_later else np.zeros((count, width))
+    for n in range(count):
+        for j in range(states):
+            right[n, j] = designs[n, j] - later[n, j]
+        for j in range(width - states):
+            left[n, states + j] = means[n, j] = left[n, states + j] + later[n, states + j]
+    shared = np.dot(means, border_covariance)
+    for n in range(count):
+        for j in range(width - states):
+            right[n, states + j] = shared[n, j]
+    return left, right
 
-    `work` is left with adjoint_information · spread, and the border's covariance · miss.
-    """
-    adjoint, adjoint_information, any_later = later
-    if any_later:
-        times(spread, adjoint, work[1])
-        add(miss, -1.0, work[1])
-        times(spread, adjoint_information, work[0])
-    times(miss, border_covariance, work[1])
-    return dot(miss, work[1]) - any_later * dot(spread, work[0])
+
+@inner
+def _back_through_row(
+    row: Row, design: Floats, slot: int, root: Floats, scale: float, adjoints: Floats, work: Floats
+) -> None:
+    """`slot`, `root` and `scale` are the row's on the tape."""
+    states, precision = len(adjoints), 0.0
+    if slot == NONE:  # the gain is scale · root
+        np.dot(root[:states], adjoints, work)
+        precision = scale**2 * (1 + np.dot(root[:states], work[:states]))
+        for j in range(states, len(work)):
+            work[j] += root[j]
+    else:
+        precision = scale**2 * adjoints[slot, slot]
+        for j in range(len(work)):
+            work[j] = adjoints[slot, j]
+    row.redundancy = min(max(row.variance * precision, 0.0), 1.0)
+    for j in range(states):
+        work[j] -= precision / 2 / scale * design[j]
+    for j in range(states):
+        if design[j] != 0:
+            add_both_ways(adjoints, j, -scale * design[j], work)
 
 
 @inner
 def _back_through_values(
-    values: Table[Value], pilot: Pilot, adjoint: Floats, adjoint_information: Floats, border: Floats
+    values: Table[Value], pilot: Pilot, adjoints: Floats, pulls: Floats
 ) -> None:
+    """`pulls` (states,) are λ · [1, θ]."""
     for i in range(pilot.first_value, pilot.stop_value):
         value = values[i]
-        own, level = value.slot, dot(adjoint[value.slot], border)
-        energy, redundancy = value.noise * level**2, value.noise * adjoint_information[own, own]
+        own, level = value.slot, pulls[value.slot]
+        energy, redundancy = value.noise * level**2, value.noise * adjoints[own, own]
         if value.rate != NONE:
             rate = values[value.rate]
-            slope = dot(adjoint[rate.slot], border)
-            energy += (2 * value.cross * level + rate.noise * slope) * slope
-            redundancy += 2 * value.cross * adjoint_information[own, rate.slot]
-            redundancy += rate.noise * adjoint_information[rate.slot, rate.slot]
+            energy += (2 * value.cross * level + rate.noise * pulls[rate.slot]) * pulls[rate.slot]
+            redundancy += 2 * value.cross * adjoints[own, rate.slot]
+            redundancy += rate.noise * adjoints[rate.slot, rate.slot]
         value.energy = max(value.inflation * energy, 0.0)
         value.redundancy = max(value.inflation * redundancy, 0.0)
     for rank in range(2, -1, -1):
@@ -63,38 +87,23 @@ def _back_through_values(
             if turn_of(value) != rank:
                 continue
             if value.gain != 0:
-                mix(
-                    adjoint_information,
-                    adjoint,
-                    values[value.source].slot,
-                    1.0,
-                    value.slot,
-                    value.gain,
-                )
+                mix(adjoints, values[value.source].slot, 1.0, value.slot, value.gain)
             if value.decay != 1:
-                mix(adjoint_information, adjoint, value.slot, value.decay, value.slot, 0.0)
+                mix(adjoints, value.slot, value.decay, value.slot, 0.0)
 
 
 @inner
-def _back_through_row(
-    row: Row, design: Design, count: int, gain: Floats, weight: float, later: _Later, work: _Work
-) -> None:
-    """`work[1]` comes as the row's innovation, which is used up."""
-    (slots, slopes, _), (adjoint, adjoint_information, _), (spread, miss) = design, later, work
-    for j in range(len(miss)):
-        miss[j] *= weight
-    for i in range(len(gain)):
-        add(miss, -gain[i], adjoint[i])
-    times(gain, adjoint_information, spread)
-    precision = weight + dot(gain, spread)
-    row.redundancy = min(max(row.variance * precision, 0.0), 1.0)
-    for t in range(count):
-        spread[slots[t]] -= precision / 2 * slopes[t]
-    for t in range(count):
-        add(adjoint[slots[t]], slopes[t], miss)
-        for j in range(len(spread)):
-            adjoint_information[slots[t], j] -= slopes[t] * spread[j]
-            adjoint_information[j, slots[t]] -= slopes[t] * spread[j]
+def _estimate_light_rows(pilot: Pilot, rows: Table[Row], slopes: Floats) -> None:
+    for n in range(pilot.first_row, pilot.stop_row):
+        row = rows[n]
+        if row.light:
+            watched_slopes(row, pilot, slopes)
+            row.residual, row.redundancy, variance = row.offset, 1.0, 0.0
+            for w in range(WATCHED):
+                row.residual -= slopes[w] * pilot.mean[w]
+                for v in range(WATCHED if slopes[w] != 0 else 0):
+                    variance += slopes[w] * pilot.covariance[w, v] * slopes[v]
+            row.prediction_variance = max(variance, 0.0)
 
 
 @kernel
@@ -105,66 +114,64 @@ def backward(
     constants: Table[Constant],
     column_of: Integers,
     tape: Tape,
-    adjoint: Floats,
-    adjoint_information: Floats,
+    adjoints: Floats,
     border: Floats,
     border_covariance: Floats,
     smoothing: bool,
 ) -> None:
     """Give these pilots, their values and their rows the estimates and variances of all the data.
 
-    `adjoint` λ (states, 1 + constants) and `adjoint_information` Λ (states, states) sum up the
-    later pilots, and are carried back to before the first. They smooth a filtered belief as
-
-        coupling + covariance · λ          covariance − covariance · Λ · covariance
+    The `adjoints` [Λ λ] (states, width) sum up the later pilots, and are carried back to before the
+    first. They smooth a filtered belief as A + P λ and P − P Λ P.
 
     Without `smoothing` there are no later pilots, and no energies or redundancies are found.
     """
-    order, weights, gains, innovations, covariances, couplings = tape
-    (states, columns), start = adjoint.shape, pilots[0].first_row
-    design, later = empty_design(columns), (adjoint, adjoint_information, smoothing)
-    spread, miss = np.zeros(states), np.zeros(columns)
-    work = np.zeros(states), np.zeros(columns)
-    slopes, product = np.zeros(WATCHED), np.zeros(WATCHED)
-    spreads, misses = np.zeros((WATCHED, states)), np.zeros((WATCHED, columns))
+    order, defined, roots, scales, stops, filtered = tape
+    states, width = adjoints.shape
+    design, work, slopes = np.zeros(width), np.zeros(width), np.zeros(WATCHED)
+    theta, point = np.zeros(width), np.zeros(width)  # [0, 1, θ], and the same with λ · [1, θ]
+    for j in range(len(border)):
+        theta[states + j] = point[states + j] = border[j]
     for k in range(len(pilots) - 1, -1, -1):
-        pilot, covariance, coupling = pilots[k], covariances[k], couplings[k]
-        for j in range(states):
-            spread[j] = dot(adjoint[j], border) if smoothing else 0.0
+        pilot, moments, count = pilots[k], filtered[k], WATCHED
+        if smoothing:
+            np.dot(adjoints, theta, point[:states])
+        estimates = np.dot(moments, point)
         for i in range(pilot.first_value, pilot.stop_value):
-            slot = values[i].slot
-            values[i].estimate = dot(coupling[slot], border) + dot(covariance[slot], spread)
+            values[i].estimate = estimates[values[i].slot]
+        # The designs of the watched variables, and then those of the rows that have states.
+        own = np.zeros(WATCHED + pilot.stop_row - pilot.first_row, np.int64)
+        for n in range(pilot.first_row, pilot.stop_row):
+            if not rows[n].light and rows[n].factor != FOLD:
+                own[count], count = n, count + 1
+        designs = np.zeros((count, width))
         for w in range(WATCHED):
-            term, count = pilot.terms[w], alone(pilot.terms[w], values, column_of, design)
-            project(design, count, covariance, coupling, spreads[w], misses[w])
-            _smoothed(spreads[w], misses[w], later, border_covariance, work)
+            place = place_of(pilot.terms[w] + 0, values, column_of, states)
+            if place != NONE:
+                designs[w, place] = 1.0
+        for n in range(WATCHED, count):
+            lay_out(rows[own[n]], values, column_of, states, designs[n])
+        left, right = _smoothed(designs, moments, adjoints, border_covariance, smoothing)
+        covariance, means = np.dot(left[:WATCHED], right[:WATCHED].T), np.dot(left, theta)
+        for w in range(WATCHED):
+            term = pilot.terms[w]
             pilot.mean[w] = values[term].estimate if term >= 0 else constants[~term].estimate
             for v in range(w + 1):
-                joint = dot(misses[v], work[1]) - smoothing * dot(spreads[v], work[0])
-                joint += count * spreads[v, design[0][0]]
-                pilot.covariance[v, w] = pilot.covariance[w, v] = joint
-        for n in range(pilot.first_row, pilot.stop_row):
-            row = rows[n]
-            if row.light:
-                watched_slopes(row, pilot, slopes)
-                times(slopes, pilot.covariance, product)
-                row.residual, row.redundancy = row.offset - dot(slopes, pilot.mean), 1.0
-                row.prediction_variance = max(dot(slopes, product), 0.0)
-            if row.light or row.factor == FOLD:
-                continue
-            count = lay_out(row, values, column_of, design) - (row.multipath != NONE)
-            variance = project(design, count, covariance, coupling, spread, miss)
-            variance += _smoothed(spread, miss, later, border_covariance, work)
-            row.prediction_variance, row.residual = max(variance, 0.0), dot(miss, border)
+                pilot.covariance[v, w] = pilot.covariance[w, v] = covariance[v, w]
+        for n in range(WATCHED, count):
+            row = rows[own[n]]
+            row.prediction_variance, row.residual = max(np.dot(left[n], right[n]), 0.0), -means[n]
             if row.multipath != NONE:
                 row.residual -= row.level * values[row.multipath].estimate
+        _estimate_light_rows(pilot, rows, slopes)
         if not smoothing:
             continue
-        for n in range(pilot.stop_row - start - 1, pilot.first_row - start - 1, -1):
+        for n in range(stops[k] - 1, stops[k - 1] - 1 if k else -1, -1):
             row = rows[order[n]]
             if counts(row):
-                count = lay_out(row, values, column_of, design)
-                _back_through_row(
-                    row, design, count, gains[n], weights[n], later, (spread, innovations[n])
-                )
-        _back_through_values(values, pilot, adjoint, adjoint_information, border)
+                lay_out(row, values, column_of, states, design)
+                if row.multipath != NONE:
+                    design[values[row.multipath].slot] = row.level
+                _back_through_row(row, design, defined[n], roots[n], scales[n], adjoints, work)
+        np.dot(adjoints, theta, point[:states])
+        _back_through_values(values, pilot, adjoints, point)

@@ -6,20 +6,8 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import inner
-from pilotfix.fusion.solver.kalman.algebra import add
-from pilotfix.fusion.solver.tables import (
-    NONE,
-    TERMS,
-    WATCHED,
-    Pilot,
-    Row,
-    Table,
-    Value,
-)
-
-# The slots and slopes (TERMS + 1,) of a row's terms that are states, and the rest of its residual
-# as a function of [1, θ].
-Design = tuple[Integers, Floats, Floats]
+from pilotfix.fusion.solver.kalman.algebra import add_row
+from pilotfix.fusion.solver.tables import NONE, WATCHED, Pilot, Row, Table, Value
 
 
 @inner
@@ -29,77 +17,71 @@ def turn_of(value: Value) -> int:
 
 
 @inner
-def counts(row: Row) -> bool:
-    return row.variance < math.inf and not row.light
+def clear(design: Floats) -> None:
+    for j in range(len(design)):
+        design[j] = 0.0
 
 
 @inner
-def empty_design(columns: int) -> Design:
-    return np.zeros(TERMS + 1, np.int64), np.zeros(TERMS + 1), np.zeros(columns)
-
-
-@inner
-def add_term(
-    term: int, slope: float, values: Table[Value], column_of: Integers, design: Design, count: int
-) -> int:
-    """Returns the new count of states. A constant without a column is taken as it is."""
-    slots, slopes, rest = design
+def place_of(term: int, values: Table[Value], column_of: Integers, states: int) -> int:
+    """In a design; NONE for a constant that is taken as it is."""
     if term >= 0:
-        slots[count], slopes[count] = values[term].slot, slope
-        return count + 1
-    if column_of[~term] != NONE:
-        rest[column_of[~term]] -= slope
-    return count
+        return values[term].slot + 0
+    column: int = column_of[~term]
+    return NONE if column == NONE else states + column
 
 
 @inner
-def alone(term: int, values: Table[Value], column_of: Integers, design: Design) -> int:
-    """The design of one variable by itself."""
-    for j in range(len(design[2])):
-        design[2][j] = 0.0
-    return add_term(term, 1.0, values, column_of, design, 0)
-
-
-@inner
-def lay_out(row: Row, values: Table[Value], column_of: Integers, design: Design) -> int:
-    """Fill in a row's design, and return its count of states. The last is the multipath, if any."""
-    rest, count = design[2], 0
-    for j in range(len(rest)):
-        rest[j] = 0.0
-    rest[0] = row.offset
+def lay_out(
+    row: Row, values: Table[Value], column_of: Integers, states: int, design: Floats
+) -> None:
+    """Fill in a row's design, but for its multipath."""
+    clear(design)
+    design[states] = -row.offset
     for t in range(row.count):
-        if row.terms[t] >= 0 or not row.light:
-            count = add_term(row.terms[t], row.jacobian[t], values, column_of, design, count)
-    if row.multipath != NONE:
-        count = add_term(row.multipath, row.level, values, column_of, design, count)
-    return count
+        place = place_of(row.terms[t] + 0, values, column_of, states)
+        if place != NONE:
+            design[place] += row.jacobian[t]
 
 
 @inner
 def watched_slopes(row: Row, pilot: Pilot, slopes: Floats) -> None:
     """A light row's Jacobian by the pilot's watched values."""
-    for w in range(WATCHED):
-        slopes[w] = 0.0
-        for t in range(row.count):
-            if row.terms[t] == pilot.terms[w] >= 0:
+    clear(slopes)
+    for t in range(row.count):
+        for w in range(WATCHED if row.terms[t] >= 0 else 0):
+            if row.terms[t] == pilot.terms[w]:
                 slopes[w] += row.jacobian[t]
 
 
 @inner
-def project(
-    design: Design, count: int, covariance: Floats, coupling: Floats, spread: Floats, miss: Floats
-) -> float:
-    """For the first so many states of a design h: spread = P hᵀ, and miss = the residual as a
-    function of [1, θ]. Returns h P hᵀ."""
-    slots, slopes, rest = design
-    for j in range(len(spread)):
-        spread[j] = 0.0
-    for j in range(len(miss)):
-        miss[j] = rest[j]
-    for t in range(count):
-        add(spread, slopes[t], covariance[slots[t]])
-        add(miss, -slopes[t], coupling[slots[t]])
+def project(design: Floats, moments: Floats, roots: Floats, found: Floats) -> float:
+    """For a design whose part on the states is h: `found` (width,) becomes h P, followed by the
+    design's mean as a function of [1, θ]. Returns h P hᵀ.
+
+    `roots` (rows, width) are updates that the moments have yet to take: [P A] −= rootsᵀ roots.
+    One product for all of a pilot's rows is several times faster than an update for each.
+    """
+    states = len(moments)
+    clear(found)
+    if len(roots):
+        shares = np.zeros(len(roots))
+        for i in range(states):
+            for n in range(len(roots) if design[i] != 0 else 0):
+                shares[n] -= design[i] * roots[n, i]
+        np.dot(shares, roots, found)
+    for i in range(states):
+        if design[i] != 0:
+            add_row(found, design[i], moments, i)
+    for j in range(states, len(found)):
+        found[j] += design[j]
     variance = 0.0
-    for t in range(count):
-        variance += slopes[t] * spread[slots[t]]
+    for i in range(states):
+        if design[i] != 0:
+            variance += design[i] * found[i]
     return max(variance, 0.0)
+
+
+@inner
+def counts(row: Row) -> bool:
+    return row.variance < math.inf and not row.light

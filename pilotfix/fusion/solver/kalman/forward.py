@@ -1,53 +1,52 @@
 """The filter."""
 
+import math
+
 import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import inner, kernel
-from pilotfix.fusion.solver.kalman.algebra import add, add_outer, copy, dot, mix, times
-from pilotfix.fusion.solver.kalman.ambiguities import (
-    floats,
-    has_spare_phase,
-    rate_slopes,
-    rates_variance,
-)
+from pilotfix.fusion.solver.kalman.algebra import add_block, add_both_ways, add_row, mix, set_row
+from pilotfix.fusion.solver.kalman.ambiguities import add_rate_slopes, floats, spare_phases
 from pilotfix.fusion.solver.kalman.anchors import note_anchor, slowest
-from pilotfix.fusion.solver.kalman.design import counts, empty_design, lay_out, project, turn_of
+from pilotfix.fusion.solver.kalman.design import clear, counts, lay_out, project, turn_of
 from pilotfix.fusion.solver.kalman.screening import fold_light_rows, put_in_order, screened
 from pilotfix.fusion.solver.tables import FOLD, NONE, WATCHED, Pilot, Row, Table, Value
 
 # What `forward` may decide beside filtering.
 SMOOTHS, UPDATES, SCREENS = range(3)
 
-# For each row in the order taken: its index, 1 / variance of its innovation, gain (states,) and
-# innovation (1 + constants,). For each pilot: the covariance and coupling after its rows.
-Tape = tuple[Integers, Floats, Floats, Floats, Floats, Floats]
+# For each row in the order taken: its index, the slot that it defines or else NONE, its root (see
+# `project`), and one over its innovation's sigma or else the defined value's slope. For each
+# pilot: where its rows stop, and the moments after them.
+Tape = tuple[Integers, Integers, Floats, Floats, Integers, Floats]
 
 
 @inner
-def _predict(values: Table[Value], pilot: Pilot, covariance: Floats, coupling: Floats) -> None:
+def _predict(values: Table[Value], pilot: Pilot, moments: Floats) -> None:
     for rank in range(3):
         for i in range(pilot.first_value, pilot.stop_value):
             value = values[i]
             if turn_of(value) == rank and (value.decay != 1 or value.gain != 0):
                 source = value.slot if value.source == NONE else values[value.source].slot
-                mix(covariance, coupling, value.slot, value.decay, source, value.gain)
+                mix(moments, value.slot, value.decay, source, value.gain)
     for i in range(pilot.first_value, pilot.stop_value):
         value = values[i]
-        coupling[value.slot, 0] += value.shift
-        covariance[value.slot, value.slot] += value.inflation * value.noise
+        moments[value.slot, len(moments)] += value.shift
+        moments[value.slot, value.slot] += value.inflation * value.noise
         if value.rate != NONE:
-            covariance[value.slot, values[value.rate].slot] += value.inflation * value.cross
-            covariance[values[value.rate].slot, value.slot] += value.inflation * value.cross
+            moments[value.slot, values[value.rate].slot] += value.inflation * value.cross
+            moments[values[value.rate].slot, value.slot] += value.inflation * value.cross
 
 
 @inner
 def _first_unknown(row: Row, values: Table[Value], pending: Integers) -> int:
-    """The term that this row defines, because no row has used it yet. It has then used them all."""
+    """The slot that this row defines, because no row has used it yet. It has then used them all."""
     found = NONE
     for t in range(row.count):
         if row.terms[t] >= 0 and pending[values[row.terms[t]].slot]:
-            found, pending[values[row.terms[t]].slot] = t, 0
+            found = values[row.terms[t]].slot
+            pending[found] = 0
     return found
 
 
@@ -57,8 +56,7 @@ def forward(
     rows: Table[Row],
     values: Table[Value],
     column_of: Integers,
-    covariance: Floats,
-    coupling: Floats,
+    moments: Floats,
     information: Floats,
     holders: Integers,
     anchors: Floats,
@@ -76,80 +74,103 @@ def forward(
     same, and weighs each row by its innovation, with `tail` as one over the degrees of freedom of
     Student's t.
     """
-    states, columns = coupling.shape
-    start, stop = pilots[0].first_row, pilots[len(pilots) - 1].stop_row
-    order, keys = np.arange(start, stop), np.zeros(stop - start)
-    weights, gains = np.zeros(len(order)), np.zeros((len(order), states))
-    innovations = np.zeros((len(order), columns))
-    covariances = np.empty((len(pilots), states, states))
-    couplings = np.empty((len(pilots), states, columns))
-    design, pending = empty_design(columns), np.zeros(states, np.int64)
-    spread, border_spread = np.zeros(states), np.zeros(columns)
-    carrier, work = np.zeros(states), np.zeros(states)
+    (states, width), is_new, most = moments.shape, mode != SMOOTHS, 0
+    for n in range(pilots[0].first_row, pilots[len(pilots) - 1].stop_row):
+        most += counts(rows[n]) or rows[n].factor == FOLD
+    order, defined = np.zeros(most, np.int64), np.zeros(most, np.int64)
+    roots, scales = np.zeros((most, width)), np.zeros(most)
+    stops, filtered = np.zeros(len(pilots), np.int64), np.empty((len(pilots), states, width))
+    design, found, pending = np.zeros(width), np.zeros(width), np.zeros(states, np.int64)
+    carrier, work, miss = np.zeros(width), np.zeros(width), found[states:]
+    border_roots, border_spread = np.zeros((most * is_new, len(border))), np.zeros(len(border))
+    mean, variances, stop = np.zeros(WATCHED), np.zeros(WATCHED), 0
     for k in range(len(pilots)):
-        pilot = pilots[k]
-        _predict(values, pilot, covariance, coupling)
+        pilot, first, has_carrier = pilots[k], stop, False
+        _predict(values, pilot, moments)
         for i in range(pilot.first_value, pilot.stop_value):
             value = values[i]
-            if mode != SMOOTHS:
+            if is_new:
                 last_value = values[value.previous]
                 value.floats = False
                 value.counted = last_value.counted and not (value.unknown or last_value.floats)
             holders[value.slot], pending[value.slot] = i, value.unknown or value.floats
-        first, last = pilot.first_row - start, pilot.stop_row - start
-        has_carrier, checked = False, mode == SMOOTHS or has_spare_phase(pilot, rows, values, work)
-        put_in_order(rows, values, keys[first:last], order[first:last])
-        for n in range(first, last):
-            row, gain, miss = rows[order[n]], gains[n], innovations[n]
-            if row.factor == FOLD and order[n] == pilot.stop_row - WATCHED:
-                fold_light_rows(
-                    pilot, rows, values, covariance, coupling, border, mode == SCREENS, tail
-                )
+        for n in range(pilot.first_row, pilot.stop_row):
+            if counts(rows[n]) or rows[n].factor == FOLD:
+                order[stop], stop = n, stop + 1
+        if is_new:
+            pilot.spare_phases = spare_phases(pilot, rows, values, work)
+        put_in_order(rows, values, order[first:stop])
+        for n in range(first, stop):
+            row, earlier = rows[order[n]], roots[first:n]
+            if row.factor == FOLD and n == stop - WATCHED:
+                for w in range(WATCHED):
+                    mean[w] = variances[w] = 0.0
+                    if pilot.terms[w] >= 0:
+                        clear(design)
+                        design[values[pilot.terms[w]].slot] = 1.0
+                        variances[w] = project(design, moments, earlier, found)
+                        mean[w] = np.dot(miss, border)
+                fold_light_rows(pilot, rows, mean, variances, mode == SCREENS, tail)
             if not counts(row):
                 continue
-            count = lay_out(row, values, column_of, design)
-            predicted = project(design, count, covariance, coupling, spread, miss)
-            defines, shared = _first_unknown(row, values, pending), 0.0
-            if mode != SMOOTHS:
-                times(miss, border_covariance, border_spread)
-                shared, innovation = max(dot(miss, border_spread), 0.0), dot(miss, border)
-                if row.ambiguity != NONE and not has_carrier:
-                    has_carrier = True
-                    rate_slopes(row, values, carrier)
-                if row.ambiguity != NONE and defines == NONE:
-                    by_rates = (
-                        0.0 if checked else rates_variance(row, values, covariance, carrier, work)
-                    )
+            slot, by_rates = _first_unknown(row, values, pending), 0.0
+            if is_new and row.ambiguity != NONE and pilot.spare_phases <= 0:
+                clear(design)
+                add_rate_slopes(row, values, design)
+                for j in range(states):  # the first phase sets the carrier
+                    carrier[j] = carrier[j] if has_carrier else design[j]
+                    design[j] -= carrier[j]
+                by_rates, has_carrier = project(design, moments, earlier, found), True
+            lay_out(row, values, column_of, states, design)
+            if row.multipath != NONE:
+                design[values[row.multipath].slot] = row.level
+            predicted, shared = project(design, moments, earlier, found), 0.0
+            if is_new:
+                _spread(miss, border_covariance, border_roots[first:n], border_spread)
+                shared, innovation = max(np.dot(miss, border_spread), 0.0), -np.dot(miss, border)
+                if row.ambiguity != NONE and slot == NONE:
                     if floats(row, values, predicted + shared, by_rates, resolvable):
-                        defines, values[row.terms[row.ambiguity]].floats = row.ambiguity, True
+                        ambiguity = values[row.terms[row.ambiguity]]
+                        slot, ambiguity.floats = ambiguity.slot, True
                     whole = row.period * np.rint(innovation / row.period)
-                    row.offset, miss[0] = row.offset - whole, miss[0] - whole
+                    row.offset, miss[0] = row.offset - whole, miss[0] + whole
                     row.cycles, innovation = row.cycles + whole / row.period, innovation - whole
                 if mode == SCREENS and row.factor != FOLD:
                     row.variance = row.scale
-                    if defines == NONE:
+                    if slot == NONE:
                         row.variance = screened(row, innovation, predicted + shared, tail)
-            total = predicted + row.variance
-            if defines == NONE:
-                weights[n] = 1 / total
-                add(gain, weights[n], spread)
-                add_outer(covariance, -weights[n], spread, spread)
-                add_outer(information, weights[n], miss, miss)
-                if mode != SMOOTHS:
-                    add(border, -dot(miss, border) / (total + shared), border_spread)
-                    add_outer(
-                        border_covariance, -1 / (total + shared), border_spread, border_spread
-                    )
+                if slot == NONE:
+                    scale = 1 / math.sqrt(predicted + row.variance + shared)
+                    set_row(border_roots, n, scale, border_spread, n - n)
+                    add_row(border, scale * innovation, border_roots, n)
+            total, defined[n] = predicted + row.variance, slot
+            if slot == NONE:
+                scales[n] = 1 / math.sqrt(total)
+                set_row(roots, n, scales[n], found, n - n)
             else:  # the limit of the same for an infinite prior variance
-                slot = values[row.terms[defines]].slot
-                gain[slot] = 1 / row.jacobian[defines]
-                for j in range(states):
-                    covariance[slot, j] -= gain[slot] * spread[j]
-                    covariance[j, slot] -= gain[slot] * spread[j]
-                covariance[slot, slot] += gain[slot] ** 2 * total
-            add_outer(coupling, 1.0, gain, miss)
+                scales[n] = 1 / design[slot]
+                add_both_ways(moments, slot, -scales[n], found)
+                moments[slot, slot] += scales[n] ** 2 * total
             if slowest(row) != NONE:
-                note_anchor(row, anchors[values[slowest(row)].slot])
-        copy(covariances[k], covariance)
-        copy(couplings[k], coupling)
-    return order, weights, gains, innovations, covariances, couplings
+                note_anchor(row, anchors, values[slowest(row)].slot + 0)
+        update = np.dot(roots[first:stop].T, roots[first:stop])
+        add_block(moments, -1.0, update, k - k)
+        add_block(information, 1.0, update, states)
+        if is_new:
+            update = np.dot(border_roots[first:stop].T, border_roots[first:stop])
+            add_block(border_covariance, -1.0, update, k - k)
+        stops[k] = stop
+        for i in range(states):
+            for j in range(width):
+                filtered[k, i, j] = moments[i, j]
+    return order, defined, roots, scales, stops, filtered
+
+
+@inner
+def _spread(miss: Floats, covariance: Floats, roots: Floats, found: Floats) -> None:
+    """found = (covariance − rootsᵀ roots) · miss"""
+    np.dot(miss, covariance, found)
+    if len(roots):
+        taken = np.dot(np.dot(roots, miss), roots)
+        for j in range(len(found)):
+            found[j] -= taken[j]

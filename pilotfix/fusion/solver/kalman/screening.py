@@ -6,19 +6,8 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import inner
-from pilotfix.fusion.solver.kalman.algebra import add_outer, dot
-from pilotfix.fusion.solver.kalman.design import (
-    watched_slopes,
-)
-from pilotfix.fusion.solver.tables import (
-    FOLD,
-    NONE,
-    WATCHED,
-    Pilot,
-    Row,
-    Table,
-    Value,
-)
+from pilotfix.fusion.solver.kalman.design import watched_slopes
+from pilotfix.fusion.solver.tables import FOLD, NONE, WATCHED, Pilot, Row, Table, Value
 
 
 @inner
@@ -32,12 +21,12 @@ def _sort(keys: Floats, order: Integers, first: int, stop: int) -> None:
 
 
 @inner
-def put_in_order(rows: Table[Row], values: Table[Value], keys: Floats, order: Integers) -> None:
+def put_in_order(rows: Table[Row], values: Table[Value], order: Integers) -> None:
     """Within each factor, the surest rows first, since the later ones are judged against them.
 
     A sure row has a small variance, and a residual near the median or an ambiguity that holds.
     """
-    first = 0
+    first, keys = 0, np.zeros(len(order))
     while first < len(order):
         stop = first
         while stop < len(order) and rows[order[stop]].factor == rows[order[first]].factor:
@@ -69,39 +58,39 @@ def screened(row: Row, innovation: float, predicted: float, tail: float) -> floa
 
 @inner
 def fold_light_rows(
-    pilot: Pilot,
-    rows: Table[Row],
-    values: Table[Value],
-    covariance: Floats,
-    coupling: Floats,
-    border: Floats,
-    screens: bool,
-    tail: float,
+    pilot: Pilot, rows: Table[Row], mean: Floats, variances: Floats, screens: bool, tail: float
 ) -> None:
     """Sum a pilot's light rows into one normal equation, and make its Cholesky factor the pilot's
-    last rows. However many nodes there are, the filter then takes only these few."""
-    normal, slopes = np.zeros((WATCHED + 1, WATCHED + 1)), np.zeros(WATCHED + 1)
-    mean, variances = np.zeros(WATCHED), np.zeros(WATCHED)
-    for w in range(WATCHED):
-        if pilot.terms[w] >= 0:
-            slot = values[pilot.terms[w]].slot
-            mean[w], variances[w] = dot(coupling[slot], border), covariance[slot, slot]
+    last rows. However many nodes there are, the filter then takes only these few.
+
+    `mean` and `variances` (WATCHED,) are those of the watched values so far.
+    """
+    normal, slopes = np.zeros((WATCHED, WATCHED + 1)), np.zeros(WATCHED + 1)
     for n in range(pilot.first_row, pilot.stop_row):
         row = rows[n]
         if row.light and row.scale < math.inf:
             watched_slopes(row, pilot, slopes)
-            slopes[WATCHED], predicted = row.offset - dot(mean, slopes), 0.0
+            slopes[WATCHED], predicted = row.offset, 0.0
+            for w in range(WATCHED):
+                slopes[WATCHED] -= slopes[w] * mean[w]
+                predicted += slopes[w] ** 2 * variances[w]
             if screens:
-                for w in range(WATCHED):
-                    predicted += slopes[w] ** 2 * variances[w]
                 row.variance = screened(row, slopes[WATCHED], predicted, tail)
-            add_outer(normal, 1 / row.variance, slopes, slopes)
+            _add_outer(normal, 1 / row.variance, slopes)
     for w in range(WATCHED):
         fold, pivot = rows[pilot.stop_row - WATCHED + w], normal[w, w]
         fold.variance = math.inf
         if pivot > 1e-12:
-            for v in range(WATCHED + 1):
-                slopes[v] = normal[w, v] / pivot
-                fold.jacobian[v] = slopes[v]
-            fold.variance, fold.offset = 1 / pivot, slopes[WATCHED] + dot(mean, slopes)
-            add_outer(normal, -pivot, slopes, slopes)
+            slopes[WATCHED] = fold.offset = normal[w, WATCHED] / pivot
+            for v in range(WATCHED):
+                slopes[v] = fold.jacobian[v] = normal[w, v] / pivot
+                fold.offset += slopes[v] * mean[v]
+            fold.variance = 1 / pivot
+            _add_outer(normal, -pivot, slopes)
+
+
+@inner
+def _add_outer(normal: Floats, weight: float, slopes: Floats) -> None:
+    for i in range(WATCHED):
+        for j in range(WATCHED + 1 if slopes[i] != 0 else 0):
+            normal[i, j] += weight * (slopes[i] * slopes[j])
