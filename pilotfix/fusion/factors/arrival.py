@@ -1,6 +1,5 @@
 """The time of arrival, in metres (docs/fusion.md, equation 3)."""
 
-from pilotfix.core.arrays import Floats
 from pilotfix.fusion.factors.geometry import distance_plus_biases
 from pilotfix.fusion.intake.observations import Observations
 from pilotfix.fusion.model.factor import Echo, Factor, Noise, Readings
@@ -22,5 +21,4 @@ class Arrival(Factor):
     def observe(self, pilot: Observations) -> Readings:
         return Readings(pilot.sigma_arrival_m, pilot.arrival_m[:, None])
 
-    def linearise(self, values: Floats, given: Floats) -> tuple[Floats, Floats]:
-        return distance_plus_biases(values, given)
+    linearise = staticmethod(distance_plus_biases)

@@ -3,8 +3,8 @@
 With d = user − node, R the node's orientation and w = Rᵀ d, every angle is a function f(w). So
 ∂f/∂user = R ∇f = g, ∂f/∂node = −g, and for a turn about the unit vector e, ∂f/∂angle = e·(g × d).
 
-A row is given its bearing and that bearing's rivals, and then three more numbers: a line array's
-axis, or else the surveyed orientation by which the angles were turned to the world's frame.
+A row is given its bearing and that bearing's rivals; then a line array's axis, or else the surveyed
+orientation by which the angles were turned to the world's frame; and last, which angle it is.
 """
 
 import math
@@ -12,7 +12,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from pilotfix.core.arrays import Booleans, Floats
+from pilotfix.core.arrays import Booleans, Floats, Integers
 from pilotfix.core.compiled import inner, kernel
 from pilotfix.core.records import Vector
 from pilotfix.fusion import tuning
@@ -30,6 +30,7 @@ from pilotfix.fusion.solver.tables import NODE
 from pilotfix.session import Session
 
 _AZIMUTH, _CONE, _COELEVATION = range(3)
+_FRAME, _WHICH = 3 * BEARINGS, 3 * BEARINGS + 3  # places in what is given
 _Axes = tuple[Vector, Vector, Vector]  # the columns of a rotation
 
 
@@ -56,22 +57,18 @@ class _Angle(Factor):
         super().__init__(session)
         self._surveyed = np.radians([node.orientation_deg for node in session.nodes.values()])
 
-    def _readings(self, pilot: Observations, has: Booleans, sigma: Floats) -> Readings | None:
-        if not np.count_nonzero(has):
-            return None
-        given = np.empty((len(has), 3 * BEARINGS + 3))
-        given[:, :-3] = pilot.bearings.reshape(len(has), -1)
-        if self._which == _CONE:
-            given[:, -3:] = pilot.array_axis
-        else:
-            given[:, -3:] = self._surveyed[pilot.node] * ~pilot.in_array_frame[:, None]
-        if self._which == _COELEVATION:  # the row's own angle comes first
-            given[:, 0:-3:3], given[:, 1:-3:3] = pilot.bearings[..., 1], pilot.bearings[..., 0]
-        given[~has, 0] = math.nan
-        return Readings(sigma, given)
+    def observe(self, pilot: Observations) -> Readings | None:
+        has = pilot.has_coelevation if self._which == _COELEVATION else pilot.has_azimuth
+        columns = has, pilot.bearings, pilot.array_axis, pilot.in_array_frame, pilot.node
+        given, count = _given(self._which, *columns, self._surveyed)
+        return Readings(self._sigma(pilot), given) if count else None
 
-    def linearise(self, values: Floats, given: Floats) -> tuple[Floats, Floats]:
-        return _linearise(values, given, self._which, math.radians(tuning.RIVAL_WIDTH_DEG))
+    def _sigma(self, pilot: Observations) -> Floats:
+        return pilot.sigma_coelevation if self._which == _COELEVATION else pilot.sigma_azimuth
+
+    @staticmethod
+    def linearise(values: Floats, given: Floats) -> tuple[Floats, Floats]:
+        return _linearise(values, given, math.radians(tuning.RIVAL_WIDTH_DEG))
 
 
 class Azimuth(_Angle):
@@ -83,26 +80,15 @@ class Azimuth(_Angle):
         super().__init__(session)
         self._slants = defaultdict[str, Floats](lambda: np.zeros(len(session.nodes)))  # by user
 
-    def observe(self, pilot: Observations) -> Readings | None:
-        """Off the horizon, an array that loses a path's co-elevation gets its azimuth wrong too."""
-        has, sigma = pilot.has_azimuth & np.isnan(pilot.array_axis[:, 0]), pilot.sigma_azimuth
-        known = pilot.has_coelevation
-        if count := np.count_nonzero(known):
-            slants = pilot.bearings[known, 0, 1] - math.pi / 2
-            self._slants[pilot.user][pilot.node[known]] = np.where(slants == slants, slants, 0.0)
-        if count < len(known) and pilot.user in self._slants:
-            lost = self._slants[pilot.user][pilot.node] * ~known
-            sigma = np.hypot(sigma, tuning.SLANT_COUPLING * lost**2)
-        return self._readings(pilot, has, sigma)
+    def _sigma(self, pilot: Observations) -> Floats:
+        columns = pilot.sigma_azimuth, pilot.has_coelevation, pilot.bearings, pilot.node
+        return _off_the_horizon(*columns, self._slants[pilot.user], tuning.SLANT_COUPLING)
 
 
 class Cone(_Angle):
     """z = the angle between w and a line array's axis + error. The array turns it as an azimuth."""
 
     _which = _CONE
-
-    def observe(self, pilot: Observations) -> Readings | None:
-        return self._readings(pilot, np.isfinite(pilot.array_axis[:, 0]), pilot.sigma_azimuth)
 
 
 class Coelevation(_Angle):
@@ -111,8 +97,45 @@ class Coelevation(_Angle):
     _which = _COELEVATION
     noise = Noise(math.radians(2), floor=3e-4, echo=Echo(near=0.02, far=0.3, kept=0.3))
 
-    def observe(self, pilot: Observations) -> Readings | None:
-        return self._readings(pilot, pilot.has_coelevation, pilot.sigma_coelevation)
+
+@kernel
+def _given(
+    which: int,
+    has: Booleans,
+    bearings: Floats,
+    axes: Floats,
+    in_array_frame: Booleans,
+    nodes: Integers,
+    surveyed: Floats,
+) -> tuple[Floats, int]:
+    """For one angle's rows, and how many there are. A row's own angle comes first."""
+    given, count, own = np.zeros((len(has), _WHICH + 1)), 0, int(which == _COELEVATION)
+    for n in range(len(has)):
+        if not has[n] or (which != _COELEVATION and (which == _CONE) == math.isnan(axes[n, 0])):
+            given[n, 0] = math.nan
+            continue
+        given[n, _WHICH], count = which, count + 1
+        for b in range(BEARINGS):
+            given[n, 3 * b], given[n, 3 * b + 1] = bearings[n, b, own], bearings[n, b, 1 - own]
+            given[n, 3 * b + 2] = bearings[n, b, 2]
+        for i in range(3):
+            turned = 0.0 if in_array_frame[n] else surveyed[nodes[n], i]
+            given[n, _FRAME + i] = axes[n, i] if which == _CONE else turned
+    return given, count
+
+
+@kernel
+def _off_the_horizon(
+    sigma: Floats, known: Booleans, bearings: Floats, nodes: Integers, slants: Floats, share: float
+) -> Floats:
+    """An array that loses a path's co-elevation gets its azimuth wrong too, by as much as the last
+    one that it knew was slanted. Returns the azimuths' sigmas."""
+    wider = np.empty(len(sigma))
+    for n in range(len(sigma)):
+        wider[n] = math.hypot(sigma[n], 0.0 if known[n] else share * slants[nodes[n]] ** 2)
+        if known[n] and not math.isnan(bearings[n, 0, 1]):
+            slants[nodes[n]] = bearings[n, 0, 1] - math.pi / 2
+    return wider
 
 
 @inner
@@ -191,14 +214,12 @@ def _likeliest(given: Floats, which: int, w: Vector, axis: Vector, width: float)
 
 
 @kernel
-def _linearise(values: Floats, given: Floats, which: int, width: float) -> tuple[Floats, Floats]:
+def _linearise(values: Floats, given: Floats, width: float) -> tuple[Floats, Floats]:
     residual, jacobian = np.empty(len(values)), np.zeros(values.shape)
     for n in range(len(values)):
-        at, row = values[n], jacobian[n]
-        d, last = (
-            (at[0] - at[3], at[1] - at[4], at[2] - at[5]),
-            (given[n, -3], given[n, -2], given[n, -1]),
-        )
+        at, row, which = values[n], jacobian[n], int(given[n, _WHICH])
+        d = at[0] - at[3], at[1] - at[4], at[2] - at[5]
+        last = given[n, _FRAME], given[n, _FRAME + 1], given[n, _FRAME + 2]
         true, axis = _rotation(at[6], at[7], at[8]), (0.0, 0.0, 1.0)
         frame = _rotation(last[0], last[1], last[2]) if which != _CONE else _rotation(0.0, 0.0, 0.0)
         if which == _CONE:

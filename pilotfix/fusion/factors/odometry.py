@@ -11,7 +11,7 @@ from pilotfix.core.records import Event
 from pilotfix.files.odometry import Odometry, read_odometry
 from pilotfix.fusion import tuning
 from pilotfix.fusion.intake.observations import Observations
-from pilotfix.fusion.model.factor import Factor, Noise, Readings
+from pilotfix.fusion.model.factor import Linear, Noise, Readings
 from pilotfix.fusion.model.variables import USER_POSITION, Process, Variable
 from pilotfix.fusion.solver.tables import USER
 from pilotfix.session import Session
@@ -63,7 +63,7 @@ GYRO_BIAS = Variable("gyro bias", USER, _gyro_bias)
 WHEEL_FRAME = Variable("wheel frame", USER, _wheel_frame, GYRO_BIAS, spread=tuning.WANDER_SPREAD)
 
 
-class WheelOdometry(Factor):
+class WheelOdometry(Linear):
     """0 = p − p_last − g · D + error, in the plane, with complex numbers.
 
     D is the step of the odometry's own track, and g = scale · exp(j · heading) turns it into the
@@ -113,9 +113,6 @@ class WheelOdometry(Factor):
             for column in (track.place_m, track.variance_m2)
         )
         sigma = math.sqrt(variance + (tuning.WHEEL_SLIP * abs(step)) ** 2)
-        jacobians = [[1, 0, -1, 0, -step.real, step.imag], [0, 1, 0, -1, -step.imag, -step.real]]
-        return Readings(np.full(2, sigma), np.array(jacobians))
-
-    def linearise(self, values: Floats, given: Floats) -> tuple[Floats, Floats]:
-        jacobian = given[:, : values.shape[1]].copy()
-        return -(jacobian * values).sum(axis=1), jacobian
+        along_x = 0, 1, 0, -1, 0, -step.real, step.imag
+        along_y = 0, 0, 1, 0, -1, -step.imag, -step.real
+        return Readings(np.full(2, sigma), np.array([along_x, along_y]))

@@ -2,7 +2,6 @@
 
 import math
 
-from pilotfix.core.arrays import Floats
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.fusion import tuning
 from pilotfix.fusion.factors.geometry import distance_plus_biases
@@ -55,8 +54,7 @@ class CarrierPhase(Factor):
         metres = self.period / math.tau
         return Readings(pilot.sigma_phase * metres, pilot.phase[:, None] * -metres)
 
-    def linearise(self, values: Floats, given: Floats) -> tuple[Floats, Floats]:
-        return distance_plus_biases(values, given)
+    linearise = staticmethod(distance_plus_biases)
 
 
 def wavelength_m(session: Session) -> float | None:

@@ -4,34 +4,24 @@ import math
 
 import numpy as np
 
-from pilotfix.core.arrays import Floats
 from pilotfix.fusion import tuning
 from pilotfix.fusion.intake.observations import Observations
-from pilotfix.fusion.model.factor import Factor, Noise, Readings
+from pilotfix.fusion.model.factor import Linear, Noise, Readings
 from pilotfix.fusion.model.variables import USER_POSITION, USER_VELOCITY, motion_of, site_box
 from pilotfix.session import Session
 
 
-class _Coordinates(Factor):
-    """z = one of the variables + error. A row is given z, and which variable it is."""
-
-    per_link, noise = False, Noise(math.nan, learnt=False)
-
-    def linearise(self, values: Floats, given: Floats) -> tuple[Floats, Floats]:
-        jacobian = 1.0 * (given[:, 1:2] == np.arange(values.shape[1]))
-        return given[:, 0] - (jacobian * values).sum(axis=1), jacobian
-
-
-class OnSite(_Coordinates):
+class OnSite(Linear):
     """Users are mostly among the nodes, or within the bounds. That is one fact when a track begins,
     and one more for each time that it could have crossed the site. Its tails are heavy."""
 
     variables = (USER_POSITION,)
+    per_link, noise = False, Noise(math.nan, learnt=False)
 
     def __init__(self, session: Session) -> None:
         super().__init__(session)
         centre, self._sigma = site_box(session, core=True)
-        self._given = np.column_stack([centre, range(3)])
+        self._given = np.column_stack([centre, np.eye(3)])
         self._last_s: dict[str, float] = {}
 
     def observe(self, pilot: Observations) -> Readings | None:
@@ -45,10 +35,11 @@ class OnSite(_Coordinates):
         return None if user.position_m else Readings(self._sigma / math.sqrt(looks), self._given)
 
 
-class StartPoint(_Coordinates):
+class StartPoint(Linear):
     """A user with `start_m` stands there at its first pilot."""
 
     variables = (USER_POSITION, USER_VELOCITY)
+    per_link, noise = False, Noise(math.nan, learnt=False)
 
     def __init__(self, session: Session) -> None:
         super().__init__(session)
@@ -61,5 +52,5 @@ class StartPoint(_Coordinates):
         user = self.session.users[pilot.user]
         sigmas = np.append(user.sigma_position_m, [tuning.STANDING_M_S] * 3)
         return Readings(
-            sigmas, np.column_stack([np.append(user.start_m or (), [0, 0, 0]), np.arange(6)])
+            sigmas, np.column_stack([np.append(user.start_m or (), [0, 0, 0]), np.eye(6)])
         )

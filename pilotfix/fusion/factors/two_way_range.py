@@ -1,6 +1,5 @@
 """A two-way range, which no clock enters."""
 
-from pilotfix.core.arrays import Floats
 from pilotfix.fusion import tuning
 from pilotfix.fusion.factors.arrival import Arrival
 from pilotfix.fusion.factors.geometry import distance_plus_biases
@@ -23,5 +22,4 @@ class TwoWayRange(Factor):
     def observe(self, pilot: Observations) -> Readings:
         return Readings(pilot.sigma_range_m, pilot.range_m[:, None])
 
-    def linearise(self, values: Floats, given: Floats) -> tuple[Floats, Floats]:
-        return distance_plus_biases(values, given)
+    linearise = staticmethod(distance_plus_biases)

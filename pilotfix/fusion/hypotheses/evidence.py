@@ -13,7 +13,6 @@ from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.variables import Part, Variable
 from pilotfix.fusion.noise.line_of_sight import log_likelihoods
 from pilotfix.fusion.solver.graph import Graph
-from pilotfix.fusion.solver.linearising import gather
 from pilotfix.fusion.solver.tables import NONE, indices
 
 _HALVINGS = 8  # of the blur with which a fit begins
@@ -60,7 +59,7 @@ class Evidence:
             chosen &= rows["owner"] == node
         order = np.flatnonzero(chosen)
         order = order[rows["factor"][order].argsort(kind="stable")]
-        self._places = graph.span("row", first, graph.count).start + order
+        self._places = graph.firsts[first].row + order
         self._graph, self.rows = graph, rows[order]
         self.link_ids, self._link_of = np.unique(indices(self.rows["link"]), return_inverse=True)
         self.links = graph.links[self.link_ids.astype(np.int64)]
@@ -71,7 +70,7 @@ class Evidence:
         )
         self._ages_s = self.ages_s[self._link_of]
         self._blocks = [
-            (factor, *gather(self.rows, graph.values, graph.schema.constants, factor, False)[1:])
+            (factor, *graph.gather(self.rows, factor)[1:])
             for factor in np.unique(indices(self.rows["factor"])).tolist()
         ]
 

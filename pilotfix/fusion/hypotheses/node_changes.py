@@ -138,12 +138,11 @@ def _first_values(
     graph: Graph, first: int, kind: int, node: int, user: int | None
 ) -> Sequence[int]:
     """Of a node's variable from this pilot on: the first value of each user's pilots, in order."""
-    span = graph.span("value", first, graph.count)
-    values = graph.values[span]
+    values = graph.values_of(first, graph.count)
     found = np.flatnonzero((values["kind"] == kind) & (values["owner"] == node))
     users = graph.pilots["user"][indices(values["pilot"])[found]]
     return sorted(
-        span.start + int(found[at])
+        graph.firsts[first].value + int(found[at])
         for each, at in zip(*np.unique(users, return_index=True), strict=True)
         if user in (None, each)
     )

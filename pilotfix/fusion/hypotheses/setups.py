@@ -34,11 +34,10 @@ from pilotfix.fusion.model.variables import (
     Part,
 )
 from pilotfix.fusion.noise.line_of_sight import log_likelihoods
-from pilotfix.fusion.noise.weights import usable
 from pilotfix.fusion.solver import cost
 from pilotfix.fusion.solver.border import Border
 from pilotfix.fusion.solver.chain import Chain
-from pilotfix.fusion.solver.graph import Graph
+from pilotfix.fusion.solver.graph import Graph, Readings
 from pilotfix.fusion.solver.tables import USER, indices
 from pilotfix.session import Session
 
@@ -157,13 +156,8 @@ class Trial:
         """Returns the constants that stand for each unknown."""
         model, graph, session = self._model, self._graph, self._model.session
         heard = [each for look in looks for each in look.heard]
-        seen = observe("", 0.0, 0.0, True, heard, np.zeros(len(heard), bool))
-        readings = []
-        for index, factor in enumerate(model.factors):
-            if found := factor.observe(seen):
-                sigma, count, _ = usable(*found, factor.noise.unstated)
-                if count:
-                    readings.append((index, sigma, found.given.copy()))
+        seen = observe("", 0.0, 0.0, True, np.zeros(len(heard), bool), *zip(*heard, strict=True))
+        readings = [(n, got) for n, each in enumerate(model.factors) if (got := each.observe(seen))]
         los = np.where(abs(seen.los_probability - 0.5) <= 0.5, seen.los_probability, np.nan)
         los = np.nan_to_num(los, nan=tuning.USUALLY_DIRECT)
         los = los.clip(tuning.NEVER_SURE, 1 - tuning.NEVER_SURE)
@@ -175,9 +169,8 @@ class Trial:
                     ids[n] = self._free(each)
             own = slice(stop, stop := stop + len(look.heard))
             light = np.zeros(len(look.heard), bool)
-            graph.add_pilot(users.index(look.user), 0.0, seen.node[own], light, los[own])
-            for index, sigma, given in readings:
-                graph.add_rows(index, True, sigma[own], given[own])
+            mine = [(n, Readings(sigma[own], given[own])) for n, (sigma, given) in readings]
+            graph.add_pilot(users.index(look.user), 0.0, seen.node[own], light, los[own], mine)
         return [ids[n] for n in range(len(unknowns))]
 
     def _free(self, unknown: Unknown) -> Integers:

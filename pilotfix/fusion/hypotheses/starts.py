@@ -15,7 +15,6 @@ from pilotfix.fusion.factors import Arrival
 from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.variables import NODE_DELAY, NODE_ORIENTATION, NODE_POSITION
 from pilotfix.fusion.solver.graph import Graph
-from pilotfix.fusion.solver.linearising import gather
 from pilotfix.fusion.solver.tables import indices
 
 _GRID = np.dstack(np.meshgrid(*[np.linspace(-1.0, 1.0, 4)] * 2)).reshape(-1, 2)
@@ -62,7 +61,7 @@ def start_places(model: Model, graph: Graph, guesses_m: Floats, variances: Float
     costs = np.zeros((len(points_m), graph.count))
     costs[: len(guesses_m)] -= _HEAD_START * np.isfinite(guesses_m[..., 0])
     for index in graph.factors:
-        own, at, given = gather(rows, graph.values, model.schema.constants, index, False)
+        own, at, given = graph.gather(rows, index)
         pilots, nodes = indices(rows["pilot"])[own], indices(rows["owner"])[own]
         factor, at = model.factors[index], np.tile(at, (len(points_m), 1))
         at[:, :3] = points_m[:, pilots].reshape(-1, 3)

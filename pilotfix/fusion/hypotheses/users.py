@@ -230,5 +230,4 @@ def _in_space(steps: Floats) -> Floats:
 
 def _many_misfit(graph: Graph) -> bool:
     """Whether so many of the newest pilot's links misfit that the fault may be the user's."""
-    misfits = graph.links_of(graph.count - 1, graph.count)["misfits"]
-    return bool(np.count_nonzero(misfits) > tuning.MISFIT_SHARE * len(misfits))
+    return bool(graph.pilots["misfits"][graph.count - 1] > tuning.MISFIT_SHARE)

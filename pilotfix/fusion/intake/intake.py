@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from itertools import compress
 
 import numpy as np
 
@@ -13,8 +12,8 @@ from pilotfix.fusion import tuning
 from pilotfix.fusion.factors.phase import AMBIGUITY
 from pilotfix.fusion.intake.clocks import NodeClocks
 from pilotfix.fusion.intake.frequency import NO_RATE, Rates
-from pilotfix.fusion.intake.observations import Heard, Observations, observe
-from pilotfix.fusion.intake.timeline import METRES_PER_PS, Placed, Timeline
+from pilotfix.fusion.intake.observations import Observations, observe
+from pilotfix.fusion.intake.timeline import METRES_PER_PS, Placed, Reception, Timeline
 from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.variables import (
     NODE_POSITION,
@@ -25,7 +24,6 @@ from pilotfix.fusion.model.variables import (
     motion_of,
 )
 from pilotfix.fusion.noise.components import Components
-from pilotfix.fusion.noise.weights import usable
 from pilotfix.fusion.solver.graph import Graph
 from pilotfix.fusion.solver.tables import NONE
 
@@ -71,17 +69,19 @@ class Intake:
         self._rates = Rates(session, events) if free and session.fusion.shared_oscillator else None
         self._full_links = max(tuning.FULL_LINKS // len(session.users), tuning.LEAST_FULL_LINKS)
         # A node that is calibrated on a beacon sees it in its place by construction.
-        self._calibrated = {
-            (n, each.echoing_beacon) for n, each in enumerate(session.nodes.values())
-        }
-        self._offsets_s = np.full(len(session.nodes), -math.inf)  # when each was last asked for
+        beacons = [each.echoing_beacon for each in session.nodes.values()]
+        self._aimed = np.array([[name != each for each in beacons] for name in session.users])
+        self._nodes_m = model.constants(NODE_POSITION)
+        self._offsets_s = [-math.inf] * len(session.nodes)  # when each was last asked for
+        self._offsets_s[model.schema.reference] = math.nan  # which is never due
         self._present_rates: list[tuple[float, float]] = []
 
     def begin(self, placed: Placed) -> None:
         """Once for each pilot, however many graphs it is then added to."""
         self.clocks.follow([clock for clock, _, _ in placed.heard])
-        rates = self._rates
-        self._present_rates = [rates.rate_m_s(m) if rates else NO_RATE for _, m, _ in placed.heard]
+        self._present_rates = [NO_RATE] * len(placed.heard)
+        if self._rates:
+            self._present_rates = [self._rates.rate_m_s(each) for _, each, _ in placed.heard]
 
     def add(self, graph: Graph, ledger: Ledger, placed: Placed, time_s: float, own: bool) -> Note:
         """A pilot that is not the graph's `own` is a beacon's, and is there to tie its clocks."""
@@ -103,59 +103,54 @@ class Intake:
             new_track=last == NONE,
         )
         nodes = np.array([clock.index for clock, _, _ in placed.heard])
-        light = self._light(graph, last, nodes, settings.position_m is not None)
-        pilot = self._observe(placed, note, time_s, nodes, light)
-        graph.add_pilot(user, time_s, nodes, light, pilot.los_probability.copy())
-        for index, factor in enumerate(self._model.factors):
-            if (readings := factor.observe(pilot)) is not None:
-                sigma, count, unstated = usable(*readings, factor.noise.unstated)
-                if count:
-                    graph.add_rows(index, factor.per_link, sigma, readings.given)
-                if unstated:
-                    self._noise.note_unstated(index)
-        if np.count_nonzero(light):
-            graph.add_folds()
+        full = self._full(graph, last, nodes, settings.position_m is not None)
+        light = np.ones(len(nodes), bool)
+        light[full] = False
+        pilot = self._observe(placed, note, time_s, nodes, light, full)
+        factors = enumerate(self._model.factors)
+        readings = [(n, found) for n, each in factors if (found := each.observe(pilot))]
+        unstated = graph.add_pilot(
+            user, time_s, nodes, light, pilot.los_probability.copy(), readings
+        )
+        self._noise.unstated |= unstated
         self._continue_user(graph, user, note, None if last == NONE else ledger.notes[last])
-        self._continue_links(graph, ledger, user, placed, light)
+        self._continue_links(graph, ledger, user, [placed.heard[n] for n in full])
         ledger.notes.append(note)
         return note
 
-    def _light(self, graph: Graph, last: int, nodes: Integers, beacon: bool) -> Booleans:
-        """Which links get no states of their own: all but the nearest, where there are too many."""
-        light = np.zeros(len(nodes), bool)
-        if len(nodes) > self._full_links and not (beacon and not all(self.clocks.steady)):
-            light[:] = True
-            if last != NONE:
-                away = self._model.constants(NODE_POSITION)[nodes] - graph.pilots["mean"][last, :3]
-                light[(away * away).sum(axis=1).argsort()[: self._full_links]] = False
-        return light
+    def _full(self, graph: Graph, last: int, nodes: Integers, beacon: bool) -> list[int]:
+        """Which links get states of their own: only the nearest, where there are too many."""
+        if len(nodes) <= self._full_links or (beacon and not all(self.clocks.steady)):
+            return list(range(len(nodes)))
+        if last == NONE:
+            return []
+        away_m = self._nodes_m.take(nodes, 0) - graph.pilots["mean"][last, :3]
+        return sorted((away_m * away_m).sum(axis=1).argsort()[: self._full_links].tolist())
 
     def _observe(
-        self, placed: Placed, note: Note, time_s: float, nodes: Integers, light: Booleans
+        self,
+        placed: Placed,
+        note: Note,
+        time_s: float,
+        nodes: Integers,
+        light: Booleans,
+        full: list[int],
     ) -> Observations:
-        steady, own = self.clocks.steady, note.reported
-        heard = [
-            Heard(
-                each,
-                clock.index,
-                arrival_m,
-                rate,
-                # A beacon's bearings must not tell the border the same thing from every chain.
-                aimed=own and (clock.index, note.user) not in self._calibrated,
-                timed=steady[clock.index] or not is_light,
-            )
-            for (clock, each, arrival_m), rate, is_light in zip(
-                placed.heard, self._present_rates, light.tolist(), strict=True
-            )
-        ]
-        due = (abs(time_s - self._offsets_s[nodes]) >= _OFFSETS_EVERY_S) & ~light
-        due &= (nodes != self._model.schema.reference) & own
-        self._offsets_s[nodes[due]] = time_s
-        logged_ps = (
-            note.arrival_ps + (note.reference_ps or 0) if note.label_ps is None else note.label_ps
+        clocks, measurements, arrivals_m = zip(*placed.heard, strict=True)
+        due = np.zeros(len(nodes), bool)
+        for n in full if note.reported else ():
+            if abs(time_s - self._offsets_s[clocks[n].index]) >= _OFFSETS_EVERY_S:
+                due[n], self._offsets_s[clocks[n].index] = True, time_s
+        # A beacon's bearings must not tell the border the same thing from every chain.
+        aimed = self._aimed[self.index[note.user]].take(nodes) & note.reported
+        timed = np.array(self.clocks.steady).take(nodes) >= light
+        logged_ps = note.label_ps
+        if logged_ps is None:
+            logged_ps = note.arrival_ps + (note.reference_ps or 0)
+        pilot = note.user, logged_ps / PS_PER_S, measurements[0].order_ns / NS_PER_S, note.new_track
+        return observe(
+            *pilot, due, measurements, nodes, arrivals_m, self._present_rates, aimed, timed
         )
-        times_s = logged_ps / PS_PER_S, placed.heard[0][1].order_ns / NS_PER_S
-        return observe(note.user, *times_s, note.new_track, heard, due)
 
     def _continue_user(self, graph: Graph, user: int, note: Note, last: Note | None) -> None:
         """The user's clock bias counts from each pilot's rough arrival, and so steps with it."""
@@ -173,10 +168,9 @@ class Intake:
                     values["restarts"][index] = True
 
     def _continue_links(
-        self, graph: Graph, ledger: Ledger, user: int, placed: Placed, light: Booleans
+        self, graph: Graph, ledger: Ledger, user: int, full: list[Reception]
     ) -> None:
         """A node's new clock, and a new arc of its phase, do not follow from the last."""
-        full = list(compress(placed.heard, ~light))
         self.clocks.restart(
             graph, ledger.clocks, [c for c, _, _ in full] + [self._timeline.reference]
         )

@@ -42,13 +42,16 @@ class RoughClock:
     announced_ps: int | None = None
 
 
+Reception = tuple[RoughClock, Measurement, float]  # with its arrival in metres, or NaN
+
+
 class Placed(NamedTuple):
     """One pilot on the network's time."""
 
     time_ps: int
     arrival_ps: int  # its rough arrival, from which the user's clock bias counts
     regular: bool  # pilots are a known time apart, so one's arrival follows from the last
-    heard: list[tuple[RoughClock, Measurement, float]]  # with each arrival in metres, or NaN
+    heard: list[Reception]
 
 
 class Timeline:

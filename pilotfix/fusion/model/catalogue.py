@@ -16,8 +16,9 @@ from pilotfix.fusion.model.variables import (
     Variable,
     multipath,
 )
-from pilotfix.fusion.solver.graph import Schema
+from pilotfix.fusion.solver.graph import Equation, Schema
 from pilotfix.fusion.solver.tables import (
+    FOLD,
     NODE,
     NONE,
     TERMS,
@@ -26,6 +27,7 @@ from pilotfix.fusion.solver.tables import (
     Kind,
     Layout,
     Table,
+    indices,
     table,
 )
 from pilotfix.session import Session
@@ -82,8 +84,8 @@ class Model:
         reference = session.fusion.reference or next(iter(session.nodes))
         self.schema = Schema(
             self._describe_kinds(),
-            self._lay_out(terms),
-            factors,
+            layouts := self._lay_out(terms),
+            _equations(factors, indices(layouts["count"])),
             self.kinds(USER_POSITION, USER_VELOCITY, USER_BIAS),
             *self._number_constants(),
             len(session.nodes),
@@ -182,6 +184,7 @@ class Model:
             if len(kinds) > TERMS:
                 raise ValueError(f"{type(factor).__name__} has more than {TERMS} terms.")
             layouts["count"][n], layouts["period"][n] = len(kinds), factor.period
+            layouts["per_link"][n], layouts["unstated"][n] = factor.per_link, factor.noise.unstated
             layouts["kinds"][n, : len(kinds)] = kinds
             layouts["of_reference"][n, : len(kinds)] = [
                 part.of_reference for part in parts for _ in self.kinds(part)
@@ -202,6 +205,16 @@ class Model:
         constants = table(Constant, len(found))
         constants[:] = [(each.mean, each.sigma, each.mean, each.sigma**2, False) for each in found]
         return constants, constant_of
+
+
+def _equations(factors: Sequence[Factor], terms: Integers) -> list[Equation]:
+    """By factor. The solver's own rows are never linearised."""
+    found = {}
+    for function in {each.linearise for each in factors}:
+        own = np.array([each.linearise == function for each in factors])
+        own[FOLD] = False
+        found[function] = Equation(function, own, int(terms[own].max(initial=0)))
+    return [found[each.linearise] for each in factors]
 
 
 def _part(each: Variable | Part) -> Part:

@@ -2,13 +2,13 @@
 
 import math
 
-from pilotfix.core.arrays import Floats
+from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import inner, kernel
 from pilotfix.fusion import tuning
 from pilotfix.fusion.model.catalogue import Dynamics, Model
 from pilotfix.fusion.model.variables import NODE_POSITION
 from pilotfix.fusion.solver.graph import Graph
-from pilotfix.fusion.solver.tables import NONE, WATCHED, Link, Pilot, Table, Value
+from pilotfix.fusion.solver.tables import NONE, WATCHED, Constant, Link, Pilot, Table, Value
 
 # The learnt scales of a variable's family: on the variance that it gains with time, and with the
 # way moved; for multipath, on its variance; and on the variance of the same rows' white errors.
@@ -30,8 +30,9 @@ def advance(
         tuning.CORRELATION_S,
         tuning.LOS_TIME_S,
     )
-    tables, nodes_m = (graph.pilots, graph.links), model.constants(NODE_POSITION)
-    _describe_links(*tables, first, stop, new, nodes_m, *lengths)
+    tables, schema = (graph.pilots, graph.links), model.schema
+    places = schema.constants, schema.constant_of, model.kinds(NODE_POSITION)
+    _describe_links(*tables, first, stop, new, *places, *lengths)
     window = graph.values_of(first, stop)
     _transitions(
         *tables,
@@ -52,7 +53,9 @@ def _describe_links(
     first: int,
     stop: int,
     new: bool,
-    nodes_m: Floats,
+    constants: Table[Constant],
+    constant_of: Integers,
+    axes: Integers,
     least_m: float,
     share: float,
     correlation_s: float,
@@ -65,13 +68,14 @@ def _describe_links(
             pilot.mean[i] = solved.mean[i]
         pilot.speed_m_s = math.sqrt(pilot.mean[3] ** 2 + pilot.mean[4] ** 2 + pilot.mean[5] ** 2)
         variance = max(solved.covariance[3, 3] + solved.covariance[4, 4], 0.0)
-        likely_m_s = math.sqrt(pilot.speed_m_s**2 + variance)
+        likely_m_s, pilot.nearest_m = math.sqrt(pilot.speed_m_s**2 + variance), math.inf
         for n in range(pilot.first_link, pilot.stop_link):
             link = links[n]
-            x, y = pilot.mean[0] - nodes_m[link.node, 0], pilot.mean[1] - nodes_m[link.node, 1]
-            link.distance_m = math.sqrt(
-                x * x + y * y + (pilot.mean[2] - nodes_m[link.node, 2]) ** 2
-            )
+            x = pilot.mean[0] - constants[constant_of[axes[0], link.node]].estimate
+            y = pilot.mean[1] - constants[constant_of[axes[1], link.node]].estimate
+            z = pilot.mean[2] - constants[constant_of[axes[2], link.node]].estimate
+            link.distance_m = math.sqrt(x * x + y * y + z * z)
+            pilot.nearest_m = min(pilot.nearest_m, link.distance_m)
             link.bearing, link.length_m = math.atan2(y, x), least_m + share * link.distance_m
             lengths = pilot.speed_m_s * link.elapsed_s / link.length_m
             link.decorrelation = max(-math.expm1(-lengths - link.elapsed_s / correlation_s), 1e-9)
@@ -165,3 +169,9 @@ def _transitions(
                 value.estimate += value.decay * values[value.previous].estimate
             if value.gain != 0:
                 value.estimate += value.gain * values[value.source].estimate
+    for k in range(
+        window[0].pilot, window[len(window) - 1].pilot + 1 if new and len(window) else 0
+    ):
+        for w in range(WATCHED):
+            if pilots[k].terms[w] >= 0:
+                pilots[k].mean[w] = values[pilots[k].terms[w]].estimate

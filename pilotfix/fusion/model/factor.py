@@ -4,10 +4,14 @@ import math
 from abc import ABC, abstractmethod
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+
 from pilotfix.core.arrays import Floats
+from pilotfix.core.compiled import kernel
 from pilotfix.core.records import Event
 from pilotfix.fusion.intake.observations import Observations
 from pilotfix.fusion.model.variables import Part, Variable
+from pilotfix.fusion.solver.graph import Readings as Readings
 from pilotfix.session import Session
 
 
@@ -28,13 +32,6 @@ class Noise(NamedTuple):
     floor: float = 0.0  # the multipath that no reported sigma shows
     echo: Echo | None = None  # None: the value is as good out of line of sight
     learnt: bool = True  # False: the reported sigmas are believed
-
-
-class Readings(NamedTuple):
-    """One pilot's rows. A row whose first given number is NaN is left out."""
-
-    sigma: Floats  # (rows,); NaN where it is not known
-    given: Floats  # (rows, up to 15): the measured value, and whatever else `linearise` needs
 
 
 PROBE = Noise(math.inf, learnt=False)  # of a row that measures nothing, but gets an estimate
@@ -62,4 +59,24 @@ class Factor(ABC):
 
     @abstractmethod
     def linearise(self, values: Floats, given: Floats) -> tuple[Floats, Floats]:
-        """z − h (rows,) and the Jacobian of h (rows, terms), at `values` (rows, terms)."""
+        """z − h (rows,) and the Jacobian of h (rows, terms), at `values` (rows, terms).
+
+        Factors that share one static method are linearised in one call.
+        """
+
+
+@kernel
+def _linear(values: Floats, given: Floats) -> tuple[Floats, Floats]:
+    residual, jacobian = np.empty(len(values)), np.empty(values.shape)
+    for n in range(len(values)):
+        residual[n] = given[n, 0]
+        for t in range(values.shape[1]):
+            jacobian[n, t] = given[n, 1 + t]
+            residual[n] -= jacobian[n, t] * values[n, t]
+    return residual, jacobian
+
+
+class Linear(Factor):
+    """z = slopes · variables + error. A row is given z, and then its slopes."""
+
+    linearise = staticmethod(_linear)

@@ -18,7 +18,7 @@ from pilotfix.fusion.model.variables import USER_POSITION
 from pilotfix.fusion.noise.fixing import fix_floats
 from pilotfix.fusion.noise.slips import learn_slips
 from pilotfix.fusion.solver.graph import Graph
-from pilotfix.fusion.solver.tables import NONE, USER, Link, Row, Table, Value
+from pilotfix.fusion.solver.tables import NONE, USER, Link, Row, Table, Value, indices
 
 
 class Components:
@@ -52,17 +52,13 @@ class Components:
         pairs = zip(model.factors, model.errors_of, strict=True)
         self._phases = [model.family(errors) for factor, errors in pairs if factor.ambiguity]
         self._multipath = np.array([each.multipath for each in model.variables])
-        self._unstated = np.zeros(families, bool)
+        self.unstated = 0  # as bits, the factors that have had rows without a sigma
         self._whole = False  # the windows are the whole log
         # Sums of energy times scale, and of redundancy: of the past, and of each chain's window.
         self._past = np.zeros((*self._own.shape, 2))
         self._windows: dict[Graph, Floats] = {}
         self._recent, self._time_s = np.zeros_like(self._past), 0.0
         self.scales = np.ones_like(self._own)
-
-    def note_unstated(self, factor: int) -> None:
-        """Some of its rows come without a sigma."""
-        self._unstated[self._model.family(self._model.errors_of[factor])] = True
 
     def learn(self, windows: dict[Graph, int]) -> float:
         """One step, for graphs that have been smoothed from these pilots on. Returns its size, as
@@ -121,7 +117,10 @@ class Components:
         """The priors' centres. Multipath is as large as the reported sigma, or as the white error
         if none is reported, and changes over the stated correlation length and time."""
         centres, shared = np.zeros_like(self._shared), self._shared[..., 0]
-        reported = self._unstated * shared[:, WHITE]
+        reported, families = np.zeros(len(shared)), indices(self._model.errors["family"])
+        reported[families] = (self.unstated >> np.arange(len(families)) & 1) * shared[
+            families, WHITE
+        ]
         centres[:, SIZE, 0] = self._multipath * (reported + shared[:, PER_M]) / 2
         centres[:, PER_M, 0] = centres[:, PER_S, 0] = self._multipath * shared[:, SIZE]
         return centres
@@ -137,15 +136,25 @@ class Components:
 def _likeliest(
     energy: Floats, redundancy: Floats, centre: Floats | float, spread: Floats
 ) -> Floats:
-    """The log v at which (energy / v − redundancy) / 2 = (log v − centre) / spread², by Newton."""
-    prior = 2 / (spread**2 + 1e-12)
-    found = centre + np.zeros_like(energy)
-    alone = np.log((energy + 1e-30) / (redundancy + 1e-30))
-    found += (alone - found) * redundancy / (redundancy + prior)
-    for _ in range(4):
-        excess = energy * np.exp(-found)
-        found += (excess - redundancy - prior * (found - centre)) / (excess + prior)
-    return np.asarray(found)
+    found = np.full(energy.shape, centre)
+    _newton(energy.ravel(), redundancy.ravel(), spread.ravel(), found.ravel())
+    return found
+
+
+@kernel
+def _newton(energy: Floats, redundancy: Floats, spread: Floats, found: Floats) -> None:
+    """The log v at which (energy / v − redundancy) / 2 = (log v − centre) / spread². `found` comes
+    as the centres."""
+    for n in range(len(found)):
+        if spread[n] and (energy[n] or redundancy[n]):
+            centre, prior = found[n], 2 / spread[n] ** 2
+            alone = math.log((energy[n] + 1e-30) / (redundancy[n] + 1e-30))
+            found[n] += (alone - centre) * redundancy[n] / (redundancy[n] + prior)
+            for _ in range(4):
+                excess = energy[n] * math.exp(-found[n])
+                found[n] += (excess - redundancy[n] - prior * (found[n] - centre)) / (
+                    excess + prior
+                )
 
 
 @kernel

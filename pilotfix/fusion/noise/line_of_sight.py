@@ -14,23 +14,22 @@ from pilotfix.core.compiled import inner, kernel
 from pilotfix.fusion import tuning
 from pilotfix.fusion.model.catalogue import Errors, Model
 from pilotfix.fusion.solver.graph import Graph
-from pilotfix.fusion.solver.tables import NONE, Link, Row, Table, Value
+from pilotfix.fusion.solver.tables import NONE, Link, Pilot, Row, Table, Value
 
 _MOST_LEVERAGE = 0.9  # a residual that is nearly all the link's own doing says little
 
 
 def judge(model: Model, graph: Graph, first: int, stop: int) -> None:
     """Give the links of these solved pilots their probabilities of line of sight."""
-    span, rows = graph.span("link", first, stop), graph.rows_of(first, stop)
+    tables = graph.pilots[first:stop], graph.links, graph.rows_of(first, stop), graph.values
     settings = tuning.SWITCH, tuning.MISFIT_SIGMAS, tuning.DEGREES_OF_FREEDOM, tuning.EARLY
-    _judge(graph.links, span.start, span.stop, rows, graph.values, model.errors, *settings)
+    _judge(*tables, model.errors, *settings)
 
 
 def expect(graph: Graph, k: int) -> None:
     """The same for a new pilot, from the earlier ones alone."""
-    span = graph.span("link", k, k + 1)
     priors = tuning.USUALLY_DIRECT, tuning.NEVER_SURE
-    _expect(graph.links, span.start, span.stop, tuning.SWITCH, *priors)
+    _expect(graph.links, graph.firsts[k].link, graph.stops[k].link, tuning.SWITCH, *priors)
 
 
 @inner
@@ -50,13 +49,21 @@ def _left_out(row: Row, values: Table[Value]) -> tuple[float, float]:
 
 
 @inner
-def densities(
-    error: float, variance: float, own: Errors, freedom: float, early: float
+def _peak(freedom: float) -> float:
+    """Of Student's t with a scale of 1."""
+    ratio = math.exp(math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2))
+    return ratio / math.sqrt(math.pi * freedom)
+
+
+@inner
+def _densities(
+    error: float, variance: float, own: Errors, freedom: float, peak: float, early: float
 ) -> tuple[float, float]:
     """Of an error in line of sight, by Student's t, and out of it, by the factor's Echo."""
-    peak = math.exp(math.lgamma((freedom + 1) / 2) - math.lgamma(freedom / 2))
-    peak /= math.sqrt(math.pi * freedom * variance)
-    direct, echo = peak * (1 + error**2 / variance / freedom) ** (-(freedom + 1) / 2), 0.0
+    direct = (
+        peak / math.sqrt(variance) * (1 + error**2 / variance / freedom) ** (-(freedom + 1) / 2)
+    )
+    echo = 0.0
     for width in own.near, own.far:
         squared = width**2 + variance
         echo += math.sqrt(squared) / (squared + error**2) / math.tau
@@ -95,9 +102,8 @@ def _expect(
 
 @kernel
 def _judge(
+    pilots: Table[Pilot],
     links: Table[Link],
-    first: int,
-    stop: int,
     rows: Table[Row],
     values: Table[Value],
     errors: Table[Errors],
@@ -107,6 +113,7 @@ def _judge(
     early: float,
 ) -> None:
     """Forward and backward. `ratios` and `later` are likelihoods of LoS over NLoS."""
+    first, stop, peak = pilots[0].first_link, pilots[len(pilots) - 1].stop_link, _peak(freedom)
     ratios, later = np.ones(stop - first), np.ones(stop - first)
     for n in range(first, stop):
         link = links[n]
@@ -126,7 +133,7 @@ def _judge(
         own, false = errors[row.factor], _false_path(link.prior, early)
         is_beacon = row.terms[0] < 0  # its place is a constant
         variance = row.error_variance + is_beacon * own.bend**2
-        direct, echo = densities(row.error, variance, own, freedom, false)
+        direct, echo = _densities(row.error, variance, own, freedom, peak, false)
         ratios[row.link - first] *= max(direct / echo, 1e-30)
         link.worst = max(link.worst, sigmas)
         link.early |= own.late and row.error < 0 and sigmas > misfit_sigmas
@@ -143,6 +150,11 @@ def _judge(
         _predict(link, links, switch)
         told = link.expected * ratios[n - first] ** (1.0 if link.jumped else link.decorrelation)
         link.filtered = told / (told + 1 - link.expected)
+    for pilot in pilots:
+        pilot.misfits = 0.0
+        for n in range(pilot.first_link, pilot.stop_link):
+            pilot.misfits += links[n].misfits
+        pilot.misfits /= pilot.stop_link - pilot.first_link
     for n in range(stop - 1, first - 1, -1):
         link = links[n]
         told = link.expected * ratios[n - first] * later[n - first]
@@ -167,14 +179,14 @@ def log_likelihoods(
     early: float,
 ) -> Floats:
     """Of each link (cases, links), in LoS or not, if its rows had these errors (cases, rows)."""
-    found = np.empty((len(misses), len(priors)))
+    found, peak = np.empty((len(misses), len(priors))), _peak(freedom)
     direct, echo = np.empty(len(priors)), np.empty(len(priors))
     for case in range(len(misses)):
         for n in range(len(priors)):
             direct[n], echo[n] = priors[n], 1 - priors[n]
         for n in range(len(rows)):
             own, false = errors[rows[n].factor], _false_path(priors[link_of[n]], early)
-            pair = densities(misses[case, n], rows[n].error_variance, own, freedom, false)
+            pair = _densities(misses[case, n], rows[n].error_variance, own, freedom, peak, false)
             direct[link_of[n]] *= pair[0]
             echo[link_of[n]] *= pair[1]
         for n in range(len(priors)):

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import inner, kernel
 from pilotfix.fusion import tuning
@@ -12,7 +10,6 @@ from pilotfix.fusion.model.dynamics import SIZE, WHITE
 from pilotfix.fusion.solver.graph import Graph
 from pilotfix.fusion.solver.tables import NONE, Link, Row, Table, Value
 
-_LEAST_SIGMA = 1e-5  # of a metre or a radian
 _USELESS = 1e8  # m² or rad²
 
 
@@ -24,17 +21,6 @@ def weigh(model: Model, scales: Floats, graph: Graph, first: int, stop: int, sol
     tables = graph.rows_of(first, stop), graph.links, graph.values, model.errors
     settings = tuning.CORE_SIGMAS, tuning.BELIEVED_ODDS, 1 / tuning.DEGREES_OF_FREEDOM
     return _weigh(*tables, scales, solved, *settings)
-
-
-@kernel
-def usable(sigma: Floats, given: Floats, unstated: float) -> tuple[Floats, int, int]:
-    """The sigmas with which to go on, how many rows there are, and how many reported no sigma."""
-    sigmas, count, missing = np.empty(len(sigma)), 0, 0
-    for n in range(len(sigmas)):
-        stated, present = sigma[n] >= 0, not math.isnan(given[n, 0])
-        sigmas[n] = max(sigma[n], _LEAST_SIGMA) if stated else unstated
-        count, missing = count + present, missing + (present and not stated)
-    return sigmas, count, missing
 
 
 @inner

@@ -145,7 +145,7 @@ class Online:
             self.dilution.forget(user)
             track.filter()  # the links' lengths and bearings need a first place
         track.filter()
-        news = graph.links_of(k, k + 1)["previous"].min() == NONE
+        news = bool(graph.pilots["new_links"][k])
         last = None if note.new_track else track.ledger.notes[int(graph.pilots["previous"][k])]
         located = last is not None and last.open is None
         if located and changes.test_step(graph, user):

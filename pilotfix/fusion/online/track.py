@@ -60,7 +60,7 @@ class Track:
         span = graph.count - 1, graph.count
         dynamics.advance(self._model, scales, graph, *span, new=True)
         line_of_sight.expect(graph, span[0])
-        graph.linearise(*span, graph.newest)
+        self.chain.linearise_newest()
         weights.weigh(self._model, scales, graph, *span, solved=False)
 
     def filter(self) -> None:
@@ -68,8 +68,8 @@ class Track:
         graph, chain, scales = self.graph, self.chain, self._noise.scales
         span = k, _ = graph.count - 1, graph.count
         self.prepare()
-        at = [graph.estimate(term) for term in graph.pilots["terms"][k, :3].tolist()]
-        reach_m = _STRAIGHT * graph.links_of(*span)["distance_m"].min()
+        at = graph.pilots["mean"][k, :3].tolist()
+        reach_m = _STRAIGHT * float(graph.pilots["nearest_m"][k])
         chain.update(screen=True)
         for _ in range(_ITERATIONS):
             line_of_sight.judge(self._model, graph, *span)
@@ -78,8 +78,7 @@ class Track:
             if math.dist(at, found) > reach_m:
                 at = found
                 retrace(graph.pilots, graph.values, *span)
-                chain.reanchor()
-                graph.linearise(*span)
+                chain.linearise_newest()
             elif change < SETTLED:
                 break
             chain.update(screen=False)

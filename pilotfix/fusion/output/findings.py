@@ -44,7 +44,7 @@ class Findings:
                 self._synchronised = True
                 self._untied.pop(each.node, None)
                 self._untied.pop(self._timeline.reference.name, None)
-        if (note.user, "carrier-phase") not in self._said:
+        if self._session.fusion.carrier_phase and (note.user, "carrier-phase") not in self._said:
             self._explain_phase(note.user, [each for _, each, _ in placed.heard])
         last_s, open_s = self._open_s.get(note.user, (time_s, 0.0))
         open_s += (time_s - last_s) * (-1 if note.open is None else 1)
@@ -131,7 +131,7 @@ class Findings:
             return
         self._said.add((name, "carrier-phase"))
         user, nodes = self._session.users[name], len(self._names)
-        if user.position_m or not self._session.fusion.carrier_phase:
+        if user.position_m:
             return
         needed = 4 if user.height_m is not None else 5
         if reason := why_no_phase(self._session, name):

@@ -27,7 +27,7 @@ from pilotfix.fusion.intake.timeline import METRES_PER_PS, Timeline
 from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.variables import NODE_ORIENTATION, NODE_POSITION
 from pilotfix.fusion.solver.graph import Graph
-from pilotfix.fusion.solver.tables import NONE, Row, Table, Value
+from pilotfix.fusion.solver.tables import NONE, Link, Row, Table, Value
 
 # The column that each factor's rows go to. The variance of an offset follows it.
 _COLUMNS = {
@@ -49,7 +49,7 @@ class Reporter:
         bounds_m = session.fusion.bounds_m
         self._bounds_m = np.sort(bounds_m, axis=0) if bounds_m else None
         self._names = list(session.nodes)
-        self._seen_in_los: set[int] = set()  # nodes whose offsets cannot rest on echoes alone
+        self._seen_in_los: set[str] = set()  # nodes whose offsets cannot rest on echoes alone
         self._columns = np.array([_COLUMNS.get(type(each), NONE) for each in model.factors])
         radians_per_m = math.tau / (wavelength_m(session) or 1.0)
         self._units = np.array(
@@ -58,22 +58,19 @@ class Reporter:
 
     def records(self, graph: Graph, k: int, note: Note) -> list[Fix | Residual | ClockOffset]:
         """The pilot's fix comes first."""
-        span, rows = graph.span("link", k, k + 1), graph.rows_of(k, k + 1)
-        links = graph.links[span]
-        tables = rows, graph.values, self._columns, self._units
-        *figures, own = _tabulate(*tables, span.start, len(links)).tolist()
-        nodes, bearings, directs = (links[name].tolist() for name in ("node", "bearing", "direct"))
-        fix = self._fix(graph, k, note, own[5], own[6], sum(each > 0.5 for each in directs))
+        tables = graph.links_of(k, k + 1), graph.rows_of(k, k + 1), graph.values
+        table, in_los = _tabulate(*tables, self._columns, self._units, graph.firsts[k].link)
+        *figures, own = table.tolist()
+        fix = self._fix(graph, k, note, own[5], own[6], in_los)
         records: list[Fix | Residual | ClockOffset] = [fix]
         offsets, open_m2 = [], 0.0 if note.open is None else float(note.open.trace())
-        for node, bearing, direct, origin_ps, row in zip(
-            nodes, bearings, directs, note.origins_ps, figures, strict=True
-        ):
-            azimuth, coelevation, delay_s, phase, skew, offset_m, variance = row
+        for origin_ps, row in zip(note.origins_ps, figures, strict=True):
+            azimuth, coelevation, delay_s, phase, skew, offset_m, variance, n, bearing, direct = row
+            node = self._names[int(n)]
             records.append(
                 Residual(
                     time_ps=fix.time_ps,
-                    node=self._names[node],
+                    node=node,
                     user=note.user,
                     bearing=bearing,
                     direct=direct,
@@ -89,7 +86,7 @@ class Reporter:
                 offsets.append(
                     ClockOffset(
                         time_ps=fix.time_ps,
-                        node=self._names[node],
+                        node=node,
                         offset_ps=origin_ps - note.origin_ps + round(offset_m / METRES_PER_PS),
                         sigma_s=math.sqrt(variance + open_m2 + 1e-12) / SPEED_OF_LIGHT,
                         skew=skew if skew == skew else None,
@@ -172,15 +169,23 @@ class Reporter:
 
 @kernel
 def _tabulate(
-    rows: Table[Row], values: Table[Value], columns: Integers, units: Floats, first: int, links: int
-) -> Floats:
-    """One pilot's residuals with their multipath, (links + 1, columns). The last is the user's."""
-    found = np.empty((links + 1, len(units)))
-    found[:] = math.nan
+    links: Table[Link],
+    rows: Table[Row],
+    values: Table[Value],
+    columns: Integers,
+    units: Floats,
+    first: int,
+) -> tuple[Floats, int]:
+    """For each link of one pilot: its residuals with their multipath, its node, its bearing and
+    its probability of LoS. The last row is the user's. Also gives how many links are in LoS."""
+    found, in_los = np.full((len(links) + 1, len(units) + 3), math.nan), 0
+    for n in range(len(links)):
+        found[n, -3], found[n, -2], found[n, -1] = links[n].node, links[n].bearing, links[n].direct
+        in_los += links[n].direct > 0.5
     for row in rows:
         column = columns[row.factor]
         if column != NONE:
-            error, at = row.residual, links if row.link == NONE else row.link - first
+            error, at = row.residual, len(links) if row.link == NONE else row.link - first
             if row.multipath != NONE:
                 error += row.level * values[row.multipath].estimate
             if row.period > 0:
@@ -188,4 +193,4 @@ def _tabulate(
             found[at, column] = error * units[column]
             if column == len(units) - 2:
                 found[at, column + 1] = row.prediction_variance
-    return found
+    return found, in_los

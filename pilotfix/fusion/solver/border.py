@@ -50,7 +50,7 @@ class Border:
         priors = np.maximum(self._sigmas() ** 2, (self.deviations()[1:] / self._core) ** 2)
         self._covariance[1:, 1:] = _inverse(total[1:, 1:] + np.diag(1 / priors))
         self._mean[1:] = -self._covariance[1:, 1:] @ total[1:, 0]
-        self.publish(self.ids, self._mean)
+        constants["estimate"][self.ids] = constants["prior"][self.ids] + self._mean[1:]
         constants["variance"][self.ids] = self._covariance.diagonal()[1:]
 
     def deviations(self) -> Floats:
@@ -67,10 +67,6 @@ class Border:
 
     def _sigmas(self) -> Floats:
         return self._schema.constants["sigma"][self.ids]
-
-    def publish(self, ids: Integers, mean: Floats) -> None:
-        constants = self._schema.constants
-        constants["estimate"][ids] = constants["prior"][ids] + mean[1:]
 
     def part(self, ids: Integers) -> tuple[Floats, Floats]:
         """The mean and covariance of [1, these constants] at the last solution."""

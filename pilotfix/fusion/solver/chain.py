@@ -102,12 +102,13 @@ class Chain:
         self._before = self._head if fits else self._head.copy(graph.shape)
         self._follow_border()
         self._known_before = self._mean, self._covariance
-        self.reanchor()
 
-    def reanchor(self) -> None:
-        """Linearise the pilot before the newest one at its present estimate, as the newest is."""
-        if (previous := int(self.graph.pilots["previous"][self.graph.count - 1])) != NONE:
-            self._reanchor(self._before, previous, False)
+    def linearise_newest(self) -> None:
+        """At the present estimates, and with it the same user's last pilot."""
+        graph, k = self.graph, self.graph.count - 1
+        graph.linearise(k, k + 1, previous := int(graph.pilots["previous"][k]))
+        if previous != NONE:
+            self._reanchor(self._before, previous)
 
     def update(self, screen: bool) -> None:
         """Filter the newest pilot. This may be repeated, and each time replaces the last.
@@ -118,14 +119,14 @@ class Chain:
         self._head = self._before.copy(graph.shape)
         self._mean, self._covariance = self._known_before[0].copy(), self._known_before[1].copy()
         tape = self._filter(self._head, k + 1, kalman.SCREENS if screen else kalman.UPDATES)
-        self.border.publish(self._ids, self._mean)
         self._smooth(k, k + 1, tape, self._head.moments, False)
 
     def relinearise(self, rounds: bool = False) -> None:
         """The whole window, about the present estimates."""
         self.base = self.base.copy(self.graph.shape)
         for k in self.graph.preceding(self.first).tolist():
-            self._reanchor(self.base, k, True)
+            self.graph.linearise(k, k + 1, smoothed=True)
+            self._reanchor(self.base, k)
         self.graph.linearise(self.first, self.graph.count, smoothed=True, rounds=rounds)
 
     def forward(self, next_first: int = 0) -> None:
@@ -152,7 +153,6 @@ class Chain:
         covariance = np.linalg.solve(square, self._covariance[1:, 1:])
         self._covariance[1:, 1:] = (covariance + covariance.T) / 2
         self._mean[1:] -= self._covariance[1:, 1:] @ (change[1:] @ self._mean)
-        self.border.publish(self._ids, self._mean)
 
     def backward(self) -> None:
         """After `forward` and a solution of the border: estimate all of the window."""
@@ -169,7 +169,8 @@ class Chain:
     def advance(self, trim: bool) -> Integers:
         """Marginalise the pilots that the last `forward` marked for it. `forward` must follow.
 
-        With `trim` they leave the graph too. Returns the former indices of the pilots that stay.
+        With `trim` they leave the graph too, once they are half of it. Returns the former indices
+        of the pilots that stay.
         """
         graph, base = self.graph, self._next_base.copy(self.graph.shape)
         if base.pilot <= self.first:
@@ -179,7 +180,7 @@ class Chain:
         self._head.information -= base.information
         base.information[:] = 0.0
         self.base = self._next_base = base
-        if not trim:
+        if not trim or 2 * base.pilot < graph.count:
             return np.arange(graph.count)
         kept, moved = graph.trim(base.pilot, base.holders)
         base.pilot, base.holders = int(np.searchsorted(kept, base.pilot)), moved[base.holders]
@@ -229,10 +230,8 @@ class Chain:
             mean[:known], covariance[:known, :known] = self._mean, self._covariance
         self._mean, self._covariance, self._version = mean, covariance, self.border.version
 
-    def _reanchor(self, belief: Belief, k: int, smoothed: bool) -> None:
-        graph = self.graph
-        graph.linearise(k, k + 1, graph.carried, smoothed)
-        state = belief.moments, belief.holders, belief.anchors
+    def _reanchor(self, belief: Belief, k: int) -> None:
+        graph, state = self.graph, (belief.moments, belief.holders, belief.anchors)
         kalman.reanchor(graph.rows_of(k, k + 1), graph.values, graph.column_of, *state)
 
     def _filter(self, belief: Belief, stop: int, mode: int) -> kalman.Tape:

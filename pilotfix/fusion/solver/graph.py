@@ -1,26 +1,16 @@
 """One chain's factor graph: which values and rows there are, and which depend on which."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from pilotfix.core.arrays import Booleans, Floats, Integers
-from pilotfix.fusion.solver.building import (
-    COLUMNS,
-    PILOTS,
-    ROWS,
-    SLOTS,
-    ZERO,
-    Registry,
-    add_pilot,
-    add_rows,
-)
+from pilotfix.fusion.solver.building import COLUMNS, SLOTS, add_pilot
 from pilotfix.fusion.solver.linearising import gather, store
 from pilotfix.fusion.solver.tables import (
-    FOLD,
+    GIVEN,
     LINK,
     NODE,
     NONE,
@@ -40,9 +30,29 @@ from pilotfix.fusion.solver.tables import (
 )
 
 
-class Equation(Protocol):
-    def linearise(self, values: Floats, given: Floats) -> tuple[Floats, Floats]:
-        """Residuals (rows,) and the Jacobian of the prediction (rows, terms)."""
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """A function that gives the residuals (rows,) and the Jacobian (rows, terms) of some factors,
+    from their terms' values (rows, terms) and what the rows are given."""
+
+    linearise: Callable[[Floats, Floats], tuple[Floats, Floats]]
+    factors: Booleans  # (factors,)
+    terms: int  # the most that any of them has. The others are padded with zeros
+
+
+class Readings(NamedTuple):
+    """One factor's rows at one pilot. A row whose first given number is NaN is left out."""
+
+    sigma: Floats  # (rows,); NaN where it is not known
+    given: Floats  # (rows, up to 16): the measured value, and whatever else `linearise` needs
+
+
+class Span(NamedTuple):
+    """Where the links, rows and values of some pilots begin, or where they stop."""
+
+    link: int
+    row: int
+    value: int
 
 
 @dataclass
@@ -67,22 +77,20 @@ class Graph:
         self.pilots, self.links = table(Pilot, 16), table(Link, 64)
         self.rows, self.values = table(Row, 256), table(Value, 256)
         self.column_of = np.zeros(0, np.int64)  # by constant: its place in [1, θ], or NONE
-        self.factors: list[int] = []  # that have had rows, but for probes
-        self.carried: list[int] = []  # those of them whose errors carry on from pilot to pilot
-        self.newest: list[int] = []  # all that the newest pilot has
+        self.factors: list[int] = []  # that have had rows
+        self._equations: list[Equation] = []  # theirs
+        self._present = 0  # the same factors, as bits
+        self.firsts: list[Span] = []  # by pilot
+        self.stops: list[Span] = []
         self.place_of = {user: place for place, user in enumerate(users)}
         self.last_pilots = np.full(len(users), NONE)
         self._last_links = np.full((len(users), schema.nodes), NONE)
         self._latest = np.full((len(schema.kinds), len(users), schema.nodes), NONE)
         self._taken = np.zeros(0, np.int64)  # by slot
+        self._scopes: list[int] = indices(schema.kinds["scope"]).tolist()
         self._sizes = np.array([0, 0, 0, 0, 0, 1])
         self.count = 0  # of pilots
-        self._place = 0  # of the newest pilot's user
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """Of a belief's coupling: states, and 1 + constants."""
-        return int(self._sizes[SLOTS]), int(self._sizes[COLUMNS])
+        self.shape = 0, 1  # how many states it has, and 1 + constants
 
     @property
     def columns(self) -> Integers:
@@ -90,18 +98,14 @@ class Graph:
         ids = np.flatnonzero(self.column_of != NONE)
         return ids[self.column_of[ids].argsort()]
 
-    def span(self, name: Literal["link", "row", "value"], first: int, stop: int) -> slice:
-        """Where the links, rows or values of these pilots are."""
-        return slice(self.pilots["first_" + name][first], self.pilots["stop_" + name][stop - 1])
-
     def links_of(self, first: int, stop: int) -> Table[Link]:
-        return self.links[self.span("link", first, stop)]
+        return self.links[self.firsts[first].link : self.stops[stop - 1].link]
 
     def rows_of(self, first: int, stop: int) -> Table[Row]:
-        return self.rows[self.span("row", first, stop)]
+        return self.rows[self.firsts[first].row : self.stops[stop - 1].row]
 
     def values_of(self, first: int, stop: int) -> Table[Value]:
-        return self.values[self.span("value", first, stop)]
+        return self.values[self.firsts[first].value : self.stops[stop - 1].value]
 
     def estimate(self, term: int) -> float:
         holder, index = (self.values, term) if term >= 0 else (self.schema.constants, ~term)
@@ -109,98 +113,90 @@ class Graph:
 
     def latest(self, kind: int, user: int, node: int = 0) -> int:
         """The index of a variable's newest value, or NONE."""
-        scope = self.schema.kinds["scope"][kind]
-        return int(
-            self._latest[kind, self.place_of[user] * (scope != NODE), node * (scope != USER)]
+        scope = self._scopes[kind]
+        return self._latest.item(
+            kind, self.place_of[user] * (scope != NODE), node * (scope != USER)
         )
 
     def add_pilot(
-        self, user: int, time_s: float, nodes: Integers, light: Booleans, priors: Floats
+        self,
+        user: int,
+        time_s: float,
+        nodes: Integers,
+        light: Booleans,
+        priors: Floats,
+        readings: Sequence[tuple[int, Readings]],
     ) -> int:
-        """Begin a pilot that these nodes heard, and return its index. `add_rows` follows."""
-        pilots, links, rows, values, slots, _ = self._sizes.tolist()
-        owners, schema = len(nodes) + 2, self.schema
+        """Add a pilot that these nodes heard, with the readings of some factors. Returns, as bits,
+        the factors whose rows lack sigmas."""
+        schema, counts = self.schema, [len(sigma) for _, (sigma, _) in readings]
+        numbers, stop = np.zeros((sum(counts), 1 + GIVEN)), 0
+        for count, (_, (sigma, given)) in zip(counts, readings, strict=True):
+            own = slice(stop, stop := stop + count)
+            numbers[own, 0], numbers[own, 1 : 1 + given.shape[1]] = sigma, given
+        factors = np.array([factor for factor, _ in readings], np.int64).repeat(counts)
+        self.firsts.append(self._make_room(len(nodes), len(numbers)))
+        own_arrays = self.pilots, self.values, self._sizes, self._latest, self._taken
+        present, unstated = add_pilot(
+            (*own_arrays, self.column_of, schema.kinds, schema.constants, schema.constant_of),
+            *(self.links, self.rows, schema.layouts, self.last_pilots, self._last_links),
+            *(schema.watched, schema.reference, self.place_of[user]),
+            *(user, time_s, nodes, light, priors, factors, numbers),
+        )
+        self.count, *stops, states, columns = self._sizes.tolist()
+        self.shape = states, columns
+        self.stops.append(Span(*stops))
+        if present & ~self._present:
+            self._present |= present
+            self.factors = [n for n in range(len(schema.layouts)) if self._present >> n & 1]
+            self._equations = list(dict.fromkeys(schema.equations[n] for n in self.factors))
+        return unstated
+
+    def _make_room(self, links: int, rows: int) -> Span:
+        """For one more pilot. Returns where it will begin."""
+        pilots, *firsts, slots, _ = self._sizes.tolist()
+        first, values = Span(*firsts), (links + 2) * len(self._scopes)
         self.pilots = with_room(self.pilots, pilots + 1)
-        self.links = with_room(self.links, links + len(nodes))
-        self.rows = with_room(self.rows, rows + owners * len(schema.layouts) + WATCHED)
-        self.values = with_room(self.values, values + owners * len(schema.kinds))
-        if (short := slots + owners * len(schema.kinds) - len(self._taken)) > 0:
+        self.links = with_room(self.links, first.link + links)
+        self.rows = with_room(self.rows, first.row + rows + WATCHED)
+        self.values = with_room(self.values, first.value + values)
+        if (short := slots + values - len(self._taken)) > 0:
             self._taken = np.pad(self._taken, (0, 2 * short))
         self.follow_constants()
-        self.newest = []
-        self._place = place = self.place_of[user]
-        add_pilot(
-            self._registry,
-            self.links,
-            self.last_pilots,
-            self._last_links[place],
-            schema.watched,
-            place,
-            user,
-            time_s,
-            nodes,
-            light,
-            priors,
-        )
-        self.count += 1
-        return self.count - 1
+        return first
 
     def follow_constants(self) -> None:
         if (short := len(self.schema.constants) - len(self.column_of)) > 0:
             self.column_of = np.pad(self.column_of, (0, short), constant_values=NONE)
 
-    def add_rows(self, factor: int, per_link: bool, sigma: Floats, given: Floats) -> None:
-        """Rows for the newest pilot: `sigma` (rows,) and `given` (rows, up to GIVEN).
-
-        With `per_link` there is one for each link. One whose first number is NaN is left out.
-        """
-        self.newest.append(factor)
-        if factor not in self.factors and sigma[0] != np.inf:
-            self.factors.append(factor)
-            self.carried += [factor] * per_link
-        tables, layouts = (self._registry, self.links, self.rows), self.schema.layouts
-        where = self._place, self.schema.reference
-        add_rows(*tables, layouts, factor, per_link, sigma, given, *where)
-
-    def add_folds(self) -> None:
-        """After its last rows, give the newest pilot room for what its light rows say together."""
-        pilot, first = self.pilots[self.count - 1 : self.count], self._sizes[ROWS]
-        self._sizes[ROWS] = pilot["stop_row"] = first + WATCHED
-        folds = self.rows[first : first + WATCHED]
-        folds["factor"], folds["link"], folds["multipath"], folds["ambiguity"] = (
-            FOLD,
-            NONE,
-            NONE,
-            NONE,
-        )
-        folds["terms"], folds["pilot"], folds["count"] = ZERO, self.count - 1, WATCHED
-        folds["terms"][:, :WATCHED], folds["sigma"] = pilot["terms"], np.inf
+    def gather(self, rows: Table[Row], factor: int) -> tuple[Integers, Floats, Floats]:
+        """One factor's among these rows: their indices, their terms' estimates, what is given."""
+        schema = self.schema
+        only, terms = np.arange(len(schema.layouts)) == factor, int(schema.layouts["count"][factor])
+        return gather(rows, (0, 0), self.values, schema.constants, only, terms, False)
 
     def linearise(
-        self,
-        first: int,
-        stop: int,
-        factors: Sequence[int] | None = None,
-        smoothed: bool = False,
-        rounds: bool = False,
+        self, first: int, stop: int, also: int = NONE, smoothed: bool = False, rounds: bool = False
     ) -> None:
-        """Bring the residuals and Jacobians of these pilots' rows to the present estimates.
+        """Bring the residuals and Jacobians of these pilots' rows to the present estimates, and
+        `also` those of an earlier pilot, but for its light ones.
 
-        Without `factors`, those of all factors but the probes, which are linear.
         Jacobians that are `smoothed` are taken at the estimates less their ripples.
         Phases keep their whole cycles, unless it `rounds` them to the estimates.
         """
-        rows, values, constants = self.rows_of(first, stop), self.values, self.schema.constants
-        for factor in self.factors if factors is None else factors:
-            chosen, at, given = gather(rows, values, constants, factor, False)
+        rows, gap = self.rows_of(first if also == NONE else also, stop), (0, 0)
+        if also != NONE:
+            start = self.firsts[also].row
+            gap = self.stops[also].row - start, self.firsts[first].row - start
+        tables = self.values, self.schema.constants
+        for each in self._equations:
+            chosen, at, given = gather(rows, gap, *tables, each.factors, each.terms, False)
             if len(chosen):
-                equation = self.schema.equations[factor]
-                residual, jacobian = equation.linearise(at, given)
+                residual, jacobian = each.linearise(at, given)
                 if smoothed:
-                    jacobian = equation.linearise(
-                        *gather(rows, values, constants, factor, True)[1:]
-                    )[1]
-                store(rows, values, constants, chosen, at, residual, jacobian, rounds)
+                    _, smooth, _ = gather(rows, gap, *tables, each.factors, each.terms, True)
+                    _, jacobian = each.linearise(smooth, given)
+                store(rows, *tables, chosen, at, residual, jacobian, rounds)
 
     def replace_constant(self, old: int, new: int, first: int) -> None:
         """From this pilot on, rows use another constant."""
@@ -209,12 +205,12 @@ class Graph:
         uses = rows["terms"] == ~old
         rows["terms"][uses] = ~new
         if (uses.any(axis=1) & (rows["light"] == 0)).any():
-            self.column_of[new] = self._sizes[COLUMNS]
-            self._sizes[COLUMNS] += 1
+            self.keep_columns(np.append(self.columns, new))
 
     def keep_columns(self, kept: Integers) -> None:
         self.column_of[:], self.column_of[kept] = NONE, 1 + np.arange(len(kept))
         self._sizes[COLUMNS] = 1 + len(kept)
+        self.shape = self.shape[0], 1 + len(kept)
 
     def expire(self, before_s: Sequence[float]) -> None:
         """Forget the variables that have not been used since these times, which go by scope."""
@@ -234,25 +230,30 @@ class Graph:
     def trim(self, first: int, holders: Integers) -> tuple[Integers, Integers]:
         """Drop what lies before a pilot, but for each user's last one and for the values that a
         belief's `holders` name. Returns the pilots kept, and each value's new index."""
+        tables: tuple[Table[object], ...] = self.pilots, self.links, self.rows, self.values
         pilots, links, rows, values = (
-            each[:size] for each, size in zip(self._tables, self._sizes.tolist(), strict=False)
+            each[:size] for each, size in zip(tables, self._sizes.tolist(), strict=False)
         )
         kept = np.arange(len(pilots)) >= first
         kept[self.preceding(first)] = True
         kept_links, kept_rows, kept_values = (
-            kept[indices(each["pilot"])] & (each["pilot"] != NONE) for each in (links, rows, values)
+            np.append(kept, False)[indices(each["pilot"])] for each in (links, rows, values)
         )
-        terms = indices(rows["terms"][: int(pilots["first_row"][first])])
-        for needed in holders, terms[kept_rows[: len(terms)]]:
+        earlier = np.flatnonzero(kept_rows[: self.stops[first - 1].row])
+        for needed in holders, indices(rows["terms"])[earlier]:
             kept_values[needed[needed >= 0]] = True
         masks = kept, kept_links, kept_rows, kept_values
+        befores = [np.append(0, mask.cumsum()) for mask in masks]  # how many are kept before each
         to_pilot, to_link, _, to_value = (
-            np.append(np.where(m, m.cumsum() - 1, NONE), NONE) for m in masks
+            np.append(np.where(mask, before[:-1], NONE), NONE)
+            for mask, before in zip(masks, befores, strict=True)
         )
-        for name, mask in ("link", kept_links), ("row", kept_rows), ("value", kept_values):
-            before = np.append(0, mask.cumsum())
-            for end in "first_", "stop_":
+        pilots, links, rows, values = map(_compact, (pilots, links, rows, values), masks)
+        self._sizes[:SLOTS] = len(pilots), len(links), len(rows), len(values)
+        for end, spans in ("first_", self.firsts), ("stop_", self.stops):
+            for name, before in zip(Span._fields, befores[1:], strict=True):
                 pilots[end + name] = before[indices(pilots[end + name])]
+            spans[:] = map(Span, *(pilots[end + name].tolist() for name in Span._fields))
         for each, names, new in (
             (pilots, ["previous"], to_pilot),
             (links, ["pilot"], to_pilot),
@@ -270,24 +271,12 @@ class Graph:
             terms = indices(each["terms"])
             each["terms"] = np.where(terms >= 0, to_value[np.maximum(terms, 0)], terms)
         self.last_pilots, self._last_links = to_pilot[self.last_pilots], to_link[self._last_links]
-        self._latest = to_value[self._latest]
-        for n, (each, mask) in enumerate(zip((pilots, links, rows, values), masks, strict=True)):
-            self._sizes[n] = _compact(np.asarray(each).view(np.uint8).reshape(len(each), -1), mask)
-        self.count = int(self._sizes[PILOTS])
+        self._latest, self.count = to_value[self._latest], len(pilots)
         return np.flatnonzero(kept), to_value
 
-    @property
-    def _tables(self) -> tuple[Table[object], ...]:
-        return self.pilots, self.links, self.rows, self.values
 
-    @property
-    def _registry(self) -> Registry:
-        own = self.pilots, self.values, self._sizes, self._latest, self._taken, self.column_of
-        return *own, self.schema.kinds, self.schema.constants, self.schema.constant_of
-
-
-def _compact(records: NDArray[np.uint8], kept: Booleans) -> int:
-    """Move the kept records, as bytes, to the front, and clear the rest."""
-    count = int(kept.sum())
-    records[:count], records[count:] = records[kept], 0
-    return count
+def _compact(records: Table[object], kept: Booleans) -> Table[object]:
+    """Move the kept records to the front and return them, and clear the rest."""
+    raw, count = np.asarray(records).view(np.uint8).reshape(len(records), -1), int(kept.sum())
+    raw[:count], raw[count:] = raw[kept], 0  # as bytes, which is several times faster
+    return records[:count]

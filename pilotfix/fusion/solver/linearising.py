@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pilotfix.core.arrays import Floats, Integers
+from pilotfix.core.arrays import Booleans, Floats, Integers
 from pilotfix.core.compiled import kernel
 from pilotfix.fusion.solver.tables import (
     GIVEN,
@@ -16,17 +16,24 @@ from pilotfix.fusion.solver.tables import (
 
 @kernel
 def gather(
-    rows: Table[Row], values: Table[Value], constants: Table[Constant], factor: int, smoothed: bool
+    rows: Table[Row],
+    gap: tuple[int, int],
+    values: Table[Value],
+    constants: Table[Constant],
+    factors: Booleans,
+    terms: int,
+    smoothed: bool,
 ) -> tuple[Integers, Floats, Floats]:
-    """A factor's rows: their indices, their terms' estimates (rows, terms), and what is given."""
+    """The rows of some factors: their indices, the estimates of so many terms (rows, terms), and
+    what is given. The rows in the `gap` are left out, and so are the light ones before it."""
     chosen, count = np.empty(len(rows), np.int64), 0
     for n in range(len(rows)):
-        if rows[n].factor == factor:
+        if (n >= gap[1] or (n < gap[0] and not rows[n].light)) and factors[rows[n].factor]:
             chosen[count], count = n, count + 1
-    at, given = np.empty((count, rows[chosen[0]].count if count else 0)), np.empty((count, GIVEN))
+    at, given = np.empty((count, terms)), np.empty((count, GIVEN))
     for n in range(count):
         row = rows[chosen[n]]
-        for t in range(row.count):
+        for t in range(terms):
             term = row.terms[t]
             at[n, t] = constants[~term].estimate if term < 0 else values[term].estimate
             if smoothed and term >= 0:

@@ -8,7 +8,7 @@ import numpy as np
 from pilotfix.core.arrays import Booleans, Floats, Integers
 
 TERMS = 12  # the most variables in one row
-GIVEN = 15  # the most numbers that a factor keeps with a row
+GIVEN = 16  # the most numbers that a factor keeps with a row
 WATCHED = 7  # the variables whose joint covariance each pilot gets. Light rows have no others
 NONE = -1  # for an index
 FOLD = 0  # the factor of the rows into which the solver folds a pilot's light rows
@@ -75,6 +75,8 @@ class Kind:
 class Layout:
     """Which variables the rows of one factor depend on."""
 
+    per_link: bool  # it has a row for each link, or else rows of the user's own
+    unstated: float  # the sigma of a row that reports none
     count: int
     kinds: Annotated[Integers, TERMS]
     of_reference: Annotated[Integers, TERMS]  # 1: the reference node's, not the row's own node's
@@ -180,7 +182,6 @@ class Link:
     node: int
     pilot: int
     previous: int  # the same user's last one at this node
-    light: bool
     elapsed_s: float
     prior: float  # the node's own probability of line of sight
     distance_m: float
@@ -218,4 +219,7 @@ class Pilot:
     mean: Annotated[Floats, WATCHED]
     covariance: Annotated[Floats, WATCHED, WATCHED]
     speed_m_s: float
+    nearest_m: float  # the distance to the nearest of its nodes
+    new_links: int  # how many of its links have no previous one,
+    misfits: float  # and the share of them that misfit
     spare_phases: int  # beyond those that its carrier, velocities and drifts use up

@@ -119,7 +119,7 @@ def backward(
     border_covariance: Floats,
     smoothing: bool,
 ) -> None:
-    """Give these pilots, their values and their rows the estimates and variances of all the data.
+    """Give the constants, these pilots, their values and their rows the estimates of all the data.
 
     The `adjoints` [Λ λ] (states, width) sum up the later pilots, and are carried back to before the
     first. They smooth a filtered belief as A + P λ and P − P Λ P.
@@ -132,6 +132,9 @@ def backward(
     theta, point = np.zeros(width), np.zeros(width)  # [0, 1, θ], and the same with λ · [1, θ]
     for j in range(len(border)):
         theta[states + j] = point[states + j] = border[j]
+    for index in range(len(column_of)):
+        if column_of[index] != NONE:
+            constants[index].estimate = constants[index].prior + border[column_of[index]]
     for k in range(len(pilots) - 1, -1, -1):
         pilot, moments, count = pilots[k], filtered[k], WATCHED
         if smoothing:

@@ -36,7 +36,9 @@ class _Collector:
             Heard(m, c.index, late_m, (math.nan,) * 2, True, True) for c, m, late_m in placed.heard
         ]
         if heard and not (self.pilots[user] and time_s <= self.pilots[user][-1][0].time_s):
-            seen = observe(user, time_s, time_s, False, heard, np.zeros(len(heard), bool))
+            seen = observe(
+                user, time_s, time_s, False, np.zeros(len(heard), bool), *zip(*heard, strict=True)
+            )
             self.pilots[user].append(
                 (seen, heard, [clock.restarts for clock, _, _ in placed.heard])
             )
