@@ -144,7 +144,7 @@ class Pose:
     sigma_orientation: Vector
 
 
-@dataclass(unsafe_hash=True, slots=True, kw_only=True)  # a frozen one takes thrice as long to make
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Residual:
     """What one node measured of one pilot, minus what the fix predicts."""
 

@@ -1,6 +1,7 @@
 """The best answer from a whole log (docs/fusion.md, "Online and refined")."""
 
 import heapq
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -9,14 +10,14 @@ from pilotfix.core.arrays import Floats
 from pilotfix.core.records import Event, Fix, Measurement
 from pilotfix.fusion import tuning
 from pilotfix.fusion.engine import Fusion, Output
-from pilotfix.fusion.noise.fixing import reopen_floats
+from pilotfix.fusion.noise.fixing import fix_steps, gather_slips
 from pilotfix.fusion.online.estimator import Online
 from pilotfix.fusion.online.track import Track
 from pilotfix.fusion.output.dilution import Dilution
 from pilotfix.fusion.smoothing import smooth
 from pilotfix.session import Session
 
-_ROUNDS = 10
+_FLOAT_ROUNDS, _ROUNDS = 3, 10  # before the second count of cycles, and the most in all
 
 
 def refine(
@@ -41,7 +42,7 @@ def refine(
     tracks, reporter = first_pass.tracks, first_pass.reporter
     for track in tracks:
         _review_rivals(track)
-        _dilute(first_pass.dilution, track)
+        _dilute(first_pass.dilution, track, not first_pass.untied.lasts)
     pilots = [(each[3], each[2]) for each in heapq.merge(*map(_pilots, range(len(tracks)), tracks))]
     records: list[Output] = []
     notes = [track.ledger.notes[k] for track, k in pilots]
@@ -55,14 +56,27 @@ def refine(
 
 def solve_whole(first_pass: Online, progress: Callable[[float], None] = lambda share: None) -> None:
     """Smooth all the pilots that an online pass has kept, until they settle."""
-    chains = [track.chain for track in first_pass.tracks]
+    model, noise, chains = first_pass.model, first_pass.noise, [t.chain for t in first_pass.tracks]
     first_pass.border.clear_archive()
-    first_pass.noise.forget()
+    noise.forget()
     for chain in chains:
         chain.reopen()
-        reopen_floats(chain.graph)
+    phases = {n for n, factor in enumerate(model.factors) if factor.ambiguity}
+    graphs, done = (
+        [each.graph for each in chains if phases & {*each.graph.factors}],
+        itertools.count(1),
+    )
+
+    def count_again() -> bool:
+        progress((number := next(done)) / _ROUNDS)
+        if number > _FLOAT_ROUNDS:
+            return sum(fix_steps(model, graph) for graph in graphs) > 0
+        for graph in graphs if number == _FLOAT_ROUNDS else ():
+            gather_slips(graph)
+        return bool(graphs)
+
     if chains:
-        smooth(first_pass.model, first_pass.noise, chains, [], _ROUNDS, progress=progress)
+        smooth(model, noise, chains, [], _ROUNDS, revise=count_again)
 
 
 def _review_rivals(track: Track) -> None:
@@ -80,7 +94,7 @@ def _review_rivals(track: Track) -> None:
             taken[note.user] = time_s, np.outer(note.jump_m, note.jump_m)
 
 
-def _dilute(dilution: Dilution, track: Track) -> None:
+def _dilute(dilution: Dilution, track: Track, timed: bool) -> None:
     """A place is open only if it is so both from the past and from the future."""
     graph, notes = track.graph, track.ledger.notes
     for order in range(graph.count), range(graph.count - 1, -1, -1):
@@ -88,7 +102,10 @@ def _dilute(dilution: Dilution, track: Track) -> None:
             for user in graph.place_of:
                 dilution.forget(user)
             for k in order:
-                found, known = dilution.follow(graph, k), notes[k].open
+                found, known = (
+                    dilution.follow(graph, k, int(graph.pilots["user"][k]), timed),
+                    notes[k].open,
+                )
                 if found is None or (known is not None and found.trace() < known.trace()):
                     notes[k].open = found
 

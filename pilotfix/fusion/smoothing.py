@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from pilotfix.fusion import tuning
 from pilotfix.fusion.model import dynamics
 from pilotfix.fusion.model.catalogue import Model
-from pilotfix.fusion.model.linearisation import find_ripples, retrace
+from pilotfix.fusion.model.linearisation import find_ripples, hold, retrace
 from pilotfix.fusion.noise import line_of_sight, weights
 from pilotfix.fusion.noise.components import Components
 from pilotfix.fusion.solver import cost
@@ -21,17 +21,15 @@ def smooth(
     others: Sequence[Chain] | None,
     rounds: int,
     next_first: int = 0,
-    progress: Callable[[float], None] | None = None,
+    revise: Callable[[], bool] | None = None,
 ) -> None:
     """Solve the chains' windows again, until little changes. See `cost.solve` for the arguments.
 
     The first round starts from what the filter left, which is no track that the cost could judge.
-    Every later round lowers the cost for the noise that it is given. With `progress` there are at
-    least two.
+    Every later round lowers the cost for the noise that it is given. `revise` follows each round,
+    and says whether it has changed the graphs.
     """
     for number in range(rounds):
-        if progress:
-            progress(number / rounds)
         change = max(_renew_weights(model, noise, chain, not number) for chain in chains)
         if number:
             cost.descend(chains, others or (), next_first)
@@ -40,7 +38,8 @@ def smooth(
                 chain.relinearise()
             cost.solve(chains, others, next_first)
         step = noise.learn({chain.graph: chain.first for chain in chains})
-        if step < 2 * SETTLED and (change < SETTLED if number else not progress):
+        revised = revise is not None and revise()
+        if step < 2 * SETTLED and not revised and (change < SETTLED or not (number or revise)):
             return
 
 
@@ -54,4 +53,6 @@ def _renew_weights(model: Model, noise: Components, chain: Chain, filtered: bool
         retrace(graph.pilots, graph.values, *window)
     first = int(graph.preceding(chain.first).min(initial=chain.first))
     find_ripples(graph.pilots, graph.links, graph.values, first, graph.count, tuning.RIPPLE_LENGTHS)
+    if model.held_m is not None:
+        hold(graph, first, model.held_m)
     return weights.weigh(model, noise.scales, graph, *window, solved=True)

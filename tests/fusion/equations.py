@@ -50,12 +50,16 @@ class Block:
     inflation: float = 1.0  # of the covariance, in the solver's last step
 
 
+def estimate(graph, term):
+    return (graph.values[term] if term >= 0 else graph.schema.constants[~term])["estimate"]
+
+
 def estimates(graph, terms):
-    return [graph.estimate(term) for term in terms]
+    return [estimate(graph, term) for term in terms]
 
 
 def cost(graph, blocks):
-    """Equations (9) and (10)."""
+    """Equations (10) and (11)."""
     total = 0.0
     for block in blocks:
         miss = np.atleast_1d(block.residual(*estimates(graph, block.terms)))
@@ -162,16 +166,14 @@ def _link(graph, row, name, k, term, scale):
         name == "CarrierPhase"
         and not graph.values["floats"][term("carrier-phase ambiguity", k, node)]
     ):
-        creep, slips = (
-            scale("carrier-phase ambiguity", part, node)
-            for part in (dynamics.PER_M, dynamics.PER_S)
-        )
-        rice = 1 / (2 * (math.tau * row["sigma"] / WAVELENGTH_M) ** 2)
-        slips *= tuning.SLIPS_PER_M * math.exp(-4 * rice) * WAVELENGTH_M**2
-        walks["carrier-phase ambiguity"] = (creep * tuning.CREEP_M**2 + slips) * moved_m
+        creep = scale("carrier-phase ambiguity", dynamics.PER_M, node)
         ambiguity = graph.values[term("carrier-phase ambiguity", k, node)]
-        cycles = ambiguity["slip_rate"] * moved_m + 30**2 * ambiguity["unfixed"]  # learnt by (12)
-        walks["carrier-phase ambiguity"] += cycles * WAVELENGTH_M**2
+        rice = 1 / (2 * (math.tau * ambiguity["level"] / WAVELENGTH_M) ** 2)
+        slips = scale("carrier-phase ambiguity", dynamics.PER_S, node)
+        slips *= tuning.SCATTER_SLIPS_PER_M * math.exp(-4 * rice) * WAVELENGTH_M**2
+        walks["carrier-phase ambiguity"] = (creep * tuning.CREEP_M**2 + slips) * moved_m
+        # In place of the third term, `refine` has a step where it could not count the cycles.
+        walks["carrier-phase ambiguity"] += ambiguity["unfixed"] * (30 * WAVELENGTH_M) ** 2
     for walk, variance in walks.items():
         yield Block(
             [term(walk, k - 1, node), term(walk, k, node)], lambda a, b: b - a, variance, "gauss"
@@ -183,7 +185,7 @@ def _measurement(row, name, k, term):
     node, z, level = row["owner"], row["given"][0], row["level"]
     inflation = row["variance"] / row["scale"]
     if name == "OnSite":
-        coordinate = term("user position", k, axis=int(row["given"][1]))
+        coordinate = term("user position", k, axis=int(row["given"][1:4].argmax()))
         return Block([coordinate], lambda x: z - x, row["scale"], "student", inflation)
     others = {
         "Azimuth": [

@@ -62,9 +62,9 @@ def test_gtsam_finds_the_same_optimum_and_covariances(seed, monkeypatch):
     key = {term: n for n, term in enumerate([*range(len(graph.values_of(0, 14))), *~graph.columns])}
     blocks = equations.blocks_of(online, graph)
     for term in {term for block in blocks for term in block.terms} & key.keys():
-        start.insert(key[term], np.array([graph.estimate(term) + 1e-4]))
+        start.insert(key[term], np.array([equations.estimate(graph, term) + 1e-4]))
         # The carrier and a new ambiguity have no prior, and only their sum is known.
-        near = graph.estimate(term)
+        near = equations.estimate(graph, term)
         blocks.append(equations.Block([term], lambda x, near=near: x - near, 1e9, "gauss"))
     for block in blocks:
         if free := [term for term in block.terms if term in key]:
@@ -87,7 +87,10 @@ def test_gtsam_finds_the_same_optimum_and_covariances(seed, monkeypatch):
     for k, watched in np.ndindex(14, 2):
         ours[graph.pilots["terms"][k, watched]] = graph.pilots["covariance"][k, watched, watched]
     for term, variance in ours.items():
-        assert abs(graph.estimate(term) - optimum.atVector(key[term])[0]) < 0.01 * variance**0.5
+        assert (
+            abs(equations.estimate(graph, term) - optimum.atVector(key[term])[0])
+            < 0.01 * variance**0.5
+        )
         assert variance == pytest.approx(variances[key[term]], rel=0.002)
 
 

@@ -133,17 +133,6 @@ def test_a_track_that_began_on_a_mirror_image_is_noticed_and_restarted():
     assert rms(pooled(result.node_clock_ns(7) for result in results)[0]) < 1
 
 
-def test_an_azimuth_many_misfit_while_its_steep_coelevation_is_missing():
-    def merged(each, t):
-        if each.node != "a" or not 5 < t < 7:
-            return each
-        drift = math.radians(4) * min(t - 5, 1)
-        return replace(each, azimuth=each.azimuth + drift, coelevation=None)
-
-    results = altered(make_session(SQUARE | {"a": (4, 1, 6)}), merged, sigmas=(0.5, 1, 2))
-    assert np.median([result.worst_sigmas() for result in results]) < 3.5
-
-
 def test_the_fusion_chooses_among_a_nodes_rival_bearings():
     def ambiguous(each, t):
         right = each.azimuth, each.coelevation

@@ -125,7 +125,8 @@ def test_the_references_new_clock_becomes_the_time(scenario):
         if isinstance(x, Fix | ClockOffset) and x.time_ps > step_ps
     ]
     result = Result(scenario, after)
-    assert len(result.fixes()) == 50
+    renewed = [m for m in scenario.measurements if m.node == "a" and scenario.time_s(m) > 5]
+    assert len(result.fixes()) == len(renewed) > 48
     assert result.rmse_m() < 0.2
     assert rms(result.node_clock_ns(jump_ps=-step_ps)[0]) < 1
 
@@ -232,3 +233,26 @@ def test_nonsense_gives_no_nan(method):
 def test_an_unknown_name_is_refused(scenario):
     with pytest.raises(PilotfixError, match=r"no user rower\. Did you mean rover"):
         Fusion(scenario.session).feed(replace(scenario.measurements[0], user="rower"))
+
+
+@pytest.mark.parametrize(
+    "odd",
+    [
+        {"array_axis": (math.inf, 0.0, 0.0), "sigma_cone": 0.01},
+        {"rivals": ((0.3, 1e300, 0.9), (math.inf, 1.0, 0.5))},
+    ],
+)
+def test_a_nonsensical_axis_or_rival_leaves_the_bearing(odd):
+    scenario = Scenario(make_session(), duration_s=4)
+    log = [
+        replace(
+            m,
+            array_azimuth=m.azimuth,
+            array_coelevation=m.coelevation,
+            sigma_array_azimuth=m.sigma_azimuth,
+            sigma_array_coelevation=m.sigma_coelevation,
+            **odd,
+        )
+        for m in scenario.measurements
+    ]
+    assert scenario.fuse(log).rmse_m(1) < 1.5 * scenario.fuse().rmse_m(1)

@@ -30,6 +30,7 @@ from tests.fusion.scenario import (
 )
 
 MANUAL = Path(__file__).parents[2] / "docs"
+ANGLES = [Azimuth, Cone, Coelevation]
 
 
 @pytest.mark.parametrize("kind", [each for each in FACTORS if each.variables])
@@ -38,11 +39,9 @@ def test_a_jacobian_is_the_slope_of_its_prediction(kind):
     terms = Model(factor.session, [factor]).schema.layouts["count"][0]
     values, given = rng.normal(0, 4, (9, terms)), rng.uniform(0, 1, (9, GIVEN))
     if issubclass(kind, Azimuth | Coelevation | Cone):
-        given[:, 5] = math.nan  # no rival bearing
+        given[:, 5], given[:, -1] = math.nan, ANGLES.index(kind)  # no rival bearing
     if terms > 9 and kind is not Doppler:
         values[:, 9] *= 1e-4 if issubclass(kind, Azimuth | Cone) else 1  # an array's turn is small
-    if kind.__name__ in ("OnSite", "StartPoint"):
-        given[:, 1] = rng.integers(terms, size=9)
     steps = 1e-6 * np.eye(terms)
     slopes = [
         factor.linearise(values - h, given)[0] - factor.linearise(values + h, given)[0]
@@ -68,7 +67,7 @@ def test_angles_are_those_of_the_rotated_direction(seed):
     world = Rotation.from_euler("ZYX", surveyed).apply(own)
 
     def predicted(kind, last, measured=(0.0, 0.0)):
-        given = np.r_[measured, 1.0, np.full(9, math.nan), last][None]
+        given = np.r_[measured, 1.0, np.full(9, math.nan), last, ANGLES.index(kind)][None]
         return -kind(session).linearise(values, given)[0][0]
 
     assert predicted(Azimuth, surveyed) == pytest.approx(math.atan2(world[1], world[0]))

@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.stats import t as student
 
 from pilotfix.core.records import Event
 from pilotfix.fusion.online.estimator import Online
 from pilotfix.fusion.refinement import solve_whole
+from pilotfix.fusion.solver.kalman.ambiguities import count_odds
 from tests.fusion.scenario import (
     BEACON_M,
     TAPE,
@@ -256,3 +258,27 @@ def test_refine_joins_the_arcs_that_the_filter_could_not_count_across():
             WALK(t + run.sent["rover"][0])[:2] for t in graph.pilots["time_s"][: graph.count]
         ]
         assert rms(errors_m) < 0.02
+
+
+@pytest.mark.parametrize(("miss", "sigma"), [(0.0, 0.02), (-0.011, 0.007), (0.04, 0.03)])
+def test_the_odds_on_a_count_are_the_ratio_of_students_densities(miss, sigma):
+    nearest, second = student.logpdf([miss, 0.0857 - abs(miss)], 6, scale=sigma)
+    assert count_odds(miss, sigma**2, 0.0857, 1 / 6) == pytest.approx(nearest - second)
+
+
+def test_refine_loses_nothing_by_fades_that_end_whole_cycles_off():
+    """Each node's phase gains a cycle in turn. Arcs left apart there would cost the place."""
+
+    def faded(each, t):
+        share = (t - 1.5 - 2 * "abcd".index(each.node)) / 0.5
+        if not 0 < share < 1:
+            return each
+        return replace(each, phase=each.phase + math.tau * share, sigma_phase=0.6)
+
+    runs = scenarios(4)
+    results = [s.refine([faded(m, s.time_s(m)) for m in s.measurements]) for s in runs]
+    assert_not_misled(results, 0.015)
+    whole, broken = (
+        pooled(x.positions() for x in some)[1] for some in ([runs[0].refine()], results)
+    )
+    assert np.median(broken) < 1.25 * np.median(whole)

@@ -286,6 +286,18 @@ def test_arrivals_alone_at_unsynchronised_nodes_need_a_walk():
         assert np.mean(np.abs(errors) < 3 * sigmas) > 0.9
 
 
+def test_a_place_that_nothing_tells_yet_does_not_hang_on_a_picosecond():
+    for seed in range(4):
+        run = Scenario(make_session(), duration_s=5, seed=seed, sigmas=(None, None, 1))
+        steps_ps = run.rng.integers(-1, 2, len(run.measurements)).tolist()
+        log = [
+            replace(m, time_ps=m.time_ps + step, toa_ps=m.toa_ps + step)
+            for m, step in zip(run.measurements, steps_ps, strict=True)
+        ]
+        apart_m = run.fuse().positions(0)[0] - run.fuse(log).positions(0)[0]
+        assert abs(apart_m).max() < 0.05
+
+
 def test_a_reference_that_comes_into_sight_late():
     results = fused(make_session(), path=lambda t, _, n, p: None if n == "a" and t < 5 else p)
     for result in results:

@@ -8,7 +8,6 @@ orientation by which the angles were turned to the world's frame; and last, whic
 """
 
 import math
-from collections import defaultdict
 
 import numpy as np
 
@@ -58,13 +57,12 @@ class _Angle(Factor):
         self._surveyed = np.radians([node.orientation_deg for node in session.nodes.values()])
 
     def observe(self, pilot: Observations) -> Readings | None:
-        has = pilot.has_coelevation if self._which == _COELEVATION else pilot.has_azimuth
+        has, sigma = pilot.has_azimuth, pilot.sigma_azimuth
+        if self._which == _COELEVATION:
+            has, sigma = pilot.has_coelevation, pilot.sigma_coelevation
         columns = has, pilot.bearings, pilot.array_axis, pilot.in_array_frame, pilot.node
         given, count = _given(self._which, *columns, self._surveyed)
-        return Readings(self._sigma(pilot), given) if count else None
-
-    def _sigma(self, pilot: Observations) -> Floats:
-        return pilot.sigma_coelevation if self._which == _COELEVATION else pilot.sigma_azimuth
+        return Readings(sigma, given) if count else None
 
     @staticmethod
     def linearise(values: Floats, given: Floats) -> tuple[Floats, Floats]:
@@ -75,14 +73,6 @@ class Azimuth(_Angle):
     """z = atan2(w_y, w_x) + array turn + error"""
 
     _which, period = _AZIMUTH, math.tau
-
-    def __init__(self, session: Session) -> None:
-        super().__init__(session)
-        self._slants = defaultdict[str, Floats](lambda: np.zeros(len(session.nodes)))  # by user
-
-    def _sigma(self, pilot: Observations) -> Floats:
-        columns = pilot.sigma_azimuth, pilot.has_coelevation, pilot.bearings, pilot.node
-        return _off_the_horizon(*columns, self._slants[pilot.user], tuning.SLANT_COUPLING)
 
 
 class Cone(_Angle):
@@ -122,20 +112,6 @@ def _given(
             turned = 0.0 if in_array_frame[n] else surveyed[nodes[n], i]
             given[n, _FRAME + i] = axes[n, i] if which == _CONE else turned
     return given, count
-
-
-@kernel
-def _off_the_horizon(
-    sigma: Floats, known: Booleans, bearings: Floats, nodes: Integers, slants: Floats, share: float
-) -> Floats:
-    """An array that loses a path's co-elevation gets its azimuth wrong too, by as much as the last
-    one that it knew was slanted. Returns the azimuths' sigmas."""
-    wider = np.empty(len(sigma))
-    for n in range(len(sigma)):
-        wider[n] = math.hypot(sigma[n], 0.0 if known[n] else share * slants[nodes[n]] ** 2)
-        if known[n] and not math.isnan(bearings[n, 0, 1]):
-            slants[nodes[n]] = bearings[n, 0, 1] - math.pi / 2
-    return wider
 
 
 @inner

@@ -64,7 +64,7 @@ class NodeOffset(Linear):
 
     def observe(self, pilot: Observations) -> Readings | None:
         given = np.where(pilot.offset_due[:, None], self._given, math.nan)
-        return Readings(pilot.node + math.inf, given)
+        return Readings(given[:, 0] + math.inf, given)
 
 
 class NodeSkew(NodeOffset):

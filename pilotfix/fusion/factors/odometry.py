@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 
 from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.records import Event
@@ -26,16 +25,21 @@ class _Reckoning(NamedTuple):
     time_of_day: bool  # its times are the computer's, and not the log's
 
 
+def _integral(rates: Floats | Complexes, steps_s: Floats) -> Complexes:
+    """By the trapezoid rule. SciPy's takes 0.4 s to import."""
+    return np.asarray(np.cumsum((rates + np.roll(rates, 1)) / 2 * steps_s), complex)
+
+
 def _reckon(odometry: Odometry) -> _Reckoning:
     time_s, speed = odometry.time_s, odometry.speed_m_s
     steps_s = np.diff(time_s, prepend=time_s[0])
-    heading = cumulative_trapezoid(odometry.turn_rate, time_s, initial=0)
+    heading = _integral(odometry.turn_rate, steps_s)
     sigma = np.nan_to_num(odometry.sigma_speed_m_s, nan=tuning.WHEEL_SPEED_M_S)
     # Between two rows the user may have sped up or slowed down unseen.
     variances = (sigma * steps_s) ** 2 + tuning.PEDESTRIAN_NOISE**2 * steps_s**3 / 12
     return _Reckoning(
         time_s,
-        cumulative_trapezoid(speed * np.exp(1j * heading), time_s, initial=0),
+        _integral(speed * np.exp(1j * heading), steps_s),
         np.cumsum(variances),
         odometry.time_of_day,
     )
@@ -60,7 +64,7 @@ LAST_POSITION = Variable(
     "last position", USER, lambda *_: [Process(0.0, 1.0)] * 2, copies=USER_POSITION
 )
 GYRO_BIAS = Variable("gyro bias", USER, _gyro_bias)
-WHEEL_FRAME = Variable("wheel frame", USER, _wheel_frame, GYRO_BIAS, spread=tuning.WANDER_SPREAD)
+WHEEL_FRAME = Variable("wheel frame", USER, _wheel_frame, GYRO_BIAS, spread=tuning.WIDE_SPREAD)
 
 
 class WheelOdometry(Linear):

@@ -24,7 +24,7 @@ AMBIGUITY = Variable(
     "carrier-phase ambiguity",
     LINK,
     lambda *_: [Process(0.0, 1.0, per_m=tuning.CREEP_M**2)],
-    spread=tuning.CREEP_SPREAD,
+    spread=tuning.WIDE_SPREAD,
 )
 
 

@@ -34,7 +34,6 @@ class Fit(NamedTuple):
     gains: Floats  # (starts, links): in log likelihood, over no step
     fits: Booleans  # (starts, links): no row misfits after the step
     occam: Floats  # (starts,): the log of the share of the prior that the data leave
-    errors: Floats  # (starts, rows): after the step
 
 
 class Evidence:
@@ -124,22 +123,13 @@ class Evidence:
         fits = np.ones((len(steps), len(self.links)), bool)
         start, row = np.nonzero(misfits)
         fits[start, self._link_of[row]] = False
-        return Fit(steps, self._gains(misses, priors), fits, np.minimum(occam, 0.0), misses)
+        return Fit(steps, self._gains(misses, priors), fits, np.minimum(occam, 0.0))
 
     def gains(self, change: Change, step: Floats) -> Floats:
         """Of each link (links,), by a step that was found elsewhere."""
         before, after = self._residuals(self.kinds(change), np.array([0 * step, step]))[0]
         errors = self._wrapped(self.rows["error"] + after - before)
         return self._gains(errors[None], self.links["prior"].copy()).ravel()
-
-    def gain_at_any_size(self, errors: Floats, looks: Floats) -> float:
-        """Of all links together, if their rows had these errors and each factor's noise were
-        learnt anew. A misfit that has been learnt as noise shows only so."""
-        shares, cases = looks[self._link_of], np.array([self.rows["error"], errors])
-        squares = np.minimum(cases**2 / self.rows["error_variance"], tuning.LARGEST_SIGMAS**2)
-        factors = indices(self.rows["factor"])
-        before, after = (np.bincount(factors, shares * each) + 1e-30 for each in squares)
-        return float(np.bincount(factors, shares) @ np.log(before / after) / 2)
 
     def _gains(self, errors: Floats, priors: Floats) -> Floats:
         cases, shape = (

@@ -38,19 +38,19 @@ class NodeChange(Change):
 
 
 def slip() -> NodeChange:
-    return NodeChange((AMBIGUITY,), [tuning.SLIP_M], tuning.SLIP_ODDS)
+    return NodeChange((AMBIGUITY,), [tuning.SLIP_M], tuning.COMMON_ODDS)
 
 
 def sudden_changes(model: Model, steady: bool) -> list[NodeChange]:
     """Those that show in all of a node's links from then on. A `steady` clock is a constant."""
-    clock, odds = NODE_DELAY if steady else NODE_BIAS, tuning.CLOCK_JUMP_ODDS
+    clock, odds = NODE_DELAY if steady else NODE_BIAS, tuning.RARE_ODDS
     changes = [NodeChange((clock,), [tuning.CLOCK_STEP_M], odds, jumps=True)]
     # One wrong arrival can spoil a free clock's drift while that is still being found.
     if model.session.fusion.clocks == "free-running":
         scales, blur_m = [tuning.UNKNOWN_M] * 2, tuning.LONGEST_DETOUR_M
         changes.append(NodeChange((NODE_DRIFT, NODE_BIAS), scales, odds, blur_m=blur_m))
     scales = [math.radians(tuning.TURN_DEG)]
-    return [*changes, NodeChange((NODE_ORIENTATION[:1],), scales, tuning.TURN_ODDS, of_pose=True)]
+    return [*changes, NodeChange((NODE_ORIENTATION[:1],), scales, tuning.RARE_ODDS, of_pose=True)]
 
 
 def echo(model: Model, node: int, steady: bool) -> list[NodeChange]:
@@ -59,7 +59,7 @@ def echo(model: Model, node: int, steady: bool) -> list[NodeChange]:
     sigmas = model.constants(NODE_ORIENTATION, "sigma")[node]
     variables = NODE_ORIENTATION, NODE_DELAY if steady else NODE_BIAS
     scales = [*(sigmas + 1e-9), tuning.CLOCK_STEP_M]
-    change = NodeChange(variables, scales, tuning.ECHO_ODDS, jumps=True, surveyed=len(sigmas))
+    change = NodeChange(variables, scales, tuning.COMMON_ODDS, jumps=True, surveyed=len(sigmas))
     return [change] if sigmas.any() else []
 
 
@@ -69,7 +69,7 @@ def move(steady: bool) -> NodeChange:
     return NodeChange(
         (NODE_POSITION[:2], NODE_ORIENTATION[:1], NODE_DELAY if steady else NODE_BIAS),
         [tuning.MOVE_M, tuning.MOVE_M, math.radians(tuning.TURN_DEG), tuning.MOVE_M],
-        tuning.MOVE_ODDS,
+        tuning.RARE_ODDS,
         blur_m=tuning.MOVE_M,
         of_pose=True,
     )
@@ -129,7 +129,7 @@ def _begin_afresh(
     graph.links["previous"][evidence.link_ids[mine][starts]] = NONE
     kind, values = model.kinds(AMBIGUITY)[0], graph.values_of(first, graph.count)
     for index in _first_values(graph, first, kind, node, user):
-        graph.values["unknown"][index] = True
+        graph.values["unknown" if user is None else "floats"][index] = True
     if NODE_DRIFT in change.variables:  # cycles that were counted by the wrong drift would hold it
         values["floats"][(values["kind"] == kind) & (values["owner"] == node)] = True
 

@@ -12,7 +12,6 @@ from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.variables import (
     NODE_POSITION,
     USER_BIAS,
-    USER_DRIFT,
     USER_POSITION,
     USER_VELOCITY,
     Part,
@@ -83,10 +82,10 @@ class UserChanges:
             return False
         times_s, place = graph.pilots["time_s"], self._place(user)
         elapsed_s = abs(times_s[k] - times_s[int(graph.pilots["previous"][k])]) + 1e-6
-        changes = [Change((USER_BIAS,), [tuning.CLOCK_STEP_M], tuning.USER_STEP_ODDS)]
+        changes = [Change((USER_BIAS,), [tuning.CLOCK_STEP_M], tuning.COMMON_ODDS)]
         if noise:
             scales = [noise * elapsed_s**1.5] * len(model.kinds(place)) + [tuning.CABLES_M]
-            changes.append(Change((place, USER_BIAS), scales, tuning.MANOEUVRE_ODDS))
+            changes.append(Change((place, USER_BIAS), scales, tuning.COMMON_ODDS))
         looks, best = np.ones(len(evidence.links)), (0.0, changes[0], np.zeros(1))
         for change in changes:
             blur = None if change is changes[0] else tuning.MOVE_M
@@ -107,10 +106,12 @@ class UserChanges:
             min(abs(step[-1]), tuning.UNKNOWN_M) ** 2,
         )
         if len(step) > 1:  # the filter finds it, if the motion's noise allows for that much
-            for kind in *model.kinds(place), *model.kinds(USER_VELOCITY)[place.axes]:
-                squares = 3 * (step[:-1] ** 2).sum() / elapsed_s**3
-                index = graph.latest(kind, user)
-                graph.values["inflation"][index] += squares / noise**2 / tuning.LEAST_ONLINE
+            own = [
+                graph.latest(kind, user) for kind in model.kinds(place, USER_VELOCITY[place.axes])
+            ]
+            graph.values["inflation"][own] += (
+                step[:-1] @ step[:-1] / (graph.values["noise"][own[0]] + 1e-18)
+            )
         return True
 
     def test_place(self, graph: Graph, user: int) -> Floats | None:
@@ -129,7 +130,7 @@ class UserChanges:
             1.0 if elapsed_s > tuning.LOS_TIME_S else elapsed_s * (lengths + 1 / tuning.WINDOW_S)
         )
         share = min(share, 1.0)
-        first_look, rival.time_s = rival.time_s == -math.inf, time_s
+        rival.time_s = time_s
         if not len(evidence.rows):
             return None
         _, steps, gains = self._search(evidence, graph, user)
@@ -138,8 +139,7 @@ class UserChanges:
         other = (away * np.linalg.solve(spread, away.T).T).sum(axis=1) > _APART**2
         mirrored = self._is_mirrored(evidence, graph, steps, gains)
         totals = gains.sum(axis=1) - gains[~other].sum(axis=1).max(initial=0.0)
-        chance = np.where(mirrored, math.inf, tuning.CHANCE_FIT * (not first_look))
-        totals = np.where(other, totals - np.clip(totals, 0.0, chance), -math.inf)
+        totals = np.where(other, np.where(mirrored, np.minimum(totals, 0.0), totals), -math.inf)
         best = totals.argmax()
         rival.log_odds = max(rival.log_odds + share * totals[best], -tuning.LOST_ODDS)
         rival.away_m = away[best]
@@ -148,24 +148,6 @@ class UserChanges:
         self._restart(graph, user, steps[best])
         self.rivals[user] = Rival(-rival.log_odds, time_s, -away[best])
         return np.asarray(away[best])
-
-    def test_count(self, graph: Graph, user: int, first: int) -> bool:
-        """Whether the last pilots of a window that begins at `first` would fit another place and
-        velocity better, but for their phases. A wrong count of cycles then holds the track."""
-        k, place = graph.count - 1, self._place(user)
-        if not graph.values_of(k, k + 1)["counted"].any() or not self._moves(user):
-            return False
-        now_s, times_s = float(graph.pilots["time_s"][k]), graph.pilots["time_s"][first : k + 1]
-        first += int(np.searchsorted(times_s, now_s - tuning.LOS_TIME_S))
-        evidence = Evidence(self._model, graph, first, origin_s=now_s)
-        if not len(evidence.rows):
-            return False
-        variables = place, USER_VELOCITY[place.axes], USER_DRIFT, USER_BIAS
-        scales = [tuning.MOVE_M] * len(self._model.kinds(*variables))
-        change = Change(variables, scales, tuning.SLIP_ODDS)
-        looks, priors = evidence.links["look"] * (evidence.users == user), evidence.links["prior"]
-        fit = evidence.fit(change, looks + 1e-9, priors.copy(), blur=tuning.MOVE_M)
-        return bool(evidence.gain_at_any_size(fit.errors[0], looks) + fit.occam[0] > change.odds)
 
     def _is_mirrored(
         self, evidence: Evidence, graph: Graph, steps: Floats, gains: Floats

@@ -118,12 +118,12 @@ def _arrange(
         columns[2, n] = timing[count + 2 * n + 1]
         for j in range(_WORLD):
             columns[3 + j, n] = own[j]
-        columns[3, n] *= SPEED_OF_LIGHT
         for j in range(0 if timed[n] else 3 + _TIMED):
             columns[j, n] = math.nan
         in_array = not math.isnan(own[_ARRAY])
         first = _ARRAY if in_array else _WORLD
-        is_line = in_array and not math.isnan(axes[n, 0] + own[_CONE] + own[_ARRAY + 1])
+        is_line = in_array and not math.isnan(own[_CONE] + own[_ARRAY + 1])
+        is_line &= abs(axes[n, 0]) + abs(axes[n, 1]) + abs(axes[n, 2]) < _HUGE
         sigmas = (own[_CONE], math.nan) if is_line else (own[first + 2], own[first + 3])
         # A node's angle without a sigma is only a guess, unless the log gives no sigmas at all.
         unstated = math.isnan(own[_EPOCH]) and math.isnan(sigmas[0]) and math.isnan(sigmas[1])
@@ -138,4 +138,8 @@ def _arrange(
             bearings[n, b, 2] = math.nan
         for j in range(len(columns)):
             columns[j, n] = columns[j, n] if abs(columns[j, n]) < _HUGE else math.nan
+        columns[3, n] *= SPEED_OF_LIGHT
+        for j in range(3 * BEARINGS):
+            if not abs(bearings[n, j // 3, j % 3]) < _HUGE:
+                bearings[n, j // 3, j % 3] = math.nan
     return flags, columns

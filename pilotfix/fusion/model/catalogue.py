@@ -66,6 +66,8 @@ class Model:
 
     def __init__(self, session: Session, factors: Sequence[Factor]) -> None:
         self.session, self.factors = session, factors
+        self.held_m: Floats | None = None  # (3,): where all Jacobians are taken, if at one place,
+        self.held_variance = 0.0  # and the error that this leaves in each link's rows, in m²
         self.variables: list[Variable] = []
         self._kinds: dict[Variable, Integers] = {}
         self._processes: list[list[Process]] = []  # by kind and owner

@@ -13,7 +13,7 @@ from pilotfix.fusion.solver.tables import NONE, WATCHED, Constant, Link, Pilot, 
 # The learnt scales of a variable's family: on the variance that it gains with time, and with the
 # way moved; for multipath, on its variance; and on the variance of the same rows' white errors.
 PER_S, PER_M, SIZE, WHITE = range(4)
-_Slips = tuple[float, float, float]
+_Slips = tuple[float, float, float, float]
 _ANY_CYCLES = 30.0  # the sigma of a step that may be anything
 
 
@@ -31,8 +31,8 @@ def advance(
         tuning.LOS_TIME_S,
     )
     tables, schema = (graph.pilots, graph.links), model.schema
-    places = schema.constants, schema.constant_of, model.kinds(NODE_POSITION)
-    _describe_links(*tables, first, stop, new, *places, *lengths)
+    axes = model.kinds(NODE_POSITION)
+    _describe_links(*tables, first, stop, new, schema.constants, schema.constant_of, axes, lengths)
     window = graph.values_of(first, stop)
     _transitions(
         *tables,
@@ -41,7 +41,9 @@ def advance(
         model.dynamics,
         scales,
         tuning.CORRELATION_S,
-        (tuning.SLIPS_PER_M, tuning.ECHO_SLIPS_PER_M, tuning.ECHO_CHI2),
+        (tuning.ECHO_SLIPS_PER_M, tuning.SCATTER_SLIPS_PER_M, tuning.ECHO_CHI2, tuning.WINDOW_S),
+        first,
+        stop,
         new,
     )
 
@@ -56,11 +58,9 @@ def _describe_links(
     constants: Table[Constant],
     constant_of: Integers,
     axes: Integers,
-    least_m: float,
-    share: float,
-    correlation_s: float,
-    los_time_s: float,
+    settings: tuple[float, float, float, float],
 ) -> None:
+    least_m, share, correlation_s, los_time_s = settings
     for k in range(first, stop):
         pilot = pilots[k]
         solved = pilots[pilot.previous] if new and pilot.previous != NONE else pilot
@@ -106,19 +106,32 @@ def _gauss_markov(
 
 @inner
 def _slip(
-    value: Value, period: float, excess_chi2: float, moved_m: float, learnt: float, slips: _Slips
+    value: Value,
+    last: Value,
+    link: Link,
+    period: float,
+    moved_m: float,
+    learnt: float,
+    slips: _Slips,
 ) -> None:
-    """Where an echo rivals the direct path, a phase gains cycles with it. The node may know so by
-    a low Rice factor, or the link's errors may show it. `learnt` scales only the first."""
-    in_fades, behind_echoes, usual_chi2 = slips
-    rice, creep = (period / math.tau / value.reported) ** 2 / 2, value.noise
-    value.noise += learnt * in_fades * math.exp(-4 * rice) * moved_m * period**2
+    """docs/fusion.md, equation 8. An echo that is stronger than the direct path drags the phase
+    along. The link's errors show that, or its node reports a fade."""
+    in_echoes, in_scatter, usual_chi2, memory_s = slips
+    value.level = last.level * (value.reported / last.level) ** min(link.elapsed_s / memory_s, 1.0)
+    rice, usual_rice = (
+        (period / math.tau / value.reported) ** 2 / 2,
+        (period / math.tau / value.level) ** 2 / 2,
+    )
+    creep = value.noise
+    value.noise += learnt * in_scatter * math.exp(-4 * usual_rice) * moved_m * period**2
     value.by_distance = creep / (value.noise + 1e-30)
-    if not value.reviewed:
-        value.slip_rate = behind_echoes * math.exp(-usual_chi2 / max(excess_chi2, 1e-3))
-    step = value.slip_rate * moved_m
-    value.slipping = step * period**2 if step > 1e-10 else 0.0
-    value.step = value.slipping + value.unfixed * (_ANY_CYCLES * period) ** 2
+    by_errors = math.exp(-usual_chi2 / max(link.excess_chi2, 1e-3))
+    value.dragged = max(by_errors, math.exp(-2 * rice) * (1 - rice / usual_rice))
+    value.dragged *= link.moving if moved_m else 0.0  # at rest an echo gains no cycles
+    cycles = (
+        value.unfixed * _ANY_CYCLES**2 if value.bounded else value.dragged * in_echoes * moved_m
+    )
+    value.step = cycles * period**2 if cycles > 1e-10 else 0.0
 
 
 @kernel
@@ -131,6 +144,8 @@ def _transitions(
     scales: Floats,
     correlation_s: float,
     slips: _Slips,
+    first: int,
+    stop: int,
     new: bool,
 ) -> None:
     owners = scales.shape[2]
@@ -151,13 +166,21 @@ def _transitions(
         elif own.is_copy and value.source != NONE:
             value.decay, value.gain, value.noise = 0.0, 1.0, 0.0
         elif value.restarts:
-            value.decay, value.shift = 0.0, own.mean + value.jump
+            value.decay, value.shift, value.level = 0.0, own.mean + value.jump, value.reported
             value.noise = own.sigma**2 + own.ages * per_s * own.per_s * abs(value.time_s)
         else:
             by_way, by_time = per_m * own.per_m * moved_m, per_s * own.per_s * elapsed_s
             value.noise, value.by_distance = by_way + by_time, by_way / (by_way + by_time + 1e-30)
             if own.period:
-                _slip(value, own.period, links[value.link].excess_chi2, moved_m, per_s, slips)
+                _slip(
+                    value,
+                    values[value.previous],
+                    links[value.link],
+                    own.period,
+                    moved_m,
+                    per_s,
+                    slips,
+                )
             if value.rate != NONE and not values[value.rate].restarts:
                 density = per_s * dynamics[values[value.rate].kind * owners + value.owner].per_s
                 value.gain, value.cross = value.elapsed_s, density * elapsed_s * value.elapsed_s / 2
@@ -169,9 +192,7 @@ def _transitions(
                 value.estimate += value.decay * values[value.previous].estimate
             if value.gain != 0:
                 value.estimate += value.gain * values[value.source].estimate
-    for k in range(
-        window[0].pilot, window[len(window) - 1].pilot + 1 if new and len(window) else 0
-    ):
+    for k in range(first, stop if new else first):
         for w in range(WATCHED):
             if pilots[k].terms[w] >= 0:
                 pilots[k].mean[w] = values[pilots[k].terms[w]].estimate

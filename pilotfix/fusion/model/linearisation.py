@@ -11,7 +11,8 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import inner, kernel
-from pilotfix.fusion.solver.tables import Link, Pilot, Table, Value
+from pilotfix.fusion.solver.graph import Graph
+from pilotfix.fusion.solver.tables import Link, Pilot, Table, Value, indices
 
 
 @kernel
@@ -28,6 +29,13 @@ def retrace(pilots: Table[Pilot], values: Table[Value], first: int, stop: int) -
                 if value.gain != 0:
                     velocity = (values[value.source].estimate + values[value.rate].estimate) / 2
                 values[value.previous].estimate = value.estimate - value.gain * velocity
+
+
+def hold(graph: Graph, first: int, place_m: Floats) -> None:
+    """Have the Jacobians from this pilot on taken at one place (3,), wherever the track goes."""
+    terms = indices(graph.pilots["terms"][first : graph.count, :2])
+    ripples_m = graph.values["estimate"][terms] - place_m[:2]
+    graph.values["ripple"][terms[terms >= 0]] = ripples_m[terms >= 0]  # a beacon has no values
 
 
 @inner

@@ -168,10 +168,10 @@ USER_BIAS = Variable(
     lambda *_: _free_bias(tuning.USER_WANDER_PPM),
     USER_DRIFT,
     heavy_tailed=True,
-    spread=tuning.WANDER_SPREAD,
+    spread=tuning.WIDE_SPREAD,
 )
 NODE_DRIFT = Variable("node clock drift", NODE, _node_drift)
-NODE_BIAS = Variable("node clock bias", NODE, _node_bias, NODE_DRIFT, spread=tuning.WANDER_SPREAD)
+NODE_BIAS = Variable("node clock bias", NODE, _node_bias, NODE_DRIFT, spread=tuning.WIDE_SPREAD)
 NODE_DELAY = Variable("node delay", NODE, _node_delay)
 NODE_POSITION = Variable("node position", NODE, _node_position)
 NODE_ORIENTATION = Variable("node orientation", NODE, _node_orientation)

@@ -1,4 +1,4 @@
-"""The size of every noise, learnt from the fit (docs/fusion.md, equation 11).
+"""The size of every noise, learnt from the fit (docs/fusion.md, equation 12).
 
 A noise of variance v leaves estimates whose squares over v, their energy, add up to their
 redundancy on average. The slope of the log marginal likelihood by log v is half the difference of
@@ -15,8 +15,6 @@ from pilotfix.fusion import tuning
 from pilotfix.fusion.model.catalogue import Dynamics, Errors, Model
 from pilotfix.fusion.model.dynamics import PER_M, PER_S, SIZE, WHITE
 from pilotfix.fusion.model.variables import USER_POSITION
-from pilotfix.fusion.noise.fixing import fix_floats
-from pilotfix.fusion.noise.slips import learn_slips
 from pilotfix.fusion.solver.graph import Graph
 from pilotfix.fusion.solver.tables import NONE, USER, Link, Row, Table, Value, indices
 
@@ -40,17 +38,16 @@ class Components:
         for factor, variable in zip(model.factors, model.errors_of, strict=True):
             if factor.noise.learnt:
                 family = model.family(variable)
-                self._allow(family, [WHITE], tuning.WHITE_SPREAD, not factor.per_link)
+                self._allow(family, [WHITE], tuning.WIDE_SPREAD, not factor.per_link)
                 self._allow(family, [PER_M, SIZE], tuning.MULTIPATH_SPREAD * factor.per_link, False)
-                self._allow(family, [PER_S], tuning.WHITE_SPREAD * factor.per_link, False)
+                self._allow(family, [PER_S], tuning.WIDE_SPREAD * factor.per_link, False)
         self._motion = model.family(USER_POSITION)
         for index, user in enumerate(model.session.users.values()):
             self._own_spread[self._motion, :, index] *= user.motion_noise_m_s is None
         self._ambiguities = [model.family(f.ambiguity) for f in model.factors if f.ambiguity]
-        for family in self._ambiguities:  # a few fades without a slip say little of the next
-            self._allow(family, [PER_S], tuning.MULTIPATH_SPREAD, False)
-        pairs = zip(model.factors, model.errors_of, strict=True)
-        self._phases = [model.family(errors) for factor, errors in pairs if factor.ambiguity]
+        self._own_spread[self._ambiguities, PER_M] = (
+            tuning.MULTIPATH_SPREAD
+        )  # each has its obstacles
         self._multipath = np.array([each.multipath for each in model.variables])
         self.unstated = 0  # as bits, the factors that have had rows without a sigma
         self._whole = False  # the windows are the whole log
@@ -80,10 +77,7 @@ class Components:
         self._own = _likeliest(energy * np.exp(-self._shared), redundancy, 0.0, self._own_spread)
         self.scales = self._bounded(np.exp(self._shared + self._own))
         steps = abs(self._shared + self._own - before) * np.sqrt(np.minimum(redundancy, 20) / 2)
-        step = float(steps.max())
-        for graph in windows if self._whole else ():
-            step = max(step, learn_slips(graph), fix_floats(self._model, graph))
-        return step
+        return float(steps.max())
 
     def settle(self, graph: Graph, first: int, stop: int, time_s: float) -> None:
         """These pilots leave the window, and fade from memory from now on."""
@@ -99,14 +93,15 @@ class Components:
 
     def _bounded(self, scales: Floats) -> Floats:
         """Where the data cannot show a variance, or would show a fault of the track instead."""
-        scales[self._phases] = np.minimum(scales[self._phases], tuning.MOST_PHASE)
         least = scales[self._multipath, SIZE][:, None] / tuning.LONGEST_CORRELATION
         scales[self._multipath, :SIZE] = np.maximum(scales[self._multipath, :SIZE], least)
         # A filter cannot see the next turn or the next wall coming.
         unforeseen = [self._motion, *self._ambiguities]
         scales[unforeseen] = np.maximum(scales[unforeseen], tuning.LEAST_ONLINE * (not self._whole))
+        # Slow errors of the phases pass for a shift of the track, even in a whole log.
         creep = (tuning.LEAST_CREEP_M / tuning.CREEP_M) ** 2
-        scales[self._ambiguities, PER_M] = np.maximum(scales[self._ambiguities, PER_M], creep)
+        for part, share in (PER_M, creep), (PER_S, tuning.LEAST_ONLINE):
+            scales[self._ambiguities, part] = np.maximum(scales[self._ambiguities, part], share)
         return scales
 
     def _allow(self, family: int, parts: list[int], spread: float, by_user: bool) -> None:

@@ -1,7 +1,8 @@
-"""A second count of the cycles that the filter could not count (docs/fusion.md, "Carrier phase").
+"""A second count of whole cycles, by the whole log (docs/fusion.md, "Online and refined").
 
-Each float is first solved as a step of any size. Later pilots give that step a small variance, and
-it is then fixed to whole cycles, which joins the two arcs.
+An echo drags a phase along, but the direct path comes back a whole number of cycles off. So each
+stretch in which a phase may have slipped gets one step of any size. Once the log gives that step
+well enough, it is fixed to whole cycles, which joins the two arcs.
 """
 
 import numpy as np
@@ -11,24 +12,34 @@ from pilotfix.core.compiled import kernel
 from pilotfix.fusion import tuning
 from pilotfix.fusion.model.catalogue import Dynamics, Model
 from pilotfix.fusion.solver.graph import Graph
+from pilotfix.fusion.solver.kalman.ambiguities import count_odds
 from pilotfix.fusion.solver.tables import Table, Value
 
 
-def reopen_floats(graph: Graph) -> None:
-    values = graph.values_of(0, graph.count)
-    values["unfixed"], values["floats"] = values["floats"] > values["unknown"], False
+def gather_slips(graph: Graph) -> None:
+    """On a smoothed graph: turn its ambiguities' walks and resets into steps that are unfixed."""
+    # With this chance of an echo, the count is lost within a correlation length.
+    least = tuning.RESOLVABLE_CYCLES**2 / (tuning.ECHO_SLIPS_PER_M * tuning.CORRELATION_M)
+    _gather(graph.values_of(0, graph.count), least)
+    graph.linearise(0, graph.count, rounds=True)
 
 
-def fix_floats(model: Model, graph: Graph) -> int:
+def fix_steps(model: Model, graph: Graph) -> int:
     """On a smoothed graph. Returns how many arcs it has joined."""
-    pilots = graph.pilots[: graph.count]
-    # A slip that is hidden by a join moves the track the less, the more links are spare.
-    spare = np.maximum(pilots["stop_link"] - pilots["first_link"] - 3, 1)
-    limits = np.minimum(tuning.SECOND_COUNT_CYCLES * np.sqrt(spare), tuning.RESOLVABLE_CYCLES)
-    settings = model.owners, limits, tuning.MISFIT_SIGMAS, tuning.ECHO_SLIPS_PER_M
+    settings = model.owners, tuning.COUNT_ODDS, 1 / tuning.DEGREES_OF_FREEDOM, tuning.MISFIT_SIGMAS
     if joined := _fix(graph.values_of(0, graph.count), model.dynamics, *settings):
         graph.linearise(0, graph.count, rounds=True)
     return joined
+
+
+@kernel
+def _gather(values: Table[Value], least: float) -> None:
+    for value in values:
+        value.bounded, value.unfixed, value.floats = True, value.floats and not value.unknown, False
+        if value.dragged > least and not value.unknown:
+            last, value.unfixed = values[value.previous], True
+            if last.dragged > least and last.unfixed:  # the step moves on to the stretch's end
+                last.estimate, last.unfixed = values[last.previous].estimate, False
 
 
 @kernel
@@ -36,24 +47,23 @@ def _fix(
     values: Table[Value],
     dynamics: Table[Dynamics],
     owners: int,
-    limits: Floats,
+    least_odds: float,
+    tail: float,
     sigmas: float,
-    slip_rate: float,
 ) -> int:
     taken: Floats = np.zeros(len(values))  # off each estimate, for the steps of its arc so far
     joined = 0
     for n in range(len(values)):
         value = values[n]
         period = dynamics[value.kind * owners + value.owner].period
-        if not period or value.restarts or value.unknown:
+        if not period or value.unknown:
             continue
         taken[n] = taken[value.previous]
         if value.unfixed:
             step = value.estimate - taken[n] - values[value.previous].estimate
             whole, variance = period * np.rint(step / period), value.noise * (1 - value.redundancy)
-            variance += value.noise - value.step + value.slipping  # it may really have slipped
-            if (step - whole) ** 2 / sigmas**2 < variance < (limits[value.pilot] * period) ** 2:
+            is_whole = (step - whole) ** 2 < sigmas**2 * variance  # and no retuning, say
+            if is_whole and count_odds(step - whole, variance, period, tail) > least_odds:
                 taken[n], value.unfixed, joined = taken[n] + whole, False, joined + 1
-                value.slip_rate = slip_rate  # no error could show a slip while it floated
         value.estimate -= taken[n]
     return joined

@@ -20,7 +20,7 @@ def weigh(model: Model, scales: Floats, graph: Graph, first: int, stop: int, sol
     """
     tables = graph.rows_of(first, stop), graph.links, graph.values, model.errors
     settings = tuning.CORE_SIGMAS, tuning.BELIEVED_ODDS, 1 / tuning.DEGREES_OF_FREEDOM
-    return _weigh(*tables, scales, solved, *settings)
+    return _weigh(*tables, scales, solved, model.held_variance, *settings)
 
 
 @inner
@@ -43,6 +43,7 @@ def _weigh(
     errors: Table[Errors],
     scales: Floats,
     solved: bool,
+    held: float,
     core: float,
     believed: float,
     tail: float,
@@ -53,6 +54,7 @@ def _weigh(
         row.scale = row.white = row.sigma**2 * scales[own.family, WHITE, row.owner]
         if row.link != NONE and row.sigma < math.inf:
             link, carried = links[row.link], row.multipath != NONE
+            row.held = max(row.held, held)
             row.level = values[row.multipath].level if carried else math.hypot(row.sigma, own.floor)
             row.correlated = row.level**2 * scales[own.family, SIZE, row.owner]
             # What a sigma above the level adds is new, and too brief for the multipath's state.
@@ -60,6 +62,9 @@ def _weigh(
             row.scale += row.brief
             if own.far:
                 row.excess = min(_excess(row, link, own, core, believed), _USELESS * link.look)
+            if row.ambiguity != NONE:  # a phase that an echo leads may be anywhere in its cycle
+                ambiguity = values[row.terms[row.ambiguity]]
+                row.excess += ambiguity.bounded * ambiguity.dragged * row.period**2 / 12
             # A correlated error that has no state counts as a white one that averages alike.
             stateless = row.held + (not carried) * row.correlated
             row.scale += stateless * (2 / link.decorrelation - 1) + row.excess / link.look

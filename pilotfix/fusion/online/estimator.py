@@ -17,6 +17,7 @@ from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.noise.components import Components
 from pilotfix.fusion.online.learnt import Learnt, Memory
 from pilotfix.fusion.online.track import Track
+from pilotfix.fusion.online.untied import Untied
 from pilotfix.fusion.output.dilution import Dilution
 from pilotfix.fusion.output.findings import Findings
 from pilotfix.fusion.output.reporting import Reporter
@@ -28,6 +29,7 @@ from pilotfix.session import Session
 Record = Fix | ClockOffset | Pose | Residual | Event
 
 _SHARED_STATES = 140  # users share one chain if it stays this small, since its cost is quadratic
+_ANNEALING = 0.3, 0.1, 0.03, 0.0, 0.0  # of a blur, in successive smoothings
 _POSES_EVERY_S = 1.0
 _REFERENCE_WAIT_S = 1.0  # nodes do not all find the first pilot
 
@@ -41,6 +43,7 @@ class Online:
         self.model = model = Model(session, [factor(session) for factor in FACTORS])
         self.border, self.noise = Border(model.schema, tuning.MISFIT_SIGMAS), Components(model)
         self.timeline = Timeline(session, self._events)
+        self.untied = Untied(model)
         self.dilution, self.reporter = Dilution(model), Reporter(model, self.timeline)
         self.findings = Findings(model, self.timeline, self._events)
         self._intake = Intake(model, self.noise, self.timeline, self._events)
@@ -71,7 +74,7 @@ class Online:
         self._time_s = time_s = (placed.time_ps - self._start_ps) / PS_PER_S
         user = self._intake.index[measurements[0].user]
         if self._memory.recall_offsets():
-            self.dilution.tied = True
+            self.untied.end()
         self._intake.begin(placed)
         track = self._track(user)
         track.heard_s, note = time_s, self._take(track, user, placed, True)
@@ -98,7 +101,6 @@ class Online:
                 self._test_nodes(track)
             if time_s >= track.due_s:
                 track.smooth(time_s, self._others(track))
-                self._test_counts(track)
                 self.findings.check_survey(time_s)
         if pending and len(self._tracks) > 1:
             stale = abs(time_s - self._solved_s) >= tuning.SHARE_EVERY_S
@@ -156,17 +158,24 @@ class Online:
             news, note.jump_m = True, jump_m
             if located:
                 self.findings.track_lost(note.user, float(np.linalg.norm(jump_m)))
-        note.open, note.rival = self.dilution.follow(graph, k), changes.rivals[user].covariance
+        blur = self.model.held_variance
+        if self.untied.lasts:
+            self.untied.follow(graph, user, note.new_track)
+        note.open = self.dilution.follow(graph, k, user, not self.untied.lasts)
+        note.rival = changes.rivals[user].covariance
+        if blur and not self.untied.lasts:
+            self._anneal(blur)
         if news or (not located and note.open is None):
             track.note_news(self._time_s)
         self._pending.append(track)
         return note
 
-    def _test_counts(self, track: Track) -> None:
-        user = int(track.graph.pilots["user"][track.graph.count - 1])
-        if self._user_changes.test_count(track.graph, user, track.chain.first):
-            track.drop_cycles(user)
-            self._revise(track)
+    def _anneal(self, blur: float) -> None:
+        """Once a walk can tell the clocks' offsets, its window is solved from far off."""
+        for share in _ANNEALING:
+            self.model.held_variance = share * blur
+            for each in self._tracks.values():
+                self._revise(each)
 
     def _test_nodes(self, track: Track) -> None:
         changes, chains = self._node_changes, [each.chain for each in self._tracks.values()]

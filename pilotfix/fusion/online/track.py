@@ -10,7 +10,7 @@ from pilotfix.fusion.factors.phase import AMBIGUITY
 from pilotfix.fusion.intake.intake import Ledger
 from pilotfix.fusion.model import dynamics
 from pilotfix.fusion.model.catalogue import Model
-from pilotfix.fusion.model.linearisation import retrace
+from pilotfix.fusion.model.linearisation import hold, retrace
 from pilotfix.fusion.noise import line_of_sight, weights
 from pilotfix.fusion.noise.components import Components
 from pilotfix.fusion.smoothing import SETTLED, smooth
@@ -33,7 +33,7 @@ class Track:
         """With `keep`, no pilot is let go, so that all can be solved again at the end."""
         self._model, self._noise, self._keep = model, noise, keep
         self.graph, self.ledger = Graph(model.schema, users), Ledger()
-        limits = tuning.RESOLVABLE_CYCLES, tuning.FIRST_COUNT_CYCLES
+        limits = tuning.COUNT_ODDS, tuning.MISFIT_SIGMAS
         self.chain = Chain(self.graph, border, 1 / tuning.DEGREES_OF_FREEDOM, limits)
         self.heard_s = -math.inf  # when one of its own users last was
         self.due_s = self._news_s = math.inf  # of the next smoothing; of the last news
@@ -60,8 +60,14 @@ class Track:
         span = graph.count - 1, graph.count
         dynamics.advance(self._model, scales, graph, *span, new=True)
         line_of_sight.expect(graph, span[0])
-        self.chain.linearise_newest()
+        self._linearise()
         weights.weigh(self._model, scales, graph, *span, solved=False)
+
+    def _linearise(self) -> None:
+        graph, held_m = self.graph, self._model.held_m
+        if held_m is not None:
+            hold(graph, max(int(graph.pilots["previous"][graph.count - 1]), 0), held_m)
+        self.chain.linearise_newest(held_m is not None)
 
     def filter(self) -> None:
         """Solve the newest pilot from its prediction, whether or not that was tried before."""
@@ -78,7 +84,7 @@ class Track:
             if math.dist(at, found) > reach_m:
                 at = found
                 retrace(graph.pilots, graph.values, *span)
-                chain.linearise_newest()
+                self._linearise()
             elif change < SETTLED:
                 break
             chain.update(screen=False)

@@ -5,7 +5,6 @@ each pilot counts only with what it says in its own weakest direction, so turnin
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,98 +13,90 @@ from pilotfix.core.compiled import kernel
 from pilotfix.fusion import tuning
 from pilotfix.fusion.factors import Arrival
 from pilotfix.fusion.model.catalogue import Model
-from pilotfix.fusion.model.variables import NODE_POSITION, motion_of, site_box
+from pilotfix.fusion.model.variables import motion_of, site_box
 from pilotfix.fusion.solver.graph import Graph
-from pilotfix.fusion.solver.tables import NONE, WATCHED, Link, Pilot, Row, Table
+from pilotfix.fusion.solver.tables import NONE, WATCHED, Link, Pilot, Row, Table, table
 
 _RECENT_S = 0.5  # bearings that different nodes take in turn still cross
-_ARRIVAL_M = 0.1  # the error of a good one
 
 
-@dataclass(slots=True)
-class _State:
-    """One user's."""
-
-    information: Floats  # (nodes, 3, 3): each node's last, on x, y and the user's clock
-    heard_s: Floats  # (nodes,)
-    time_s: float
-    open_m: float = math.inf
+class _User:
+    time_s: float  # of its last pilot
+    open_m: float  # the sigma in its weakest direction; 0 before its first pilot
+    speed_m_s: float  # the least at which it is taken to move,
+    lost: float  # and the share of the way that odometry does not tell
 
 
 class Dilution:
     def __init__(self, model: Model) -> None:
-        session = self._session = model.session
-        self._users, (self._centre, half_size) = list(session.users.values()), site_box(session)
-        self._half_m, self._states = float(half_size[:2].max()), dict[int, _State]()
-        self._across_m = float(np.hypot(*np.ptp(model.constants(NODE_POSITION)[:, :2], axis=0)))
+        self._users, (self._centre, half) = (
+            list(model.session.users.values()),
+            site_box(model.session),
+        )
+        self._half_m, self._states = float(half[:2].max()), table(_User, len(self._users))
+        # A track that is too near also seems too slow, so it is taken to move as its kind does.
+        self._states["speed_m_s"] = [
+            min(motion_of(each)[0], tuning.PEDESTRIAN_SPEED) for each in self._users
+        ]
+        self._states["lost"] = [tuning.WHEEL_SLIP if each.odometry else 1.0 for each in self._users]
+        # Each node's last information on x, y and the user's clock, and when it was heard.
+        self._information = np.zeros((len(self._users), model.schema.nodes, 3, 3))
+        self._heard_s = np.full(self._information.shape[:2], math.inf)
         self._arrival = [type(each) for each in model.factors].index(Arrival)
-        self.tied = session.fusion.clocks == "synchronized"  # the clocks are, to a known place
-        self._walked_m = 0.0
 
     def forget(self, user: int) -> None:
-        self._states.pop(user, None)
+        self._states["open_m"][user], self._heard_s[user] = 0.0, math.inf
 
-    def follow(self, graph: Graph, k: int) -> Floats | None:
+    def follow(self, graph: Graph, k: int, user: int, timed: bool) -> Floats | None:
         """Take a user's next solved pilot, forward or backward in time. Returns the covariance
-        (3, 3) that its fix must add, or None if its place is known well enough to linearise."""
-        pilots = graph.pilots
-        index, time_s = int(pilots["user"][k]), float(pilots["time_s"][k])
-        user, nodes = self._users[index], graph.schema.nodes
-        self.tied |= bool(user.position_m or user.start_m)
-        if user.position_m or user.start_m:
+        (3, 3) that its fix must add, or None if its place is known well enough to linearise.
+
+        Arrivals count only if they are `timed`, by clocks whose offsets can be known.
+        """
+        settings = self._users[user]
+        if settings.position_m or settings.start_m:
             return None
-        if (state := self._states.get(index)) is None:
-            state = _State(np.zeros((nodes, 3, 3)), np.full(nodes, math.inf), time_s)
-            self._states[index] = state
-        elapsed_s, state.time_s = abs(time_s - state.time_s), time_s
-        tables = pilots[k : k + 1], graph.rows_of(k, k + 1), graph.links
-        weakest, bearing, distance_m, aimed = _weakest(
-            *tables, state.information, state.heard_s, self._arrival, self._offset_variance()
+        tables = (
+            graph.pilots,
+            graph.rows,
+            graph.links,
+            self._states,
+            self._information,
+            self._heard_s,
         )
-        self.tied |= aimed
-        moved_m = pilots["speed_m_s"][k] * elapsed_s
-        # A track that is too near also seems too slow, so it is taken to move as its kind does.
-        lost_m = max(moved_m, min(motion_of(user)[0], tuning.PEDESTRIAN_SPEED) * elapsed_s)
-        astray_m = math.dist(pilots["mean"][k, :2], self._centre[:2])
-        state.open_m += lost_m * (tuning.WHEEL_SLIP if user.odometry else 1.0)
-        state.open_m = (
-            min(state.open_m, math.hypot(self._half_m, astray_m)) ** -2 + weakest
-        ) ** -0.5
-        if pilots["speed_m_s"][k] ** 2 > 4 * pilots["covariance"][k, 3:5, 3:5].trace():
-            self._walked_m += moved_m
-        if state.open_m < tuning.OPEN_SHARE * min(distance_m, self._half_m):
+        arrival = self._arrival, timed
+        open_m, bearing, distance_m = _follow(*tables, k, *arrival, self._centre, self._half_m)
+        if open_m < tuning.OPEN_SHARE * min(distance_m, self._half_m):
             return None
         along = np.array([math.cos(bearing), math.sin(bearing), 0.0])
-        around = np.diag([1.0, 1.0, user.height_m is None]) * tuning.OPEN_SHARE**2
-        return np.asarray(state.open_m**2 * (np.outer(along, along) + around))
-
-    def _offset_variance(self) -> float:
-        """Of offsets that only a walk can tell. They show in how the distances bend, by walked²
-        over the network's size, and a free clock bends as much by itself."""
-        if self.tied:
-            return 0.0
-        if self._session.fusion.clocks == "free-running":
-            return math.inf
-        return (_ARRIVAL_M * (self._across_m / (self._walked_m + 1.0)) ** 2) ** 2
+        around = np.diag([1.0, 1.0, settings.height_m is None]) * tuning.OPEN_SHARE**2
+        return np.asarray(open_m**2 * (np.outer(along, along) + around))
 
 
 @kernel
-def _weakest(
+def _follow(
     pilots: Table[Pilot],
     rows: Table[Row],
     links: Table[Link],
-    information: Floats,
+    users: Table[_User],
+    informations: Floats,
     heard_s: Floats,
+    k: int,
     arrival: int,
-    offset_variance: float,
-) -> tuple[float, float, float, bool]:
-    """The information in 1/m² of one pilot's new looks in the weakest direction, the bearing of
-    that, the mean distance to the pilot's nodes, and whether any row is free of clocks."""
-    pilot, distance_m, aimed, slopes = pilots[0], 0.0, False, np.zeros(3)
+    timed: bool,
+    centre_m: Floats,
+    half_m: float,
+) -> tuple[float, float, float]:
+    """The sigma in the weakest direction, its bearing, and the mean distance to the nodes."""
+    pilot, distance_m, slopes = pilots[k], 0.0, np.zeros(3)
+    user, information = users[pilot.user], informations[pilot.user]
     for n in range(pilot.first_link, pilot.stop_link):
-        information[links[n].node], heard_s[links[n].node] = 0.0, pilot.time_s
+        heard_s[pilot.user, links[n].node] = pilot.time_s
         distance_m += links[n].distance_m / (pilot.stop_link - pilot.first_link)
-    for row in rows:
+        for i in range(9):
+            information[links[n].node, i // 3, i % 3] = 0.0
+    for n in range(pilot.first_row, pilot.stop_row):
+        row = rows[n]
         if row.link == NONE or row.ambiguity != NONE or row.scale == math.inf:
             continue
         for i, watched in enumerate((0, 1, WATCHED - 1)):
@@ -113,19 +104,30 @@ def _weakest(
             for t in range(row.count):
                 slopes[i] += row.jacobian[t] * (row.terms[t] == pilot.terms[watched])
         weight = links[row.link].look / (row.white + row.correlated + row.held + row.excess)
-        if row.factor == arrival:
-            weight = 1 / (1 / weight + offset_variance / links[row.link].decorrelation * 10)
-        aimed |= row.factor != arrival and slopes[0] != 0
-        for i in range(3):
+        for i in range(3 if timed or row.factor != arrival else 0):
             for j in range(3):
                 information[row.owner, i, j] += weight * slopes[i] * slopes[j]
     xx = xy = yy = x = y = timing = 0.0
-    for node in range(len(heard_s)):
-        if abs(pilot.time_s - heard_s[node]) < _RECENT_S:
-            own = information[node]
-            xx, xy, yy = xx + own[0, 0], xy + own[0, 1], yy + own[1, 1]
-            x, y, timing = x + own[0, 2], y + own[1, 2], timing + own[2, 2]
+    for n in range(len(information)):
+        if abs(pilot.time_s - heard_s[pilot.user, n]) < _RECENT_S:
+            xx, xy, yy = (
+                xx + information[n, 0, 0],
+                xy + information[n, 0, 1],
+                yy + information[n, 1, 1],
+            )
+            x, y, timing = (
+                x + information[n, 0, 2],
+                y + information[n, 1, 2],
+                timing + information[n, 2, 2],
+            )
     if timing:  # the user's clock takes what all arrivals share
         xx, xy, yy = xx - x * x / timing, xy - x * y / timing, yy - y * y / timing
     weakest = max((xx + yy) / 2 - math.hypot((xx - yy) / 2, xy), 0.0)
-    return weakest, (math.atan2(2 * xy, xx - yy) + math.pi) / 2, distance_m, aimed
+    moved_m = max(pilot.speed_m_s, user.speed_m_s) * abs(pilot.time_s - user.time_s)
+    open_m = math.hypot(
+        half_m, math.hypot(pilot.mean[0] - centre_m[0], pilot.mean[1] - centre_m[1])
+    )
+    if user.open_m:
+        open_m = min(open_m, user.open_m + user.lost * moved_m)
+    user.time_s, user.open_m = pilot.time_s, (open_m**-2 + weakest) ** -0.5
+    return user.open_m, (math.atan2(2 * xy, xx - yy) + math.pi) / 2, distance_m

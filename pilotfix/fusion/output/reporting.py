@@ -6,6 +6,7 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import kernel
+from pilotfix.core.frozen import quick_maker
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.records import ClockOffset, Fix, Pose, Residual
 from pilotfix.core.time import wrap_ps
@@ -41,6 +42,7 @@ _COLUMNS = {
     NodeOffset: 5,
     UserOffset: 5,
 }
+_fix, _residual, _offset = quick_maker(Fix), quick_maker(Residual), quick_maker(ClockOffset)
 
 
 class Reporter:
@@ -68,7 +70,7 @@ class Reporter:
             azimuth, coelevation, delay_s, phase, skew, offset_m, variance, n, bearing, direct = row
             node = self._names[int(n)]
             records.append(
-                Residual(
+                _residual(
                     time_ps=fix.time_ps,
                     node=node,
                     user=note.user,
@@ -84,7 +86,7 @@ class Reporter:
                 self._seen_in_los.add(node)
             if variance + open_m2 < tuning.KNOWN_CLOCK_M**2 and node in self._seen_in_los:
                 offsets.append(
-                    ClockOffset(
+                    _offset(
                         time_ps=fix.time_ps,
                         node=node,
                         offset_ps=origin_ps - note.origin_ps + round(offset_m / METRES_PER_PS),
@@ -153,7 +155,7 @@ class Reporter:
         else:
             flight_m = graph.links_of(k, k + 1)["distance_m"][0]
             sent_ps = note.arrival_ps + (note.reference_ps or 0) - round(flight_m / METRES_PER_PS)
-        return Fix(
+        return _fix(
             time_ps=sent_ps if note.label_ps is None else note.label_ps,
             user=note.user,
             position_m=tuple(position_m.tolist()),

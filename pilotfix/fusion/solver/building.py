@@ -85,9 +85,11 @@ def _term(registry: Registry, kind: int, place: int, node: int, link: int) -> in
         return -1 - constant
     index = _next_value(registry, kind, place, node, link)
     if own.copies != NONE:
-        values[index].source = values[_next_value(registry, own.copies, place, node, link)].previous
+        values[index].source = values[
+            _next_value(registry, own.copies + 0, place, node, link)
+        ].previous
     if own.partner != NONE and constant_of[own.partner, owner] == NONE:
-        other = _next_value(registry, own.partner, place, node, link)
+        other = _next_value(registry, own.partner + 0, place, node, link)
         level, rate = (other, index) if own.is_rate else (index, other)
         values[level].rate, values[level].source = rate, values[rate].previous
     return index

@@ -16,7 +16,7 @@ _TAPE_BYTES = 2**27  # a longer window is filtered twice, a block at a time
 
 @dataclass(slots=True)
 class Belief:
-    """About the state before one pilot, given the earlier ones (see kalman.py)."""
+    """About the state before one pilot, given the earlier ones (see the package `kalman`)."""
 
     pilot: int
     moments: Floats  # (states, states + 1 + constants)
@@ -64,10 +64,10 @@ class Chain:
     """
 
     def __init__(
-        self, graph: Graph, border: Border, tail: float, resolvable: tuple[float, float]
+        self, graph: Graph, border: Border, tail: float, limits: tuple[float, float]
     ) -> None:
-        """`tail` and `resolvable` are as for `kalman.forward`."""
-        self.graph, self.border, self.tail, self._resolvable = graph, border, tail, resolvable
+        """`tail` and `limits` are as for `kalman.forward`."""
+        self.graph, self.border, self.tail, self._limits = graph, border, tail, limits
         self.base = self._head = self._before = self._next_base = Belief.empty()
         self._said = self._head.information  # before the last `forward`
         self._blocks: list[tuple[Belief, int, kalman.Tape | None]] = []  # a start, and a stop
@@ -103,10 +103,10 @@ class Chain:
         self._follow_border()
         self._known_before = self._mean, self._covariance
 
-    def linearise_newest(self) -> None:
+    def linearise_newest(self, smoothed: bool = False) -> None:
         """At the present estimates, and with it the same user's last pilot."""
         graph, k = self.graph, self.graph.count - 1
-        graph.linearise(k, k + 1, previous := int(graph.pilots["previous"][k]))
+        graph.linearise(k, k + 1, previous := int(graph.pilots["previous"][k]), smoothed)
         if previous != NONE:
             self._reanchor(self._before, previous)
 
@@ -239,7 +239,7 @@ class Chain:
         tables = graph.pilots[first:stop], graph.rows, graph.values, graph.column_of
         arrays = belief.moments, belief.information, belief.holders, belief.anchors
         arguments = *tables, *arrays, self._mean, self._covariance
-        return kalman.forward(*arguments, mode, self.tail, self._resolvable)
+        return kalman.forward(*arguments, mode, self.tail, self._limits)
 
     def _smooth(
         self, first: int, stop: int, tape: kalman.Tape, adjoints: Floats, fully: bool

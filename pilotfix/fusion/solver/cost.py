@@ -1,4 +1,4 @@
-"""The negative log posterior, and the step that lowers it (docs/fusion.md, equation 9)."""
+"""The negative log posterior, and the step that lowers it (docs/fusion.md, equation 10)."""
 
 import math
 from collections.abc import Sequence

@@ -107,16 +107,11 @@ class Graph:
     def values_of(self, first: int, stop: int) -> Table[Value]:
         return self.values[self.firsts[first].value : self.stops[stop - 1].value]
 
-    def estimate(self, term: int) -> float:
-        holder, index = (self.values, term) if term >= 0 else (self.schema.constants, ~term)
-        return float(holder["estimate"][index])
-
     def latest(self, kind: int, user: int, node: int = 0) -> int:
         """The index of a variable's newest value, or NONE."""
         scope = self._scopes[kind]
-        return self._latest.item(
-            kind, self.place_of[user] * (scope != NODE), node * (scope != USER)
-        )
+        place, node = self.place_of[user] * (scope != NODE), node * (scope != USER)
+        return int(self._latest[kind, place, node])
 
     def add_pilot(
         self,
@@ -136,13 +131,19 @@ class Graph:
             numbers[own, 0], numbers[own, 1 : 1 + given.shape[1]] = sigma, given
         factors = np.array([factor for factor, _ in readings], np.int64).repeat(counts)
         self.firsts.append(self._make_room(len(nodes), len(numbers)))
-        own_arrays = self.pilots, self.values, self._sizes, self._latest, self._taken
-        present, unstated = add_pilot(
-            (*own_arrays, self.column_of, schema.kinds, schema.constants, schema.constant_of),
-            *(self.links, self.rows, schema.layouts, self.last_pilots, self._last_links),
-            *(schema.watched, schema.reference, self.place_of[user]),
-            *(user, time_s, nodes, light, priors, factors, numbers),
+        own_arrays = (
+            self.pilots,
+            self.values,
+            self._sizes,
+            self._latest,
+            self._taken,
+            self.column_of,
         )
+        registry = *own_arrays, schema.kinds, schema.constants, schema.constant_of
+        tables = self.links, self.rows, schema.layouts, self.last_pilots, self._last_links
+        owners = schema.watched, schema.reference, self.place_of[user], user
+        arguments = *tables, *owners, time_s, nodes, light, priors, factors, numbers
+        present, unstated = add_pilot(registry, *arguments)
         self.count, *stops, states, columns = self._sizes.tolist()
         self.shape = states, columns
         self.stops.append(Span(*stops))

@@ -115,7 +115,6 @@ class Value:
     restarts: bool  # it does not follow from the previous one
     unknown: bool  # it has no prior at all, and the first row that uses it defines it
     floats: bool  # the same, because whole cycles could not be counted
-    counted: bool  # for an ambiguity: cycles have been counted since it last began anew
     jump: float  # a known step, or the mean after a restart
     step: float  # the variance of a step of unknown size
     decay: float
@@ -126,13 +125,10 @@ class Value:
     tail: float  # one over the degrees of freedom of its noise; 0: Gaussian
     inflation: float  # of the noise, by which the solver imitates that tail
     by_distance: float  # the share of the noise that comes from moving, not from waiting
-    slip_rate: float  # for an ambiguity, in cycles²/m: what allows for a strong echo,
-    slipping: float  # and its part of the noise
-    reviewed: (
-        bool  # that rate is learnt from the whole log, and no longer follows the link's errors
-    )
-    unfixed: bool  # it floated, and waits for the whole log to count its cycles
-    reported: float  # for multipath: the sigma of the row,
+    dragged: float  # for an ambiguity: the chance that an echo leads the phase
+    bounded: bool  # what that does is its row's error, and no longer a walk of the ambiguity
+    unfixed: bool  # it takes a step whose whole cycles have yet to be counted
+    reported: float  # for multipath or an ambiguity: the sigma of the row,
     level: float  # and the same without its jitter from pilot to pilot
     estimate: float
     ripple: float  # the part of the estimate that Jacobians do not follow
@@ -222,4 +218,3 @@ class Pilot:
     nearest_m: float  # the distance to the nearest of its nodes
     new_links: int  # how many of its links have no previous one,
     misfits: float  # and the share of them that misfit
-    spare_phases: int  # beyond those that its carrier, velocities and drifts use up

@@ -1,49 +1,42 @@
-"""Whether a phase's whole cycles can be counted (docs/fusion.md, "Carrier phase").
+"""Whether a phase's whole cycles can be counted (docs/fusion.md, equation 9)."""
 
-A wrong first count would set the velocity or a clock's drift, and those would bear it out at every
-later pilot. Only a link that is spare can show that.
-"""
+import math
 
 from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import inner
 from pilotfix.fusion.solver.kalman.design import clear
-from pilotfix.fusion.solver.tables import NONE, Pilot, Row, Table, Value
+from pilotfix.fusion.solver.tables import NONE, Row, Table, Value
 
 
 @inner
-def add_rate_slopes(row: Row, values: Table[Value], design: Floats) -> None:
-    """How a row's change since the last pilot depends on velocities and clock drifts."""
-    elapsed_s = values[row.terms[row.ambiguity]].elapsed_s  # another user may have come between
-    for t in range(row.count):
-        if row.terms[t] >= 0 and values[row.terms[t]].rate != NONE:
-            design[values[values[row.terms[t]].rate].slot] += row.jacobian[t] * elapsed_s
+def count_odds(miss: float, variance: float, period: float, tail: float) -> float:
+    """The log odds on the nearest whole count over the next, for a prediction that it leaves this
+    `miss` off. Errors follow Student's t, with `tail` as one over its degrees of freedom."""
+    nearest, second = variance + tail * miss**2, variance + tail * (period - abs(miss)) ** 2
+    return (1 / tail + 1) / 2 * math.log(second / nearest)
 
 
 @inner
-def spare_phases(pilot: Pilot, rows: Table[Row], values: Table[Value], work: Floats) -> int:
-    """How many more phases a pilot has than its carrier, velocities and drifts use up."""
-    spare = -1
-    clear(work)
-    for n in range(pilot.first_row, pilot.stop_row):
-        if rows[n].ambiguity != NONE:
-            spare += 1
-            add_rate_slopes(rows[n], values, work)
-    for j in range(len(work)):
-        spare -= work[j] != 0
-    return spare
+def lay_out_rates(row: Row, carrier: Row, values: Table[Value], design: Floats) -> None:
+    """The design of what velocities and clock drifts have added to a phase since its last pilot,
+    less what they added to the row that set the carrier."""
+    clear(design)
+    for each, sign in (row, 1.0), (carrier, -1.0):
+        elapsed_s = values[each.terms[each.ambiguity]].elapsed_s
+        for t in range(each.count):
+            if each.terms[t] >= 0 and values[each.terms[t]].rate != NONE:
+                slot = values[values[each.terms[t]].rate].slot
+                design[slot] += sign * each.jacobian[t] * elapsed_s
 
 
 @inner
-def floats(
-    row: Row, values: Table[Value], predicted: float, by_rates: float, limits: tuple[float, float]
-) -> bool:
-    """Whether a phase is good enough for a count of cycles, and its prediction is not.
+def floats(row: Row, miss: float, predicted: float, by_rates: float, sigmas: float) -> bool:
+    """Whether a count that is in doubt must be given up. `predicted` is the variance of the phase's
+    prediction, of which the rates cause `by_rates`.
 
-    `limits` are sigmas in cycles: of the prediction, and for a first count of the rates' part.
+    Among noisy phases many counts are in doubt, and a wrong one is only a slip of that link.
     """
-    value: Value = values[row.terms[row.ambiguity]]
-    vague = predicted > (limits[0] * row.period) ** 2
-    vague |= not value.counted and by_rates > (limits[1] * row.period) ** 2
-    sharp = row.scale < (limits[0] * row.period) ** 2
-    value.counted = not vague if sharp else value.counted
-    return vague and sharp
+    total = predicted + row.scale
+    would_last = by_rates > total / 4  # the rates would take it up, and bear it out ever after
+    has_broken = miss**2 > sigmas**2 * total
+    return would_last or has_broken or predicted > max((row.period / 2) ** 2, row.scale)

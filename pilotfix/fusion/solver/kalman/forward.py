@@ -7,7 +7,7 @@ import numpy as np
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import inner, kernel
 from pilotfix.fusion.solver.kalman.algebra import add_block, add_both_ways, add_row, mix, set_row
-from pilotfix.fusion.solver.kalman.ambiguities import add_rate_slopes, floats, spare_phases
+from pilotfix.fusion.solver.kalman.ambiguities import count_odds, floats, lay_out_rates
 from pilotfix.fusion.solver.kalman.anchors import note_anchor, slowest
 from pilotfix.fusion.solver.kalman.design import clear, counts, lay_out, project, turn_of
 from pilotfix.fusion.solver.kalman.screening import fold_light_rows, put_in_order, screened
@@ -64,15 +64,15 @@ def forward(
     border_covariance: Floats,
     mode: int,
     tail: float,
-    resolvable: tuple[float, float],
+    limits: tuple[float, float],
 ) -> Tape:
     """Take these pilots into a belief, whose arrays are changed in place.
 
     SMOOTHS is for pilots that have been filtered before. UPDATES is for a new one: it brings
     `border`, which is [1, θ], and its covariance up to date, and fixes each phase's whole cycles
-    by its prediction, unless that is beyond the `resolvable` limits of `floats`. SCREENS does the
-    same, and weighs each row by its innovation, with `tail` as one over the degrees of freedom of
-    Student's t.
+    by its prediction. The `limits` are the log odds below which a count is in doubt, and the sigmas
+    beyond which a phase has broken. SCREENS does the same, and weighs each row by its innovation,
+    with `tail` as one over the degrees of freedom of Student's t.
     """
     (states, width), is_new, most = moments.shape, mode != SMOOTHS, 0
     for n in range(pilots[0].first_row, pilots[len(pilots) - 1].stop_row):
@@ -81,24 +81,19 @@ def forward(
     roots, scales = np.zeros((most, width)), np.zeros(most)
     stops, filtered = np.zeros(len(pilots), np.int64), np.empty((len(pilots), states, width))
     design, found, pending = np.zeros(width), np.zeros(width), np.zeros(states, np.int64)
-    carrier, work, miss = np.zeros(width), np.zeros(width), found[states:]
+    rates, work = np.zeros(width), np.zeros(width)
     border_roots, border_spread = np.zeros((most * is_new, len(border))), np.zeros(len(border))
-    mean, variances, stop = np.zeros(WATCHED), np.zeros(WATCHED), 0
+    mean, variances, miss, stop = np.zeros(WATCHED), np.zeros(WATCHED), found[states:], 0
     for k in range(len(pilots)):
-        pilot, first, has_carrier = pilots[k], stop, False
+        pilot, first, carrier = pilots[k], stop, NONE
         _predict(values, pilot, moments)
         for i in range(pilot.first_value, pilot.stop_value):
             value = values[i]
-            if is_new:
-                last_value = values[value.previous]
-                value.floats = False
-                value.counted = last_value.counted and not (value.unknown or last_value.floats)
+            value.floats &= not is_new
             holders[value.slot], pending[value.slot] = i, value.unknown or value.floats
         for n in range(pilot.first_row, pilot.stop_row):
             if counts(rows[n]) or rows[n].factor == FOLD:
                 order[stop], stop = n, stop + 1
-        if is_new:
-            pilot.spare_phases = spare_phases(pilot, rows, values, work)
         put_in_order(rows, values, order[first:stop])
         for n in range(first, stop):
             row, earlier = rows[order[n]], roots[first:n]
@@ -113,14 +108,9 @@ def forward(
                 fold_light_rows(pilot, rows, mean, variances, mode == SCREENS, tail)
             if not counts(row):
                 continue
-            slot, by_rates = _first_unknown(row, values, pending), 0.0
-            if is_new and row.ambiguity != NONE and pilot.spare_phases <= 0:
-                clear(design)
-                add_rate_slopes(row, values, design)
-                for j in range(states):  # the first phase sets the carrier
-                    carrier[j] = carrier[j] if has_carrier else design[j]
-                    design[j] -= carrier[j]
-                by_rates, has_carrier = project(design, moments, earlier, found), True
+            slot = _first_unknown(row, values, pending)
+            if row.ambiguity != NONE and carrier == NONE:  # the first phase sets the carrier
+                carrier = order[n]
             lay_out(row, values, column_of, states, design)
             if row.multipath != NONE:
                 design[values[row.multipath].slot] = row.level
@@ -129,12 +119,16 @@ def forward(
                 _spread(miss, border_covariance, border_roots[first:n], border_spread)
                 shared, innovation = max(np.dot(miss, border_spread), 0.0), -np.dot(miss, border)
                 if row.ambiguity != NONE and slot == NONE:
-                    if floats(row, values, predicted + shared, by_rates, resolvable):
-                        ambiguity = values[row.terms[row.ambiguity]]
-                        slot, ambiguity.floats = ambiguity.slot, True
                     whole = row.period * np.rint(innovation / row.period)
                     row.offset, miss[0] = row.offset - whole, miss[0] + whole
                     row.cycles, innovation = row.cycles + whole / row.period, innovation - whole
+                    total = predicted + shared + row.scale
+                    if count_odds(innovation, total, row.period, tail) < limits[0]:
+                        lay_out_rates(row, rows[carrier], values, rates)
+                        by_rates = project(rates, moments, earlier, work)
+                        if floats(row, innovation, predicted + shared, by_rates, limits[1]):
+                            ambiguity = values[row.terms[row.ambiguity]]
+                            slot, ambiguity.floats = ambiguity.slot, True
                 if mode == SCREENS and row.factor != FOLD:
                     row.variance = row.scale
                     if slot == NONE:

@@ -41,7 +41,7 @@ def put_in_order(rows: Table[Row], values: Table[Value], order: Integers) -> Non
             keys[i] = row.variance + (keys[i] - median) ** 2
             if row.ambiguity != NONE:
                 ambiguity = values[row.terms[row.ambiguity]]
-                keys[i] = row.variance + ambiguity.noise + 1e3 * (not ambiguity.counted)
+                keys[i] = row.variance + ambiguity.noise
                 keys[i] += 1e9 * (ambiguity.unknown or ambiguity.floats)
         _sort(keys, order, first, stop)
         first = stop
