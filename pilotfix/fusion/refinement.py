@@ -10,14 +10,15 @@ from pilotfix.core.arrays import Floats
 from pilotfix.core.records import Event, Fix, Measurement
 from pilotfix.fusion import tuning
 from pilotfix.fusion.engine import Fusion, Output
-from pilotfix.fusion.noise.fixing import fix_steps, gather_slips
+from pilotfix.fusion.noise.fixing import fix_steps, gather_slips, set_aside
 from pilotfix.fusion.online.estimator import Online
 from pilotfix.fusion.online.track import Track
 from pilotfix.fusion.output.dilution import Dilution
 from pilotfix.fusion.smoothing import smooth
 from pilotfix.session import Session
 
-_FLOAT_ROUNDS, _ROUNDS = 3, 10  # before the second count of cycles, and the most in all
+# The rounds after which cycles are counted again, and no longer; and the most in all.
+_FLOAT_ROUNDS, _FIXING_ROUNDS, _ROUNDS = 3, 8, 11
 
 
 def refine(
@@ -69,11 +70,14 @@ def solve_whole(first_pass: Online, progress: Callable[[float], None] = lambda s
 
     def count_again() -> bool:
         progress((number := next(done)) / _ROUNDS)
-        if number > _FLOAT_ROUNDS:
-            return sum(fix_steps(model, graph) for graph in graphs) > 0
-        for graph in graphs if number == _FLOAT_ROUNDS else ():
-            gather_slips(graph)
-        return bool(graphs)
+        for graph in graphs:
+            if number == _FLOAT_ROUNDS:
+                gather_slips(graph)
+            elif _FLOAT_ROUNDS < number <= _FIXING_ROUNDS:
+                fix_steps(model, graph)
+            if number == _FIXING_ROUNDS:
+                set_aside(graph)
+        return bool(graphs) and number <= _FIXING_ROUNDS
 
     if chains:
         smooth(model, noise, chains, [], _ROUNDS, revise=count_again)

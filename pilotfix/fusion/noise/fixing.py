@@ -18,18 +18,32 @@ from pilotfix.fusion.solver.tables import Table, Value
 
 def gather_slips(graph: Graph) -> None:
     """On a smoothed graph: turn its ambiguities' walks and resets into steps that are unfixed."""
-    # With this chance of an echo, the count is lost within a correlation length.
-    least = tuning.RESOLVABLE_CYCLES**2 / (tuning.ECHO_SLIPS_PER_M * tuning.CORRELATION_M)
-    _gather(graph.values_of(0, graph.count), least)
+    _gather(graph.values_of(0, graph.count), _least_chance())
     graph.linearise(0, graph.count, rounds=True)
 
 
-def fix_steps(model: Model, graph: Graph) -> int:
-    """On a smoothed graph. Returns how many arcs it has joined."""
+def fix_steps(model: Model, graph: Graph) -> None:
+    """On a smoothed graph."""
     settings = model.owners, tuning.COUNT_ODDS, 1 / tuning.DEGREES_OF_FREEDOM, tuning.MISFIT_SIGMAS
-    if joined := _fix(graph.values_of(0, graph.count), model.dynamics, *settings):
+    if _fix(graph.values_of(0, graph.count), model.dynamics, *settings):
         graph.linearise(0, graph.count, rounds=True)
-    return joined
+
+
+def set_aside(graph: Graph) -> None:
+    """The phases of each stretch whose step is still unfixed. Nothing says that they came back."""
+    _set_aside(graph.values_of(0, graph.count), _least_chance())
+
+
+def _least_chance() -> float:
+    """Of an echo, with which the count is lost within a correlation length."""
+    return tuning.RESOLVABLE_CYCLES**2 / (tuning.ECHO_SLIPS_PER_M * tuning.CORRELATION_M)
+
+
+@kernel
+def _set_aside(values: Table[Value], least: float) -> None:
+    for n in range(len(values) - 1, -1, -1):
+        if values[n].unfixed or values[n].lost:
+            values[values[n].previous].lost = values[values[n].previous].dragged > least
 
 
 @kernel

@@ -64,7 +64,8 @@ def _weigh(
                 row.excess = min(_excess(row, link, own, core, believed), _USELESS * link.look)
             if row.ambiguity != NONE:  # a phase that an echo leads may be anywhere in its cycle
                 ambiguity = values[row.terms[row.ambiguity]]
-                row.excess += ambiguity.bounded * ambiguity.dragged * row.period**2 / 12
+                chance = 1.0 if ambiguity.lost else ambiguity.bounded * ambiguity.dragged
+                row.excess += chance * row.period**2 / 12
             # A correlated error that has no state counts as a white one that averages alike.
             stateless = row.held + (not carried) * row.correlated
             row.scale += stateless * (2 / link.decorrelation - 1) + row.excess / link.look

@@ -128,6 +128,7 @@ class Value:
     dragged: float  # for an ambiguity: the chance that an echo leads the phase
     bounded: bool  # what that does is its row's error, and no longer a walk of the ambiguity
     unfixed: bool  # it takes a step whose whole cycles have yet to be counted
+    lost: bool  # they never were, so its phase may be anywhere
     reported: float  # for multipath or an ambiguity: the sigma of the row,
     level: float  # and the same without its jitter from pilot to pilot
     estimate: float
