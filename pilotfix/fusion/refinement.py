@@ -10,15 +10,17 @@ from pilotfix.core.arrays import Floats
 from pilotfix.core.records import Event, Fix, Measurement
 from pilotfix.fusion import tuning
 from pilotfix.fusion.engine import Fusion, Output
+from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.noise.fixing import fix_steps, gather_slips, set_aside
 from pilotfix.fusion.online.estimator import Online
 from pilotfix.fusion.online.track import Track
 from pilotfix.fusion.output.dilution import Dilution
 from pilotfix.fusion.smoothing import smooth
+from pilotfix.fusion.solver.graph import Graph
 from pilotfix.session import Session
 
-# The rounds after which cycles are counted again, and no longer; and the most in all.
-_FLOAT_ROUNDS, _FIXING_ROUNDS, _ROUNDS = 3, 8, 11
+# The most rounds of smoothing: before the second count of cycles, during it, and after it.
+_FLOAT_ROUNDS, _FIXING_ROUNDS, _LAST_ROUNDS = 3, 11, 3
 
 
 def refine(
@@ -63,24 +65,32 @@ def solve_whole(first_pass: Online, progress: Callable[[float], None] = lambda s
     for chain in chains:
         chain.reopen()
     phases = {n for n, factor in enumerate(model.factors) if factor.ambiguity}
-    graphs, done = (
-        [each.graph for each in chains if phases & {*each.graph.factors}],
-        itertools.count(1),
-    )
+    graphs = [each.graph for each in chains if phases & {*each.graph.factors}]
+    stages, most = _count_again(model, graphs), _FLOAT_ROUNDS + _FIXING_ROUNDS + _LAST_ROUNDS
+    rounds = itertools.count(1)
 
-    def count_again() -> bool:
-        progress((number := next(done)) / _ROUNDS)
-        for graph in graphs:
-            if number == _FLOAT_ROUNDS:
-                gather_slips(graph)
-            elif _FLOAT_ROUNDS < number <= _FIXING_ROUNDS:
-                fix_steps(model, graph)
-            if number == _FIXING_ROUNDS:
-                set_aside(graph)
-        return bool(graphs) and number <= _FIXING_ROUNDS
+    def revise() -> bool:
+        progress(next(rounds) / most)
+        return next(stages, False)
 
     if chains:
-        smooth(model, noise, chains, [], _ROUNDS, revise=count_again)
+        smooth(model, noise, chains, [], most if graphs else _FIXING_ROUNDS, revise=revise)
+
+
+def _count_again(model: Model, graphs: list[Graph]) -> Iterator[bool]:
+    """Yields after each step that calls for another round of smoothing."""
+    if not graphs:
+        return
+    yield from [True] * (_FLOAT_ROUNDS - 1)
+    for graph in graphs:
+        gather_slips(graph)
+    for _ in range(_FIXING_ROUNDS):  # each join tightens the track, and so allows others
+        yield True
+        if not sum(fix_steps(model, graph) for graph in graphs):
+            break
+    for graph in graphs:
+        set_aside(graph)
+    yield True
 
 
 def _review_rivals(track: Track) -> None:

@@ -22,11 +22,12 @@ def gather_slips(graph: Graph) -> None:
     graph.linearise(0, graph.count, rounds=True)
 
 
-def fix_steps(model: Model, graph: Graph) -> None:
-    """On a smoothed graph."""
+def fix_steps(model: Model, graph: Graph) -> int:
+    """On a smoothed graph. Returns how many arcs it has joined."""
     settings = model.owners, tuning.COUNT_ODDS, 1 / tuning.DEGREES_OF_FREEDOM, tuning.MISFIT_SIGMAS
-    if _fix(graph.values_of(0, graph.count), model.dynamics, *settings):
+    if joined := _fix(graph.values_of(0, graph.count), model.dynamics, *settings):
         graph.linearise(0, graph.count, rounds=True)
+    return joined
 
 
 def set_aside(graph: Graph) -> None:
