@@ -17,7 +17,7 @@ from functools import cache
 from pathlib import Path
 
 _OPTIONS = Path(__file__).with_name("compiled.py")
-_DECORATOR = re.compile(rb"@(kernel|inner)")
+_DECORATOR = re.compile(rb"@(kernel|inner|inlined)")
 _IMPORT = re.compile(rb"^ *(?:from ([\w.]+) )?import (\([^)]*\)|.*)", re.MULTILINE)
 _ROOM_BYTES = 20e6  # several times what one module's kernels take
 

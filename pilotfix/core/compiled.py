@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import TypeVar, cast
 
@@ -30,17 +31,25 @@ def kernel_brief(function: Function) -> Function:
     return _cached(function, nogil=False)
 
 
-def _cached(function: Function, nogil: bool) -> Function:
+@cache
+def kernel_for(function: Function, signature: object) -> Function:
+    """As `kernel`, but compiled now. Arguments are converted to this signature of Numba's."""
+    return _cached(function, True, signature)
+
+
+def _cached(function: Function, nogil: bool, *signature: object) -> Function:
     folder = cache_folder(Path(function.__code__.co_filename), function.__module__)
     if folder is None:
-        return cast(Function, numba.njit(nogil=nogil, **_OPTIONS)(function))
+        return cast(Function, numba.njit(*signature, nogil=nogil, **_OPTIONS)(function))
     # Numba reads the setting as it decorates. Other code's kernels keep their own place.
     before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        compiled = numba.njit(nogil=nogil, cache=True, **_OPTIONS)(function)
+        compiled = numba.njit(*signature, nogil=nogil, cache=True, **_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = before
     _folders[compiled] = folder
+    if signature:
+        seal(folder)
     return cast(Function, compiled)
 
 
@@ -50,6 +59,12 @@ def inner(function: Function) -> Function:
     With no entry from Python, it compiles faster than a kernel.
     """
     return cast(Function, register_jitable(**_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """As `inner`, for a few lines that only call large kernels. Each function that stands between
+    a kernel and those would have LLVM optimise them once more."""
+    return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 
 class _Compilation(event.Listener):  # type: ignore[misc]

@@ -141,7 +141,7 @@ def inquire(
 def paired(session: Session, measurements: Sequence[Measurement], fixes: list[Fix]) -> list[Pilot]:
     """Each pilot with its fix. A user's fixes come in the order of its pilots."""
     fixes_of = {user: iter([fix for fix in fixes if fix.user == user]) for user in session.users}
-    timeline = Timeline(session, [])
+    timeline = Timeline(session)
     pilots: list[Pilot] = []
 
     class Pairing:

@@ -1,14 +1,15 @@
 """The default fusion under watch (docs/troubleshooting.md)."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from pilotfix.calibration.eadf import Eadf
-from pilotfix.core.records import Measurement, Pose
+from pilotfix.core.records import Event, Pose
 from pilotfix.diagnosis.fitting.beams import BeamsByNode
 from pilotfix.diagnosis.inquiry.yaws import GUESS_DEG
 from pilotfix.diagnosis.screening.session import in_degrees
 from pilotfix.diagnosis.watch import Watch
+from pilotfix.files.digits import Entry, record_of
 from pilotfix.fusion.engine import Learnt, Output
 from pilotfix.fusion.online.estimator import Online
 from pilotfix.session import Session
@@ -24,16 +25,31 @@ class Supervised:
         self._method = Online(session, learnt=learnt)
         self._watch, self._told = Watch(session, BeamsByNode(session, array_of)), False
 
-    def update(self, measurements: Sequence[Measurement]) -> list[Output]:
+    def update_all(self, pilots: Sequence[Sequence[Entry]]) -> Iterator[list[Output]]:
         if self._refusal:
-            told, self._told = self._told, True
-            return [] if told else [self._refusal]
-        self._watch.catch_up()
-        if yaws := self._watch.take_yaws():
-            self._method = Online(self._session, learnt=_as_learnt(self._session, yaws))
-        if filler := self._watch.screens.filler:
-            measurements = [filler.cleaned(each) for each in measurements]
-        return self._watch.follow(measurements, self._method.update(measurements))
+            yield from (self._refuse(self._refusal) for _ in pilots)
+        elif all(each.epoch is not None for pilot in pilots for each in pilot):
+            yield from self._follow(pilots)
+        else:  # a log from elsewhere, whose filler may be found at any pilot
+            for pilot in pilots:
+                yield from self._follow([pilot])
+
+    def _follow(self, pilots: Sequence[Sequence[Entry]]) -> Iterator[list[Output]]:
+        watch, results = self._watch, None
+        watch.catch_up()
+        if filler := watch.screens.filler:
+            pilots = [[filler.cleaned(record_of(each)) for each in pilot] for pilot in pilots]
+        for n, pilot in enumerate(pilots):
+            watch.catch_up()
+            if yaws := watch.take_yaws():
+                self._method = Online(self._session, learnt=_as_learnt(self._session, yaws))
+            if yaws or results is None:
+                results = self._method.update_all(pilots[n:])
+            yield watch.follow(pilot, next(results))
+
+    def _refuse(self, refusal: Event) -> list[Output]:
+        told, self._told = self._told, True
+        return [] if told else [refusal]
 
     def idle(self) -> None:
         self._watch.catch_up()
@@ -44,7 +60,7 @@ class Supervised:
 
     def finish(self) -> list[Output]:
         if self._refusal:
-            return self.update([])
+            return self._refuse(self._refusal)
         return self._watch.conclude(self._method.finish())
 
 

@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Residual
+from pilotfix.core.records import ClockOffset, Event, Fix, Pose, Residual
 from pilotfix.core.standing import SYMPTOMS
 from pilotfix.diagnosis.causes.cause import WHOLE
 from pilotfix.diagnosis.findings import wording
@@ -27,6 +27,7 @@ from pilotfix.diagnosis.inquiry.verdict import ENOUGH_PLACES, Verdict
 from pilotfix.diagnosis.inquiry.yaws import if_astray
 from pilotfix.diagnosis.screening.screens import Screens
 from pilotfix.diagnosis.screening.session import on_one_spot
+from pilotfix.files.digits import Entry
 from pilotfix.fusion.engine import Output
 from pilotfix.session import Session
 
@@ -80,9 +81,7 @@ class Watch:
         yaws, self._yaws = self._yaws, {}
         return yaws
 
-    def follow(
-        self, measurements: Sequence[Measurement], records: Sequence[Output]
-    ) -> list[Output]:
+    def follow(self, measurements: Sequence[Entry], records: Sequence[Output]) -> list[Output]:
         """Take a pilot and what a filter made of it. The work that falls due waits for later."""
         self.catch_up()
         self.note(measurements, records[0] if records and isinstance(records[0], Fix) else None)
@@ -106,7 +105,7 @@ class Watch:
             fitter = self._fitter(self._history.by_user())
             self._widen([(p, fitter.fit(setup)) for p, setup in old.doubts], old.unexplained)
 
-    def note(self, measurements: Sequence[Measurement], fix: Fix | None) -> None:
+    def note(self, measurements: Sequence[Entry], fix: Fix | None) -> None:
         """Take a pilot as evidence."""
         self._history.add(measurements, fix)
         self.screens.note(measurements)

@@ -1,25 +1,27 @@
 """Measurements as whole numbers: the digits that the log gives them.
 
-Nodes send these. The host checks, orders and logs them as they are, and makes a record only of
-what it fuses. That record is the one that the log reads back as.
+Nodes send these. The host checks, orders, logs and fuses them as they are. It makes a record only
+where one is asked for, and that is the record that the log reads back as.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import chain
-from operator import attrgetter, call
-from typing import Any, Protocol, TypeGuard
+from operator import attrgetter, call, itemgetter
+from typing import Any, Protocol, TypeGuard, cast
 
 import msgspec
+import numpy as np
 
-from pilotfix.core.records import Measurement
+from pilotfix.core.arrays import Floats
+from pilotfix.core.records import Measurement, Vector
 from pilotfix.core.time import PS_PER_NS
 from pilotfix.files.measurement_columns import COLUMNS, LARGEST, TIME, Column, Exact, Real, Several
 
 MOST_DIGITS = 2**63 - 1
 
-# One measurement: its node, its user, and then a cell for each of FIELDS. None is a missing value.
-Digits = tuple[Any, ...]
+LARGEST_ANGLE = 1e6  # in radians; anything beyond is no angle at all
 
 
 class Coding(Protocol):
@@ -162,7 +164,6 @@ def _coding(column: Column) -> Any:
 CODINGS: dict[str, Coding] = {each.field: _coding(each) for each in (TIME, *COLUMNS.values())}
 FIELDS = tuple(CODINGS)
 _NAMED = ("node", "user", *FIELDS)
-_TIME, _HOST_TIME = _NAMED.index("time_ps"), _NAMED.index("host_time_ns")
 _values_of = attrgetter(*_NAMED)
 _TO_CELLS: Sequence[Callable[[Any], object]] = (
     str,
@@ -176,9 +177,48 @@ _TO_VALUES: Sequence[Callable[[Any], object]] = (
 )
 
 
+def _view(field: str) -> Any:
+    index, coding = _NAMED.index(field), CODINGS.get(field)
+    if coding is None or isinstance(coding, Whole):
+        return property(itemgetter(index))
+    missing = () if field == "rivals" else None
+    return property(lambda cells: missing if cells[index] is None else coding.value(cells[index]))
+
+
+class Digits(tuple[Any, ...]):
+    """One measurement: its node, its user, and then a cell for each of FIELDS, or None.
+
+    What is read of it one at a time has the name and the value that it has in the record.
+    """
+
+    __slots__ = ()
+    node: str = _view("node")
+    user: str = _view("user")
+    time_ps: int = _view("time_ps")
+    toa_ps: int | None = _view("toa_ps")
+    epoch: int | None = _view("epoch")
+    host_time_ns: int | None = _view("host_time_ns")
+    azimuth: float | None = _view("azimuth")
+    sigma_azimuth: float | None = _view("sigma_azimuth")
+    array_azimuth: float | None = _view("array_azimuth")
+    array_axis: Vector | None = _view("array_axis")
+    rivals: tuple[Vector, ...] = _view("rivals")
+    phase: float | None = _view("phase")
+    frequency_offset_hz: float | None = _view("frequency_offset_hz")
+    sigma_frequency_offset_hz: float | None = _view("sigma_frequency_offset_hz")
+
+    @property
+    def order_ns(self) -> int:
+        time_ns = self.host_time_ns
+        return self.time_ps // PS_PER_NS if time_ns is None else time_ns
+
+
+Entry = Measurement | Digits  # a measurement in either form
+
+
 def digits_of(measurement: Measurement) -> Digits:
     pairs = zip(_TO_CELLS, _values_of(measurement), strict=True)
-    return tuple([None if value is None else cell(value) for cell, value in pairs])
+    return Digits([None if value is None else cell(value) for cell, value in pairs])
 
 
 def measurement_of(digits: Digits) -> Measurement:
@@ -188,7 +228,29 @@ def measurement_of(digits: Digits) -> Measurement:
     return msgspec.convert(fields, Measurement)
 
 
-def order_ns(digits: Digits) -> int:
-    """As `Measurement.order_ns`."""
-    time_ns: int | None = digits[_HOST_TIME]
-    return digits[_TIME] // PS_PER_NS if time_ns is None else time_ns
+def record_of(entry: Entry) -> Measurement:
+    """As a filter gets it: without an angle that is none."""
+    record = measurement_of(entry) if isinstance(entry, Digits) else entry
+    if not abs(record.azimuth or 0.0) < LARGEST_ANGLE:
+        record = replace(record, azimuth=None)
+    if not abs(record.coelevation or 0.0) < LARGEST_ANGLE:
+        record = replace(record, coelevation=None)
+    return record
+
+
+def numbers_of(entries: Sequence[Entry], fields: Sequence[str]) -> Floats:
+    """Two or more fields as columns (entries, fields). NaN is a missing value."""
+    kinds, found = set(map(type, entries)), np.full((len(entries), len(fields)), math.nan)
+    if are_digits := kinds == {Digits}:
+        rows = map(itemgetter(*map(_NAMED.index, fields)), cast(Sequence[Digits], entries))
+    else:
+        rows = map(attrgetter(*fields), map(record_of, entries) if Digits in kinds else entries)
+    for n, cells in enumerate(zip(*rows, strict=True)):
+        if cells.count(None) < len(cells):
+            found[:, n] = _values(fields[n], cells) if are_digits else cells
+    return found
+
+
+def _values(field: str, cells: Sequence[object]) -> list[float]:
+    value = CODINGS[field].value
+    return [math.nan if cell is None else value(cell) for cell in cells]

@@ -3,11 +3,12 @@
 import bisect
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
-from typing import Protocol
+from itertools import chain
+from typing import Protocol, cast
 
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Residual
 from pilotfix.core.time import NS_PER_S, PS_PER_S
+from pilotfix.files.digits import Entry, record_of
 from pilotfix.fusion.article.filters import Filters
 from pilotfix.fusion.intake.grouping import Grouper, HeardPilot
 from pilotfix.fusion.online.estimator import Online
@@ -25,7 +26,23 @@ class Method(Protocol):
         """Take in one pilot of one user, as the nodes heard it, in the session's order of nodes."""
 
 
-def built_in(session: Session, learnt: Learnt | None = None) -> Method:
+class BatchMethod(Protocol):
+    """A filter that takes all the pilots that are due at once, and needs no records of them."""
+
+    def update_all(self, pilots: Sequence[Sequence[Entry]]) -> Iterable[Iterable[Output]]:
+        """For each pilot, what `Method.update` would give."""
+
+
+def update_all(
+    method: Method | BatchMethod, pilots: Sequence[Sequence[Entry]]
+) -> Iterable[Iterable[Output]]:
+    """By either kind of method."""
+    if hasattr(method, "update_all"):
+        return cast(BatchMethod, method).update_all(pilots)
+    return (method.update(list(map(record_of, each))) for each in pilots)
+
+
+def built_in(session: Session, learnt: Learnt | None = None) -> Method | BatchMethod:
     """The method that `fusion.method` names. Only the default one can begin from `learnt`."""
     if session.fusion.method in ("article", "doa-only"):
         return Filters(session)
@@ -35,11 +52,11 @@ def built_in(session: Session, learnt: Learnt | None = None) -> Method:
 class Fusion:
     """Tracks every user of a session and synchronises its nodes.
 
-    Use `process` on a stored sequence. Live, `feed` each measurement as it comes and call
-    `advance` as time passes.
+    Use `process` on a stored sequence. Live, `take` the measurements as they come, also when there
+    are none. Results do not depend on how many are taken at a time.
     """
 
-    def __init__(self, session: Session, method: Method | None = None) -> None:
+    def __init__(self, session: Session, method: Method | BatchMethod | None = None) -> None:
         """`method` replaces the built-in one that the session names."""
         self._session, self._method = session, method or built_in(session)
         self._order = {name: index for index, name in enumerate(session.nodes)}
@@ -53,38 +70,40 @@ class Fusion:
 
     def process(self, measurements: Iterable[Measurement]) -> Iterator[Output]:
         """Fuse a whole sequence that is in order of `order_ns`, give or take a second."""
-        for measurement in _in_order(measurements):
-            yield from self.feed_in_order(measurement)
+        runs: Iterable[list[Measurement]] = _in_order(measurements)
+        if isinstance(measurements, Sequence):  # nobody waits for the first fix
+            runs = [list(chain.from_iterable(runs))]
+        for run in runs:
+            yield from self.take(run, in_order=True)
         yield from self.flush()
 
-    def feed_in_order(self, measurement: Measurement) -> list[Output]:
-        """One step of `process`, for a measurement that no later one precedes."""
-        complete = self._grouper.close_before(measurement.order_ns - self._grouper.window_ns)
-        return self._fuse(complete) + self.feed(measurement) if complete else self.feed(measurement)
+    def take(
+        self, measurements: Sequence[Entry], until_ns: int | None = None, in_order: bool = False
+    ) -> Iterator[Output]:
+        """The pilots that are now complete are fused together, as the result is read.
 
-    def feed(self, measurement: Measurement) -> list[Output]:
-        """Take one measurement. Its pilot is fused at once if it and those before it are whole."""
-        session = self._session
-        if measurement.node not in session.nodes or measurement.user not in session.users:
-            session.node(measurement.node)  # one of the two raises the error
-            session.user(measurement.user)
-        if not abs(measurement.azimuth or 0.0) < 1e6:
-            measurement = replace(measurement, azimuth=None)
-        if not abs(measurement.coelevation or 0.0) < 1e6:
-            measurement = replace(measurement, coelevation=None)
-        pilots = self._grouper.add(measurement)
-        return self._fuse(pilots) if pilots else []
-
-    def advance(self, order_ns: int) -> list[Output]:
-        """Fuse what is complete, given that no measurement before this time will come."""
-        pilots = self._grouper.close_likely_complete(order_ns)
-        if not pilots:
-            getattr(self._method, "idle", list)()
+        A pilot is complete once every node has reported it, or when no more of it can come: no
+        later measurement will precede `until_ns`, or these ones if they are `in_order`.
+        """
+        session, nodes, users = self._session, self._order, self._session.users
+        for each in measurements:
+            if each.node not in nodes or each.user not in users:
+                session.node(each.node)  # one of the two raises the error
+                session.user(each.user)
+        pilots = self._grouper.add(measurements, in_order)
+        if until_ns is not None:
+            pilots += self._grouper.close_likely_complete(until_ns)
+            if not pilots:
+                getattr(self._method, "idle", list)()
         return self._fuse(pilots)
+
+    def feed(self, measurement: Entry) -> list[Output]:
+        """As `take`, for one measurement."""
+        return list(self.take([measurement]))
 
     def flush(self) -> list[Output]:
         """Fuse everything that is waiting, at the end of the input."""
-        outputs = self._fuse(self._grouper.close_before(math.inf))
+        outputs = list(self._fuse(self._grouper.close_before(math.inf)))
         return [*outputs, *getattr(self._method, "finish", list)()]
 
     def learnt(self) -> Learnt | None:
@@ -112,17 +131,17 @@ class Fusion:
         )
         list(Fusion(session).process(measurements))
 
-    def _fuse(self, pilots: list[HeardPilot]) -> list[Output]:
-        return [
-            output
-            for pilot in pilots
-            for output in self._method.update(
-                sorted(pilot.by_node.values(), key=lambda each: self._order[each.node])
-            )
+    def _fuse(self, pilots: list[HeardPilot]) -> Iterator[Output]:
+        if not pilots:
+            return iter(())
+        order = self._order.__getitem__
+        heard = [
+            [each.by_node[node] for node in sorted(each.by_node, key=order)] for each in pilots
         ]
+        return chain.from_iterable(update_all(self._method, heard))
 
 
-def _in_order(measurements: Iterable[Measurement]) -> Iterator[Measurement]:
+def _in_order(measurements: Iterable[Measurement]) -> Iterator[list[Measurement]]:
     """The same order whichever way the last second was merged, so that results repeat exactly."""
     waiting: list[tuple[int, str, str, int, Measurement]] = []
     sorted_ns = -math.inf
@@ -134,6 +153,6 @@ def _in_order(measurements: Iterable[Measurement]) -> Iterator[Measurement]:
             sorted_ns = order_ns
             waiting.sort()
             ready = bisect.bisect_left(waiting, (order_ns - NS_PER_S,))
-            yield from (entry[-1] for entry in waiting[:ready])
+            yield [entry[-1] for entry in waiting[:ready]]
             del waiting[:ready]
-    yield from (entry[-1] for entry in sorted(waiting))
+    yield [entry[-1] for entry in sorted(waiting)]

@@ -6,15 +6,16 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from pilotfix.core.arrays import Floats
 from pilotfix.core.records import Event, Fix, Measurement
 from pilotfix.fusion import tuning
 from pilotfix.fusion.engine import Fusion, Output
+from pilotfix.fusion.intake.timeline import Placed
 from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.noise.fixing import fix_steps, gather_slips, set_aside
 from pilotfix.fusion.online.estimator import Online
 from pilotfix.fusion.online.track import Track
-from pilotfix.fusion.output.dilution import Dilution
+from pilotfix.fusion.output.dilution import Dilution, dilute
+from pilotfix.fusion.output.tabulation import blank_report, tabulate
 from pilotfix.fusion.smoothing import smooth
 from pilotfix.fusion.solver.graph import Graph
 from pilotfix.session import Session
@@ -42,18 +43,23 @@ def refine(
         elif isinstance(record, Event) and record.kind != "survey":
             events.append(record)
     solve_whole(first_pass, progress)
-    tracks, reporter = first_pass.tracks, first_pass.reporter
+    tracks, stepper, reporter = first_pass.tracks, first_pass.stepper, first_pass.reporter
     for track in tracks:
         _review_rivals(track)
-        _dilute(first_pass.dilution, track, not first_pass.untied.lasts)
-    pilots = [(each[3], each[2]) for each in heapq.merge(*map(_pilots, range(len(tracks)), tracks))]
+        _dilute(stepper.dilution, track.graph, not stepper.untied.lasts)
+    order = list(heapq.merge(*map(_pilots, range(len(tracks)), tracks)))
+    pilots, link = [each[-1] for each in order], 0
+    report = blank_report(len(pilots), sum(len(each.nodes) for each in pilots))
+    timed = next((each for each in pilots if each.reference_ps is not None), None)
+    model = first_pass.model.tables(first_pass.noise.scales)
+    for number, (_, n, k, pilot) in enumerate(order):
+        if pilot.reference_ps is None and timed:  # the reference's clock is known by now
+            pilot.reference_ps, pilot.origin_ps = timed.reference_ps, timed.origin_ps
+        tabulate(tracks[n].graph.tables, k, model, reporter.tabulation, report, number, link)
+        link += len(pilot.nodes)
     records: list[Output] = []
-    notes = [track.ledger.notes[k] for track, k in pilots]
-    timed = next((note for note in notes if note.reference_ps is not None), None)
-    for (track, k), note in zip(pilots, notes, strict=True):
-        if note.reference_ps is None and timed:  # the reference's clock is known by now
-            note.reference_ps, note.origin_ps = timed.reference_ps, timed.origin_ps
-        records += reporter.records(track.graph, k, note)
+    for own, offsets, _ in reporter.records(pilots, report):
+        records += [*own, *offsets]
     return [*records, *events, *first_pass.findings.survey_anew(), *reporter.poses()]
 
 
@@ -96,35 +102,31 @@ def _count_again(model: Model, graphs: list[Graph]) -> Iterator[bool]:
 def _review_rivals(track: Track) -> None:
     """A rival place stands only if it was never ruled out. One that was taken may have been right
     for a while before that."""
-    ruled_out, taken = set[str](), dict[str, tuple[float, Floats]]()
-    times_s = track.graph.pilots["time_s"][: track.graph.count].tolist()
-    for time_s, note in zip(reversed(times_s), reversed(track.ledger.notes), strict=True):
-        if note.rival is None or note.user in ruled_out:
-            note.rival = None
-            ruled_out.add(note.user)
-        if note.user in taken and (age_s := taken[note.user][0] - time_s) < tuning.ABSENCE_S:
-            note.rival = taken[note.user][1] * (1 - age_s / tuning.ABSENCE_S)
-        if note.jump_m is not None:
-            taken[note.user] = time_s, np.outer(note.jump_m, note.jump_m)
+    pilots = track.graph.pilots[: track.graph.count]
+    for user in track.graph.place_of:
+        own = np.flatnonzero(pilots["user"] == user)
+        rivals_m, times_s = pilots["rival_m"][own], pilots["time_s"][own]
+        rivals_m[~np.logical_and.accumulate(abs(rivals_m[::-1]).sum(axis=1) > 0)[::-1]] = 0.0
+        for k in np.flatnonzero(pilots["jump_m"][own].any(axis=1))[::-1]:
+            shares = 1 - (times_s[k] - times_s[:k]) / tuning.ABSENCE_S
+            sigmas_m = np.outer(np.sqrt(shares[shares > 0]), pilots["jump_m"][own[k]])
+            rivals_m[:k][shares > 0] = sigmas_m
+        pilots["rival_m"][own] = rivals_m
 
 
-def _dilute(dilution: Dilution, track: Track, timed: bool) -> None:
+def _dilute(dilution: Dilution, graph: Graph, timed: bool) -> None:
     """A place is open only if it is so both from the past and from the future."""
-    graph, notes = track.graph, track.ledger.notes
+    pilots, tables = graph.pilots[: graph.count], graph.tables
     for order in range(graph.count), range(graph.count - 1, -1, -1):
-        if any(note.open is not None for note in notes):
+        if pilots["open_m"].any():
             for user in graph.place_of:
                 dilution.forget(user)
-            for k in order:
-                found, known = (
-                    dilution.follow(graph, k, int(graph.pilots["user"][k]), timed),
-                    notes[k].open,
-                )
-                if found is None or (known is not None and found.trace() < known.trace()):
-                    notes[k].open = found
+            found = np.array([dilute(tables, k, dilution.geometry, timed) for k in order])[
+                :: order.step
+            ]
+            less = found[:, 0] < pilots["open_m"]
+            pilots["open_m"][less], pilots["open_bearing"][less] = found[less].T
 
 
-def _pilots(number: int, track: Track) -> Iterator[tuple[float, int, int, Track]]:
-    for k, time_s in enumerate(track.graph.pilots["time_s"][: track.graph.count].tolist()):
-        if track.ledger.notes[k].reported:
-            yield time_s, number, k, track
+def _pilots(number: int, track: Track) -> Iterator[tuple[float, int, int, Placed]]:
+    return ((pilot.time_s, number, k, pilot) for k, pilot in enumerate(track.kept) if pilot)

@@ -1,5 +1,6 @@
 """Rounds of the smoother over some chains, with the noise that follows from each."""
 
+import math
 from collections.abc import Callable, Sequence
 
 from pilotfix.fusion import tuning
@@ -8,10 +9,9 @@ from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.linearisation import find_ripples, hold, retrace
 from pilotfix.fusion.noise import line_of_sight, weights
 from pilotfix.fusion.noise.components import Components
+from pilotfix.fusion.noise.weights import SETTLED
 from pilotfix.fusion.solver import cost
 from pilotfix.fusion.solver.chain import Chain
-
-SETTLED = 0.5  # a change of a weight, or of a log variance over twice its sigma
 
 
 def smooth(
@@ -45,14 +45,14 @@ def smooth(
 
 def _renew_weights(model: Model, noise: Components, chain: Chain, filtered: bool) -> float:
     """All that the cost takes as given. Returns the greatest change of a row's weight."""
-    graph = chain.graph
+    graph, tables, own = chain.graph, chain.graph.tables, model.tables(noise.scales)
     window = chain.first, graph.count
-    dynamics.advance(model, noise.scales, graph, *window)
-    line_of_sight.judge(model, graph, *window)
+    dynamics.advance(tables, own, *window, False)
+    line_of_sight.judge(tables, model.errors, *window)
     if filtered:
-        retrace(graph.pilots, graph.values, *window)
+        retrace(tables, *window)
     first = int(graph.preceding(chain.first).min(initial=chain.first))
-    find_ripples(graph.pilots, graph.links, graph.values, first, graph.count, tuning.RIPPLE_LENGTHS)
-    if model.held_m is not None:
-        hold(graph, first, model.held_m)
-    return weights.weigh(model, noise.scales, graph, *window, solved=True)
+    find_ripples(tables, first, graph.count, tuning.RIPPLE_LENGTHS)
+    if not math.isnan(model.held_m[0]):
+        hold(tables, first, graph.count, model.held_m)
+    return weights.weigh(tables, own, *window, True)

@@ -51,7 +51,8 @@ class Columns(NamedTuple):
         return cls(list(users), cells)
 
     def rows(self, node: str) -> Iterator[Digits]:
-        return zip(repeat(node), self.users, *[each or _EMPTY for each in self.cells], strict=False)
+        cells = [each or _EMPTY for each in self.cells]
+        return map(Digits, zip(repeat(node), self.users, *cells, strict=False))
 
 
 def _cell_type(coding: object, largest: float = LARGEST) -> Any:

@@ -11,7 +11,6 @@ from collections.abc import Mapping
 
 from pilotfix.core.records import Event
 from pilotfix.core.time import NS_PER_S
-from pilotfix.files import digits
 from pilotfix.files.digits import Digits
 from pilotfix.network.messages import COLUMNS_VERSION, Message, Receipt
 from pilotfix.network.peer import SILENT_S, Peer
@@ -83,7 +82,7 @@ class Merge:
         return not any(self._live[name] or self._awaited(p, now) for name, p in self.peers.items())
 
     def _hold(self, peer: Peer, measurement: Digits, now: float) -> None:
-        order_ns, live = digits.order_ns(measurement), self._live[peer.name]
+        order_ns, live = measurement.order_ns, self._live[peer.name]
         if live and self._clocks_were_set_back(order_ns, now):
             self.horizon_ns, self._front_ns, self._overdue_ns = None, -math.inf, -math.inf
             self._fronts.clear()

@@ -158,7 +158,7 @@ class ResultWriter:
 
     def write_digits(self, measurement: Digits) -> None:
         """As `write`."""
-        self.summary.measurements[measurement[0]] += 1
+        self.summary.measurements[measurement.node] += 1
         self._measurements.write(measurement)
 
     def flush(self) -> None:

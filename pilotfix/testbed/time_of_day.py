@@ -3,13 +3,14 @@
 import bisect
 import math
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import TypeVar, cast
 
 from pilotfix.core.records import Fix, Measurement
 from pilotfix.core.time import NS_PER_S, PS_PER_NS, PS_PER_S
-from pilotfix.fusion.engine import Fusion, Method, Output
+from pilotfix.files.digits import Entry
+from pilotfix.fusion.engine import BatchMethod, Fusion, Method, Output, update_all
 from pilotfix.session import Session
 
 Record = TypeVar("Record")
@@ -31,7 +32,7 @@ class TimeOfDay:
         self._by_age: deque[tuple[int, int, float]] = deque(maxlen=kept)
         self._by_time: list[tuple[int, int, float]] = []
 
-    def update(self, measurements: Sequence[Measurement]) -> list[Output]:
+    def update(self, measurements: Sequence[Entry]) -> list[Output]:
         """Take one pilot. The other nodes' computers show how well the time of day is known."""
         if self._by_age and any(
             0 <= each.time_ps - self._by_age[-1][0] < _STEP_PS for each in measurements
@@ -75,12 +76,13 @@ class TimeOfDay:
 class Dated:
     """A filter whose fixes have their time of day. In all else it is that filter."""
 
-    def __init__(self, method: Method, session: Session) -> None:
+    def __init__(self, method: Method | BatchMethod, session: Session) -> None:
         self._method, self._time = method, TimeOfDay(session, _KEPT_ONLINE)
 
-    def update(self, measurements: Sequence[Measurement]) -> list[Output]:
-        self._time.update(measurements)
-        return list(map(self._time.dated, self._method.update(measurements)))
+    def update_all(self, pilots: Sequence[Sequence[Entry]]) -> Iterator[list[Output]]:
+        for measurements, records in zip(pilots, update_all(self._method, pilots), strict=True):
+            self._time.update(measurements)
+            yield [self._time.dated(each) if isinstance(each, Fix) else each for each in records]
 
     def finish(self) -> list[Output]:
         return list(map(self._time.dated, getattr(self._method, "finish", list)()))

@@ -8,7 +8,6 @@ import pytest
 from pilotfix.core.records import Measurement
 from pilotfix.fusion.factors import Azimuth
 from pilotfix.fusion.hypotheses.setups import FLOORS, Look, Trial, Unknown
-from pilotfix.fusion.intake.frequency import NO_RATE
 from pilotfix.fusion.intake.observations import Heard
 from pilotfix.fusion.model.variables import NODE_ORIENTATION
 from tests.fusion.scenario import SQUARE, circling, make_session
@@ -30,7 +29,7 @@ def solved(unknowns=(), turn=0.0, noise=None):
             fields = {"azimuth": azimuth, "sigma_azimuth": SIGMA, "sigma_toa_s": 1e-9}
             each = Measurement(time_ps=0, node=node, user="rover", **fields)
             arrival_m = math.dist(place_m, node_m) + OFFSETS_M[n] + 37.0 * k
-            heard.append(Heard(each, n, arrival_m, NO_RATE, True, True))
+            heard.append(Heard(each, n, arrival_m, True))
         looks.append(Look("rover", float(k), heard))
     return Trial(SESSION, looks, unknowns).solve(np.full((1, len(looks), 3), np.nan), {})
 

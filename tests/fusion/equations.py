@@ -35,7 +35,8 @@ def solved(seed, pilots):
     list(Fusion(session, online).process(run.measurements))
     solve_whole(online)
     (track,) = online.tracks
-    dynamics.advance(online.model, online.noise.scales, track.graph, 0, track.graph.count)
+    model = online.model.tables(online.noise.scales)
+    dynamics.advance(track.graph.tables, model, 0, track.graph.count, False)
     return online, track.chain
 
 

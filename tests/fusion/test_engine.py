@@ -76,14 +76,14 @@ def test_order_and_repeats_change_nothing(scenario):
     assert fusion.dropped == len(scenario.measurements)
 
 
-def test_advance_closes_a_pilot_within_milliseconds_and_a_latecomer_is_dropped(scenario):
+def test_time_closes_a_pilot_within_milliseconds_and_a_latecomer_is_dropped(scenario):
     fusion, heard = Fusion(scenario.session), [m for m in scenario.measurements if m.node != "d"]
     for measurement in heard[:-3]:
-        fusion.advance(measurement.order_ns - 50_000_000)
+        list(fusion.take([], measurement.order_ns - 50_000_000))
         fusion.feed(measurement)
-    fusion.advance(heard[-3].order_ns)
+    list(fusion.take([], heard[-3].order_ns))
     assert not [output for measurement in heard[-3:] for output in fusion.feed(measurement)]
-    assert len(fixes(fusion.advance(heard[-1].order_ns + 4_000_000))) == 1
+    assert len(fixes(fusion.take([], heard[-1].order_ns + 4_000_000))) == 1
     assert fusion.feed([m for m in scenario.measurements if m.node == "d"][-1]) == []
     assert (fusion.dropped, fixes(fusion.flush())) == (1, [])
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from pilotfix.core.records import Measurement
 from pilotfix.files import logs
-from pilotfix.files.digits import measurement_of, order_ns
-from pilotfix.files.measurement_columns import COLUMNS
+from pilotfix.files.digits import Digits, measurement_of, numbers_of
+from pilotfix.files.measurement_columns import COLUMNS, Several
 from pilotfix.network.columns import Columns
 from pilotfix.network.messages import BadMessage, decode, encode
 from tests.network.support import measurement, message
@@ -72,7 +72,7 @@ def test_the_host_gets_what_the_nodes_log_reads_back_as(tmp_path_factory, sent):
     arrived = decode(packed(sent))
     received, digits = records(arrived), list(arrived.measurements)
     assert logged(path, digits, logs.MEASUREMENT_DIGITS) == logged(path, sent)
-    assert list(map(order_ns, digits)) == [each.order_ns for each in sent]
+    assert [each.order_ns for each in digits] == [each.order_ns for each in sent]
     assert repr(received) == repr(list(logs.read_measurements(path)))  # zeros' signs too
     assert repr(received) == repr([logs.as_logged(each) for each in sent])
 
@@ -156,3 +156,15 @@ def test_any_value_in_any_cell_is_left_out_or_sound(tmp_path_factory, field, cel
         "host_time_ns",
     ):  # the reader has rules of its own for these
         assert list(logs.read_measurements(path)) == records(received)
+
+
+@given(st.lists(measurements(), min_size=1, max_size=4))
+def test_the_fusion_reads_from_the_digits_what_their_records_hold(sent):
+    digits = list(decode(packed(sent)).measurements)
+    received = list(map(measurement_of, digits))
+    for name in Digits.__annotations__:
+        assert [getattr(d, name) for d in digits] == [getattr(m, name) for m in received]
+    fields = [each.field for each in COLUMNS.values() if not isinstance(each, Several)]
+    expected = np.array([[getattr(m, field) for field in fields] for m in received], float)
+    for entries in digits, received, digits[:1] + received[1:]:
+        np.testing.assert_array_equal(numbers_of(entries, fields), expected)

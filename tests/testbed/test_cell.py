@@ -85,7 +85,7 @@ def test_each_users_pilots_are_grouped_by_its_own_period():
     for user in ("fast", "slow"):
         for node, ms in (("a", 0), ("b", 4)):
             heard = Measurement(time_ps=0, node=node, user=user, epoch=0, host_time_ns=ms * 10**6)
-            pilots += grouper.add(heard)
+            pilots += grouper.add([heard])
     pilots += grouper.close_before(math.inf)
     assert sorted((each.user, len(each.by_node)) for each in pilots) == [
         ("fast", 1),

@@ -13,6 +13,7 @@ from pilotfix.core.time import PS_PER_S, wrap_ps
 from pilotfix.diagnosis.fitting import sampling
 from pilotfix.diagnosis.fitting.history import ByUser, Pilot, index_at
 from pilotfix.diagnosis.fitting.setup import Setup
+from pilotfix.files.digits import Entry, record_of
 from pilotfix.fusion.intake.timeline import METRES_PER_PS
 from pilotfix.session import Session
 
@@ -147,13 +148,14 @@ class Evidence:
 
     def _heard(self, row: Pilot, node: str, lead_s: float) -> Measurement | None:
         """The node's measurement of this pilot."""
-        if not lead_s:
-            return row.by_node.get(node)
-        pilots = self._pilots[row.user]
-        half_s = (self.session.period_ps(row.user) or 0) / PS_PER_S / 2
-        k = index_at(pilots, row.time_s + lead_s - half_s)
-        near = k < len(pilots) and pilots[k].time_s < row.time_s + lead_s + half_s
-        return pilots[k].by_node.get(node) if near else None
+        if lead_s:
+            pilots = self._pilots[row.user]
+            half_s = (self.session.period_ps(row.user) or 0) / PS_PER_S / 2
+            k = index_at(pilots, row.time_s + lead_s - half_s)
+            if k == len(pilots) or pilots[k].time_s >= row.time_s + lead_s + half_s:
+                return None
+            row = pilots[k]
+        return record_of(row.by_node[node]) if node in row.by_node else None
 
     def _after_beacon_m(
         self, row: Pilot, each: Measurement, lead_s: float, beacon: str | None
@@ -182,7 +184,7 @@ class Evidence:
         stamps = abs(_reading_ps(after) - _reading_ps(before)) > own_ps / 2
         return self._between_ps(before, each, stamps) / own_ps * interval_ps * METRES_PER_PS
 
-    def _between_ps(self, old: Measurement, new: Measurement, stamps: bool | None = None) -> int:
+    def _between_ps(self, old: Entry, new: Entry, stamps: bool | None = None) -> int:
         """On the node's clock. A log's ToAs are either `stamps`, or count from its labels."""
         labels_ps, readings_ps = new.time_ps - old.time_ps, _reading_ps(new) - _reading_ps(old)
         if new.epoch is not None:
@@ -193,5 +195,5 @@ class Evidence:
         return readings_ps if stamps else readings_ps + labels_ps
 
 
-def _reading_ps(each: Measurement) -> int:
+def _reading_ps(each: Entry) -> int:
     return (each.toa_ps or 0) if each.epoch is None else each.time_ps

@@ -16,7 +16,6 @@ from pilotfix.diagnosis.fitting.ports import Ports
 from pilotfix.diagnosis.fitting.setup import DELAY, Setup
 from pilotfix.fusion import tuning
 from pilotfix.fusion.hypotheses.setups import MOST_SCALE, Look, Solution, Trial, Unknown
-from pilotfix.fusion.intake.frequency import NO_RATE
 from pilotfix.fusion.intake.observations import Heard
 from pilotfix.fusion.model.variables import Part
 from pilotfix.session import Session
@@ -172,7 +171,7 @@ class Fitter:
         looks = []
         for k, (row, own_m) in enumerate(zip(evidence.rows, arrivals_m.tolist(), strict=True)):
             heard = [
-                Heard(each, n, own_m[n], NO_RATE, beacons[n] != row.user, True)
+                Heard(each, n, own_m[n], beacons[n] != row.user)
                 for n, column in enumerate(by_node)
                 if (each := column[k])
             ]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from pilotfix.core.records import Fix, Measurement
 from pilotfix.core.time import NS_PER_S
+from pilotfix.files.digits import Entry, record_of
 
 WINDOW_S = 30.0
 _MOST_PILOTS = 10_000
@@ -16,7 +17,7 @@ _MOST_PILOTS = 10_000
 class Pilot:
     time_s: float  # since the first, by the computers' clocks
     user: str
-    by_node: dict[str, Measurement]
+    by_node: dict[str, Entry]
     fix: Fix | None
 
 
@@ -28,7 +29,7 @@ class History:
         self.time_s, self._forgets, self._start_ns = 0.0, forgets, start_ns
         self._pilots: deque[Pilot] = deque(maxlen=_MOST_PILOTS if forgets else None)
 
-    def add(self, measurements: Sequence[Measurement], fix: Fix | None) -> None:
+    def add(self, measurements: Sequence[Entry], fix: Fix | None) -> None:
         first = measurements[0]
         if self._start_ns is None:
             self._start_ns = first.order_ns
@@ -44,7 +45,7 @@ class History:
 
     def rewrite(self, change: Callable[[Measurement], Measurement]) -> None:
         for pilot in self._pilots:
-            pilot.by_node = {node: change(each) for node, each in pilot.by_node.items()}
+            pilot.by_node = {node: change(record_of(each)) for node, each in pilot.by_node.items()}
 
     def forget_fixes(self) -> None:
         for pilot in self._pilots:

@@ -7,10 +7,11 @@ from itertools import pairwise
 import numpy as np
 
 from pilotfix.core.geometry import SPEED_OF_LIGHT
-from pilotfix.core.records import Event, Measurement
+from pilotfix.core.records import Event
 from pilotfix.core.time import PS_PER_NS, PS_PER_S, wrap_ps
 from pilotfix.diagnosis.causes.cause import WHOLE
 from pilotfix.diagnosis.fitting.history import ByUser, Pilot, spread
+from pilotfix.files.digits import Entry
 from pilotfix.session import Session
 
 _PILOTS = 30  # of a user
@@ -110,7 +111,7 @@ def _jitter_s(pilots: list[Pilot], period_ps: int | None) -> float:
     return float(np.median(shared)) / 0.6745 / math.sqrt(1.5) / PS_PER_S
 
 
-def _off_line_ps(three: Sequence[Measurement], period_ps: int | None) -> float | None:
+def _off_line_ps(three: Sequence[Entry], period_ps: int | None) -> float | None:
     """By how much the middle one arrives off the line through the others, where the fusion expects
     a steady clock."""
     first, middle, last = three
@@ -134,7 +135,7 @@ class Wraps:
         self._last: dict[str, tuple[int, int, bool]] = {}  # by node: label, ToA, and if in pace
         self._falls: list[tuple[int, int]] = []  # label and size
 
-    def note(self, measurements: Sequence[Measurement]) -> None:
+    def note(self, measurements: Sequence[Entry]) -> None:
         for each in measurements if measurements[0].epoch is None else ():
             if each.toa_ps is None:
                 continue

@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pilotfix.core.records import Event, Measurement
+from pilotfix.core.records import Event
 from pilotfix.core.time import NS_PER_S
 from pilotfix.diagnosis.fitting.history import ByUser, spread
+from pilotfix.files.digits import Entry
 from pilotfix.session import Session
 
 NTP_CURE = "Synchronise the computers with NTP, or correct core:datetime or start_time."
@@ -49,7 +50,7 @@ class Spans:
     def __init__(self) -> None:
         self._spans_ns: dict[str, list[int]] = {}  # first and last
 
-    def note(self, measurements: Sequence[Measurement]) -> None:
+    def note(self, measurements: Sequence[Entry]) -> None:
         for each in measurements:
             if each.host_time_ns is not None:
                 self._spans_ns.setdefault(each.node, [each.host_time_ns] * 2)[1] = each.host_time_ns

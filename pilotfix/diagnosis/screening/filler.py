@@ -11,6 +11,7 @@ import numpy as np
 from pilotfix.core.geometry import SPEED_OF_LIGHT, wrap_angle
 from pilotfix.core.records import Event, Measurement
 from pilotfix.diagnosis.causes.cause import WHOLE
+from pilotfix.files.digits import Entry, record_of
 from pilotfix.session import Session
 
 _LEAST_LEAPS = 4
@@ -49,9 +50,9 @@ class Filler:
                 each = replace(each, **{field: None})  # type: ignore[arg-type]
         return each
 
-    def look(self, pilots: Iterable[Iterable[Measurement]]) -> Event | None:
+    def look(self, heard: Iterable[Iterable[Entry]]) -> Event | None:
         """Take pilots in order of time. Returns the finding, if it is new."""
-        pilots = [[each for each in pilot if each.epoch is None] for pilot in pilots]
+        pilots = [[record_of(each) for each in pilot if each.epoch is None] for pilot in heard]
         links: dict[tuple[str, str], list[Measurement]] = {}
         for each in (each for pilot in pilots for each in pilot):
             links.setdefault((each.node, each.user), []).append(each)

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-from pilotfix.core.records import Measurement
 from pilotfix.diagnosis.findings.ledger import Ledger
 from pilotfix.diagnosis.fitting.evidence import Knowledge
 from pilotfix.diagnosis.fitting.history import ByUser, History
 from pilotfix.diagnosis.screening import clocks, computers
 from pilotfix.diagnosis.screening.filler import Filler
+from pilotfix.files.digits import Entry
 from pilotfix.session import Session
 
 _FILLER_PILOTS = 100  # of each of three users
@@ -21,7 +21,7 @@ class Screens:
         self.filler, self._wraps = Filler(session), clocks.Wraps()
         self._spans = computers.Spans()
 
-    def note(self, measurements: Sequence[Measurement]) -> None:
+    def note(self, measurements: Sequence[Entry]) -> None:
         self._spans.note(measurements)
         self._wraps.note(measurements)
 

@@ -18,7 +18,7 @@ class Arrival(Factor):
     variables = (USER_POSITION, NODE_POSITION, NODE_DELAY, NODE_BIAS, USER_BIAS)
     noise = Noise(unstated=1.0, floor=0.003, echo=Echo(near=1.0, far=20.0, kept=0.25, late=True))
 
-    def observe(self, pilot: Observations) -> Readings:
-        return Readings(pilot.sigma_arrival_m, pilot.arrival_m[:, None])
+    def observe(self, heard: Observations) -> Readings:
+        return Readings(heard.sigma_arrival_m, heard.arrival_m[:, None])
 
     linearise = staticmethod(distance_plus_biases)

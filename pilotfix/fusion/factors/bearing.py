@@ -30,6 +30,7 @@ from pilotfix.session import Session
 
 _AZIMUTH, _CONE, _COELEVATION = range(3)
 _FRAME, _WHICH = 3 * BEARINGS, 3 * BEARINGS + 3  # places in what is given
+_RIVAL_WIDTH = math.radians(tuning.RIVAL_WIDTH_DEG)
 _Axes = tuple[Vector, Vector, Vector]  # the columns of a rotation
 
 
@@ -41,51 +42,6 @@ def _array_turn(session: Session, name: str) -> list[Process]:
 
 # What a calibration's error adds to every azimuth. No walk can tell it from a yaw.
 ARRAY_TURN = Variable("array turn", NODE, _array_turn)
-
-
-class _Angle(Factor):
-    variables = (USER_POSITION, NODE_POSITION, NODE_ORIENTATION, ARRAY_TURN)
-    noise = Noise(
-        unstated=math.radians(2),
-        floor=3e-4,
-        echo=Echo(near=0.1, far=1.0, kept=0.001, bend=math.radians(tuning.BEACON_TURN_DEG)),
-    )
-    _which: int
-
-    def __init__(self, session: Session) -> None:
-        super().__init__(session)
-        self._surveyed = np.radians([node.orientation_deg for node in session.nodes.values()])
-
-    def observe(self, pilot: Observations) -> Readings | None:
-        has, sigma = pilot.has_azimuth, pilot.sigma_azimuth
-        if self._which == _COELEVATION:
-            has, sigma = pilot.has_coelevation, pilot.sigma_coelevation
-        columns = has, pilot.bearings, pilot.array_axis, pilot.in_array_frame, pilot.node
-        given, count = _given(self._which, *columns, self._surveyed)
-        return Readings(sigma, given) if count else None
-
-    @staticmethod
-    def linearise(values: Floats, given: Floats) -> tuple[Floats, Floats]:
-        return _linearise(values, given, math.radians(tuning.RIVAL_WIDTH_DEG))
-
-
-class Azimuth(_Angle):
-    """z = atan2(w_y, w_x) + array turn + error"""
-
-    _which, period = _AZIMUTH, math.tau
-
-
-class Cone(_Angle):
-    """z = the angle between w and a line array's axis + error. The array turns it as an azimuth."""
-
-    _which = _CONE
-
-
-class Coelevation(_Angle):
-    """z = the angle between w and z + error. A wall's echo keeps it."""
-
-    _which = _COELEVATION
-    noise = Noise(math.radians(2), floor=3e-4, echo=Echo(near=0.02, far=0.3, kept=0.3))
 
 
 @kernel
@@ -162,7 +118,7 @@ def _angle_from(axis: Vector, w: Vector) -> tuple[float, Vector]:
 
 
 @inner
-def _likeliest(given: Floats, which: int, w: Vector, axis: Vector, width: float) -> float:
+def _likeliest(given: Floats, which: int, w: Vector, axis: Vector) -> float:
     """The measured angle, by the bearing that best fits w and the node's own likelihoods."""
     azimuth, coelevation = _azimuth(w)[0], _angle_from(axis, w)[0]
     chosen: float = given[0]
@@ -181,7 +137,7 @@ def _likeliest(given: Floats, which: int, w: Vector, axis: Vector, width: float)
             turn, tilt = own - azimuth, other - coelevation
         else:
             turn, tilt = other - azimuth, own - coelevation
-        squared = width**2
+        squared = _RIVAL_WIDTH**2
         for miss in turn, tilt:
             squared += (2 * math.sin(miss / 2)) ** 2 if math.isfinite(miss) else 0.0
         if squared / likelihood < least:  # Cauchy's density
@@ -190,7 +146,7 @@ def _likeliest(given: Floats, which: int, w: Vector, axis: Vector, width: float)
 
 
 @kernel
-def _linearise(values: Floats, given: Floats, width: float) -> tuple[Floats, Floats]:
+def _linearise(values: Floats, given: Floats) -> tuple[Floats, Floats]:
     residual, jacobian = np.empty(len(values)), np.zeros(values.shape)
     for n in range(len(values)):
         at, row, which = values[n], jacobian[n], int(given[n, _WHICH])
@@ -206,7 +162,7 @@ def _linearise(values: Floats, given: Floats, width: float) -> tuple[Floats, Flo
         row[9] = gradient[1] * w[0] - gradient[0] * w[1] if which != _COELEVATION else 0.0
         measured = given[n, 0]
         if which == _CONE or given[n, 5] > 0:
-            measured = _likeliest(given[n], which, w, axis, width)
+            measured = _likeliest(given[n], which, w, axis)
         residual[n] = measured - angle - row[9] * at[9]
         g = _out_of(true, _into(frame, gradient))
         moment = g[1] * d[2] - g[2] * d[1], g[2] * d[0] - g[0] * d[2], g[0] * d[1] - g[1] * d[0]
@@ -215,3 +171,46 @@ def _linearise(values: Floats, given: Floats, width: float) -> tuple[Floats, Flo
         row[6], row[8] = moment[2], _dot(true[0], moment)
         row[7] = _dot((-math.sin(at[6]), math.cos(at[6]), 0.0), moment)
     return residual, jacobian
+
+
+class _Angle(Factor):
+    variables = (USER_POSITION, NODE_POSITION, NODE_ORIENTATION, ARRAY_TURN)
+    noise = Noise(
+        unstated=math.radians(2),
+        floor=3e-4,
+        echo=Echo(near=0.1, far=1.0, kept=0.001, bend=math.radians(tuning.BEACON_TURN_DEG)),
+    )
+    _which: int
+
+    def __init__(self, session: Session) -> None:
+        super().__init__(session)
+        self._surveyed = np.radians([node.orientation_deg for node in session.nodes.values()])
+
+    def observe(self, heard: Observations) -> Readings | None:
+        has, sigma = heard.has_azimuth, heard.sigma_azimuth
+        if self._which == _COELEVATION:
+            has, sigma = heard.has_coelevation, heard.sigma_coelevation
+        columns = has, heard.bearings, heard.array_axis, heard.in_array_frame, heard.node
+        given, count = _given(self._which, *columns, self._surveyed)
+        return Readings(sigma, given) if count else None
+
+    linearise = staticmethod(_linearise)
+
+
+class Azimuth(_Angle):
+    """z = atan2(w_y, w_x) + array turn + error"""
+
+    _which, period = _AZIMUTH, math.tau
+
+
+class Cone(_Angle):
+    """z = the angle between w and a line array's axis + error. The array turns it as an azimuth."""
+
+    _which = _CONE
+
+
+class Coelevation(_Angle):
+    """z = the angle between w and z + error. A wall's echo keeps it."""
+
+    _which = _COELEVATION
+    noise = Noise(math.radians(2), floor=3e-4, echo=Echo(near=0.02, far=0.3, kept=0.3))

@@ -5,21 +5,17 @@ leave or restart like any other node. Each row has z = 0, so its residual is min
 """
 
 import math
-from typing import ClassVar
 
 import numpy as np
 
 from pilotfix.fusion import tuning
 from pilotfix.fusion.intake.observations import Observations
 from pilotfix.fusion.model.factor import PROBE, Linear, Noise, Readings
-from pilotfix.fusion.model.variables import (
-    NODE_BIAS,
-    NODE_DELAY,
-    NODE_DRIFT,
-    USER_BIAS,
-    Part,
-    Variable,
-)
+from pilotfix.fusion.model.variables import NODE_BIAS, NODE_DELAY, NODE_DRIFT, USER_BIAS
+
+
+def _alike(rows: int, sigma: float, *slopes: float) -> Readings:
+    return Readings(np.array([sigma]).repeat(rows), np.array([(0.0, *slopes)]).repeat(rows, 0))
 
 
 class Fold(Linear):
@@ -27,7 +23,7 @@ class Fold(Linear):
 
     variables, per_link, noise = (), False, PROBE
 
-    def observe(self, pilot: Observations) -> None:
+    def observe(self, heard: Observations) -> None:
         return None
 
 
@@ -36,10 +32,10 @@ class NetworkTime(Linear):
     saying that a pilot was sent close to its rough arrival."""
 
     variables, per_link, noise = (USER_BIAS,), False, Noise(math.nan, learnt=False)
-    _readings = Readings(np.array([tuning.UNKNOWN_M]), np.array([[0.0, 1.0]]))
 
-    def observe(self, pilot: Observations) -> Readings | None:
-        return self._readings if self.session.fusion.clocks == "free-running" else None
+    def observe(self, heard: Observations) -> Readings | None:
+        free = self.session.fusion.clocks == "free-running"
+        return _alike(len(heard.pilots), tuning.UNKNOWN_M, 1.0) if free else None
 
 
 class UserOffset(Linear):
@@ -47,28 +43,22 @@ class UserOffset(Linear):
 
     variables = (USER_BIAS, NODE_DELAY.of_reference, NODE_BIAS.of_reference)
     per_link, noise = False, PROBE
-    _readings = Readings(np.array([math.inf]), np.array([[0.0, 1.0, 1.0, 1.0]]))
 
-    def observe(self, pilot: Observations) -> Readings:
-        return self._readings
+    def observe(self, heard: Observations) -> Readings:
+        return _alike(len(heard.pilots), math.inf, 1.0, 1.0, 1.0)
 
 
 class NodeOffset(Linear):
-    variables: ClassVar[tuple[Variable | Part, ...]] = (
-        NODE_DELAY,
-        NODE_BIAS,
-        NODE_DELAY.of_reference,
-        NODE_BIAS.of_reference,
-    )
-    noise, _given = PROBE, np.array([0.0, 1.0, 1.0, -1.0, -1.0])
+    variables = (NODE_DELAY, NODE_BIAS, NODE_DELAY.of_reference, NODE_BIAS.of_reference)
+    noise = PROBE
 
-    def observe(self, pilot: Observations) -> Readings | None:
-        given = np.where(pilot.offset_due[:, None], self._given, math.nan)
-        return Readings(given[:, 0] + math.inf, given)
+    def observe(self, heard: Observations) -> Readings:
+        return _alike(len(heard.node), math.inf, 1.0, 1.0, -1.0, -1.0)
 
 
-class NodeSkew(NodeOffset):
-    variables, _given = (NODE_DRIFT, NODE_DRIFT.of_reference), np.array([0.0, 1.0, -1.0])
+class NodeSkew(Linear):
+    variables, noise = (NODE_DRIFT, NODE_DRIFT.of_reference), PROBE
 
-    def observe(self, pilot: Observations) -> Readings | None:
-        return super().observe(pilot) if self.session.fusion.clocks == "free-running" else None
+    def observe(self, heard: Observations) -> Readings | None:
+        free = self.session.fusion.clocks == "free-running"
+        return _alike(len(heard.node), math.inf, 1.0, -1.0) if free else None

@@ -1,8 +1,11 @@
 """The frequency offset, as the rate in m/s at which a link's arrivals drift."""
 
+import math
+
 import numpy as np
 
 from pilotfix.core.arrays import Floats
+from pilotfix.core.compiled import kernel
 from pilotfix.fusion import tuning
 from pilotfix.fusion.factors.geometry import NEAREST_M
 from pilotfix.fusion.intake.observations import Observations
@@ -15,6 +18,7 @@ from pilotfix.fusion.model.variables import (
     USER_VELOCITY,
     motion_of,
 )
+from pilotfix.session import Session
 
 
 class Doppler(Factor):
@@ -26,14 +30,29 @@ class Doppler(Factor):
     variables = (USER_POSITION, NODE_POSITION, USER_VELOCITY, NODE_DRIFT, USER_DRIFT)
     noise = Noise(unstated=100.0, floor=0.5)  # synthesisers miss the carrier by a few hertz
 
-    def observe(self, pilot: Observations) -> Readings | None:
+    def __init__(self, session: Session) -> None:
+        super().__init__(session)
+        speeds_m_s = [motion_of(user)[0] for user in session.users.values()]
+        self._spreads_m_s = tuning.DOPPLER_SPREAD * np.array(speeds_m_s)
+
+    def observe(self, heard: Observations) -> Readings | None:
         if self.session.fusion.clocks != "free-running":
             return None  # arrivals tell a lone drift well enough
-        spread_m_s = tuning.DOPPLER_SPREAD * motion_of(self.session.users[pilot.user])[0]
-        return Readings(np.hypot(pilot.sigma_rate_m_s, spread_m_s), pilot.rate_m_s[:, None])
+        sigma_m_s = np.hypot(heard.sigma_rate_m_s, self._spreads_m_s[heard.user])
+        return Readings(sigma_m_s, heard.rate_m_s[:, None])
 
-    def linearise(self, values: Floats, given: Floats) -> tuple[Floats, Floats]:
-        away, jacobian = values[:, :3] - values[:, 3:6], np.zeros_like(values)
-        distance = np.sqrt((away * away).sum(axis=1, keepdims=True))
-        jacobian[:, 6:9], jacobian[:, 9:] = away / np.maximum(distance, NEAREST_M), 1.0
-        return given[:, 0] - (jacobian * values).sum(axis=1), jacobian
+    @staticmethod
+    @kernel
+    def linearise(values: Floats, given: Floats) -> tuple[Floats, Floats]:
+        residual, jacobian = np.empty(len(values)), np.zeros(values.shape)
+        for n in range(len(values)):
+            x, y, z = (
+                values[n, 0] - values[n, 3],
+                values[n, 1] - values[n, 4],
+                values[n, 2] - values[n, 5],
+            )
+            distance, residual[n] = max(math.sqrt(x * x + y * y + z * z), NEAREST_M), given[n, 0]
+            for t, slope in enumerate((x / distance, y / distance, z / distance, 1.0, 1.0)):
+                jacobian[n, 6 + t] = slope
+                residual[n] -= slope * values[n, 6 + t]
+        return residual, jacobian

@@ -9,8 +9,8 @@ from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.records import Event
 from pilotfix.files.odometry import Odometry, read_odometry
 from pilotfix.fusion import tuning
-from pilotfix.fusion.intake.observations import Observations
-from pilotfix.fusion.model.factor import Linear, Noise, Readings
+from pilotfix.fusion.intake.observations import Observations, Sent
+from pilotfix.fusion.model.factor import Linear, Noise, Readings, by_pilot
 from pilotfix.fusion.model.variables import USER_POSITION, Process, Variable
 from pilotfix.fusion.solver.tables import USER
 from pilotfix.session import Session
@@ -102,7 +102,10 @@ class WheelOdometry(Linear):
             if name in self._last_s and name not in self._used
         ]
 
-    def observe(self, pilot: Observations) -> Readings | None:
+    def observe(self, heard: Observations) -> Readings | None:
+        return by_pilot(heard, self._observe)
+
+    def _observe(self, pilot: Sent) -> Readings | None:
         if (track := self._tracks.get(pilot.user)) is None:
             return None
         lag_s = (pilot.time_of_day_s - pilot.time_s) * track.time_of_day

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.fusion import tuning
 from pilotfix.fusion.factors.geometry import distance_plus_biases
@@ -40,7 +42,8 @@ class CarrierPhase(Factor):
     def __init__(self, session: Session) -> None:
         super().__init__(session)
         self.period = wavelength_m(session) or 1.0
-        self.users = {name for name in session.users if why_no_phase(session, name) is None}
+        followed = [why_no_phase(session, name) is None for name in session.users]
+        self._metres = np.where(followed, self.period / math.tau, math.nan)  # a radian, by user
         anywhere = self.period / 4  # an echo's phase is, but never more than half a cycle off
         self.noise = Noise(
             unstated=self.period / 10,
@@ -48,11 +51,9 @@ class CarrierPhase(Factor):
             echo=Echo(anywhere, anywhere, kept=0.0),
         )
 
-    def observe(self, pilot: Observations) -> Readings | None:
-        if pilot.user not in self.users:
-            return None
-        metres = self.period / math.tau
-        return Readings(pilot.sigma_phase * metres, pilot.phase[:, None] * -metres)
+    def observe(self, heard: Observations) -> Readings:
+        metres = self._metres[heard.user]
+        return Readings(heard.sigma_phase * metres, (heard.phase * -metres)[:, None])
 
     linearise = staticmethod(distance_plus_biases)
 

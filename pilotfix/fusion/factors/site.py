@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from pilotfix.fusion import tuning
-from pilotfix.fusion.intake.observations import Observations
-from pilotfix.fusion.model.factor import Linear, Noise, Readings
+from pilotfix.fusion.intake.observations import Observations, Sent
+from pilotfix.fusion.model.factor import Linear, Noise, Readings, by_pilot
 from pilotfix.fusion.model.variables import USER_POSITION, USER_VELOCITY, motion_of, site_box
 from pilotfix.session import Session
 
@@ -24,7 +24,10 @@ class OnSite(Linear):
         self._given = np.column_stack([centre, np.eye(3)])
         self._last_s: dict[str, float] = {}
 
-    def observe(self, pilot: Observations) -> Readings | None:
+    def observe(self, heard: Observations) -> Readings | None:
+        return by_pilot(heard, self._observe)
+
+    def _observe(self, pilot: Sent) -> Readings | None:
         user, looks = self.session.users[pilot.user], 1.0
         if not pilot.new_track:
             elapsed_s = abs(pilot.time_s - self._last_s[pilot.user])
@@ -45,7 +48,10 @@ class StartPoint(Linear):
         super().__init__(session)
         self._waiting = {name for name, user in session.users.items() if user.start_m}
 
-    def observe(self, pilot: Observations) -> Readings | None:
+    def observe(self, heard: Observations) -> Readings | None:
+        return by_pilot(heard, self._observe)
+
+    def _observe(self, pilot: Sent) -> Readings | None:
         if pilot.user not in self._waiting:
             return None
         self._waiting.remove(pilot.user)

@@ -19,7 +19,7 @@ class TwoWayRange(Factor):
     variables = (USER_POSITION, NODE_POSITION, ANTENNA_DELAY)
     noise = Arrival.noise
 
-    def observe(self, pilot: Observations) -> Readings:
-        return Readings(pilot.sigma_range_m, pilot.range_m[:, None])
+    def observe(self, heard: Observations) -> Readings:
+        return Readings(heard.sigma_range_m, heard.range_m[:, None])
 
     linearise = staticmethod(distance_plus_biases)

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Booleans, Floats, Integers
+from pilotfix.core.compiled import kernel
 from pilotfix.fusion import tuning
 from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.variables import Part, Variable
 from pilotfix.fusion.noise.line_of_sight import log_likelihoods
 from pilotfix.fusion.solver.graph import Graph
-from pilotfix.fusion.solver.tables import NONE, indices
+from pilotfix.fusion.solver.linearising import Equation
+from pilotfix.fusion.solver.tables import NONE, TERMS, indices
 
 _HALVINGS = 8  # of the blur with which a fit begins
 
@@ -58,7 +60,7 @@ class Evidence:
             chosen &= rows["owner"] == node
         order = np.flatnonzero(chosen)
         order = order[rows["factor"][order].argsort(kind="stable")]
-        self._places = graph.firsts[first].row + order
+        self._places = graph.span("row", first, graph.count).start + order
         self._graph, self.rows = graph, rows[order]
         self.link_ids, self._link_of = np.unique(indices(self.rows["link"]), return_inverse=True)
         self.links = graph.links[self.link_ids.astype(np.int64)]
@@ -68,13 +70,13 @@ class Evidence:
             graph.pilots["time_s"][pilots] - origin_s,
         )
         self._ages_s = self.ages_s[self._link_of]
-        self._blocks = [
-            (factor, *graph.gather(self.rows, factor)[1:])
-            for factor in np.unique(indices(self.rows["factor"])).tolist()
-        ]
-
-    def kinds(self, change: Change) -> Integers:
-        return self._model.kinds(*change.variables)
+        self._periods = self.rows["period"].copy()
+        self._divisors = np.where(self._periods > 0, self._periods, math.inf)
+        self._at, self._given = graph.gather(self.rows, np.arange(len(self.rows)), TERMS)
+        layouts = graph.schema.layouts[indices(self.rows["factor"])]
+        is_used = np.arange(TERMS) < layouts["count"][:, None]
+        self._kinds = np.where(is_used, layouts["kinds"], len(graph.schema.kinds))  # (rows, TERMS)
+        self._equations = layouts["equation"].astype(np.int64)
 
     def fit(
         self,
@@ -91,32 +93,34 @@ class Evidence:
         begins at the median of what the rows ask of it. The rows are blurred as if the step were
         uncertain by `blur`, which is halved at each iteration, so that the fit is drawn from afar.
         """
-        kinds, scales = self.kinds(change), np.asarray(change.scales, float)
-        starts = np.zeros((1, len(kinds) - 1)) if starts is None else starts
-        steps = np.zeros((len(starts), len(kinds)))
-        unmoved = self._residuals(kinds, steps[:1])[0]
+        moves, scales = self._moves(change), np.asarray(change.scales, float)
+        starts = np.zeros((1, len(scales) - 1)) if starts is None else starts
+        steps = np.zeros((len(starts), len(scales)))
+        unmoved = self._residuals(moves, steps[:1])[0]
         steps[:, : starts.shape[1]] = starts
 
         def errors() -> tuple[Floats, Floats]:
-            residuals, jacobian = self._residuals(kinds, steps)
+            residuals, jacobian = self._residuals(moves, steps)
             return self._wrapped(self.rows["error"] + residuals - unmoved), jacobian
 
-        shares, identity = weights[self._link_of], np.eye(len(kinds))
-        if starts.shape[1] < len(kinds):
+        shares, identity = weights[self._link_of], np.eye(len(scales))
+        if starts.shape[1] < len(scales):
             misses, jacobian = errors()
             if (bears := abs(jacobian[0, :, -1]) > 0.1).any():
                 steps[:, -1] = _medians(misses[:, bears] / jacobian[0, bears, -1], shares[bears])
         for halving in range(_HALVINGS if blur else 2):
             (misses, jacobian), width = errors(), (blur or 0.0) / 2**halving
             variances = self.rows["error_variance"] + misses**2 / tuning.DEGREES_OF_FREEDOM
-            variances += (jacobian**2).sum(axis=2) * width**2 * (halving < _HALVINGS - 2)
+            variances += (
+                np.einsum("ijk,ijk->ij", jacobian, jacobian) * width**2 * (halving < _HALVINGS - 2)
+            )
             weighted = (jacobian * (shares / variances)[..., None]).swapaxes(1, 2)
             prior = 1 / (scales**2 + steps**2 + width**2)
             normal = weighted @ jacobian + prior[..., None] * identity
             descent = weighted @ misses[..., None] - (prior * steps)[..., None]
             increment = np.linalg.solve(normal, descent)[..., 0]
             steps += np.clip(increment, -2 * blur, 2 * blur) if blur else increment
-        widths = len(kinds) * math.log(math.tau) - np.linalg.slogdet(normal)[1]
+        widths = len(scales) * math.log(math.tau) - np.linalg.slogdet(normal)[1]
         occam = widths / 2 + np.log(scales / math.pi / (scales**2 + steps**2)).sum(axis=1)
         misses = errors()[0]
         misfits = misses**2 > tuning.MISFIT_SIGMAS**2 * self.rows["error_variance"]
@@ -127,54 +131,71 @@ class Evidence:
 
     def gains(self, change: Change, step: Floats) -> Floats:
         """Of each link (links,), by a step that was found elsewhere."""
-        before, after = self._residuals(self.kinds(change), np.array([0 * step, step]))[0]
+        before, after = self._residuals(self._moves(change), np.array([0 * step, step]))[0]
         errors = self._wrapped(self.rows["error"] + after - before)
         return self._gains(errors[None], self.links["prior"].copy()).ravel()
 
     def _gains(self, errors: Floats, priors: Floats) -> Floats:
-        cases, shape = (
-            np.vstack([self.rows["error"], errors]),
-            (tuning.DEGREES_OF_FREEDOM, tuning.EARLY),
-        )
-        found = log_likelihoods(self.rows, self._model.errors, self._link_of, priors, cases, *shape)
+        cases = np.vstack([self.rows["error"], errors])
+        found = log_likelihoods(self.rows, self._model.errors, self._link_of, priors, cases)
         return found[1:] - found[:1]
 
     def shift_residuals(self, change: Change, step: Floats, links: Booleans) -> None:
         """Give these links' rows in the graph the residuals that a step leaves them."""
-        before, after = self._residuals(self.kinds(change), np.array([0 * step, step]))[0]
+        before, after = self._residuals(self._moves(change), np.array([0 * step, step]))[0]
         residuals = self._wrapped(self.rows["residual"] + after - before)
         chosen = links[self._link_of]
         self._graph.rows["residual"][self._places[chosen]] = residuals[chosen]
 
-    def _residuals(self, kinds: Integers, steps: Floats) -> tuple[Floats, Floats]:
+    def _moves(self, change: Change) -> Floats:
+        """By how much each scalar of a step moves each row's terms (rows, scalars, TERMS)."""
+        kinds, own = self._model.kinds(*change.variables), self._graph.schema.kinds
+        levels = np.where(own["is_rate"][kinds], own["partner"][kinds], NONE)
+        terms, ages_s = self._kinds[:, None], self._ages_s[:, None, None]
+        return np.asarray((kinds[:, None] == terms) + (levels[:, None] == terms) * ages_s)
+
+    def _residuals(self, moves: Floats, steps: Floats) -> tuple[Floats, Floats]:
         """(steps, rows), and their Jacobian by the step (steps, rows, scalars)."""
-        residuals, jacobians, schema = [], [], self._graph.schema
-        levels, done = (
-            np.where(schema.kinds["is_rate"][kinds], schema.kinds["partner"][kinds], NONE),
-            0,
-        )
-        for factor, at, given in self._blocks:
-            terms, ages_s = (
-                schema.layouts["kinds"][factor, : at.shape[1]],
-                self._ages_s[done : done + len(at)],
-            )
-            moves = (kinds[:, None] == terms) + (levels[:, None] == terms) * ages_s[:, None, None]
-            values = (at + (steps @ moves).swapaxes(0, 1)).reshape(-1, at.shape[1])
-            residual, jacobian = schema.equations[factor].linearise(
-                values, np.tile(given, (len(steps), 1))
-            )
-            residuals.append(residual.reshape(len(steps), -1))
-            jacobians.append(
-                (
-                    jacobian.reshape(len(steps), *at.shape).swapaxes(0, 1) @ moves.swapaxes(1, 2)
-                ).swapaxes(0, 1)
-            )
-            done += len(at)
-        return np.concatenate(residuals, axis=1), np.concatenate(jacobians, axis=1)
+        equations = self._graph.schema.equations
+        return _stepped(self._at, self._given, self._equations, equations, moves, steps)
 
     def _wrapped(self, errors: Floats) -> Floats:
-        period = self.rows["period"]
-        return errors - period * np.rint(errors / np.where(period > 0, period, math.inf))
+        return errors - self._periods * np.rint(errors / self._divisors)
+
+
+@kernel
+def _stepped(
+    at: Floats,
+    given: Floats,
+    numbers: Integers,
+    equations: Sequence[Equation],
+    moves: Floats,
+    steps: Floats,
+) -> tuple[Floats, Floats]:
+    """`numbers` are those of the rows' equations. Each run of like ones takes one call."""
+    (count, scalars, _), first = moves.shape, 0
+    residuals, jacobians = np.empty((len(steps), count)), np.empty((len(steps), count, scalars))
+    for stop in range(1, count + 1):
+        if stop < count and numbers[stop] == numbers[first]:
+            continue
+        values = np.empty((stop - first, TERMS))
+        for s in range(len(steps)):
+            for n in range(first, stop):
+                for t in range(TERMS):
+                    moved = at[n, t]
+                    for j in range(scalars):
+                        moved += steps[s, j] * moves[n, j, t]
+                    values[n - first, t] = moved
+            residual, jacobian = equations[numbers[first]](values, given[first:stop])
+            for n in range(first, stop):
+                residuals[s, n] = residual[n - first]
+                for j in range(scalars):
+                    slope = 0.0
+                    for t in range(TERMS):
+                        slope += jacobian[n - first, t] * moves[n, j, t]
+                    jacobians[s, n, j] = slope
+        first = stop
+    return residuals, jacobians
 
 
 def _medians(values: Floats, weights: Floats) -> Floats:

@@ -142,7 +142,7 @@ def _first_values(
     found = np.flatnonzero((values["kind"] == kind) & (values["owner"] == node))
     users = graph.pilots["user"][indices(values["pilot"])[found]]
     return sorted(
-        graph.firsts[first].value + int(found[at])
+        graph.span("value", first, graph.count).start + int(found[at])
         for each, at in zip(*np.unique(users, return_index=True), strict=True)
         if user in (None, each)
     )

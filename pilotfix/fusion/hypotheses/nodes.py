@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Floats
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import inner
 from pilotfix.fusion import tuning
 from pilotfix.fusion.hypotheses import node_changes
 from pilotfix.fusion.hypotheses.evidence import Evidence
@@ -20,7 +20,7 @@ from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.variables import NODE_DRIFT
 from pilotfix.fusion.solver.chain import Chain
 from pilotfix.fusion.solver.graph import Graph
-from pilotfix.fusion.solver.tables import NONE, Link, Table, indices, table
+from pilotfix.fusion.solver.tables import NONE, Link, Pilot, Table, indices, table
 
 _WITNESSES = 16  # the most other chains that are asked
 
@@ -31,7 +31,7 @@ class Accepted(NamedTuple):
     chains: list[Chain]  # that have been changed
 
 
-class _Node:
+class NodeRecord:
     """What its links have lately been like."""
 
     heard_s: float
@@ -67,23 +67,23 @@ class NodeChanges:
         """With `keep`, the chains still have the pilots before their windows, to be changed too."""
         self._model, self._keep = model, keep
         self._spells: dict[tuple[int, int | None], _Spell] = {}
-        self._nodes = table(_Node, model.schema.nodes)
-        self._nodes["heard_s"], self._nodes["first_bearing"] = -math.inf, math.nan
-        sector = math.radians(tuning.ECHO_SECTOR_DEG)
-        self._settings = tuning.TEST_EVERY_S, tuning.USUALLY_DIRECT, sector
+        self.records = table(NodeRecord, model.schema.nodes)
+        self.records["heard_s"], self.records["first_bearing"] = -math.inf, math.nan
+
+    @property
+    def has_suspects(self) -> bool:
+        return bool(self._spells)
 
     def follow(
         self, chain: Chain, chains: Sequence[Chain], steady: Sequence[bool]
     ) -> list[Accepted]:
-        """After a chain's newest pilot has been solved. `steady` says for each node whether its
+        """After `note_links` for a chain's newest pilot. `steady` says for each node whether its
         clock is a constant."""
         graph, k = chain.graph, chain.graph.count - 1
         links, accepted = graph.links_of(k, k + 1), []
         time_s, user = float(graph.pilots["time_s"][k]), int(graph.pilots["user"][k])
         nodes = indices(links["node"])
-        if not (_note(links, self._nodes, time_s, *self._settings) or self._spells):
-            return []
-        misfitting = self._nodes["misfits"][nodes] > 0.5
+        misfitting = self.records["misfits"][nodes] > 0.5
         slipped = links["slipped"] > links["misfits"]
         going_on: dict[tuple[int, int | None], int] = {  # with its link
             (int(nodes[n]), owner): n
@@ -102,9 +102,9 @@ class NodeChanges:
                 if found := self._explain(chain, chains, spell, steady[spell.node]):
                     accepted.append(found)
                     del self._spells[key]
-                    self._nodes["misfits"][spell.node] = 0.0
+                    self.records["misfits"][spell.node] = 0.0
                     if found.jump_m is not None:
-                        self._nodes["first_bearing"][spell.node] = math.nan
+                        self.records["first_bearing"][spell.node] = math.nan
         return accepted
 
     def _explain(
@@ -113,7 +113,7 @@ class NodeChanges:
         if spell.user is not None:
             return self._test(chain, chains, spell, [node_changes.slip()])
         sudden = node_changes.sudden_changes(self._model, steady)
-        if not self._nodes["proven"][spell.node]:
+        if not self.records["proven"][spell.node]:
             sudden += node_changes.echo(self._model, spell.node, steady)
         # A wrong place fits in some parts of a track, so its evidence is the whole window.
         window_s = min(spell.since_s, float(chain.graph.pilots["time_s"][chain.first]))
@@ -209,23 +209,16 @@ class NodeChanges:
         return found
 
 
-@kernel
-def _note(
-    links: Table[Link],
-    nodes: Table[_Node],
-    time_s: float,
-    memory_s: float,
-    direct: float,
-    sector: float,
-) -> bool:
-    """Take in a pilot's links. Returns whether any calls for a test."""
-    wanted = False
-    for link in links:
-        node = nodes[link.node]
-        rate = -math.expm1(-abs(time_s - node.heard_s) / memory_s)
+@inner
+def note_links(links: Table[Link], pilot: Pilot, nodes: Table[NodeRecord]) -> bool:
+    """Take in a solved pilot's. Returns whether any calls for a test."""
+    time_s, sector, wanted = pilot.time_s, math.radians(tuning.ECHO_SECTOR_DEG), False
+    for n in range(pilot.first_link, pilot.stop_link):
+        link, node = links[n], nodes[links[n].node]
+        rate = -math.expm1(-abs(time_s - node.heard_s) / tuning.TEST_EVERY_S)
         node.misfits += rate * (link.misfits - node.misfits)
         node.heard_s = time_s
-        if link.direct > direct:
+        if link.direct > tuning.USUALLY_DIRECT and not node.proven:
             if math.isnan(node.first_bearing):
                 node.first_bearing = link.bearing
             node.proven |= math.cos(link.bearing - node.first_bearing) < math.cos(sector)

@@ -36,8 +36,9 @@ from pilotfix.fusion.model.variables import (
 from pilotfix.fusion.noise.line_of_sight import log_likelihoods
 from pilotfix.fusion.solver import cost
 from pilotfix.fusion.solver.border import Border
+from pilotfix.fusion.solver.building import Hearing, add_pilot, stack
 from pilotfix.fusion.solver.chain import Chain
-from pilotfix.fusion.solver.graph import Graph, Readings
+from pilotfix.fusion.solver.graph import Graph
 from pilotfix.fusion.solver.tables import USER, indices
 from pilotfix.session import Session
 
@@ -122,7 +123,7 @@ class Trial:
         self._usual = self._rows["sigma"] ** 2 + np.take([*FLOORS.values()], self._factor_of) ** 2
         graph.values_of(0, graph.count)["restarts"] = True  # no look depends on another
         ones = np.ones((len(model.variables), 4, model.owners))
-        dynamics.advance(model, ones, graph, 0, graph.count, new=True)
+        dynamics.advance(graph.tables, model.tables(ones), 0, graph.count, True)
         self._border = Border(model.schema, tuning.MISFIT_SIGMAS)
         self._chain = Chain(graph, self._border, 0.0, (0.0, 0.0))
         self._chain.relinearise()
@@ -156,8 +157,11 @@ class Trial:
         """Returns the constants that stand for each unknown."""
         model, graph, session = self._model, self._graph, self._model.session
         heard = [each for look in looks for each in look.heard]
-        seen = observe("", 0.0, 0.0, True, np.zeros(len(heard), bool), *zip(*heard, strict=True))
-        readings = [(n, got) for n, each in enumerate(model.factors) if (got := each.observe(seen))]
+        measurements, nodes, late_m, aimed = zip(*heard, strict=True)
+        seen = observe([], np.zeros(len(heard), np.int64), measurements, nodes, late_m, aimed)
+        readings = stack(
+            [each.observe(seen) for each in model.factors], [len(heard)] * len(model.factors)
+        )
         los = np.where(abs(seen.los_probability - 0.5) <= 0.5, seen.los_probability, np.nan)
         los = np.nan_to_num(los, nan=tuning.USUALLY_DIRECT)
         los = los.clip(tuning.NEVER_SURE, 1 - tuning.NEVER_SURE)
@@ -168,9 +172,11 @@ class Trial:
                 if n not in ids and (each.since_s <= look.time_s or look is looks[-1]):
                     ids[n] = self._free(each)
             own = slice(stop, stop := stop + len(look.heard))
-            light = np.zeros(len(look.heard), bool)
-            mine = [(n, Readings(sigma[own], given[own])) for n, (sigma, given) in readings]
-            graph.add_pilot(users.index(look.user), 0.0, seen.node[own], light, los[own], mine)
+            user, count = users.index(look.user), len(look.heard)
+            every = np.zeros(count, bool), np.ones((len(model.factors), count), bool)
+            hearing = Hearing(user, user, 0.0, 0, own.start, seen.node[own], los[own], *every)
+            graph.make_room(readings, count)
+            add_pilot(graph.tables, graph.registry, model.schema.tables, readings, hearing)
         return [ids[n] for n in range(len(unknowns))]
 
     def _free(self, unknown: Unknown) -> Integers:
@@ -188,9 +194,7 @@ class Trial:
         rows["error_variance"] = variances = self._usual * scales[self._factor_of]
         errors, priors = rows["residual"].copy(), _SHADOWS[:, None] * self._links["prior"]
         in_los, *by_shadow = (
-            log_likelihoods(
-                rows, self._model.errors, self._link_of, each, errors[None], freedom, tuning.EARLY
-            )[0]
+            log_likelihoods(rows, self._model.errors, self._link_of, each, errors[None])[0]
             for each in (np.ones(len(nodes)), *priors)
         )
         joint = by_shadow @ (nodes[:, None] == np.arange(self._graph.schema.nodes))

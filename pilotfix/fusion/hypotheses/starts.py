@@ -61,7 +61,8 @@ def start_places(model: Model, graph: Graph, guesses_m: Floats, variances: Float
     costs = np.zeros((len(points_m), graph.count))
     costs[: len(guesses_m)] -= _HEAD_START * np.isfinite(guesses_m[..., 0])
     for index in graph.factors:
-        own, at, given = graph.gather(rows, index)
+        own = np.flatnonzero(rows["factor"] == index)
+        at, given = graph.gather(rows, own, int(graph.schema.layouts["count"][index]))
         pilots, nodes = indices(rows["pilot"])[own], indices(rows["owner"])[own]
         factor, at = model.factors[index], np.tile(at, (len(points_m), 1))
         at[:, :3] = points_m[:, pilots].reshape(-1, 3)
@@ -81,7 +82,7 @@ def start_clocks(model: Model, graph: Graph) -> None:
     """At medians, since an offset may be kilometres and some arrivals are far off."""
     graph.linearise(0, graph.count)
     rows, constants = graph.rows_of(0, graph.count), model.schema.constants
-    rows = rows[rows["factor"] == [type(each) for each in model.factors].index(Arrival)]
+    rows = rows[rows["factor"] == model.number_of(Arrival)]
     ids, columns = np.unique(~indices(rows["terms"])[:, _DELAY_TERM], return_inverse=True)
     late_m = np.full((graph.count, len(ids)), np.nan)  # (pilots, delays)
     late_m[indices(rows["pilot"]), columns] = rows["residual"]

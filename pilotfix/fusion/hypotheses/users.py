@@ -34,13 +34,6 @@ class Rival:
     time_s: float = -math.inf  # of the last search
     away_m: Floats = field(default_factory=lambda: np.zeros(3))  # from the track
 
-    @property
-    def covariance(self) -> Floats | None:
-        """What a fix must add to its own (3, 3), so that a likely rival lies within 3σ."""
-        if self.log_odds < _WORTH_TELLING:
-            return None
-        return np.outer(self.away_m, self.away_m) * max(1 / (1 + math.exp(-self.log_odds)), 1 / 8)
-
 
 class UserChanges:
     """Each method works on a graph's newest pilot. After a change it must be solved again."""
@@ -48,12 +41,20 @@ class UserChanges:
     def __init__(self, model: Model) -> None:
         self._model, self._users = model, list(model.session.users.values())
         self._centre, self._half_size = site_box(model.session)
-        self.rivals: dict[int, Rival] = {}  # by user
+        self._rivals: dict[int, Rival] = {}  # by user
+        self.undecided = np.zeros(len(self._users), bool)  # its rival is worth a search
+
+    def rival_m(self, user: int) -> Floats:
+        """The sigma (3,) that a fix must add to its own, so that a likely rival lies within 3σ."""
+        rival = self._rivals[user]
+        if rival.log_odds < _WORTH_TELLING:
+            return np.zeros(3)
+        return rival.away_m * math.sqrt(max(1 / (1 + math.exp(-rival.log_odds)), 1 / 8))
 
     def start(self, graph: Graph, user: int) -> None:
         """Begin a track at the place that fits best. The pilot is linearised, but not solved."""
         k, model = graph.count - 1, self._model
-        self.rivals[user] = Rival(0.0 if self._moves(user) else -math.inf)
+        self._set_rival(user, Rival(0.0 if self._moves(user) else -math.inf))
         rows = graph.rows_of(k, k + 1)
         terms, owners = indices(rows["terms"]), indices(rows["owner"])[:, None]
         kinds = indices(model.schema.layouts["kinds"][indices(rows["factor"])])
@@ -116,11 +117,11 @@ class UserChanges:
 
     def test_place(self, graph: Graph, user: int) -> Floats | None:
         """Weigh the best other place against the track. Returns the jump (3,) if it is taken."""
-        k, rival = graph.count - 1, self.rivals[user]
-        time_s, undecided = float(graph.pilots["time_s"][k]), rival.log_odds > -tuning.LOST_ODDS
+        k, rival = graph.count - 1, self._rivals[user]
+        time_s = float(graph.pilots["time_s"][k])
         if time_s < rival.time_s + tuning.TEST_EVERY_S or not self._moves(user):
             return None
-        if not (undecided or _many_misfit(graph)):
+        if not (self.undecided[user] or _many_misfit(graph)):
             return None
         evidence = Evidence(self._model, graph, k)
         # The same misfit is new evidence only as far as its multipath has changed.
@@ -141,13 +142,16 @@ class UserChanges:
         totals = gains.sum(axis=1) - gains[~other].sum(axis=1).max(initial=0.0)
         totals = np.where(other, np.where(mirrored, np.minimum(totals, 0.0), totals), -math.inf)
         best = totals.argmax()
-        rival.log_odds = max(rival.log_odds + share * totals[best], -tuning.LOST_ODDS)
-        rival.away_m = away[best]
-        if rival.log_odds < -_WORTH_TELLING:
+        log_odds = max(rival.log_odds + share * totals[best], -tuning.LOST_ODDS)
+        if log_odds < -_WORTH_TELLING:
+            self._set_rival(user, Rival(log_odds, time_s, away[best]))
             return None
         self._restart(graph, user, steps[best])
-        self.rivals[user] = Rival(-rival.log_odds, time_s, -away[best])
+        self._set_rival(user, Rival(-log_odds, time_s, -away[best]))
         return np.asarray(away[best])
+
+    def _set_rival(self, user: int, rival: Rival) -> None:
+        self._rivals[user], self.undecided[user] = rival, rival.log_odds > -tuning.LOST_ODDS
 
     def _is_mirrored(
         self, evidence: Evidence, graph: Graph, steps: Floats, gains: Floats

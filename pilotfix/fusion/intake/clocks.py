@@ -1,13 +1,23 @@
 """What the timeline knows of the clocks, handed on to their variables."""
 
 import math
+from collections.abc import Sequence
 
 from pilotfix.core.time import PS_PER_S
 from pilotfix.fusion import tuning
-from pilotfix.fusion.intake.timeline import METRES_PER_PS, RoughClock
+from pilotfix.fusion.intake.timeline import Setting
 from pilotfix.fusion.model.catalogue import Model
-from pilotfix.fusion.model.variables import NODE_BIAS, NODE_DELAY
-from pilotfix.fusion.solver.graph import Graph
+from pilotfix.fusion.model.variables import NODE_DELAY
+from pilotfix.fusion.solver.tables import table
+
+
+class Clock:
+    """One node's, as kernels need it."""
+
+    steady: bool  # its offset is a constant
+    generation: int  # changes when it is placed, or starts anew
+    drifted_m: float  # since it was placed, roughly
+    asked_s: float  # when its offset last was
 
 
 class NodeClocks:
@@ -17,35 +27,25 @@ class NodeClocks:
     snapshots, since constants that are soon replaced would only swell the border.
     """
 
-    def __init__(self, model: Model, clocks: list[RoughClock]) -> None:
+    def __init__(self, model: Model) -> None:
         self._model, self._free = model, model.session.fusion.clocks == "free-running"
-        self.steady = [not self._free] * len(clocks)  # by node: its offset is a constant
-        self._delay, self._bias = model.kinds(NODE_DELAY)[0], model.kinds(NODE_BIAS)[0]
-        self._restarts, self._began_ps = [0] * len(clocks), [-math.inf] * len(clocks)
+        self.steady = [not self._free] * model.schema.nodes  # by node
+        self.table = table(Clock, [(each, 0, 0.0, -math.inf) for each in self.steady])
+        self.table["asked_s"][model.schema.reference] = math.nan  # which is never due
+        self._settings: Sequence[Setting] = ()
+        self._restarts, self._began_ps = [0] * len(self.steady), [-math.inf] * len(self.steady)
 
-    def follow(self, clocks: list[RoughClock]) -> None:
-        """Before a pilot that these nodes heard."""
-        for clock in clocks:
-            node = clock.index
+    def follow(self, settings: Sequence[Setting]) -> None:
+        """Before the pilots for which these hold."""
+        if settings is self._settings:
+            return
+        self._settings, delay = settings, self._model.kinds(NODE_DELAY)[0]
+        for node, clock in enumerate(settings):
             if clock.restarts != self._restarts[node] and not self._free:
                 lasted_s = (clock.placed_ps - self._began_ps[node]) / PS_PER_S
                 self._restarts[node], self._began_ps[node] = clock.restarts, clock.placed_ps
                 self.steady[node] = abs(lasted_s) > tuning.WINDOW_S
                 if self.steady[node]:
-                    self._model.renew(self._delay, node, 0.0, tuning.UNKNOWN_M)
-
-    def restart(self, graph: Graph, known: dict[int, int], clocks: list[RoughClock]) -> None:
-        """The clock states of a graph's newest pilot, where they are new to it. `known` is the
-        graph's own record of which clock of each node it has."""
-        k, values = graph.count - 1, graph.values
-        user, first = int(graph.pilots["user"][k]), graph.pilots["first_value"][k]
-        for clock in clocks:
-            node, generation = clock.index, 2 * clock.restarts + clock.placed
-            if self.steady[node] and known.get(node) == generation:
-                continue
-            index = graph.latest(self._bias, user, node)
-            if index < first or (known.get(node) == generation and not values["restarts"][index]):
-                continue
-            known[node], values["restarts"][index] = generation, True
-            values["jump"][index] = (clock.offset_ps - clock.origin_ps) * METRES_PER_PS
-            values["step"][index] = tuning.UNKNOWN_M**2 * (not (self._free or self.steady[node]))
+                    self._model.renew(delay, node, 0.0, tuning.UNKNOWN_M)
+        self.table["steady"] = self.steady
+        self.table["generation"] = [2 * each.restarts + each.placed for each in settings]

@@ -1,16 +1,20 @@
 """The frequency offset as evidence on skew (docs/fusion.md, "Measurements")."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from pilotfix.core.arrays import Floats
 from pilotfix.core.geometry import SPEED_OF_LIGHT
-from pilotfix.core.records import Event, Measurement
+from pilotfix.core.records import Event
 from pilotfix.core.time import PS_PER_S, wrap_ps
-from pilotfix.fusion.intake.timeline import METRES_PER_PS
+from pilotfix.files.digits import Entry
+from pilotfix.fusion.intake.timeline import METRES_PER_PS, Placed
 from pilotfix.session import Session
 
-NO_RATE = (math.nan, math.nan)
-
+_NO_RATE = (math.nan, math.nan)
 _BASELINE_S = 0.25  # over which the drift of a link's arrivals is taken
 _SLACK_M = 50.0  # for their noise, and for a change of path
 _PATIENCE_S = 2.0
@@ -18,7 +22,7 @@ _PATIENCE_S = 2.0
 
 @dataclass(slots=True)
 class _Check:
-    start: Measurement
+    start: Entry
     agrees: bool = False
     missed_s: float = 0.0
 
@@ -30,16 +34,26 @@ class Rates:
     link's are checked against its arrivals.
     """
 
-    def __init__(self, session: Session, events: list[Event]) -> None:
-        self._session, self._events = session, events
+    def __init__(self, session: Session) -> None:
+        self._session, self._events = session, list[Event]()
         self._checks: dict[tuple[str, str], _Check] = {}
 
-    def rate_m_s(self, new: Measurement) -> tuple[float, float]:
-        """The rate and its sigma, or NO_RATE if it cannot be believed."""
+    def of(self, pilots: Sequence[Placed]) -> Floats | None:
+        """For each of their links (links, 2), if any has an offset. A pilot gets its findings."""
+        if all(each.frequency_offset_hz is None for pilot in pilots for each in pilot.heard):
+            return None
+        rates: list[tuple[float, float]] = []
+        for pilot in pilots:
+            self._events = pilot.events
+            rates += map(self._rate_m_s, pilot.heard)
+        return np.array(rates)
+
+    def _rate_m_s(self, new: Entry) -> tuple[float, float]:
+        """The rate and its sigma, or _NO_RATE if it cannot be believed."""
         waveform, offset_hz = self._session.waveform, new.frequency_offset_hz
         sigma_hz = new.sigma_frequency_offset_hz
         if waveform is None or offset_hz is None or sigma_hz is None or not 0 <= sigma_hz < 1e9:
-            return NO_RATE
+            return _NO_RATE
         wavelength_m = SPEED_OF_LIGHT / waveform.carrier_hz
         rate = -offset_hz * wavelength_m, sigma_hz * wavelength_m
         check = self._checks.get((new.node, new.user))
@@ -61,9 +75,9 @@ class Rates:
                 miss_m_s = drift_m_s - rate[0]
                 check.agrees = abs(miss_m_s) < 5 * rate[1] + _SLACK_M / elapsed_s
                 self._count(check, new, elapsed_s, miss_m_s)
-        return rate if check.agrees else NO_RATE
+        return rate if check.agrees else _NO_RATE
 
-    def _count(self, check: _Check, new: Measurement, elapsed_s: float, miss_m_s: float) -> None:
+    def _count(self, check: _Check, new: Entry, elapsed_s: float, miss_m_s: float) -> None:
         if check.missed_s >= _PATIENCE_S:
             check.agrees = False
             return

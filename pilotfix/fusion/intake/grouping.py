@@ -2,11 +2,11 @@
 
 import heapq
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
-from pilotfix.core.records import Measurement
 from pilotfix.core.time import NS_PER_S, PS_PER_NS
+from pilotfix.files.digits import Entry
 
 _WIDEST_WINDOW_NS = 50_000_000
 _MARGIN_NS = 2_000_000
@@ -21,7 +21,7 @@ class HeardPilot:
     user: str
     first_ns: int  # the earliest and the latest `order_ns`
     last_ns: int
-    by_node: dict[str, Measurement]
+    by_node: dict[str, Entry]
     closed: bool = False
 
 
@@ -52,46 +52,21 @@ class Grouper:
         self._by_time: list[tuple[int, int, HeardPilot]] = []  # a heap
         self._serial = itertools.count()
 
-    @property
-    def window_ns(self) -> int:
-        """Measurements of one pilot lie no further apart than this."""
-        return self._window_ns
-
-    def add(self, measurement: Measurement) -> list[HeardPilot]:
-        """Returns the pilots that are now complete, because every node has reported."""
-        queue, time_ns, node = (
-            self._queues[measurement.user],
-            measurement.order_ns,
-            measurement.node,
-        )
-        window_ns = 0 if measurement.epoch is None else queue.window_ns  # shared labels are exact
-        if self._is_late(queue, measurement, time_ns, window_ns):
-            self.dropped += 1
-            return []
-        pilot, nearest_ns = None, window_ns + 1
-        for other in reversed(queue.open):
-            apart_ns = max(time_ns - other.first_ns, other.last_ns - time_ns)
-            if time_ns - other.first_ns > 2 * window_ns:
-                break
-            if (known := other.by_node.get(node)) is None:
-                if apart_ns < nearest_ns:
-                    pilot, nearest_ns = other, apart_ns
-            elif known.time_ps == measurement.time_ps and known.epoch == measurement.epoch:
+    def add(self, measurements: Iterable[Entry], in_order: bool = False) -> list[HeardPilot]:
+        """Returns the pilots that are now complete, because every node has reported. If no later
+        measurement will precede these, so are the pilots that they are past."""
+        pilots, by_time = [], self._by_time
+        for each in measurements:
+            queue, time_ns = self._queues[each.user], each.order_ns
+            if in_order and by_time and by_time[0][0] < time_ns - self._window_ns:
+                pilots += self.close_before(time_ns - self._window_ns)
+            if not self._join(queue, each, time_ns):
                 self.dropped += 1
-                return []
-        if pilot is None:
-            pilot = self._open(queue, measurement.user, time_ns)
-        elif time_ns != pilot.first_ns:
-            pilot.first_ns, pilot.last_ns = (
-                min(pilot.first_ns, time_ns),
-                max(pilot.last_ns, time_ns),
-            )
-        pilot.by_node[node] = measurement
-        pilots = []
-        while queue.open and (
-            len(queue.open[0].by_node) == self._nodes or len(queue.open) > _MOST_OPEN
-        ):
-            pilots += self._close_through(queue.open[0])
+                continue
+            while queue.open and (
+                len(queue.open[0].by_node) == self._nodes or len(queue.open) > _MOST_OPEN
+            ):
+                pilots += self._close_through(queue.open[0])
         return pilots
 
     def close_before(self, order_ns: float) -> list[HeardPilot]:
@@ -105,11 +80,33 @@ class Grouper:
         """As `close_before`, leaving time for the nodes whose host clocks run ahead."""
         return self.close_before(order_ns - min(int(self._spread_ns) + _MARGIN_NS, self._window_ns))
 
-    def _is_late(self, queue: _Queue, new: Measurement, time_ns: int, window_ns: int) -> bool:
-        closed = queue.closed
-        if closed is None or time_ns > closed.first_ns + window_ns:
+    def _join(self, queue: _Queue, new: Entry, time_ns: int) -> bool:
+        """Put a measurement into its pilot. False if it is late or repeated."""
+        window_ns = 0 if new.epoch is None else queue.window_ns  # shared labels are exact
+        if queue.closed is None or time_ns > queue.closed.first_ns + window_ns:
             queue.late_since_ns = None
+        elif self._is_late(queue, queue.closed, new, time_ns):
             return False
+        pilot, nearest_ns, node = None, window_ns + 1, new.node
+        for other in reversed(queue.open):
+            after_ns, before_ns = time_ns - other.first_ns, other.last_ns - time_ns
+            if after_ns > 2 * window_ns:
+                break
+            if (known := other.by_node.get(node)) is None:
+                if after_ns < nearest_ns and before_ns < nearest_ns:
+                    pilot, nearest_ns = other, after_ns if after_ns > before_ns else before_ns
+            elif known.time_ps == new.time_ps and known.epoch == new.epoch:
+                return False
+        if pilot is None:
+            pilot = self._open(queue, new.user, time_ns)
+        elif time_ns < pilot.first_ns:
+            pilot.first_ns = time_ns
+        elif time_ns > pilot.last_ns:
+            pilot.last_ns = time_ns
+        pilot.by_node[node] = new
+        return True
+
+    def _is_late(self, queue: _Queue, closed: HeardPilot, new: Entry, time_ns: int) -> bool:
         known = closed.by_node.get(new.node)
         if time_ns > closed.first_ns:
             if known is not None and known.time_ps != new.time_ps:

@@ -1,145 +1,181 @@
-"""One pilot as read-only columns, with a row for each node that heard it."""
+"""Some pilots as read-only columns, with a row for each node that heard each of them."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import chain
-from operator import attrgetter
+from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 import numpy as np
 
 from pilotfix.core.arrays import Booleans, Floats, Integers
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import inner, kernel
 from pilotfix.core.geometry import SPEED_OF_LIGHT
-from pilotfix.core.records import Measurement
+from pilotfix.files.digits import LARGEST_ANGLE, Entry, numbers_of
+from pilotfix.fusion.solver.tables import Table, as_table
 
 BEARINGS = 4  # the reported one and its rivals
 _HUGE = 1e9  # and so no value at all
+
+
+class Sent(NamedTuple):
+    """One pilot."""
+
+    user: str
+    time_s: float  # on the log's time
+    time_of_day_s: float  # the computer's, or else the log's time again
+    new_track: bool  # nothing is known of where the user was before
 
 
 @dataclass(slots=True)
 class Observations:
     """Columns have the shape (links,), unless another is given. NaN is a value that is missing."""
 
-    user: str
-    time_s: float  # on the log's time
-    time_of_day_s: float  # the computer's, or else the log's time again
-    new_track: bool  # nothing is known of where the user was before
-    node: Integers  # by its place in the session
-    offset_due: Booleans  # the node's clock offset is to be reported
+    pilots: Sequence[Sent]  # whose links these are, in order
+    user: Integers  # by its place in the session,
+    node: Integers  # and the same
     # Of the bearing and its rivals (links, BEARINGS, 3): azimuth, co-elevation, and likelihood.
     bearings: Floats
     array_axis: Floats  # (links, 3), for a line array
     in_array_frame: Booleans  # or else in the world's, by the surveyed orientation
     has_azimuth: Booleans
     has_coelevation: Booleans
+    sigma_azimuth: Floats  # for a line array, of the angle from its axis
+    sigma_coelevation: Floats
     arrival_m: Floats  # after the pilot's rough arrival
+    sigma_arrival_m: Floats
     rate_m_s: Floats  # at which the arrivals drift, by the frequency offset
     sigma_rate_m_s: Floats
-    sigma_arrival_m: Floats
     phase: Floats  # rad
     sigma_phase: Floats
+    arc: Floats
     range_m: Floats
     sigma_range_m: Floats
     los_probability: Floats
-    sigma_azimuth: Floats  # for a line array, of the angle from its axis
-    sigma_coelevation: Floats
 
 
 class Heard(NamedTuple):
     """One node's measurement, with what the intake has made of it."""
 
-    measurement: Measurement
+    measurement: Entry
     node: int
-    arrival_m: float
-    rate: tuple[float, float]  # m/s, and its sigma
+    late_m: float  # its clock's reading, after the pilot's rough arrival
     aimed: bool  # its bearing is to be used
-    timed: bool  # and so are its arrival, phase and rate
 
 
-_FIELDS = (
-    *("sigma_toa_s", "phase", "sigma_phase", "range_m", "sigma_range_m", "los_probability"),
-    *("azimuth", "coelevation", "sigma_azimuth", "sigma_coelevation"),
-    *("array_azimuth", "array_coelevation", "sigma_array_azimuth", "sigma_array_coelevation"),
-    *("sigma_cone", "epoch"),
-)
-_TIMED, _WORLD, _ARRAY, _CONE, _EPOCH = 3, 6, 10, 14, 15  # where those stop, begin or are
-_numbers = attrgetter(*_FIELDS)
+class _Reported:
+    """The fields of a Measurement that are numbers."""
+
+    azimuth: float
+    coelevation: float
+    sigma_azimuth: float
+    sigma_coelevation: float
+    array_azimuth: float
+    array_coelevation: float
+    sigma_array_azimuth: float
+    sigma_array_coelevation: float
+    sigma_cone: float
+    sigma_toa_s: float
+    phase: float
+    sigma_phase: float
+    range_m: float
+    sigma_range_m: float
+    los_probability: float
+    toa_ps: float  # this and the next matter only as to whether they are there
+    epoch: float
+    arc: float
+
+
+_FIELDS = tuple(_Reported.__annotations__)
+_AS_REPORTED = [each.name for each in fields(Observations) if each.name in _FIELDS]
+_MEASURED = _FIELDS.index("toa_ps")
 
 
 def observe(
-    user: str,
-    time_s: float,
-    time_of_day_s: float,
-    new_track: bool,
-    offset_due: Booleans,
-    measurements: Sequence[Measurement],
+    pilots: Sequence[Sent],
+    users: Integers,
+    measurements: Sequence[Entry],
     nodes: Sequence[int] | Integers,
-    arrivals_m: Sequence[float],
-    rates: Sequence[tuple[float, float]],
+    late_m: Sequence[float] | Floats,
     aimed: Sequence[bool] | Booleans,
-    timed: Sequence[bool] | Booleans,
+    rates: Floats | None = None,
 ) -> Observations:
-    """From `measurements` on, the arguments are the fields of each link's `Heard`."""
-    count = len(measurements)
-    numbers = np.fromiter(chain.from_iterable(map(_numbers, measurements)), float)
-    timing = np.fromiter(chain(arrivals_m, chain.from_iterable(rates)), float)
+    """All but `pilots` go by link, as the fields of `Heard`. `rates` (links, 2) are in m/s, each
+    with its sigma."""
+    count, numbers = len(measurements), numbers_of(measurements, _FIELDS)
     bearings, axes = np.empty((count, BEARINGS, 3)), np.empty((count, 3))
     bearings[:] = axes[:] = math.nan
     for n, each in enumerate(measurements):
-        if each.rivals:
-            bearings[n, 1 : 1 + len(each.rivals)] = each.rivals[: BEARINGS - 1]
-        if each.array_axis:
-            axes[n] = each.array_axis
-    used = np.asarray(aimed), np.asarray(timed)
-    flags, columns = _arrange(numbers.reshape(count, -1), timing, *used, bearings, axes)
-    for array in bearings, axes, flags, columns:
+        if rivals := each.rivals:
+            bearings[n, 1 : 1 + len(rivals)] = rivals[: BEARINGS - 1]
+        if axis := each.array_axis:
+            axes[n] = axis
+    timing, own = np.empty((4, count)), as_table(_Reported, numbers)
+    timing[0], timing[2:] = late_m, math.nan if rates is None else rates.T
+    flags = _arrange(numbers, own, np.asarray(aimed), bearings, axes, timing)
+    for array in bearings, axes, flags, timing, np.asarray(own):
         array.setflags(write=False)
-    pilot = user, time_s, time_of_day_s, new_track, np.asarray(nodes), offset_due
-    return Observations(*pilot, bearings, axes, *flags, *columns)
+    return Observations(
+        pilots,
+        users,
+        np.asarray(nodes),
+        bearings,
+        axes,
+        in_array_frame=flags[0],
+        has_azimuth=flags[1],
+        has_coelevation=flags[2],
+        arrival_m=timing[0],
+        sigma_arrival_m=timing[1],
+        rate_m_s=timing[2],
+        sigma_rate_m_s=timing[3],
+        **{name: own[name] for name in _AS_REPORTED},
+    )
 
 
 @kernel
 def _arrange(
     numbers: Floats,
-    timing: Floats,
+    reported: Table[_Reported],
     aimed: Booleans,
-    timed: Booleans,
     bearings: Floats,
     axes: Floats,
-) -> tuple[Booleans, Floats]:
-    """The flags and the further columns of `Observations`. It completes `bearings` and `axes`."""
-    count = len(numbers)
-    flags, columns = np.zeros((3, count), np.bool_), np.empty((_WORLD + 5, count))
-    for n in range(count):
-        own = numbers[n]
-        columns[0, n], columns[1, n] = timing[n], timing[count + 2 * n]
-        columns[2, n] = timing[count + 2 * n + 1]
-        for j in range(_WORLD):
-            columns[3 + j, n] = own[j]
-        for j in range(0 if timed[n] else 3 + _TIMED):
-            columns[j, n] = math.nan
-        in_array = not math.isnan(own[_ARRAY])
-        first = _ARRAY if in_array else _WORLD
-        is_line = in_array and not math.isnan(own[_CONE] + own[_ARRAY + 1])
+    timing: Floats,
+) -> Booleans:
+    """Complete the columns of `Observations`, and give its flags. `numbers` are those `reported`,
+    whose sigmas become those of the frame that is used."""
+    flags = np.zeros((3, len(numbers)), np.bool_)
+    for n in range(len(numbers)):
+        own, in_array = reported[n], not math.isnan(reported[n].array_azimuth)
+        is_line = in_array and not math.isnan(own.sigma_cone + own.array_coelevation)
         is_line &= abs(axes[n, 0]) + abs(axes[n, 1]) + abs(axes[n, 2]) < _HUGE
-        sigmas = (own[_CONE], math.nan) if is_line else (own[first + 2], own[first + 3])
+        if in_array:
+            own.azimuth, own.coelevation = own.array_azimuth, own.array_coelevation
+            own.sigma_azimuth = own.sigma_cone if is_line else own.sigma_array_azimuth
+            own.sigma_coelevation = math.nan if is_line else own.sigma_array_coelevation
+        angles, sigmas = (own.azimuth, own.coelevation), (own.sigma_azimuth, own.sigma_coelevation)
         # A node's angle without a sigma is only a guess, unless the log gives no sigmas at all.
-        unstated = math.isnan(own[_EPOCH]) and math.isnan(sigmas[0]) and math.isnan(sigmas[1])
+        unstated = math.isnan(own.epoch) and math.isnan(sigmas[0]) and math.isnan(sigmas[1])
         flags[0, n], bearings[n, 0, 2] = in_array, 1.0
         for i in range(2):
-            bearings[n, 0, i], columns[_WORLD + 3 + i, n] = own[first + i], sigmas[i]
-            flags[1 + i, n] = aimed[n] and abs(own[first + i]) < _HUGE
+            bearings[n, 0, i] = angles[i]
+            flags[1 + i, n] = aimed[n] and abs(angles[i]) < LARGEST_ANGLE
             flags[1 + i, n] &= unstated or not (in_array and math.isnan(sigmas[i]))
         for i in range(3):
             axes[n, i] = axes[n, i] if is_line else math.nan
-        for b in range(1, 1 if in_array else BEARINGS):  # rivals are in the array's frame
-            bearings[n, b, 2] = math.nan
-        for j in range(len(columns)):
-            columns[j, n] = columns[j, n] if abs(columns[j, n]) < _HUGE else math.nan
-        columns[3, n] *= SPEED_OF_LIGHT
-        for j in range(3 * BEARINGS):
-            if not abs(bearings[n, j // 3, j % 3]) < _HUGE:
-                bearings[n, j // 3, j % 3] = math.nan
-    return flags, columns
+        for b in range(BEARINGS):
+            if b and not in_array:  # rivals are in the array's frame
+                bearings[n, b, 2] = math.nan
+            for i in range(3):
+                bearings[n, b, i] = _sound(bearings[n, b, i], LARGEST_ANGLE)
+        for j in range(_MEASURED):
+            numbers[n, j] = _sound(numbers[n, j], _HUGE)
+        timing[1, n] = own.sigma_toa_s * SPEED_OF_LIGHT
+        for j in 0, 2, 3:
+            timing[j, n] = _sound(timing[j, n], _HUGE)
+        if math.isnan(own.toa_ps):
+            timing[0, n] = math.nan
+    return flags
+
+
+@inner
+def _sound(value: float, limit: float) -> float:
+    return value if abs(value) < limit else math.nan

@@ -1,6 +1,8 @@
 """A session's variables and factors, numbered and laid out as the tables that kernels read."""
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from pilotfix.core.arrays import Floats, Integers
 from pilotfix.fusion import tuning
 from pilotfix.fusion.model.factor import PROBE, Echo, Factor
 from pilotfix.fusion.model.variables import (
+    NODE_POSITION,
     USER_BIAS,
     USER_POSITION,
     USER_VELOCITY,
@@ -16,7 +19,8 @@ from pilotfix.fusion.model.variables import (
     Variable,
     multipath,
 )
-from pilotfix.fusion.solver.graph import Equation, Schema
+from pilotfix.fusion.solver.graph import Schema
+from pilotfix.fusion.solver.linearising import Equation, by_address
 from pilotfix.fusion.solver.tables import (
     FOLD,
     NODE,
@@ -27,7 +31,6 @@ from pilotfix.fusion.solver.tables import (
     Kind,
     Layout,
     Table,
-    indices,
     table,
 )
 from pilotfix.session import Session
@@ -61,12 +64,24 @@ class Errors:
     bend: float
 
 
+class ModelTables(NamedTuple):
+    """A `Model` with the noise's learnt sizes, as kernels take it."""
+
+    dynamics: Table[Dynamics]
+    errors: Table[Errors]
+    scales: Floats  # (families, 4, owners), see `Components`
+    constants: Table[Constant]
+    node_places: Integers  # (3, owners): the constants of the nodes' x, y and z
+    held_m: Floats
+    held_variance: float
+
+
 class Model:
     """A variable's scalars are consecutive kinds."""
 
     def __init__(self, session: Session, factors: Sequence[Factor]) -> None:
         self.session, self.factors = session, factors
-        self.held_m: Floats | None = None  # (3,): where all Jacobians are taken, if at one place,
+        self.held_m = np.full(3, math.nan)  # where all Jacobians are taken, if at one place,
         self.held_variance = 0.0  # and the error that this leaves in each link's rows, in m²
         self.variables: list[Variable] = []
         self._kinds: dict[Variable, Integers] = {}
@@ -84,15 +99,21 @@ class Model:
             self._register(variable)
         self.dynamics, self.errors = self._describe_dynamics(), self._describe_errors()
         reference = session.fusion.reference or next(iter(session.nodes))
+        equations = list(dict.fromkeys(each.linearise for each in factors))
         self.schema = Schema(
             self._describe_kinds(),
-            layouts := self._lay_out(terms),
-            _equations(factors, indices(layouts["count"])),
+            self._lay_out(terms, equations),
+            by_address(*equations),
             self.kinds(USER_POSITION, USER_VELOCITY, USER_BIAS),
             *self._number_constants(),
             len(session.nodes),
             list(session.nodes).index(reference),
         )
+
+    def tables(self, scales: Floats) -> ModelTables:
+        x, schema = self.kinds(NODE_POSITION).item(0), self.schema
+        places, held = schema.constant_of[x : x + 3], (self.held_m, self.held_variance)
+        return ModelTables(self.dynamics, self.errors, scales, schema.constants, places, *held)
 
     def kinds(self, first: Variable | Part, *more: Variable | Part) -> Integers:
         """Of these variables' scalars, in order."""
@@ -101,6 +122,9 @@ class Model:
         if isinstance(first, Part):
             return self._kinds[first.variable][first.axes]
         return self._kinds[first]
+
+    def number_of(self, factor: type[Factor]) -> int:
+        return [type(each) for each in self.factors].index(factor)
 
     def family(self, variable: Variable) -> int:
         return self.variables.index(variable)
@@ -179,7 +203,7 @@ class Model:
             errors[n] = self.family(variable), factor.noise.floor, *echo
         return errors
 
-    def _lay_out(self, terms: list[list[Part]]) -> Table[Layout]:
+    def _lay_out(self, terms: list[list[Part]], equations: Sequence[Equation]) -> Table[Layout]:
         layouts = table(Layout, len(self.factors))
         for n, (factor, parts) in enumerate(zip(self.factors, terms, strict=True)):
             kinds = [kind for part in parts for kind in self.kinds(part).tolist()]
@@ -187,6 +211,7 @@ class Model:
                 raise ValueError(f"{type(factor).__name__} has more than {TERMS} terms.")
             layouts["count"][n], layouts["period"][n] = len(kinds), factor.period
             layouts["per_link"][n], layouts["unstated"][n] = factor.per_link, factor.noise.unstated
+            layouts["equation"][n] = NONE if n == FOLD else equations.index(factor.linearise)
             layouts["kinds"][n, : len(kinds)] = kinds
             layouts["of_reference"][n, : len(kinds)] = [
                 part.of_reference for part in parts for _ in self.kinds(part)
@@ -207,16 +232,6 @@ class Model:
         constants = table(Constant, len(found))
         constants[:] = [(each.mean, each.sigma, each.mean, each.sigma**2, False) for each in found]
         return constants, constant_of
-
-
-def _equations(factors: Sequence[Factor], terms: Integers) -> list[Equation]:
-    """By factor. The solver's own rows are never linearised."""
-    found = {}
-    for function in {each.linearise for each in factors}:
-        own = np.array([each.linearise == function for each in factors])
-        own[FOLD] = False
-        found[function] = Equation(function, own, int(terms[own].max(initial=0)))
-    return [found[each.linearise] for each in factors]
 
 
 def _part(each: Variable | Part) -> Part:

@@ -2,65 +2,25 @@
 
 import math
 
-from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import inner, kernel
 from pilotfix.fusion import tuning
-from pilotfix.fusion.model.catalogue import Dynamics, Model
-from pilotfix.fusion.model.variables import NODE_POSITION
-from pilotfix.fusion.solver.graph import Graph
-from pilotfix.fusion.solver.tables import NONE, WATCHED, Constant, Link, Pilot, Table, Value
+from pilotfix.fusion.model.catalogue import Dynamics, ModelTables
+from pilotfix.fusion.solver.tables import NONE, WATCHED, Link, Pilot, Tables, Value
 
 # The learnt scales of a variable's family: on the variance that it gains with time, and with the
 # way moved; for multipath, on its variance; and on the variance of the same rows' white errors.
 PER_S, PER_M, SIZE, WHITE = range(4)
-_Slips = tuple[float, float, float, float]
 _ANY_CYCLES = 30.0  # the sigma of a step that may be anything
 
 
-def advance(
-    model: Model, scales: Floats, graph: Graph, first: int, stop: int, new: bool = False
-) -> None:
-    """Set the transitions of these pilots, by their speeds and by `scales` (families, 4, owners).
+@kernel
+def advance(graph: Tables, model: ModelTables, first: int, stop: int, new: bool) -> None:
+    """Set the transitions of these pilots, by their speeds and by the learnt scales.
 
     A `new` pilot has not been solved yet, and its values get their predictions as estimates.
     """
-    lengths = (
-        tuning.CORRELATION_M,
-        tuning.CORRELATION_SHARE,
-        tuning.CORRELATION_S,
-        tuning.LOS_TIME_S,
-    )
-    tables, schema = (graph.pilots, graph.links), model.schema
-    axes = model.kinds(NODE_POSITION)
-    _describe_links(*tables, first, stop, new, schema.constants, schema.constant_of, axes, lengths)
-    window = graph.values_of(first, stop)
-    _transitions(
-        *tables,
-        window,
-        graph.values,
-        model.dynamics,
-        scales,
-        tuning.CORRELATION_S,
-        (tuning.ECHO_SLIPS_PER_M, tuning.SCATTER_SLIPS_PER_M, tuning.ECHO_CHI2, tuning.WINDOW_S),
-        first,
-        stop,
-        new,
-    )
-
-
-@kernel
-def _describe_links(
-    pilots: Table[Pilot],
-    links: Table[Link],
-    first: int,
-    stop: int,
-    new: bool,
-    constants: Table[Constant],
-    constant_of: Integers,
-    axes: Integers,
-    settings: tuple[float, float, float, float],
-) -> None:
-    least_m, share, correlation_s, los_time_s = settings
+    pilots, links, _, values = graph
+    constants, places = model.constants, model.node_places
     for k in range(first, stop):
         pilot = pilots[k]
         solved = pilots[pilot.previous] if new and pilot.previous != NONE else pilot
@@ -71,21 +31,32 @@ def _describe_links(
         likely_m_s, pilot.nearest_m = math.sqrt(pilot.speed_m_s**2 + variance), math.inf
         for n in range(pilot.first_link, pilot.stop_link):
             link = links[n]
-            x = pilot.mean[0] - constants[constant_of[axes[0], link.node]].estimate
-            y = pilot.mean[1] - constants[constant_of[axes[1], link.node]].estimate
-            z = pilot.mean[2] - constants[constant_of[axes[2], link.node]].estimate
-            link.distance_m = math.sqrt(x * x + y * y + z * z)
+            x = pilot.mean[0] - constants[places[0, link.node]].estimate
+            y = pilot.mean[1] - constants[places[1, link.node]].estimate
+            z = pilot.mean[2] - constants[places[2, link.node]].estimate
+            link.distance_m, link.bearing = math.sqrt(x * x + y * y + z * z), math.atan2(y, x)
             pilot.nearest_m = min(pilot.nearest_m, link.distance_m)
-            link.bearing, link.length_m = math.atan2(y, x), least_m + share * link.distance_m
-            lengths = pilot.speed_m_s * link.elapsed_s / link.length_m
-            link.decorrelation = max(-math.expm1(-lengths - link.elapsed_s / correlation_s), 1e-9)
-            link.look = max(-math.expm1(-lengths - link.elapsed_s / los_time_s), 1e-9)
-            pace = likely_m_s / link.length_m
-            link.moving = (pace + 1 / correlation_s) / (pace + 1 / los_time_s)
-            if link.previous == NONE:
-                link.decorrelation = link.look = link.moving = 1.0
-            elif new:
+            _describe_link(link, pilot, likely_m_s)
+            if new and link.previous != NONE:
                 link.excess_chi2 = links[link.previous].excess_chi2
+    _transitions(graph, model, pilots[first].first_value, pilots[stop - 1].stop_value, new)
+    for k in range(first, stop if new else first):
+        for w in range(WATCHED):
+            if pilots[k].terms[w] >= 0:
+                pilots[k].mean[w] = values[pilots[k].terms[w]].estimate
+
+
+@inner
+def _describe_link(link: Link, pilot: Pilot, likely_m_s: float) -> None:
+    link.length_m = tuning.CORRELATION_M + tuning.CORRELATION_SHARE * link.distance_m
+    link.decorrelation = link.look = link.moving = 1.0
+    if link.previous != NONE:
+        lengths, pace = pilot.speed_m_s * link.elapsed_s / link.length_m, likely_m_s / link.length_m
+        link.decorrelation = max(
+            -math.expm1(-lengths - link.elapsed_s / tuning.CORRELATION_S), 1e-9
+        )
+        link.look = max(-math.expm1(-lengths - link.elapsed_s / tuning.LOS_TIME_S), 1e-9)
+        link.moving = (pace + 1 / tuning.CORRELATION_S) / (pace + 1 / tuning.LOS_TIME_S)
 
 
 @inner
@@ -106,50 +77,35 @@ def _gauss_markov(
 
 @inner
 def _slip(
-    value: Value,
-    last: Value,
-    link: Link,
-    period: float,
-    moved_m: float,
-    learnt: float,
-    slips: _Slips,
+    value: Value, last: Value, link: Link, period: float, moved_m: float, learnt: float
 ) -> None:
     """docs/fusion.md, equation 8. An echo that is stronger than the direct path drags the phase
     along. The link's errors show that, or its node reports a fade."""
-    in_echoes, in_scatter, usual_chi2, memory_s = slips
-    value.level = last.level * (value.reported / last.level) ** min(link.elapsed_s / memory_s, 1.0)
+    share = min(link.elapsed_s / tuning.WINDOW_S, 1.0)
+    value.level = last.level * (value.reported / last.level) ** share
     rice, usual_rice = (
         (period / math.tau / value.reported) ** 2 / 2,
         (period / math.tau / value.level) ** 2 / 2,
     )
-    creep = value.noise
-    value.noise += learnt * in_scatter * math.exp(-4 * usual_rice) * moved_m * period**2
+    creep, in_scatter = value.noise, learnt * tuning.SCATTER_SLIPS_PER_M
+    value.noise += in_scatter * math.exp(-4 * usual_rice) * moved_m * period**2
     value.by_distance = creep / (value.noise + 1e-30)
-    by_errors = math.exp(-usual_chi2 / max(link.excess_chi2, 1e-3))
+    by_errors = math.exp(-tuning.ECHO_CHI2 / max(link.excess_chi2, 1e-3))
     value.dragged = max(by_errors, math.exp(-2 * rice) * (1 - rice / usual_rice))
     value.dragged *= link.moving if moved_m else 0.0  # at rest an echo gains no cycles
-    cycles = (
-        value.unfixed * _ANY_CYCLES**2 if value.bounded else value.dragged * in_echoes * moved_m
-    )
+    cycles = value.dragged * tuning.ECHO_SLIPS_PER_M * moved_m
+    if value.bounded:
+        cycles = value.unfixed * _ANY_CYCLES**2
     value.step = cycles * period**2 if cycles > 1e-10 else 0.0
 
 
-@kernel
-def _transitions(
-    pilots: Table[Pilot],
-    links: Table[Link],
-    window: Table[Value],
-    values: Table[Value],
-    dynamics: Table[Dynamics],
-    scales: Floats,
-    correlation_s: float,
-    slips: _Slips,
-    first: int,
-    stop: int,
-    new: bool,
-) -> None:
-    owners = scales.shape[2]
-    for value in window:
+@inner
+def _transitions(graph: Tables, model: ModelTables, first: int, stop: int, new: bool) -> None:
+    """Of these values."""
+    pilots, links, _, values = graph
+    dynamics, scales, owners = model.dynamics, model.scales, model.scales.shape[2]
+    for n in range(first, stop):
+        value = values[n]
         own = dynamics[value.kind * owners + value.owner]
         per_s, per_m = (
             scales[own.family, PER_S, value.owner],
@@ -161,7 +117,8 @@ def _transitions(
         value.tail = 0.0 if value.restarts or value.step else own.tail
         if own.multipath:
             by_way = per_m * moved_m / links[value.link].length_m
-            by_time, size = per_s * elapsed_s / correlation_s, scales[own.family, SIZE, value.owner]
+            by_time = per_s * elapsed_s / tuning.CORRELATION_S
+            size = scales[own.family, SIZE, value.owner]
             _gauss_markov(value, values[max(value.previous, 0)], own, by_way, by_time, size)
         elif own.is_copy and value.source != NONE:
             value.decay, value.gain, value.noise = 0.0, 1.0, 0.0
@@ -172,15 +129,7 @@ def _transitions(
             by_way, by_time = per_m * own.per_m * moved_m, per_s * own.per_s * elapsed_s
             value.noise, value.by_distance = by_way + by_time, by_way / (by_way + by_time + 1e-30)
             if own.period:
-                _slip(
-                    value,
-                    values[value.previous],
-                    links[value.link],
-                    own.period,
-                    moved_m,
-                    per_s,
-                    slips,
-                )
+                _slip(value, values[value.previous], links[value.link], own.period, moved_m, per_s)
             if value.rate != NONE and not values[value.rate].restarts:
                 density = per_s * dynamics[values[value.rate].kind * owners + value.owner].per_s
                 value.gain, value.cross = value.elapsed_s, density * elapsed_s * value.elapsed_s / 2
@@ -192,7 +141,3 @@ def _transitions(
                 value.estimate += value.decay * values[value.previous].estimate
             if value.gain != 0:
                 value.estimate += value.gain * values[value.source].estimate
-    for k in range(first, stop if new else first):
-        for w in range(WATCHED):
-            if pilots[k].terms[w] >= 0:
-                pilots[k].mean[w] = values[pilots[k].terms[w]].estimate

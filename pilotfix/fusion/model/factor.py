@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -9,9 +10,9 @@ import numpy as np
 from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import kernel
 from pilotfix.core.records import Event
-from pilotfix.fusion.intake.observations import Observations
-from pilotfix.fusion.model.variables import Part, Variable
-from pilotfix.fusion.solver.graph import Readings as Readings
+from pilotfix.fusion.intake.observations import Observations, Sent
+from pilotfix.fusion.model.variables import NODE_BIAS, NODE_DRIFT, Part, Variable
+from pilotfix.fusion.solver.building import Readings as Readings
 from pilotfix.session import Session
 
 
@@ -49,20 +50,39 @@ class Factor(ABC):
     def __init__(self, session: Session) -> None:
         self.session = session
 
+    @property
+    def is_timed(self) -> bool:
+        """Whether its rows depend on their node's clock."""
+        return NODE_BIAS in self.variables or NODE_DRIFT in self.variables
+
     def unused(self) -> list[Event]:
         """At the end: what the user should know of input that this factor had to leave out."""
         return []
 
     @abstractmethod
-    def observe(self, pilot: Observations) -> Readings | None:
-        """The rows that this pilot gives, if any."""
+    def observe(self, heard: Observations) -> Readings | None:
+        """The rows that these pilots give, if any."""
 
+    @staticmethod
     @abstractmethod
-    def linearise(self, values: Floats, given: Floats) -> tuple[Floats, Floats]:
-        """z − h (rows,) and the Jacobian of h (rows, terms), at `values` (rows, terms).
+    def linearise(values: Floats, given: Floats) -> tuple[Floats, Floats]:
+        """A kernel: z − h (rows,) and the Jacobian of h (rows, terms), at `values` (rows, terms).
 
-        Factors that share one static method are linearised in one call.
+        Factors that share one are linearised in one call.
         """
+
+
+def by_pilot(heard: Observations, observe: Callable[[Sent], Readings | None]) -> Readings | None:
+    """For a user's own factor that takes one pilot at a time. Those with rows have equally many."""
+    found = [(k, own) for k, pilot in enumerate(heard.pilots) if (own := observe(pilot))]
+    if not found:
+        return None
+    rows, numbers = found[0][1].given.shape
+    shape = len(heard.pilots), rows
+    sigma, given = np.zeros(shape), np.full((*shape, numbers), math.nan)
+    for k, own in found:
+        sigma[k], given[k] = own
+    return Readings(sigma.ravel(), given.reshape(-1, numbers))
 
 
 @kernel

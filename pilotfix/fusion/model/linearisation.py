@@ -11,16 +11,16 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import inner, kernel
-from pilotfix.fusion.solver.graph import Graph
-from pilotfix.fusion.solver.tables import Link, Pilot, Table, Value, indices
+from pilotfix.fusion.solver.tables import Tables
 
 
 @kernel
-def retrace(pilots: Table[Pilot], values: Table[Value], first: int, stop: int) -> None:
+def retrace(graph: Tables, first: int, stop: int) -> None:
     """Lead each user's track back from its newest position, along its estimated velocities.
 
     The filter leaves no track, but positions that jump with every correction.
     """
+    pilots, _, _, values = graph
     for k in range(stop - 1, first - 1, -1):
         for axis in range(3):
             term = pilots[k].terms[axis]
@@ -31,11 +31,14 @@ def retrace(pilots: Table[Pilot], values: Table[Value], first: int, stop: int) -
                 values[value.previous].estimate = value.estimate - value.gain * velocity
 
 
-def hold(graph: Graph, first: int, place_m: Floats) -> None:
-    """Have the Jacobians from this pilot on taken at one place (3,), wherever the track goes."""
-    terms = indices(graph.pilots["terms"][first : graph.count, :2])
-    ripples_m = graph.values["estimate"][terms] - place_m[:2]
-    graph.values["ripple"][terms[terms >= 0]] = ripples_m[terms >= 0]  # a beacon has no values
+@kernel
+def hold(graph: Tables, first: int, stop: int, place_m: Floats) -> None:
+    """Have these pilots' Jacobians taken at one place (3,), wherever the track goes."""
+    for k in range(first, stop):
+        for axis in range(2):
+            term = graph.pilots[k].terms[axis]
+            if term >= 0:  # a beacon has no values
+                graph.values[term].ripple = graph.values[term].estimate - place_m[axis]
 
 
 @inner
@@ -50,16 +53,10 @@ def _carry(target: Floats, source: Floats, weight: float, later_s: float) -> Non
 
 
 @kernel
-def find_ripples(
-    pilots: Table[Pilot],
-    links: Table[Link],
-    values: Table[Value],
-    first: int,
-    stop: int,
-    lengths: float,
-) -> None:
+def find_ripples(graph: Tables, first: int, stop: int, lengths: float) -> None:
     """Set each position's `ripple`: how far it lies from a straight, steady walk that is fitted to
     its neighbours. Their weights fall off over so many correlation lengths."""
+    pilots, links, _, values = graph
     before, after, weights = (
         np.zeros((stop - first, 9)),
         np.zeros((stop - first, 9)),

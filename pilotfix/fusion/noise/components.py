@@ -10,29 +10,34 @@ import math
 import numpy as np
 
 from pilotfix.core.arrays import Floats
-from pilotfix.core.compiled import kernel
+from pilotfix.core.compiled import inner, kernel
 from pilotfix.fusion import tuning
-from pilotfix.fusion.model.catalogue import Dynamics, Errors, Model
+from pilotfix.fusion.model.catalogue import Errors, Model, ModelTables
 from pilotfix.fusion.model.dynamics import PER_M, PER_S, SIZE, WHITE
 from pilotfix.fusion.model.variables import USER_POSITION
 from pilotfix.fusion.solver.graph import Graph
-from pilotfix.fusion.solver.tables import NONE, USER, Link, Row, Table, Value, indices
+from pilotfix.fusion.solver.tables import NONE, USER, Table, Tables, table
+
+
+class _Learnt:
+    """One part of one family. A log scale is one that all owners share, plus each owner's own."""
+
+    shared: float
+    shared_spread: float  # its prior sigma. Zero holds it at its prior's centre
+    least: float  # of the scales, where the data would show a fault of the track instead
+    is_multipath: bool
 
 
 class Components:
     """`scales` (families, 4, owners) multiply the variances that the model and the nodes state.
 
-    A log scale is a part that all nodes share plus each node's own. Users share nothing.
+    Nodes share a part of each. Users share nothing.
     """
 
     def __init__(self, model: Model) -> None:
-        self._model, families = model, len(model.variables)
-        self._shared, self._own = np.zeros((families, 4, 1)), np.zeros((families, 4, model.owners))
-        # The prior sigmas of the two. Zero holds a part at zero.
-        self._shared_spread, self._own_spread = (
-            np.zeros_like(self._shared),
-            np.zeros_like(self._own),
-        )
+        self._model, shape = model, (len(model.variables), 4, model.owners)
+        self._learnt = table(_Learnt, 4 * len(model.variables))
+        self._own, self._own_spread, self.scales = np.zeros(shape), np.zeros(shape), np.ones(shape)
         for family, variable in enumerate(model.variables):
             self._allow(family, [PER_S, PER_M], variable.spread, variable.scope == USER)
         for factor, variable in zip(model.factors, model.errors_of, strict=True):
@@ -45,39 +50,25 @@ class Components:
         for index, user in enumerate(model.session.users.values()):
             self._own_spread[self._motion, :, index] *= user.motion_noise_m_s is None
         self._ambiguities = [model.family(f.ambiguity) for f in model.factors if f.ambiguity]
-        self._own_spread[self._ambiguities, PER_M] = (
-            tuning.MULTIPATH_SPREAD
-        )  # each has its obstacles
-        self._multipath = np.array([each.multipath for each in model.variables])
-        self.unstated = 0  # as bits, the factors that have had rows without a sigma
-        self._whole = False  # the windows are the whole log
+        # Each node has its own obstacles.
+        self._own_spread[self._ambiguities, PER_M] = tuning.MULTIPATH_SPREAD
+        self._field("is_multipath")[:] = [[each.multipath] for each in model.variables]
+        self._bound(tuning.LEAST_ONLINE)
+        self._unstated = 0  # as bits, the factors that have had rows without a sigma
         # Sums of energy times scale, and of redundancy: of the past, and of each chain's window.
-        self._past = np.zeros((*self._own.shape, 2))
+        self._past, self._recent = np.zeros((*shape, 2)), np.zeros((*shape, 2))
         self._windows: dict[Graph, Floats] = {}
-        self._recent, self._time_s = np.zeros_like(self._past), 0.0
-        self.scales = np.ones_like(self._own)
+        self._time_s = 0.0
 
     def learn(self, windows: dict[Graph, int]) -> float:
         """One step, for graphs that have been smoothed from these pilots on. Returns its size, as
         the greatest change of a log scale in units of its own sigma."""
         for graph, first in windows.items():
             sums = self._gather(graph, first, graph.count)
-            self._recent += sums - self._windows.get(graph, 0.0)
-            self._windows[graph] = sums
-        energy, redundancy = np.moveaxis(np.maximum(self._past + self._recent, 0.0), -1, 0)
-        before = self._shared + self._own
-        pooled = (
-            (energy * np.exp(-self._own)).sum(-1, keepdims=True),
-            redundancy.sum(-1, keepdims=True),
-        )
-        for parts in [WHITE], [SIZE], [PER_S, PER_M]:
-            centre = self._expected()[:, parts]
-            own = pooled[0][:, parts], pooled[1][:, parts]
-            self._shared[:, parts] = _likeliest(*own, centre, self._shared_spread[:, parts])
-        self._own = _likeliest(energy * np.exp(-self._shared), redundancy, 0.0, self._own_spread)
-        self.scales = self._bounded(np.exp(self._shared + self._own))
-        steps = abs(self._shared + self._own - before) * np.sqrt(np.minimum(redundancy, 20) / 2)
-        return float(steps.max())
+            self._recent += sums - self._windows[graph] if graph in self._windows else sums
+            self._windows[graph], self._unstated = sums, self._unstated | graph.unstated
+        own, errors = (self._own, self._own_spread, self.scales), self._model.errors
+        return _learn(self._past + self._recent, self._learnt, *own, errors, self._unstated)
 
     def settle(self, graph: Graph, first: int, stop: int, time_s: float) -> None:
         """These pilots leave the window, and fade from memory from now on."""
@@ -85,99 +76,123 @@ class Components:
         self._time_s = time_s
         if stop > first:
             self._past += self._gather(graph, first, stop)
-        self._recent -= self._windows.pop(graph, 0.0)
+        if graph in self._windows:
+            self._recent -= self._windows.pop(graph)
 
     def forget(self) -> None:
         """All pilots are about to be smoothed again."""
-        self._past[:], self._recent[:], self._windows, self._whole = 0.0, 0.0, {}, True
+        self._past[:], self._recent[:], self._windows = 0.0, 0.0, {}
+        self._bound(0.0)
 
-    def _bounded(self, scales: Floats) -> Floats:
-        """Where the data cannot show a variance, or would show a fault of the track instead."""
-        least = scales[self._multipath, SIZE][:, None] / tuning.LONGEST_CORRELATION
-        scales[self._multipath, :SIZE] = np.maximum(scales[self._multipath, :SIZE], least)
-        # A filter cannot see the next turn or the next wall coming.
-        unforeseen = [self._motion, *self._ambiguities]
-        scales[unforeseen] = np.maximum(scales[unforeseen], tuning.LEAST_ONLINE * (not self._whole))
-        # Slow errors of the phases pass for a shift of the track, even in a whole log.
-        creep = (tuning.LEAST_CREEP_M / tuning.CREEP_M) ** 2
-        for part, share in (PER_M, creep), (PER_S, tuning.LEAST_ONLINE):
-            scales[self._ambiguities, part] = np.maximum(scales[self._ambiguities, part], share)
-        return scales
+    def _field(self, name: str) -> Floats:
+        """(families, 4)"""
+        return self._learnt[name].reshape(-1, 4)
+
+    def _bound(self, unforeseen: float) -> None:
+        """A filter cannot see the next turn or the next wall coming. And slow errors of the phases
+        pass for a shift of the track, even in a whole log."""
+        least, creep = self._field("least"), (tuning.LEAST_CREEP_M / tuning.CREEP_M) ** 2
+        least[[self._motion, *self._ambiguities]] = unforeseen
+        least[self._ambiguities, PER_M] = max(creep, unforeseen)
+        least[self._ambiguities, PER_S] = tuning.LEAST_ONLINE
 
     def _allow(self, family: int, parts: list[int], spread: float, by_user: bool) -> None:
-        self._shared_spread[family, parts] = 0.0 if by_user else spread
+        self._field("shared_spread")[family, parts] = 0.0 if by_user else spread
         self._own_spread[family, parts] = spread if by_user else min(spread, tuning.NODE_SPREAD)
 
-    def _expected(self) -> Floats:
-        """The priors' centres. Multipath is as large as the reported sigma, or as the white error
-        if none is reported, and changes over the stated correlation length and time."""
-        centres, shared = np.zeros_like(self._shared), self._shared[..., 0]
-        reported, families = np.zeros(len(shared)), indices(self._model.errors["family"])
-        reported[families] = (self.unstated >> np.arange(len(families)) & 1) * shared[
-            families, WHITE
-        ]
-        centres[:, SIZE, 0] = self._multipath * (reported + shared[:, PER_M]) / 2
-        centres[:, PER_M, 0] = centres[:, PER_S, 0] = self._multipath * shared[:, SIZE]
-        return centres
-
     def _gather(self, graph: Graph, first: int, stop: int) -> Floats:
-        sums, model = np.zeros_like(self._past), self._model
-        tables = graph.rows_of(first, stop), graph.values_of(first, stop), graph.links
-        _gather(*tables, model.errors, model.dynamics, sums, tuning.LARGEST_SIGMAS**2)
-        sums[..., 0] *= self.scales
+        sums = np.zeros(self._past.shape)
+        _gather(graph.tables, self._model.tables(self.scales), first, stop, sums)
         return sums
 
 
-def _likeliest(
-    energy: Floats, redundancy: Floats, centre: Floats | float, spread: Floats
-) -> Floats:
-    found = np.full(energy.shape, centre)
-    _newton(energy.ravel(), redundancy.ravel(), spread.ravel(), found.ravel())
+@inner
+def _likeliest(energy: float, redundancy: float, centre: float, spread: float) -> float:
+    """The log v at which (energy / v − redundancy) / 2 = (log v − centre) / spread²."""
+    found = centre
+    if spread and (energy or redundancy):
+        prior, alone = 2 / spread**2, math.log((energy + 1e-30) / (redundancy + 1e-30))
+        found += (alone - centre) * redundancy / (redundancy + prior)
+        for _ in range(4):
+            excess = energy * math.exp(-found)
+            found += (excess - redundancy - prior * (found - centre)) / (excess + prior)
     return found
 
 
 @kernel
-def _newton(energy: Floats, redundancy: Floats, spread: Floats, found: Floats) -> None:
-    """The log v at which (energy / v − redundancy) / 2 = (log v − centre) / spread². `found` comes
-    as the centres."""
-    for n in range(len(found)):
-        if spread[n] and (energy[n] or redundancy[n]):
-            centre, prior = found[n], 2 / spread[n] ** 2
-            alone = math.log((energy[n] + 1e-30) / (redundancy[n] + 1e-30))
-            found[n] += (alone - centre) * redundancy[n] / (redundancy[n] + prior)
-            for _ in range(4):
-                excess = energy[n] * math.exp(-found[n])
-                found[n] += (excess - redundancy[n] - prior * (found[n] - centre)) / (
-                    excess + prior
-                )
+def _learn(
+    sums: Floats,
+    learnt: Table[_Learnt],
+    own: Floats,
+    own_spread: Floats,
+    scales: Floats,
+    errors: Table[Errors],
+    unstated: int,
+) -> float:
+    """Multipath is expected to be as large as the reported sigma, or as the white error if none is
+    reported, and to change over the stated correlation length and time."""
+    step = 0.0
+    for family in range(len(own)):
+        white, size = learnt[4 * family + WHITE], learnt[4 * family + SIZE]
+        by_way, is_unstated = learnt[4 * family + PER_M].shared, False
+        for factor in range(len(errors)):
+            is_unstated |= errors[factor].family == family and unstated >> factor & 1 > 0
+        for part in WHITE, SIZE, PER_S, PER_M:
+            common, centre = learnt[4 * family + part], 0.0
+            if common.is_multipath and part != WHITE:
+                centre = (is_unstated * white.shared + by_way) / 2 if part == SIZE else size.shared
+            energy = redundancy = 0.0
+            for n in range(own.shape[2] if common.shared_spread else 0):
+                if sums[family, part, n, 0] > 0:
+                    energy += sums[family, part, n, 0] * math.exp(-own[family, part, n])
+                redundancy += max(sums[family, part, n, 1], 0.0)
+            before = common.shared
+            common.shared = _likeliest(energy, redundancy, centre, common.shared_spread)
+            scale = math.exp(common.shared)
+            for n in range(own.shape[2]):
+                energy = max(sums[family, part, n, 0], 0.0) / scale
+                redundancy, least = max(sums[family, part, n, 1], 0.0), common.least
+                found = _likeliest(energy, redundancy, 0.0, own_spread[family, part, n])
+                change = abs(common.shared + found - before - own[family, part, n])
+                step = max(step, change * math.sqrt(min(redundancy, 20) / 2))
+                if common.is_multipath and part < SIZE:  # a longer correlation cannot be seen
+                    least = scales[family, SIZE, n] / tuning.LONGEST_CORRELATION
+                own[family, part, n] = found
+                scales[family, part, n] = max(scale * math.exp(found) if found else scale, least)
+    return step
 
 
 @kernel
-def _gather(
-    rows: Table[Row],
-    window: Table[Value],
-    links: Table[Link],
-    errors: Table[Errors],
-    dynamics: Table[Dynamics],
-    sums: Floats,
-    most: float,
-) -> None:
-    for row in rows:
+def _gather(graph: Tables, model: ModelTables, first: int, stop: int, sums: Floats) -> None:
+    pilots, links, rows, values = graph
+    scales, most = model.scales, tuning.LARGEST_SIGMAS**2
+
+    def add(family: int, part: int, owner: int, share: float, squares: float, count: float) -> None:
+        sums[family, part, owner, 0] += share * min(squares, most) * scales[family, part, owner]
+        sums[family, part, owner, 1] += share * count
+
+    for n in range(pilots[first].first_row, pilots[stop - 1].stop_row):
+        row = rows[n]
         if row.scale == math.inf:
             continue
-        own, share = sums[errors[row.factor].family], row.white / row.scale
-        own[WHITE, row.owner, 0] += share * min(row.residual**2 / row.scale, most)
-        own[WHITE, row.owner, 1] += share * row.redundancy
+        family, share = model.errors[row.factor].family, row.white / row.scale
+        add(family, WHITE, row.owner, share, row.residual**2 / row.scale, row.redundancy)
         if row.link != NONE and row.error_variance:
             # Each correlation length gives about half a look at the multipath's size.
             link = links[row.link]
             looks = link.direct * link.decorrelation / (2 - link.decorrelation)
             looks *= row.correlated / row.error_variance
-            own[SIZE, row.owner, 0] += looks * min(row.error**2 / row.error_variance, most)
-            own[SIZE, row.owner, 1] += looks
-    for value in window:
+            add(family, SIZE, row.owner, looks, row.error**2 / row.error_variance, 1.0)
+    for n in range(pilots[first].first_value, pilots[stop - 1].stop_value):
+        value = values[n]
         if not (value.is_rate or value.restarts or value.step or value.unknown or value.floats):
-            own = sums[dynamics[value.kind * sums.shape[2] + value.owner].family]
+            family = model.dynamics[value.kind * sums.shape[2] + value.owner].family
             for part, share in (PER_M, value.by_distance), (PER_S, 1 - value.by_distance):
-                own[part, value.owner, 0] += share * min(value.energy * value.inflation, most)
-                own[part, value.owner, 1] += share * value.redundancy
+                add(
+                    family,
+                    part,
+                    value.owner,
+                    share,
+                    value.energy * value.inflation,
+                    value.redundancy,
+                )

@@ -2,66 +2,50 @@
 
 import math
 
-from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import inner, kernel
 from pilotfix.fusion import tuning
-from pilotfix.fusion.model.catalogue import Errors, Model
+from pilotfix.fusion.model.catalogue import Errors, ModelTables
 from pilotfix.fusion.model.dynamics import SIZE, WHITE
-from pilotfix.fusion.solver.graph import Graph
-from pilotfix.fusion.solver.tables import NONE, Link, Row, Table, Value
+from pilotfix.fusion.solver.tables import NONE, Link, Row, Tables
 
+SETTLED = 0.5  # a change of a weight, or of a log variance over twice its sigma
 _USELESS = 1e8  # m² or rad²
 
 
-def weigh(model: Model, scales: Floats, graph: Graph, first: int, stop: int, solved: bool) -> float:
-    """Set the variances of these pilots' rows. Returns the greatest change of a weight, up to 1.
-
-    Rows that are `solved` are weighed by their residuals too.
-    """
-    tables = graph.rows_of(first, stop), graph.links, graph.values, model.errors
-    settings = tuning.CORE_SIGMAS, tuning.BELIEVED_ODDS, 1 / tuning.DEGREES_OF_FREEDOM
-    return _weigh(*tables, scales, solved, model.held_variance, *settings)
-
-
 @inner
-def _excess(row: Row, link: Link, own: Errors, core: float, believed: float) -> float:
+def _excess(row: Row, link: Link, own: Errors) -> float:
     """For an error far beyond its usual size, or from an echo (docs/fusion.md, equation 13)."""
     usual, blocked = row.white + row.brief + row.correlated + row.held, 1 - link.direct
     own_error = row.error * usual / (row.error_variance + 1e-30)  # the rest is the prediction's
-    excess = max((own_error / core) ** 2 - usual, 0.0)
-    odds = max(blocked / max(link.direct, 1e-30) - believed, 0.0)
+    excess = max((own_error / tuning.CORE_SIGMAS) ** 2 - usual, 0.0)
+    odds = max(blocked / max(link.direct, 1e-30) - tuning.BELIEVED_ODDS, 0.0)
     if row.ambiguity != NONE:  # at rest, an echo's phase follows the clocks just as well
         odds *= link.moving
     return excess + odds * (usual + row.error**2 + own.near**2 + (blocked * own.far) ** 2)
 
 
 @kernel
-def _weigh(
-    rows: Table[Row],
-    links: Table[Link],
-    values: Table[Value],
-    errors: Table[Errors],
-    scales: Floats,
-    solved: bool,
-    held: float,
-    core: float,
-    believed: float,
-    tail: float,
-) -> float:
-    change = 0.0
-    for row in rows:
+def weigh(graph: Tables, model: ModelTables, first: int, stop: int, solved: bool) -> float:
+    """Set the variances of these pilots' rows. Returns the greatest change of a weight, up to 1.
+
+    Rows that are `solved` are weighed by their residuals too.
+    """
+    pilots, links, rows, values = graph
+    errors, scales, tail, change = model.errors, model.scales, 1 / tuning.DEGREES_OF_FREEDOM, 0.0
+    for n in range(pilots[first].first_row, pilots[stop - 1].stop_row):
+        row = rows[n]
         own, before = errors[row.factor], row.variance
         row.scale = row.white = row.sigma**2 * scales[own.family, WHITE, row.owner]
         if row.link != NONE and row.sigma < math.inf:
             link, carried = links[row.link], row.multipath != NONE
-            row.held = max(row.held, held)
+            row.held = max(row.held, model.held_variance)
             row.level = values[row.multipath].level if carried else math.hypot(row.sigma, own.floor)
             row.correlated = row.level**2 * scales[own.family, SIZE, row.owner]
             # What a sigma above the level adds is new, and too brief for the multipath's state.
             row.brief = max(row.sigma**2 - row.level**2, 0.0) * scales[own.family, SIZE, row.owner]
             row.scale += row.brief
             if own.far:
-                row.excess = min(_excess(row, link, own, core, believed), _USELESS * link.look)
+                row.excess = min(_excess(row, link, own), _USELESS * link.look)
             if row.ambiguity != NONE:  # a phase that an echo leads may be anywhere in its cycle
                 ambiguity = values[row.terms[row.ambiguity]]
                 chance = 1.0 if ambiguity.lost else ambiguity.bounded * ambiguity.dragged

@@ -1,13 +1,13 @@
 """What a host has learnt of its nodes, in a form that can be stored and begun from again."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.records import ClockOffset, Pose
 from pilotfix.fusion import tuning
-from pilotfix.fusion.intake.timeline import METRES_PER_PS, Timeline
+from pilotfix.fusion.intake.timeline import METRES_PER_PS, Setting
 from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.variables import NODE_DELAY, NODE_ORIENTATION, NODE_POSITION
 
@@ -31,37 +31,43 @@ class Learnt:
 class Memory:
     """Keeps the newest offsets, and turns what an earlier host had learnt into priors."""
 
-    def __init__(self, model: Model, timeline: Timeline, learnt: Learnt | None) -> None:
-        self._model, self._timeline = model, timeline
+    def __init__(self, model: Model, learnt: Learnt | None) -> None:
+        self._model, self._nodes = model, {name: n for n, name in enumerate(model.session.nodes)}
         self._locked = model.session.fusion.clocks != "free-running"
-        self.offsets = dict(learnt.offsets) if learnt and self._locked else {}
-        self._waiting = self.offsets.keys() & timeline.clocks.keys()
+        self._recalled = dict(learnt.offsets) if learnt and self._locked else {}
+        self._waiting = self._recalled.keys() & self._nodes.keys()
+        self._newest: dict[str, tuple[ClockOffset, Sequence[Setting]]] = {}
         for pose in learnt.poses if learnt else ():
-            if pose.node in timeline.clocks:
-                self._recall_pose(timeline.clocks[pose.node].index, pose)
+            if pose.node in self._nodes:
+                self._recall_pose(self._nodes[pose.node], pose)
 
-    def note(self, records: Iterable[object]) -> None:
-        clocks, reference = self._timeline.clocks, self._timeline.reference
-        for each in records if self._locked else ():
-            if isinstance(each, ClockOffset):
-                epochs = clocks[each.node].epoch, reference.epoch
-                self.offsets[each.node] = LearntOffset(each.offset_ps, each.sigma_s, *epochs)
+    @property
+    def offsets(self) -> dict[str, LearntOffset]:
+        found, reference = dict(self._recalled), self._model.schema.reference
+        for name, (offset, clocks) in self._newest.items():
+            epochs = clocks[self._nodes[name]].epoch, clocks[reference].epoch
+            found[name] = LearntOffset(offset.offset_ps, offset.sigma_s, *epochs)
+        return found
 
-    def recall_offsets(self) -> bool:
+    def note(self, offsets: Iterable[ClockOffset], clocks: Sequence[Setting]) -> None:
+        for each in offsets if self._locked else ():
+            self._newest[each.node] = each, clocks
+
+    def recall_offsets(self, clocks: Sequence[Setting]) -> bool:
         """Of the nodes that have now been heard, as has the reference. True if any still holds."""
-        reference, found = self._timeline.reference, False
-        for name in sorted(self._waiting) if reference.heard_ps else ():
-            clock, old = self._timeline.clocks[name], self.offsets[name]
-            if not clock.heard_ps:
+        reference, found = clocks[self._model.schema.reference], False
+        for name in sorted(self._waiting) if reference.is_heard else ():
+            clock, old = clocks[self._nodes[name]], self._recalled[name]
+            if not clock.is_heard:
                 continue
             self._waiting.remove(name)
             if (clock.epoch, reference.epoch) != (old.epoch, old.reference_epoch):
-                del self.offsets[name]
+                del self._recalled[name]
                 continue
             delay_m = (old.offset_ps - clock.origin_ps + reference.origin_ps) * METRES_PER_PS
             kind, found = self._model.kinds(NODE_DELAY)[0], True
             sigma_m = math.hypot(old.sigma_s * SPEED_OF_LIGHT, tuning.CABLES_M / 10)
-            self._model.renew(kind, clock.index, delay_m, sigma_m)
+            self._model.renew(kind, self._nodes[name], delay_m, sigma_m)
         return found
 
     def _recall_pose(self, node: int, pose: Pose) -> None:

@@ -1,4 +1,4 @@
-"""One chain as it runs: a filter step for each pilot, and the window solved again now and then."""
+"""One chain as it runs: its filter's arrays, and the window that is solved again now and then."""
 
 import math
 from collections.abc import Sequence
@@ -8,19 +8,17 @@ import numpy as np
 from pilotfix.fusion import tuning
 from pilotfix.fusion.factors.phase import AMBIGUITY
 from pilotfix.fusion.intake.intake import Ledger
-from pilotfix.fusion.model import dynamics
+from pilotfix.fusion.intake.timeline import Placed
 from pilotfix.fusion.model.catalogue import Model
-from pilotfix.fusion.model.linearisation import hold, retrace
-from pilotfix.fusion.noise import line_of_sight, weights
 from pilotfix.fusion.noise.components import Components
-from pilotfix.fusion.smoothing import SETTLED, smooth
+from pilotfix.fusion.online.steps import LIMITS, Running, Schedule, note_news
+from pilotfix.fusion.smoothing import smooth
 from pilotfix.fusion.solver.border import Border
 from pilotfix.fusion.solver.chain import Chain
 from pilotfix.fusion.solver.graph import Graph
-from pilotfix.fusion.solver.tables import indices
+from pilotfix.fusion.solver.tables import indices, table
 
-_ITERATIONS, _ROUNDS = 8, 3  # the most, of a filter step and of a smoothing
-_STRAIGHT = 0.03  # of the distance to the nearest node: a step over which a linearisation holds
+_ROUNDS = 3  # the most, of a smoothing
 _CROWD = 10  # chains, among which one chain's window hardly moves the border
 
 
@@ -32,20 +30,30 @@ class Track:
     ) -> None:
         """With `keep`, no pilot is let go, so that all can be solved again at the end."""
         self._model, self._noise, self._keep = model, noise, keep
-        self.graph, self.ledger = Graph(model.schema, users), Ledger()
-        limits = tuning.COUNT_ODDS, tuning.MISFIT_SIGMAS
-        self.chain = Chain(self.graph, border, 1 / tuning.DEGREES_OF_FREEDOM, limits)
+        self.graph = Graph(model.schema, users)
+        self.ledger = Ledger(self.graph.place_of, model.schema.nodes)
+        self.chain = Chain(self.graph, border, 1 / tuning.DEGREES_OF_FREEDOM, LIMITS)
+        self.kept: list[Placed | None] = []  # with `keep`, by pilot: those that are its own
         self.heard_s = -math.inf  # when one of its own users last was
-        self.due_s = self._news_s = math.inf  # of the next smoothing; of the last news
+        self._schedule = table(Schedule, [(math.inf, math.inf)])
+
+    @property
+    def running(self) -> Running:
+        """It holds until the graph or the chain is next changed from Python."""
+        graph, schedule = self.graph, self._schedule
+        return Running(graph.tables, graph.registry, self.chain.head(), self.ledger.known, schedule)
 
     @property
     def is_open(self) -> bool:
         """Whether the newest pilot's place is so vague that its linearisation is a guess."""
-        return self.ledger.notes[-1].open is not None
+        return bool(self.graph.pilots["open_m"][self.graph.count - 1])
+
+    def is_due(self, time_s: float) -> bool:
+        """For a smoothing."""
+        return time_s >= self._schedule["due_s"].item()
 
     def note_news(self, time_s: float) -> None:
-        """Something has begun or changed. Smoothings follow soon, and then ever less often."""
-        self._news_s, self.due_s = time_s, min(self.due_s, time_s + tuning.TEST_EVERY_S)
+        note_news(self._schedule, time_s)
 
     def drop_cycles(self, user: int) -> None:
         """The track is wrong, and so may its counts of cycles be. Kept, they would hold the
@@ -54,48 +62,12 @@ class Track:
         own = self.graph.pilots["user"][indices(values["pilot"])] == user
         values["floats"][own & (values["kind"] == self._model.kinds(AMBIGUITY)[0])] = True
 
-    def prepare(self) -> None:
-        """Predict the newest pilot's variables, and linearise and weigh its rows there."""
-        graph, scales = self.graph, self._noise.scales
-        span = graph.count - 1, graph.count
-        dynamics.advance(self._model, scales, graph, *span, new=True)
-        line_of_sight.expect(graph, span[0])
-        self._linearise()
-        weights.weigh(self._model, scales, graph, *span, solved=False)
-
-    def _linearise(self) -> None:
-        graph, held_m = self.graph, self._model.held_m
-        if held_m is not None:
-            hold(graph, max(int(graph.pilots["previous"][graph.count - 1]), 0), held_m)
-        self.chain.linearise_newest(held_m is not None)
-
-    def filter(self) -> None:
-        """Solve the newest pilot from its prediction, whether or not that was tried before."""
-        graph, chain, scales = self.graph, self.chain, self._noise.scales
-        span = k, _ = graph.count - 1, graph.count
-        self.prepare()
-        at = graph.pilots["mean"][k, :3].tolist()
-        reach_m = _STRAIGHT * float(graph.pilots["nearest_m"][k])
-        chain.update(screen=True)
-        for _ in range(_ITERATIONS):
-            line_of_sight.judge(self._model, graph, *span)
-            change = weights.weigh(self._model, scales, graph, *span, solved=True)
-            found = graph.pilots["mean"][k, :3].tolist()
-            if math.dist(at, found) > reach_m:
-                at = found
-                retrace(graph.pilots, graph.values, *span)
-                self._linearise()
-            elif change < SETTLED:
-                break
-            chain.update(screen=False)
-
     def smooth(self, time_s: float, others: Sequence[Chain], revised: bool = False) -> None:
         """Solve the window again. If it has been `revised`, no pilot leaves it beforehand."""
         chain, graph = self.chain, self.graph
         if not revised and chain.next_first > chain.first:
             self._noise.settle(graph, chain.first, chain.next_first, time_s)
-            kept = chain.advance(trim=not self._keep).tolist()
-            self.ledger.notes = [self.ledger.notes[k] for k in kept]
+            chain.advance(trim=not self._keep)
         graph.expire([time_s - tuning.MEMORY_S, time_s - tuning.MEMORY_S, time_s - tuning.WINDOW_S])
         times_s = graph.pilots["time_s"][chain.first : graph.count]
         rows_per_s = len(graph.rows_of(chain.first, graph.count)) / max(time_s - times_s[0], 1.0)
@@ -108,8 +80,11 @@ class Track:
         crowded = len(others) >= _CROWD and not revised
         rounds = _ROUNDS if (lag_s or revised) and not crowded else 1
         smooth(self._model, self._noise, [chain], None if crowded else others, rounds, next_first)
-        wait_s = min(max((time_s - self._news_s) / 2, tuning.TEST_EVERY_S), every_s)
-        self.due_s = time_s + 0.99 * wait_s  # a little less, so that it does not miss a pilot
+        wait_s = min(
+            max((time_s - self._schedule["news_s"].item()) / 2, tuning.TEST_EVERY_S), every_s
+        )
+        # A little less, so that it does not miss a pilot.
+        self._schedule["due_s"] = time_s + 0.99 * wait_s
 
     def close(self, time_s: float) -> None:
         """Its users have left. What it has learnt of the nodes and the noise stays."""

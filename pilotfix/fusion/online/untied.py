@@ -5,13 +5,15 @@ bend. Until then a Jacobian that followed the estimate would find a place in the
 (docs/fusion.md, "Where rows are linearised").
 """
 
+import math
+
 import numpy as np
 
 from pilotfix.core.arrays import Floats
 from pilotfix.fusion import tuning
 from pilotfix.fusion.factors import Arrival
 from pilotfix.fusion.model.catalogue import Model
-from pilotfix.fusion.model.variables import NODE_BIAS, NODE_DRIFT, NODE_POSITION, site_box
+from pilotfix.fusion.model.variables import NODE_POSITION, site_box
 from pilotfix.fusion.solver.graph import Graph
 from pilotfix.fusion.solver.tables import indices
 
@@ -25,13 +27,10 @@ class Untied:
         self._model, self._users = model, list(model.session.users.values())
         self.lasts = model.session.fusion.clocks != "synchronized"
         self._across_m = float(np.hypot(*np.ptp(model.constants(NODE_POSITION)[:, :2], axis=0)))
-        self._arrival = [type(each) for each in model.factors].index(Arrival)
+        self._middle_m = site_box(model.session)[0]
+        self._arrival = model.number_of(Arrival)
         self._clockless = {  # what these say of the place does not depend on the nodes' clocks
-            index
-            for index, each in enumerate(model.factors)
-            if each.per_link
-            and NODE_BIAS not in each.variables
-            and NODE_DRIFT not in each.variables
+            n for n, each in enumerate(model.factors) if each.per_link and not each.is_timed
         }
         self._boxes_m: dict[int, Floats] = {}  # by user: the corners (2, 2) of its track so far
         self._information = 0.0  # of all bends on the place, in 1/m²
@@ -42,7 +41,7 @@ class Untied:
         if settings.position_m or settings.start_m or self._clockless.intersection(graph.factors):
             self.end()
             return
-        self._model.held_m = site_box(session)[0]
+        self._model.held_m[:] = self._middle_m
         self._model.held_variance = (_MISFIT * self._across_m) ** 2
         place_m, rows = graph.pilots["mean"][k, :2].copy(), graph.rows_of(k, k + 1)
         corners_m = [place_m] if new_track else [place_m, *self._boxes_m[user]]
@@ -57,4 +56,4 @@ class Untied:
             self.end()
 
     def end(self) -> None:
-        self.lasts, self._model.held_m, self._model.held_variance = False, None, 0.0
+        self.lasts, self._model.held_m[:], self._model.held_variance = False, math.nan, 0.0

@@ -5,6 +5,7 @@ each pilot counts only with what it says in its own weakest direction, so turnin
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,7 @@ from pilotfix.fusion import tuning
 from pilotfix.fusion.factors import Arrival
 from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.variables import motion_of, site_box
-from pilotfix.fusion.solver.graph import Graph
-from pilotfix.fusion.solver.tables import NONE, WATCHED, Link, Pilot, Row, Table, table
+from pilotfix.fusion.solver.tables import NONE, WATCHED, Table, Tables, table
 
 _RECENT_S = 0.5  # bearings that different nodes take in turn still cross
 
@@ -25,71 +25,48 @@ class _User:
     open_m: float  # the sigma in its weakest direction; 0 before its first pilot
     speed_m_s: float  # the least at which it is taken to move,
     lost: float  # and the share of the way that odometry does not tell
+    is_placed: bool  # by the session
+
+
+class Geometry(NamedTuple):
+    users: Table[_User]
+    informations: Floats  # (users, nodes, 3, 3): each node's last, on x, y and the user's clock
+    heard_s: Floats  # (users, nodes)
+    arrival: int  # that factor
+    centre_m: Floats  # of the site
+    half_m: float
 
 
 class Dilution:
     def __init__(self, model: Model) -> None:
-        self._users, (self._centre, half) = (
-            list(model.session.users.values()),
-            site_box(model.session),
-        )
-        self._half_m, self._states = float(half[:2].max()), table(_User, len(self._users))
-        # A track that is too near also seems too slow, so it is taken to move as its kind does.
-        self._states["speed_m_s"] = [
-            min(motion_of(each)[0], tuning.PEDESTRIAN_SPEED) for each in self._users
-        ]
-        self._states["lost"] = [tuning.WHEEL_SLIP if each.odometry else 1.0 for each in self._users]
-        # Each node's last information on x, y and the user's clock, and when it was heard.
-        self._information = np.zeros((len(self._users), model.schema.nodes, 3, 3))
-        self._heard_s = np.full(self._information.shape[:2], math.inf)
-        self._arrival = [type(each) for each in model.factors].index(Arrival)
+        users, (centre_m, half_m) = [], site_box(model.session)
+        for each in model.session.users.values():
+            # A track that is too near also seems too slow, so it is taken to move as its kind does.
+            speed_m_s = min(motion_of(each)[0], tuning.PEDESTRIAN_SPEED)
+            lost = tuning.WHEEL_SLIP if each.odometry else 1.0
+            users.append((0.0, 0.0, speed_m_s, lost, bool(each.position_m or each.start_m)))
+        shape = len(users), model.schema.nodes
+        links = np.zeros((*shape, 3, 3)), np.full(shape, math.inf)
+        site = centre_m, float(half_m[:2].max())
+        self.geometry = Geometry(table(_User, users), *links, model.number_of(Arrival), *site)
 
     def forget(self, user: int) -> None:
-        self._states["open_m"][user], self._heard_s[user] = 0.0, math.inf
-
-    def follow(self, graph: Graph, k: int, user: int, timed: bool) -> Floats | None:
-        """Take a user's next solved pilot, forward or backward in time. Returns the covariance
-        (3, 3) that its fix must add, or None if its place is known well enough to linearise.
-
-        Arrivals count only if they are `timed`, by clocks whose offsets can be known.
-        """
-        settings = self._users[user]
-        if settings.position_m or settings.start_m:
-            return None
-        tables = (
-            graph.pilots,
-            graph.rows,
-            graph.links,
-            self._states,
-            self._information,
-            self._heard_s,
-        )
-        arrival = self._arrival, timed
-        open_m, bearing, distance_m = _follow(*tables, k, *arrival, self._centre, self._half_m)
-        if open_m < tuning.OPEN_SHARE * min(distance_m, self._half_m):
-            return None
-        along = np.array([math.cos(bearing), math.sin(bearing), 0.0])
-        around = np.diag([1.0, 1.0, settings.height_m is None]) * tuning.OPEN_SHARE**2
-        return np.asarray(open_m**2 * (np.outer(along, along) + around))
+        self.geometry.users["open_m"][user], self.geometry.heard_s[user] = 0.0, math.inf
 
 
 @kernel
-def _follow(
-    pilots: Table[Pilot],
-    rows: Table[Row],
-    links: Table[Link],
-    users: Table[_User],
-    informations: Floats,
-    heard_s: Floats,
-    k: int,
-    arrival: int,
-    timed: bool,
-    centre_m: Floats,
-    half_m: float,
-) -> tuple[float, float, float]:
-    """The sigma in the weakest direction, its bearing, and the mean distance to the nodes."""
+def dilute(graph: Tables, k: int, geometry: Geometry, timed: bool) -> tuple[float, float]:
+    """Take a user's next solved pilot, forward or backward in time. Returns the sigma and the
+    bearing of its weakest direction; the sigma is 0 if the place is known well enough to linearise.
+
+    Arrivals count only if they are `timed`, by clocks whose offsets can be known.
+    """
+    pilots, links, rows, _ = graph
+    users, informations, heard_s, arrival, centre_m, half_m = geometry
     pilot, distance_m, slopes = pilots[k], 0.0, np.zeros(3)
     user, information = users[pilot.user], informations[pilot.user]
+    if user.is_placed:
+        return 0.0, 0.0
     for n in range(pilot.first_link, pilot.stop_link):
         heard_s[pilot.user, links[n].node] = pilot.time_s
         distance_m += links[n].distance_m / (pilot.stop_link - pilot.first_link)
@@ -130,4 +107,5 @@ def _follow(
     if user.open_m:
         open_m = min(open_m, user.open_m + user.lost * moved_m)
     user.time_s, user.open_m = pilot.time_s, (open_m**-2 + weakest) ** -0.5
-    return user.open_m, (math.atan2(2 * xy, xx - yy) + math.pi) / 2, distance_m
+    is_open = user.open_m >= tuning.OPEN_SHARE * min(distance_m, half_m)
+    return is_open * user.open_m, (math.atan2(2 * xy, xx - yy) + math.pi) / 2

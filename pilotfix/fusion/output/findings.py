@@ -7,11 +7,11 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats
 from pilotfix.core.geometry import SPEED_OF_LIGHT
-from pilotfix.core.records import ClockOffset, Event, Measurement
+from pilotfix.core.records import ClockOffset, Event
+from pilotfix.files.digits import Entry
 from pilotfix.fusion import tuning
 from pilotfix.fusion.factors.phase import why_no_phase
-from pilotfix.fusion.intake.intake import Note
-from pilotfix.fusion.intake.timeline import Placed, Timeline, clock_jump
+from pilotfix.fusion.intake.timeline import Placed, clock_jump
 from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.variables import NODE_ORIENTATION, NODE_POSITION
 
@@ -23,8 +23,8 @@ _YAW = 3  # its place in a pose
 
 
 class Findings:
-    def __init__(self, model: Model, timeline: Timeline, events: list[Event]) -> None:
-        self._model, self._timeline, self._events = model, timeline, events
+    def __init__(self, model: Model) -> None:
+        self._model, self._events = model, list[Event]()
         self._session, self._names = model.session, list(model.session.nodes)
         self._said: set[tuple[str, str]] = set()
         # By user: a time, and by how long its place had then been open rather than known.
@@ -34,32 +34,43 @@ class Findings:
         self._jumps = [0] * len(self._names)
         self._moved_s = np.full(len(self._names), math.inf)  # since when
         self._survey, self._survey_variances = self._poses("prior"), self._poses("sigma") ** 2
-        self._synchronised = False
+        self._reference = self._names[model.schema.reference]
+        self._synchronised = self._reference_placed = False
+
+    def take(self) -> list[Event]:
+        """What has been found since this was last called."""
+        found, self._events = self._events, []
+        return found
 
     def note_pilot(
-        self, records: Sequence[object], placed: Placed, time_s: float, note: Note
+        self, pilot: Placed, offsets: Sequence[ClockOffset], is_open: bool, any_phase: bool
     ) -> None:
-        for each in records if self._untied else ():
-            if isinstance(each, ClockOffset):
-                self._synchronised = True
-                self._untied.pop(each.node, None)
-                self._untied.pop(self._timeline.reference.name, None)
-        if self._session.fusion.carrier_phase and (note.user, "carrier-phase") not in self._said:
-            self._explain_phase(note.user, [each for _, each, _ in placed.heard])
-        last_s, open_s = self._open_s.get(note.user, (time_s, 0.0))
-        open_s += (time_s - last_s) * (-1 if note.open is None else 1)
-        self._open_s[note.user] = time_s, open_s if open_s > -_PATIENCE_S else -math.inf
-        if open_s > _PATIENCE_S:
-            aimed = any(
-                (each.azimuth, each.array_azimuth) != (None, None) for _, each, _ in placed.heard
-            )
-            self._once(note.user, "unobservable", _NO_DISTANCE if aimed else _NO_CLOCKS)
-        for clock, each, _ in placed.heard if self._untied else ():
-            if each.toa_ps is not None and (span := self._untied.get(clock.name)) is not None:
+        user, time_s, self._reference_placed = (
+            pilot.user,
+            pilot.time_s,
+            pilot.reference_ps is not None,
+        )
+        for offset in offsets if self._untied else ():
+            self._synchronised = True
+            self._untied.pop(offset.node, None)
+            self._untied.pop(self._reference, None)
+        if (
+            any_phase
+            and self._session.fusion.carrier_phase
+            and (user, "carrier-phase") not in self._said
+        ):
+            self._explain_phase(user, pilot.heard)
+        last_s, open_s = self._open_s.get(user, (time_s, 0.0))
+        open_s += (time_s - last_s) * (1 if is_open else -1)
+        self._open_s[user] = time_s, open_s if open_s > -_PATIENCE_S else -math.inf
+        if open_s > _PATIENCE_S and (user, "unobservable") not in self._said:
+            aimed = any((each.azimuth, each.array_azimuth) != (None, None) for each in pilot.heard)
+            self._once(user, "unobservable", _NO_DISTANCE if aimed else _NO_CLOCKS)
+        for each in pilot.heard if self._untied else ():
+            if (span := self._untied.get(each.node)) is not None and each.toa_ps is not None:
                 span[:] = span[0] if span else time_s, time_s
-                reference_placed = self._timeline.reference.placed
-                if time_s > span[0] + (_LONG_PATIENCE_S if reference_placed else _PATIENCE_S):
-                    self._explain_offset(clock.name)
+                if time_s > span[0] + (_LONG_PATIENCE_S if self._reference_placed else _PATIENCE_S):
+                    self._explain_offset(each.node)
 
     def track_lost(self, user: str, distance_m: float) -> None:
         text = f"The nodes placed the user {distance_m:.1f} m from its track, which began again."
@@ -101,7 +112,7 @@ class Findings:
         """The findings on the survey by the present estimate, whatever was said before."""
         self._said = {said for said in self._said if said[1] != "survey"}
         self.check_survey()
-        return list(self._events)
+        return self.take()
 
     def finish(self) -> None:
         self._events += [event for factor in self._model.factors for event in factor.unused()]
@@ -117,15 +128,14 @@ class Findings:
         )
 
     def _explain_offset(self, node: str) -> None:
-        reference = self._timeline.reference
-        if not reference.placed:
-            self._once(reference.name, "unobservable", _NO_REFERENCE)
+        if not self._reference_placed:
+            self._once(self._reference, "unobservable", _NO_REFERENCE)
             return
         del self._untied[node]
-        if node != reference.name:
+        if node != self._reference:
             self._once(node, "unobservable", _NO_OFFSET, self._synchronised)
 
-    def _explain_phase(self, name: str, heard: list[Measurement]) -> None:
+    def _explain_phase(self, name: str, heard: Sequence[Entry]) -> None:
         """The carrier and each coordinate use up one node's phase. One more shows the place."""
         if all(each.phase is None for each in heard):
             return

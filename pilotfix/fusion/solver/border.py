@@ -1,6 +1,7 @@
 """The constants θ that all chains share, such as the nodes' poses."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -14,6 +15,15 @@ from pilotfix.fusion.solver.tables import NONE
 Contribution = tuple[Integers, Floats]
 
 
+class Solution(NamedTuple):
+    """The last one, of [1, θ]."""
+
+    mean: Floats
+    covariance: Floats
+    place_of: Integers  # by constant
+    version: int
+
+
 class Border:
     """θ counts from the priors. Its posterior is that of the priors, the chains and the archive."""
 
@@ -25,6 +35,10 @@ class Border:
         self._archive = np.zeros((1, 1))  # the information of pilots that chains have let go
         self._mean, self._covariance = np.ones(1), np.zeros((1, 1))
         self.version = 0  # counts the solutions
+
+    @property
+    def solution(self) -> Solution:
+        return Solution(self._mean, self._covariance, self._place_of, self.version)
 
     def archive(self, ids: Integers, information: Floats) -> None:
         places = self._places(ids)

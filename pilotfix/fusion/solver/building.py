@@ -1,6 +1,8 @@
 """The loops that give a graph its newest pilot, with that pilot's values and rows."""
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,51 +19,105 @@ from pilotfix.fusion.solver.tables import (
     WATCHED,
     Constant,
     Kind,
-    Layout,
-    Link,
     Pilot,
     Row,
+    SchemaTables,
     Table,
+    Tables,
     Value,
 )
 
 ZERO = ~0  # the term of the first constant, which stands in for what a light row leaves out
 _LEAST_SIGMA = 1e-5  # of a metre or a radian
-PILOTS, LINKS, ROWS, VALUES, SLOTS, COLUMNS = range(6)  # a graph's counts
+# A graph's counts. The last two are sets of factors, as bits: those that have had rows, and those
+# that have had rows without a sigma.
+PILOTS, LINKS, ROWS, VALUES, SLOTS, COLUMNS, PRESENT, UNSTATED = range(8)
 
-# The arrays that give a variable its next value: pilots, values, sizes, latest, taken, column_of,
-# kinds, constants and constant_of.
-Registry = tuple[
-    Table[Pilot],
-    Table[Value],
-    Integers,
-    Integers,
-    Integers,
-    Integers,
-    Table[Kind],
-    Table[Constant],
-    Integers,
-]
+
+class Registry(NamedTuple):
+    """Where a graph's next pilot carries on. Users go by their `place` among the graph's own."""
+
+    sizes: Integers  # PILOTS to UNSTATED
+    last_pilots: Integers  # (places,)
+    last_links: Integers  # (places, nodes)
+    latest: Integers  # (kinds, places, nodes): each variable's newest value
+    taken: Integers  # by slot
+    column_of: Integers  # by constant: its place in [1, θ], or NONE
+
+
+class Readings(NamedTuple):
+    """One factor's rows at some pilots: equally many for each link, or else for each pilot. A row
+    whose first given number is NaN is left out."""
+
+    sigma: Floats  # (rows,); NaN where it is not known
+    given: Floats  # (rows, up to 16): the measured value, and whatever else `linearise` needs
+
+
+class Stack(NamedTuple):
+    """The readings of all factors."""
+
+    numbers: Floats  # (rows, 1 + GIVEN): the sigma, and what is given
+    firsts: Integers  # (factors,)
+    counts: Integers  # (factors,): of rows for each link or pilot
+
+
+class Hearing(NamedTuple):
+    """One of a stack's pilots. Its arrays go by link."""
+
+    user: int
+    place: int
+    time_s: float
+    number: int  # among the stack's pilots,
+    first_link: int  # and among its links
+    nodes: Integers
+    priors: Floats  # of line of sight
+    light: Booleans
+    wanted: Booleans  # (factors, links): the rows to be taken
+
+
+def stack(readings: Sequence[Readings | None], owners: Sequence[int]) -> Stack:
+    """Both go by factor. `owners` says for how many links or pilots its rows are."""
+    firsts, counts, stop = [], [], 0
+    numbers = np.zeros((sum([len(each.sigma) for each in readings if each]), 1 + GIVEN))
+    for found, count in zip(readings, owners, strict=True):
+        firsts.append(first := stop)
+        if found:
+            stop += len(found.sigma)
+            numbers[first:stop, 0], numbers[first:stop, 1 : 1 + found.given.shape[1]] = found
+        counts.append((stop - first) // count)
+    return Stack(numbers, np.array(firsts), np.array(counts))
 
 
 @inner
-def _next_value(registry: Registry, kind: int, place: int, node: int, link: int) -> int:
-    """A variable's value at the newest pilot, which is made if it is not there yet."""
-    pilots, values, sizes, latest, taken, _, kinds, _, _ = registry
-    k, scope = sizes[PILOTS] - 1, kinds[kind].scope
-    place, node = place * (scope != NODE), node * (scope != USER)
-    previous: int = latest[kind, place, node]
-    pilot = pilots[k]
+def room_needed(sizes: Integers, kinds: int, counts: Integers, links: int) -> tuple[int, ...]:
+    """The most pilots, links, rows, values and slots after one more pilot with so many links."""
+    rows, values = WATCHED, (links + 2) * kinds
+    for count in counts:
+        rows += count * links
+    pilots, slots = sizes[PILOTS] + 1, sizes[SLOTS] + values
+    return pilots, sizes[LINKS] + links, sizes[ROWS] + rows, sizes[VALUES] + values, slots
+
+
+@inner
+def _next_value(
+    pilot: Pilot, values: Table[Value], registry: Registry, own: Kind, key: tuple[int, int, int]
+) -> int:
+    """A variable's value at the newest pilot, which is made if it is not there yet. The `key` is
+    its kind, its user's place and its node."""
+    kind, place, node = key[0], key[1] * (own.scope != NODE), key[2] * (own.scope != USER)
+    sizes, taken = registry.sizes, registry.taken
+    previous: int = registry.latest[kind, place, node]
     if previous >= pilot.first_value:
         return previous
     index: int = sizes[VALUES]
     sizes[VALUES] = pilot.stop_value = index + 1
-    latest[kind, place, node], value = index, values[index]
-    value.kind, value.owner, value.pilot = kind, pilot.user if scope == USER else node, k
-    value.previous, value.source, value.rate = previous, NONE, NONE
-    value.link, value.time_s, value.inflation = link if scope == LINK else NONE, pilot.time_s, 1.0
-    value.restarts, value.unknown = previous == NONE, kinds[kind].fleeting
-    value.is_rate = kinds[kind].is_rate
+    registry.latest[kind, place, node], value = index, values[index]
+    value.kind, value.owner = kind, pilot.user if own.scope == USER else node
+    value.pilot, value.time_s, value.inflation = sizes[PILOTS] - 1, pilot.time_s, 1.0
+    value.previous, value.source, value.rate, value.link = previous, NONE, NONE, NONE
+    value.restarts, value.unknown, value.is_rate = previous == NONE, own.fleeting, own.is_rate
+    if own.scope == LINK:
+        value.link = registry.last_links[place, node]
     if previous == NONE:
         while taken[value.slot]:
             value.slot += 1
@@ -72,134 +128,141 @@ def _next_value(registry: Registry, kind: int, place: int, node: int, link: int)
 
 
 @inner
-def _term(registry: Registry, kind: int, place: int, node: int, link: int) -> int:
-    """What a row of the newest pilot has for a variable."""
-    pilots, values, sizes, _, _, column_of, kinds, constants, constant_of = registry
-    own = kinds[kind]
-    owner = pilots[sizes[PILOTS] - 1].user if own.scope == USER else node
-    constant: int = constant_of[kind, owner]
-    if constant != NONE:
-        if constants[constant].sigma > 0 and column_of[constant] == NONE:
-            column_of[constant] = sizes[COLUMNS]
-            sizes[COLUMNS] += 1
-        return -1 - constant
-    index = _next_value(registry, kind, place, node, link)
+def _value_term(
+    pilot: Pilot,
+    values: Table[Value],
+    registry: Registry,
+    kinds: Table[Kind],
+    constant_of: Integers,
+    key: tuple[int, int, int],
+) -> int:
+    """As `_next_value`, together with its rate or its integral, and with what it copies."""
+    own, place, node = kinds[key[0]], key[1], key[2]
+    index = _next_value(pilot, values, registry, own, key)
     if own.copies != NONE:
+        key = own.copies + 0, place, node
         values[index].source = values[
-            _next_value(registry, own.copies + 0, place, node, link)
+            _next_value(pilot, values, registry, kinds[own.copies], key)
         ].previous
-    if own.partner != NONE and constant_of[own.partner, owner] == NONE:
-        other = _next_value(registry, own.partner + 0, place, node, link)
+    if own.partner != NONE and constant_of[own.partner, values[index].owner] == NONE:
+        key = own.partner + 0, place, node
+        other = _next_value(pilot, values, registry, kinds[own.partner], key)
         level, rate = (other, index) if own.is_rate else (index, other)
         values[level].rate, values[level].source = rate, values[rate].previous
     return index
 
 
 @inner
-def _add_row(
-    registry: Registry,
-    rows: Table[Row],
-    layout: Layout,
-    link: int,
-    node: int,
-    light: bool,
-    place: int,
-    reference: int,
-) -> None:
-    """Give the next row, which has its sigma, its terms."""
-    pilots, values, sizes, _, _, _, kinds, _, constant_of = registry
-    row, pilot = rows[sizes[ROWS]], pilots[sizes[PILOTS] - 1]
-    sizes[ROWS] = pilot.stop_row = sizes[ROWS] + 1
-    row.pilot, row.link, row.light, row.multipath = sizes[PILOTS] - 1, link, light, NONE
-    row.owner = node if layout.per_link else pilot.user
-    row.count, row.ambiguity, row.period = layout.count, layout.ambiguity, layout.period
-    for t in range(TERMS):
-        row.terms[t] = ZERO
-    for t in range(layout.count + (not light)):  # the last is its multipath
-        kind = layout.kinds[t] + 0 if t < layout.count else layout.multipath + 0
-        owner = reference if t < layout.count and layout.of_reference[t] else node
-        if kinds[kind].scope != USER and light:  # a constant as it is, or else ZERO
-            term = ~max(constant_of[kind, owner], 0)
-        else:
-            term = _term(registry, kind, place, owner, link)
-        if t < layout.count:
-            row.terms[t] = term
-        elif term >= 0:
-            row.multipath, values[term].reported = term, row.sigma
-    if row.ambiguity != NONE:
-        ambiguity = values[row.terms[row.ambiguity]]
-        ambiguity.unknown, ambiguity.reported = ambiguity.restarts, row.sigma
+def _constant_term(index: int, constant: Constant, column_of: Integers, sizes: Integers) -> int:
+    """One that is not known exactly gets a column."""
+    if constant.sigma > 0 and column_of[index] == NONE:
+        column_of[index] = sizes[COLUMNS]
+        sizes[COLUMNS] += 1
+    return ~index
 
 
 @inner
-def _add_folds(pilot: Pilot, rows: Table[Row], sizes: Integers) -> None:
+def _add_links(graph: Tables, registry: Registry, heard: Hearing) -> Pilot:
+    """The pilot itself, with its links, but as yet no rows or values."""
+    pilots, links, sizes, last_links = (
+        graph.pilots,
+        graph.links,
+        registry.sizes,
+        registry.last_links,
+    )
+    k: int = sizes[PILOTS]
+    pilot, place = pilots[k], heard.place
+    pilot.user, pilot.time_s, pilot.previous = heard.user, heard.time_s, registry.last_pilots[place]
+    pilot.first_row = pilot.stop_row = sizes[ROWS]
+    pilot.first_value = pilot.stop_value = sizes[VALUES]
+    pilot.first_link, pilot.stop_link = sizes[LINKS], sizes[LINKS] + len(heard.nodes)
+    sizes[PILOTS], sizes[LINKS], registry.last_pilots[place] = k + 1, pilot.stop_link, k
+    for n in range(pilot.first_link, pilot.stop_link):
+        own = links[n]
+        own.node, own.prior = heard.nodes[n - pilot.first_link], heard.priors[n - pilot.first_link]
+        own.pilot, own.previous, last_links[place, own.node] = k, last_links[place, own.node], n
+        pilot.new_links += own.previous == NONE
+        if own.previous != NONE:
+            own.elapsed_s = abs(pilot.time_s - pilots[links[own.previous].pilot].time_s)
+    return pilot
+
+
+@inner
+def _add_folds(pilot: Pilot, rows: Table[Row], k: int) -> None:
     """Room for what a pilot's light rows say together."""
     for n in range(pilot.stop_row, pilot.stop_row + WATCHED):
         row = rows[n]
         row.factor, row.link, row.multipath, row.ambiguity = FOLD, NONE, NONE, NONE
-        row.pilot, row.count, row.sigma = sizes[PILOTS] - 1, WATCHED, math.inf
+        row.pilot, row.count, row.sigma = k, WATCHED, math.inf
         for t in range(TERMS):
             row.terms[t] = pilot.terms[t] if t < WATCHED else ZERO
-    sizes[ROWS] = pilot.stop_row = pilot.stop_row + WATCHED
+    pilot.stop_row += WATCHED
 
 
 @kernel
 def add_pilot(
-    registry: Registry,
-    links: Table[Link],
-    rows: Table[Row],
-    layouts: Table[Layout],
-    last_pilots: Integers,
-    last_links: Integers,
-    watched: Integers,
-    reference: int,
-    place: int,
-    user: int,
-    time_s: float,
-    nodes: Integers,
-    light: Booleans,
-    priors: Floats,
-    factors: Integers,
-    readings: Floats,
-) -> tuple[int, int]:
-    """`readings` (rows, 1 + GIVEN) are each row's sigma and what it is given, and `factors` (rows,)
-    whose they are. Returns, as bits, the factors that have rows, and those that lack sigmas."""
-    pilots, sizes = registry[0], registry[2]
-    k, pilot, any_light = sizes[PILOTS], pilots[sizes[PILOTS]], False
-    pilot.user, pilot.time_s, pilot.previous = user, time_s, last_pilots[place]
-    pilot.first_row = pilot.stop_row = sizes[ROWS]
-    pilot.first_value = pilot.stop_value = sizes[VALUES]
-    pilot.first_link, pilot.stop_link = sizes[LINKS], sizes[LINKS] + len(nodes)
-    sizes[PILOTS], sizes[LINKS], last_pilots[place] = k + 1, pilot.stop_link, k
-    for n in range(len(nodes)):
-        own = links[pilot.first_link + n]
-        own.node, own.pilot, own.prior, any_light = nodes[n], k, priors[n], any_light or light[n]
-        own.previous, last_links[place, own.node] = (
-            last_links[place, own.node],
-            pilot.first_link + n,
-        )
-        pilot.new_links += own.previous == NONE
-        if own.previous != NONE:
-            own.elapsed_s = abs(time_s - pilots[links[own.previous].pilot].time_s)
-    none = k - k + NONE  # not a literal, for which Numba would compile `_term` again
+    graph: Tables, registry: Registry, schema: SchemaTables, stack: Stack, heard: Hearing
+) -> None:
+    """The graph must have the `room_needed`."""
+    rows, values, sizes, column_of = graph.rows, graph.values, registry.sizes, registry.column_of
+    kinds, layouts, watched, constants, constant_of, reference = schema
+    user, place, numbers, k = heard.user, heard.place, stack.numbers, sizes[PILOTS]
+    pilot, any_light = _add_links(graph, registry, heard), False
     for w in range(WATCHED):
-        pilot.terms[w] = _term(registry, watched[w], place, none + 1, none)
-    present = unstated = first = 0
-    for n in range(len(factors)):
-        first, layout = first if factors[n] == factors[first] else n, layouts[factors[n]]
-        link, node, is_light = none, none + 1, False
-        if layout.per_link:
-            link, node, is_light = pilot.first_link + n - first, nodes[n - first], light[n - first]
-        # A light row has no states, and is nothing without its ambiguity.
-        if np.isnan(readings[n, 1]) or (is_light and layout.ambiguity != NONE):
-            continue
-        row, stated = rows[sizes[ROWS]], readings[n, 0] >= 0
-        row.factor = factors[n]
-        row.sigma = max(readings[n, 0], _LEAST_SIGMA) if stated else layout.unstated
-        for j in range(GIVEN):
-            row.given[j] = readings[n, 1 + j]
-        _add_row(registry, rows, layout, link, node, is_light, place, reference)
-        present, unstated = present | 1 << factors[n], unstated | (not stated) << factors[n]
+        term = constant_of[watched[w], user]
+        if term == NONE:
+            key = watched[w], place, reference
+            pilot.terms[w] = _value_term(pilot, values, registry, kinds, constant_of, key)
+        else:
+            pilot.terms[w] = _constant_term(term, constants[term], column_of, sizes)
+    for factor in range(len(layouts)):
+        layout, count, first_row = layouts[factor], stack.counts[factor], pilot.stop_row
+        first = stack.firsts[factor] + count * (
+            heard.first_link if layout.per_link else heard.number
+        )
+        for n in range(count * (len(heard.nodes) if layout.per_link else 1)):
+            link, node, light = NONE, 0, False
+            if layout.per_link:
+                link, node = pilot.first_link + n // count, heard.nodes[n // count]
+                light, any_light = heard.light[n // count], any_light or heard.light[n // count]
+                # A light row has no states, and is nothing without its ambiguity.
+                if not heard.wanted[factor, n // count] or (light and layout.ambiguity != NONE):
+                    continue
+            if math.isnan(numbers[first + n, 1]):
+                continue
+            row, sigma = rows[pilot.stop_row], numbers[first + n, 0]
+            row.factor, row.pilot, row.link, row.light, row.multipath = factor, k, link, light, NONE
+            row.owner = node if layout.per_link else user
+            row.count, row.ambiguity, row.period = layout.count, layout.ambiguity, layout.period
+            row.sigma = max(sigma, _LEAST_SIGMA) if sigma >= 0 else layout.unstated
+            sizes[PRESENT] |= 1 << factor
+            sizes[UNSTATED] |= (not sigma >= 0) << factor
+            for j in range(GIVEN):
+                row.given[j] = numbers[first + n, 1 + j]
+            for t in range(layout.count, TERMS):
+                row.terms[t] = ZERO
+            for t in range(layout.count + (not light)):  # the last is its multipath
+                kind = layout.kinds[t] + 0 if t < layout.count else layout.multipath + 0
+                owner = reference if t < layout.count and layout.of_reference[t] else node
+                of_user = kinds[kind].scope == USER
+                term = constant_of[kind, user if of_user else owner]
+                if of_user and t < layout.count and pilot.stop_row > first_row:
+                    term = rows[first_row].terms[t]
+                elif light and not of_user:  # a constant as it is, or else ZERO
+                    term = ~max(term, 0)
+                elif term != NONE:
+                    term = _constant_term(term, constants[term], column_of, sizes)
+                else:
+                    key = kind, place, owner
+                    term = _value_term(pilot, values, registry, kinds, constant_of, key)
+                if t < layout.count:
+                    row.terms[t] = term
+                elif term >= 0:
+                    row.multipath, values[term].reported = term, row.sigma
+            if row.ambiguity != NONE:
+                ambiguity = values[row.terms[row.ambiguity]]
+                ambiguity.unknown, ambiguity.reported = ambiguity.restarts, row.sigma
+            pilot.stop_row += 1
     if any_light:
-        _add_folds(pilot, rows, sizes)
-    return present, unstated
+        _add_folds(pilot, rows, k)
+    sizes[ROWS] = pilot.stop_row

@@ -9,6 +9,7 @@ from pilotfix.core.arrays import Floats, Integers
 from pilotfix.fusion.solver import kalman
 from pilotfix.fusion.solver.border import Border, Contribution
 from pilotfix.fusion.solver.graph import Graph
+from pilotfix.fusion.solver.head import Head, knows_better
 from pilotfix.fusion.solver.tables import NONE, TERMS, indices
 
 _TAPE_BYTES = 2**27  # a longer window is filtered twice, a block at a time
@@ -68,14 +69,14 @@ class Chain:
     ) -> None:
         """`tail` and `limits` are as for `kalman.forward`."""
         self.graph, self.border, self.tail, self._limits = graph, border, tail, limits
-        self.base = self._head = self._before = self._next_base = Belief.empty()
+        self.base = self._head = self._next_base = Belief.empty()
         self._said = self._head.information  # before the last `forward`
         self._blocks: list[tuple[Belief, int, kalman.Tape | None]] = []  # a start, and a stop
         # The border as this chain knows it: the last solution, and its own pilots since.
-        self._ids, self._version = np.zeros(0, np.int64), -1
+        self._ids, self._version = np.zeros(0, np.int64), np.full(1, -1)
         self._mean: Floats = np.ones(1)
         self._covariance: Floats = np.zeros((1, 1))
-        self._known_before = self._mean, self._covariance
+        self._before = self._state(self._head)
 
     @property
     def first(self) -> int:
@@ -91,42 +92,25 @@ class Chain:
 
     @property
     def knows_better(self) -> bool:
-        """Whether its pilots since the border's last solution have halved a constant's variance."""
-        variances = self.graph.schema.constants["variance"][self._ids]
-        return bool((2 * self._covariance.diagonal()[1:] < variances).any())
+        return knows_better(self._ids, self._covariance, self.graph.schema.constants)
 
-    def predict(self) -> None:
-        """Get ready for the newest pilot, whose values have their transitions."""
-        graph = self.graph
-        fits = graph.shape == self._head.shape and self._head is not self._next_base
-        self._before = self._head if fits else self._head.copy(graph.shape)
-        self._follow_border()
-        self._known_before = self._mean, self._covariance
-
-    def linearise_newest(self, smoothed: bool = False) -> None:
-        """At the present estimates, and with it the same user's last pilot."""
-        graph, k = self.graph, self.graph.count - 1
-        graph.linearise(k, k + 1, previous := int(graph.pilots["previous"][k]), smoothed)
-        if previous != NONE:
-            self._reanchor(self._before, previous)
-
-    def update(self, screen: bool) -> None:
-        """Filter the newest pilot. This may be repeated, and each time replaces the last.
-
-        With `screen`, the filter itself weighs each row by its innovation.
-        """
-        graph, k = self.graph, self.graph.count - 1
-        self._head = self._before.copy(graph.shape)
-        self._mean, self._covariance = self._known_before[0].copy(), self._known_before[1].copy()
-        tape = self._filter(self._head, k + 1, kalman.SCREENS if screen else kalman.UPDATES)
-        self._smooth(k, k + 1, tape, self._head.moments, False)
+    def head(self) -> Head:
+        """For further pilots of the graph as it is now. It holds until this chain is next used."""
+        if self._head.shape != self.graph.shape or self._head is self._next_base:
+            self._head = self._head.copy(self.graph.shape)
+        if len(self._mean) != self.graph.shape[1]:  # or else the next pilot will, and no sooner
+            self._follow_border()
+        after = self._state(self._head)
+        if [each.shape for each in after] != [each.shape for each in self._before]:
+            self._before = kalman.State._make(each.copy() for each in after)
+        return Head(after, self._before, self._ids, self._version)
 
     def relinearise(self, rounds: bool = False) -> None:
         """The whole window, about the present estimates."""
         self.base = self.base.copy(self.graph.shape)
         for k in self.graph.preceding(self.first).tolist():
             self.graph.linearise(k, k + 1, smoothed=True)
-            self._reanchor(self.base, k)
+            kalman.reanchor(self.graph.tables, k, self.graph.column_of, self._state(self.base))
         self.graph.linearise(self.first, self.graph.count, smoothed=True, rounds=rounds)
 
     def forward(self, next_first: int = 0) -> None:
@@ -139,7 +123,7 @@ class Chain:
         belief, self._blocks = self.base, []
         for start, stop in pairwise(sorted({*starts, graph.count})):
             before, belief = belief, belief.copy(graph.shape)
-            tape = self._filter(belief, stop, kalman.SMOOTHS)
+            tape = self._filter(belief, stop)
             self._blocks.append((before, stop, tape if start + length >= graph.count else None))
             if start <= next_first:
                 self._next_base = belief if stop == next_first else before
@@ -157,35 +141,33 @@ class Chain:
     def backward(self) -> None:
         """After `forward` and a solution of the border: estimate all of the window."""
         self._follow_border()
-        base, adjoints = self.base, np.zeros_like(self.base.moments)
+        graph, base, adjoints = self.graph, self.base, np.zeros_like(self.base.moments)
         while self._blocks:
             before, stop, tape = self._blocks.pop()
-            tape = tape or self._filter(before.copy(self.graph.shape), stop, kalman.SMOOTHS)
-            self._smooth(before.pilot, stop, tape, adjoints, True)
+            tape = tape or self._filter(before.copy(graph.shape), stop)
+            arrays = graph.schema.constants, graph.column_of, tape, adjoints, self._state(before)
+            kalman.backward(graph.tables, before.pilot, stop, *arrays, True)
         estimates = base.moments @ np.append(adjoints[:, len(adjoints) :] @ self._mean, self._mean)
         held = base.holders != NONE
         self.graph.values["estimate"][base.holders[held]] = estimates[held]
 
-    def advance(self, trim: bool) -> Integers:
+    def advance(self, trim: bool) -> None:
         """Marginalise the pilots that the last `forward` marked for it. `forward` must follow.
 
-        With `trim` they leave the graph too, once they are half of it. Returns the former indices
-        of the pilots that stay.
+        With `trim` they leave the graph too, once they are half of it.
         """
         graph, base = self.graph, self._next_base.copy(self.graph.shape)
         if base.pilot <= self.first:
-            return np.arange(graph.count)
+            return
         self.border.archive(graph.columns, base.information)
         self._head = self._head.copy(graph.shape)
         self._head.information -= base.information
         base.information[:] = 0.0
         self.base = self._next_base = base
-        if not trim or 2 * base.pilot < graph.count:
-            return np.arange(graph.count)
-        kept, moved = graph.trim(base.pilot, base.holders)
-        base.pilot, base.holders = int(np.searchsorted(kept, base.pilot)), moved[base.holders]
-        self._drop_unused_columns()
-        return kept
+        if trim and 2 * base.pilot >= graph.count:
+            base.pilot, moved = graph.trim(base.pilot, base.holders)
+            base.holders = moved[base.holders]
+            self._drop_unused_columns()
 
     def reopen(self) -> None:
         """Make the window all the pilots. None may have been trimmed."""
@@ -221,29 +203,22 @@ class Chain:
 
     def _follow_border(self) -> None:
         known = len(self._mean)
-        if self._version == self.border.version and known == self.graph.shape[1]:
+        if self._version[0] == self.border.version and known == self.graph.shape[1]:
             return
         self._ids = self.graph.columns
         mean, covariance = self.border.part(self._ids)
-        if self._version == self.border.version:  # only the new constants are taken from there
+        if self._version[0] == self.border.version:  # only the new constants are taken from there
             covariance[:known], covariance[:, :known] = 0.0, 0.0
             mean[:known], covariance[:known, :known] = self._mean, self._covariance
-        self._mean, self._covariance, self._version = mean, covariance, self.border.version
+        self._mean, self._covariance, self._version[0] = mean, covariance, self.border.version
 
-    def _reanchor(self, belief: Belief, k: int) -> None:
-        graph, state = self.graph, (belief.moments, belief.holders, belief.anchors)
-        kalman.reanchor(graph.rows_of(k, k + 1), graph.values, graph.column_of, *state)
-
-    def _filter(self, belief: Belief, stop: int, mode: int) -> kalman.Tape:
-        graph, first, belief.pilot = self.graph, belief.pilot, stop
-        tables = graph.pilots[first:stop], graph.rows, graph.values, graph.column_of
+    def _state(self, belief: Belief) -> kalman.State:
         arrays = belief.moments, belief.information, belief.holders, belief.anchors
-        arguments = *tables, *arrays, self._mean, self._covariance
-        return kalman.forward(*arguments, mode, self.tail, self._limits)
+        return kalman.State(*arrays, self._mean, self._covariance)
 
-    def _smooth(
-        self, first: int, stop: int, tape: kalman.Tape, adjoints: Floats, fully: bool
-    ) -> None:
-        graph, border = self.graph, (self._mean, self._covariance)
-        tables = graph.pilots[first:stop], graph.rows, graph.values, graph.schema.constants
-        kalman.backward(*tables, graph.column_of, tape, adjoints, *border, fully)
+    def _filter(self, belief: Belief, stop: int) -> kalman.Tape:
+        graph, first, belief.pilot = self.graph, belief.pilot, stop
+        arrays = graph.column_of, self._state(belief)
+        return kalman.forward(
+            graph.tables, first, stop, *arrays, kalman.SMOOTHS, self.tail, self._limits
+        )

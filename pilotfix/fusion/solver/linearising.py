@@ -1,54 +1,88 @@
-"""The loops that carry estimates to a factor, and its residuals and Jacobians back."""
+"""The loops that carry estimates to the factors, and their residuals and Jacobians back."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
+from numba import types
+from numba.typed import List
 
-from pilotfix.core.arrays import Booleans, Floats, Integers
-from pilotfix.core.compiled import kernel
+from pilotfix.core.arrays import Floats, Integers
+from pilotfix.core.compiled import inner, kernel, kernel_for
 from pilotfix.fusion.solver.tables import (
     GIVEN,
     NONE,
     Constant,
     Row,
+    SchemaTables,
     Table,
+    Tables,
     Value,
 )
+
+# A kernel that gives the residuals (rows,) and the Jacobian (rows, terms) of some factors, from
+# their terms' values (rows, terms) and what the rows are given. Missing terms are zeros.
+Equation = Callable[[Floats, Floats], tuple[Floats, Floats]]
+
+_MATRIX = types.float64[:, ::1]
+_EQUATION = types.FunctionType(types.Tuple((types.float64[::1], _MATRIX))(_MATRIX, _MATRIX))
+
+
+@cache
+def by_address(*equations: Equation) -> Sequence[Equation]:
+    """A list through which kernels call these, with no need to be compiled anew for each."""
+    found = _no_equations()
+    for each in equations:
+        kernel_for(_append, types.void(types.ListType(_EQUATION), _EQUATION))(found, each)
+    return found
+
+
+@kernel
+def _no_equations() -> list[Equation]:
+    empty: list[Equation] = List.empty_list(_EQUATION)
+    return empty
+
+
+def _append(equations: list[Equation], new: Equation) -> None:
+    equations.append(new)
 
 
 @kernel
 def gather(
     rows: Table[Row],
-    gap: tuple[int, int],
+    chosen: Integers,
     values: Table[Value],
     constants: Table[Constant],
-    factors: Booleans,
     terms: int,
-    smoothed: bool,
-) -> tuple[Integers, Floats, Floats]:
-    """The rows of some factors: their indices, the estimates of so many terms (rows, terms), and
-    what is given. The rows in the `gap` are left out, and so are the light ones before it."""
-    chosen, count = np.empty(len(rows), np.int64), 0
-    for n in range(len(rows)):
-        if (n >= gap[1] or (n < gap[0] and not rows[n].light)) and factors[rows[n].factor]:
-            chosen[count], count = n, count + 1
-    at, given = np.empty((count, terms)), np.empty((count, GIVEN))
-    for n in range(count):
+) -> tuple[Floats, Floats]:
+    """For these rows: the estimates of so many terms (rows, terms), and what is given."""
+    at, given = np.empty((len(chosen), terms)), np.empty((len(chosen), GIVEN))
+    for n in range(len(chosen)):
         row = rows[chosen[n]]
         for t in range(terms):
             term = row.terms[t]
             at[n, t] = constants[~term].estimate if term < 0 else values[term].estimate
-            if smoothed and term >= 0:
-                at[n, t] -= values[term].ripple
         for j in range(GIVEN):
             given[n, j] = row.given[j]
-    return chosen[:count], at, given
+    return at, given
 
 
-@kernel
-def store(
+@inner
+def _less_ripples(rows: Table[Row], chosen: Integers, values: Table[Value], at: Floats) -> Floats:
+    smooth = np.empty(at.shape)
+    for n in range(len(chosen)):
+        row = rows[chosen[n]]
+        for t in range(at.shape[1]):
+            smooth[n, t] = at[n, t] - (values[row.terms[t]].ripple if row.terms[t] >= 0 else 0.0)
+    return smooth
+
+
+@inner
+def _store(
     rows: Table[Row],
+    chosen: Integers,
     values: Table[Value],
     constants: Table[Constant],
-    chosen: Integers,
     at: Floats,
     residual: Floats,
     jacobian: Floats,
@@ -56,20 +90,59 @@ def store(
 ) -> None:
     """θ counts from the constants' priors. A light row takes them at their estimates."""
     for n in range(len(chosen)):
-        row = rows[chosen[n]]
-        error = 0.0
+        row, error = rows[chosen[n]], 0.0
         if row.multipath != NONE:
             row.level = values[row.multipath].level
             error = row.level * values[row.multipath].estimate
         if row.period > 0 and (rounds or row.ambiguity == NONE):
             row.cycles = np.rint((residual[n] - error) / row.period)
         row.residual = residual[n] - error - row.period * row.cycles
-        row.offset, row.held = row.residual + error, 0.0
+        offset, held = row.residual + error, 0.0
         for t in range(row.count):
-            term, row.jacobian[t] = row.terms[t], jacobian[n, t]
+            term, slope = row.terms[t], jacobian[n, t]
+            row.jacobian[t] = slope
             if term >= 0:
-                row.offset += jacobian[n, t] * at[n, t]
+                offset += slope * at[n, t]
             elif row.light:
-                row.held += jacobian[n, t] ** 2 * constants[~term].variance
+                held += slope**2 * constants[~term].variance
             else:
-                row.offset += jacobian[n, t] * (at[n, t] - constants[~term].prior)
+                offset += slope * (at[n, t] - constants[~term].prior)
+        row.offset, row.held = offset, held
+
+
+@kernel
+def linearise(
+    graph: Tables,
+    schema: SchemaTables,
+    equations: Sequence[Equation],
+    first: int,
+    stop: int,
+    also: int,
+    smoothed: bool,
+    rounds: bool,
+) -> None:
+    """Bring the residuals and Jacobians of these pilots' rows to the present estimates, and `also`
+    those of an earlier pilot, but for its light ones.
+
+    Jacobians that are `smoothed` are taken at the estimates less their ripples.
+    Phases keep their whole cycles, unless it `rounds` them to the estimates.
+    """
+    pilots, _, rows, values = graph
+    own = pilots[first].first_row, pilots[stop - 1].stop_row
+    earlier = (own[0], own[0]) if also == NONE else (pilots[also].first_row, pilots[also].stop_row)
+    chosen = np.empty((len(equations), own[1] - own[0] + earlier[1] - earlier[0]), np.int64)
+    counts, terms = np.zeros(len(equations), np.int64), np.zeros(len(equations), np.int64)
+    for span in earlier, own:
+        for n in range(span[0], span[1]):
+            e = schema.layouts[rows[n].factor].equation
+            if e != NONE and (n >= own[0] or not rows[n].light):
+                chosen[e, counts[e]], terms[e] = n, max(terms[e], rows[n].count)
+                counts[e] += 1
+    for e in range(len(equations)):
+        if counts[e]:
+            equation, mine = equations[e], chosen[e][: counts[e]]
+            at, given = gather(rows, mine, values, schema.constants, terms[e])
+            residual, jacobian = equation(at, given)
+            if smoothed:
+                _, jacobian = equation(_less_ripples(rows, mine, values, at), given)
+            _store(rows, mine, values, schema.constants, at, residual, jacobian, rounds)

@@ -1,7 +1,16 @@
 """The solver's tables: NumPy record arrays, each declared by a class that names and types it."""
 
-from collections.abc import Iterator
-from typing import Annotated, Protocol, TypeVar, cast, get_args, get_type_hints, overload
+from collections.abc import Iterator, Sequence
+from typing import (
+    Annotated,
+    NamedTuple,
+    Protocol,
+    TypeVar,
+    cast,
+    get_args,
+    get_type_hints,
+    overload,
+)
 
 import numpy as np
 
@@ -31,20 +40,25 @@ class Table(Protocol[Record]):
     def __iter__(self) -> Iterator[Record]: ...
 
 
-def table(record: type[Record], rows: int) -> Table[Record]:
-    """So many records of zeros."""
-    if record not in _DTYPES:
-        hints = get_type_hints(record, include_extras=True)
-        _DTYPES[record] = np.dtype([_field(*each) for each in hints.items()], align=True)
-    return cast(Table[Record], np.zeros(rows, _DTYPES[record]))
+def table(record: type[Record], rows: int | Sequence[tuple[object, ...]]) -> Table[Record]:
+    """So many records of zeros, or these."""
+    dtype = _dtype(record)
+    found = np.zeros(rows, dtype) if isinstance(rows, int) else np.array(rows, dtype)
+    return cast(Table[Record], found)
+
+
+def as_table(record: type[Record], numbers: Floats) -> Table[Record]:
+    """The rows of a matrix, by the names of a record that has only floats."""
+    return cast(Table[Record], numbers.view(_dtype(record))[:, 0])
 
 
 def with_room(old: Table[Record], rows: int) -> Table[Record]:
-    """The table itself, or a longer copy if it has fewer rows than this."""
+    """The table itself, or a longer copy if it has fewer rows than this. Spare rows take no
+    memory until they are used, and each copy takes longer than fusing its pilots' rows did."""
     if rows <= len(old):
         return old
-    new = np.zeros(2 * rows, np.asarray(old).dtype)
-    new[: len(old)] = np.asarray(old)
+    new, raw = np.zeros(4 * rows, np.asarray(old).dtype), np.asarray(old).view(np.uint8)
+    new.view(np.uint8)[: len(raw)] = raw  # as bytes, which is several times faster
     return cast(Table[Record], new)
 
 
@@ -54,6 +68,13 @@ def indices(column: Floats) -> Integers:
 
 
 _DTYPES: dict[type, np.dtype[np.void]] = {}
+
+
+def _dtype(record: type) -> np.dtype[np.void]:
+    if record not in _DTYPES:
+        hints = get_type_hints(record, include_extras=True)
+        _DTYPES[record] = np.dtype([_field(*each) for each in hints.items()], align=True)
+    return _DTYPES[record]
 
 
 def _field(name: str, hint: object) -> tuple[str, str, tuple[int, ...]]:
@@ -76,6 +97,7 @@ class Layout:
     """Which variables the rows of one factor depend on."""
 
     per_link: bool  # it has a row for each link, or else rows of the user's own
+    equation: int  # the one that linearises them, or NONE
     unstated: float  # the sigma of a row that reports none
     count: int
     kinds: Annotated[Integers, TERMS]
@@ -219,3 +241,27 @@ class Pilot:
     nearest_m: float  # the distance to the nearest of its nodes
     new_links: int  # how many of its links have no previous one,
     misfits: float  # and the share of them that misfit
+    open_m: float  # the sigma in a direction that the geometry leaves open, or 0
+    open_bearing: float
+    rival_m: Annotated[Floats, 3]  # toward another place for the user, as one sigma
+    jump_m: Annotated[Floats, 3]  # by which the track was found elsewhere at this pilot
+
+
+class Tables(NamedTuple):
+    """One graph's. They have spare room at their ends."""
+
+    pilots: Table[Pilot]
+    links: Table[Link]
+    rows: Table[Row]
+    values: Table[Value]
+
+
+class SchemaTables(NamedTuple):
+    """A `Schema`, as kernels take it."""
+
+    kinds: Table[Kind]
+    layouts: Table[Layout]
+    watched: Integers
+    constants: Table[Constant]
+    constant_of: Integers
+    reference: int

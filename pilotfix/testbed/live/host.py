@@ -14,7 +14,7 @@ from pilotfix.core.errors import PilotfixError
 from pilotfix.core.records import Event, Measurement, Pose, Residual
 from pilotfix.core.status import NodeStatus
 from pilotfix.core.time import NS_PER_S
-from pilotfix.files.digits import Digits, measurement_of, order_ns
+from pilotfix.files.digits import Digits
 from pilotfix.files.output import claim_outputs
 from pilotfix.network.inbox import Inbox
 from pilotfix.network.merge import Merge
@@ -200,24 +200,28 @@ class Host:
         if due:
             if self._fused_ns is None:
                 self._recall()
-            self._fused_ns = order_ns(due[-1])
+            self._fused_ns = due[-1].order_ns
         # With nobody in a hurry, pilots are closed exactly as a replay closes them.
         hurry = any(self._live.values())
-        feed = self._fusion.feed if hurry else self._fusion.feed_in_order
-        for digits in due:
+        try:
             # Fusing what the log will hold makes `fuse` on that log give the same track.
-            self._emit(feed(measurement := measurement_of(digits)))
-            self._offer(measurement)
+            until_ns = self._merge.horizon_ns if hurry else None
+            self._emit(self._fusion.take(due, until_ns, in_order=not hurry))
+        finally:
+            self._log(due)
+
+    def _log(self, fused: list[Digits]) -> None:
+        for each in fused:
             try:
-                self._results.write_digits(digits)
+                self._results.write_digits(each)
             except OSError as error:
                 self._fault(disk_full("host", error))
-            peer = self._merge.peers[measurement.node]
-            timed = self._live[peer.name] and not peer.reported.lockstep
-            if timed and measurement.host_time_ns is not None:
-                peer.latency_s = (time.time_ns() - measurement.host_time_ns) / NS_PER_S
-        if hurry and self._merge.horizon_ns is not None:
-            self._emit(self._fusion.advance(self._merge.horizon_ns))
+            if self._dashboard:
+                self._dashboard.offer(each)
+        for node, each in {each.node: each for each in fused}.items():
+            peer, time_ns = self._merge.peers[node], each.host_time_ns
+            if self._live[node] and not peer.reported.lockstep and time_ns is not None:
+                peer.latency_s = (time.time_ns() - time_ns) / NS_PER_S
 
     def _recall(self) -> None:
         """Only now that the nodes have spoken is it known whether they have run on."""

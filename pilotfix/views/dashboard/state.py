@@ -11,9 +11,10 @@ from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Re
 from pilotfix.core.standing import standing
 from pilotfix.core.status import NodeStatus, UserStatus
 from pilotfix.core.time import PS_PER_NS, PS_PER_S
+from pilotfix.files.digits import Entry, record_of
 from pilotfix.session import Session
 
-Record = Measurement | Fix | ClockOffset | Event | Pose | Residual | NodeStatus
+Record = Entry | Fix | ClockOffset | Event | Pose | Residual | NodeStatus
 Item = TypeVar("Item")
 
 _HISTORY = 6000  # fixes, and as many clock offsets, for a page that opens late
@@ -39,14 +40,14 @@ class DashboardState:
         self._last_fixes: dict[str, tuple[float, Fix]] = {}
         self._last_clocks: dict[str, ClockOffset] = {}
         self._statuses: dict[str, tuple[float, NodeStatus]] = {}
-        self._measurements: dict[tuple[str, str], Measurement] = {}
+        self._measurements: dict[tuple[str, str], Entry] = {}
         self._residuals: dict[tuple[str, str], Residual] = {}
         self._ended_at: float | None = None
         self._pictures: dict[tuple[str, str], tuple[int, UserStatus]] = {}
 
     def offer(self, record: Record) -> None:
         number, nodes, users = next(self._numbers), self._session.nodes, self._session.users
-        if isinstance(record, Measurement):
+        if isinstance(record, Entry):
             if record.node in nodes and record.user in users:
                 self._measurements[record.node, record.user] = record
         elif isinstance(record, Event):
@@ -119,7 +120,7 @@ class DashboardState:
         window_ns = 3e9 * max(self._session.periods_s, default=0.3)
         newest_ns = max((m.order_ns for m in latest), default=0)
         return [
-            _bearing(m, self._residuals.get((m.node, m.user)))
+            _bearing(record_of(m), self._residuals.get((m.node, m.user)))
             for m in latest
             if newest_ns - m.order_ns < window_ns
         ]

@@ -51,7 +51,7 @@ def test_severity_poses_and_residuals_reach_the_folder_under_no_new_topic(tmp_pa
 def test_columns_are_sent_once_the_host_says_it_reads_them_and_log_the_same(tmp_path, monkeypatch):
     session, out, sent = yard(tmp_path), tmp_path / "out", []
     monkeypatch.setattr(Fusion, "warm_up", lambda self: None)
-    monkeypatch.setattr(Fusion, "feed_in_order", lambda self, measurement: [])
+    monkeypatch.setattr(Fusion, "take", lambda *arguments, **options: [])
     monkeypatch.setattr(uplink, "encode", lambda message: sent.append(message) or encode(message))
     reporter = Reporter(session, "an0", 1, Stop(), print)
 

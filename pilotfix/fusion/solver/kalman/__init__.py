@@ -13,6 +13,7 @@ linear function of [x, 1, θ]. That of a row gives its prediction less what was 
 
 from pilotfix.fusion.solver.kalman.anchors import reanchor
 from pilotfix.fusion.solver.kalman.backward import backward
+from pilotfix.fusion.solver.kalman.design import State
 from pilotfix.fusion.solver.kalman.forward import SCREENS, SMOOTHS, UPDATES, Tape, forward
 
-__all__ = ["SCREENS", "SMOOTHS", "UPDATES", "Tape", "backward", "forward", "reanchor"]
+__all__ = ["SCREENS", "SMOOTHS", "UPDATES", "State", "Tape", "backward", "forward", "reanchor"]

@@ -4,7 +4,7 @@ import math
 
 from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import inner
-from pilotfix.fusion.solver.kalman.design import clear
+from pilotfix.fusion.solver.kalman.algebra import clear
 from pilotfix.fusion.solver.tables import NONE, Row, Table, Value
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import inner, kernel
-from pilotfix.fusion.solver.kalman.algebra import add_both_ways
-from pilotfix.fusion.solver.kalman.design import clear, place_of, project
-from pilotfix.fusion.solver.tables import NONE, TERMS, Row, Table, Value
+from pilotfix.fusion.solver.kalman.algebra import add_both_ways, clear
+from pilotfix.fusion.solver.kalman.design import State, place_of, project
+from pilotfix.fusion.solver.tables import NONE, TERMS, Row, Tables
 
 
 @inner
@@ -25,22 +25,18 @@ def note_anchor(row: Row, anchors: Floats, slot: int) -> None:
 
 
 @kernel
-def reanchor(
-    rows: Table[Row],
-    values: Table[Value],
-    column_of: Integers,
-    moments: Floats,
-    holders: Integers,
-    anchors: Floats,
-) -> None:
+def reanchor(graph: Tables, k: int, column_of: Integers, state: State) -> None:
     """Relinearising rotates a row's Jacobian, which makes the position look observable when it is
     not. So the row's ambiguity, or else its multipath, takes up the difference between the two
-    linearisations. `anchors` (states, TERMS + 1) holds the Jacobians and offsets that the belief
+    linearisations. For pilot k, the `anchors` hold the Jacobians and offsets that the belief
     was built with.
     """
+    pilots, _, rows, values = graph
+    moments, holders, anchors = state.moments, state.holders, state.anchors
     states, width = moments.shape
-    design, found, no_roots = np.zeros(width), np.zeros(width), np.zeros((0, width))
-    for row in rows:
+    design, found = np.zeros(width), np.zeros(width)
+    for n in range(pilots[k].first_row, pilots[k].stop_row):
+        row = rows[n]
         index = slowest(row)
         if index == NONE or row.scale == math.inf or holders[values[index].slot] != index:
             continue
@@ -51,7 +47,7 @@ def reanchor(
             place = place_of(row.terms[t] + 0, values, column_of, states)
             if place != NONE:
                 design[place] += scale * (row.jacobian[t] - anchors[slot, t])
-        variance = project(design, moments, no_roots, found)
+        variance = project(design, moments, found)
         add_both_ways(moments, slot, -1.0, found)
         moments[slot, slot] += variance
         note_anchor(row, anchors, slot)

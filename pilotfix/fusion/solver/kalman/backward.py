@@ -4,8 +4,9 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import inner, kernel
-from pilotfix.fusion.solver.kalman.algebra import add_both_ways, mix, set_row
+from pilotfix.fusion.solver.kalman.algebra import add_both_ways, add_rows, dot, mix, set_row
 from pilotfix.fusion.solver.kalman.design import (
+    State,
     counts,
     lay_out,
     place_of,
@@ -14,32 +15,45 @@ from pilotfix.fusion.solver.kalman.design import (
     watched_slopes,
 )
 from pilotfix.fusion.solver.kalman.forward import Tape
-from pilotfix.fusion.solver.tables import FOLD, NONE, WATCHED, Constant, Pilot, Row, Table, Value
+from pilotfix.fusion.solver.tables import (
+    FOLD,
+    NONE,
+    WATCHED,
+    Constant,
+    Pilot,
+    Row,
+    Table,
+    Tables,
+    Value,
+)
 
 
 @inner
 def _smoothed(
     designs: Floats, moments: Floats, adjoints: Floats, border_covariance: Floats, any_later: bool
-) -> tuple[Floats, Floats]:
-    """Two matrices whose product left · rightᵀ is the smoothed covariance of these designs. The
-    end of each row of `left` is the design's mean as a function of [1, θ]."""
+) -> Floats:
+    """Returns `found`, and changes the designs so that found · designsᵀ is their smoothed
+    covariance. The end of each row of `found` is the design's mean as a function of [1, θ]."""
     (count, width), states = designs.shape, len(moments)
-    left, right, no_roots = np.empty((count, width)), np.empty((count, width)), designs[:0]
-    spreads, means = np.empty((count, states)), np.empty((count, width - states))
+    found, spreads = np.empty((count, width)), np.empty((count, states))
+    means = np.empty((count, width - states))
     for n in range(count):
-        project(designs[n], moments, no_roots, left[n])
-        set_row(spreads, n, 1.0, left[n], n - n)
-    later = np.dot(spreads, adjoints) if any_later else np.zeros((count, width))
+        project(designs[n], moments, found[n])
+        set_row(spreads, n, 1.0, found[n])
+    if any_later:
+        later = np.dot(spreads, adjoints)
+        for n in range(count):
+            for j in range(width):
+                designs[n, j] -= later[n, j]
+                found[n, j] += later[n, j] if j >= states else 0.0
     for n in range(count):
-        for j in range(states):
-            right[n, j] = designs[n, j] - later[n, j]
-        for j in range(width - states):
-            left[n, states + j] = means[n, j] = left[n, states + j] + later[n, states + j]
+        set_row(means, n, 1.0, found[n][states:])
     shared = np.dot(means, border_covariance)
     for n in range(count):
-        for j in range(width - states):
-            right[n, states + j] = shared[n, j]
-    return left, right
+        end = designs[n][states:]
+        for j in range(len(end)):
+            end[j] = shared[n, j]
+    return found
 
 
 @inner
@@ -49,10 +63,10 @@ def _back_through_row(
     """`slot`, `root` and `scale` are the row's on the tape."""
     states, precision = len(adjoints), 0.0
     if slot == NONE:  # the gain is scale · root
-        np.dot(root[:states], adjoints, work)
-        precision = scale**2 * (1 + np.dot(root[:states], work[:states]))
-        for j in range(states, len(work)):
-            work[j] += root[j]
+        for j in range(len(work)):
+            work[j] = root[j] if j >= states else 0.0
+        add_rows(work, root, adjoints, states - states, states)
+        precision = scale**2 * (1 + dot(root, work, states))
     else:
         precision = scale**2 * adjoints[slot, slot]
         for j in range(len(work)):
@@ -63,6 +77,18 @@ def _back_through_row(
     for j in range(states):
         if design[j] != 0:
             add_both_ways(adjoints, j, -scale * design[j], work)
+
+
+@inner
+def _pull(adjoints: Floats, border: Floats, pulls: Floats) -> None:
+    """pulls = λ · [1, θ]"""
+    for i in range(len(adjoints)):
+        pulls[i] = dot(adjoints[i][len(adjoints) :], border, len(border))
+
+
+@inner
+def _has_design(row: Row) -> bool:
+    return not row.light and row.factor != FOLD
 
 
 @inner
@@ -108,15 +134,14 @@ def _estimate_light_rows(pilot: Pilot, rows: Table[Row], slopes: Floats) -> None
 
 @kernel
 def backward(
-    pilots: Table[Pilot],
-    rows: Table[Row],
-    values: Table[Value],
+    graph: Tables,
+    first_pilot: int,
+    stop_pilot: int,
     constants: Table[Constant],
     column_of: Integers,
     tape: Tape,
     adjoints: Floats,
-    border: Floats,
-    border_covariance: Floats,
+    state: State,
     smoothing: bool,
 ) -> None:
     """Give the constants, these pilots, their values and their rows the estimates of all the data.
@@ -126,46 +151,49 @@ def backward(
 
     Without `smoothing` there are no later pilots, and no energies or redundancies are found.
     """
+    pilots, rows, values = graph.pilots[first_pilot:stop_pilot], graph.rows, graph.values
+    border, border_covariance = state.border, state.border_covariance
     order, defined, roots, scales, stops, filtered = tape
     states, width = adjoints.shape
     design, work, slopes = np.zeros(width), np.zeros(width), np.zeros(WATCHED)
-    theta, point = np.zeros(width), np.zeros(width)  # [0, 1, θ], and the same with λ · [1, θ]
+    point = np.zeros(width)  # λ · [1, θ], and then [1, θ]
     for j in range(len(border)):
-        theta[states + j] = point[states + j] = border[j]
+        point[states + j] = border[j]
+    if smoothing:
+        _pull(adjoints, border, point)
     for index in range(len(column_of)):
         if column_of[index] != NONE:
             constants[index].estimate = constants[index].prior + border[column_of[index]]
     for k in range(len(pilots) - 1, -1, -1):
         pilot, moments, count = pilots[k], filtered[k], WATCHED
-        if smoothing:
-            np.dot(adjoints, theta, point[:states])
-        estimates = np.dot(moments, point)
         for i in range(pilot.first_value, pilot.stop_value):
-            values[i].estimate = estimates[values[i].slot]
+            values[i].estimate = dot(moments[values[i].slot], point, width)
         # The designs of the watched variables, and then those of the rows that have states.
-        own = np.zeros(WATCHED + pilot.stop_row - pilot.first_row, np.int64)
         for n in range(pilot.first_row, pilot.stop_row):
-            if not rows[n].light and rows[n].factor != FOLD:
-                own[count], count = n, count + 1
+            count += _has_design(rows[n])
         designs = np.zeros((count, width))
         for w in range(WATCHED):
             place = place_of(pilot.terms[w] + 0, values, column_of, states)
             if place != NONE:
                 designs[w, place] = 1.0
-        for n in range(WATCHED, count):
-            lay_out(rows[own[n]], values, column_of, states, designs[n])
-        left, right = _smoothed(designs, moments, adjoints, border_covariance, smoothing)
-        covariance, means = np.dot(left[:WATCHED], right[:WATCHED].T), np.dot(left, theta)
+        at = WATCHED
+        for n in range(pilot.first_row, pilot.stop_row):
+            if _has_design(rows[n]):
+                lay_out(rows[n], values, column_of, states, designs[at])
+                at += 1
+        found, at = _smoothed(designs, moments, adjoints, border_covariance, smoothing), WATCHED
         for w in range(WATCHED):
             term = pilot.terms[w]
             pilot.mean[w] = values[term].estimate if term >= 0 else constants[~term].estimate
             for v in range(w + 1):
-                pilot.covariance[v, w] = pilot.covariance[w, v] = covariance[v, w]
-        for n in range(WATCHED, count):
-            row = rows[own[n]]
-            row.prediction_variance, row.residual = max(np.dot(left[n], right[n]), 0.0), -means[n]
-            if row.multipath != NONE:
-                row.residual -= row.level * values[row.multipath].estimate
+                pilot.covariance[v, w] = pilot.covariance[w, v] = dot(found[v], designs[w], width)
+        for n in range(pilot.first_row, pilot.stop_row):
+            row = rows[n]
+            if _has_design(row):
+                row.prediction_variance = max(dot(found[at], designs[at], width), 0.0)
+                row.residual, at = -dot(found[at][states:], border, len(border)), at + 1
+                if row.multipath != NONE:
+                    row.residual -= row.level * values[row.multipath].estimate
         _estimate_light_rows(pilot, rows, slopes)
         if not smoothing:
             continue
@@ -176,5 +204,6 @@ def backward(
                 if row.multipath != NONE:
                     design[values[row.multipath].slot] = row.level
                 _back_through_row(row, design, defined[n], roots[n], scales[n], adjoints, work)
-        np.dot(adjoints, theta, point[:states])
+        _pull(adjoints, border, point)
         _back_through_values(values, pilot, adjoints, point)
+        _pull(adjoints, border, point)

@@ -1,25 +1,29 @@
 """A row's Jacobian in the filter's own coordinates."""
 
 import math
-
-import numpy as np
+from typing import NamedTuple
 
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import inner
-from pilotfix.fusion.solver.kalman.algebra import add_row
+from pilotfix.fusion.solver.kalman.algebra import add_row, clear, dot
 from pilotfix.fusion.solver.tables import NONE, WATCHED, Pilot, Row, Table, Value
+
+
+class State(NamedTuple):
+    """A belief about a chain's state, and about the border."""
+
+    moments: Floats  # (states, states + 1 + constants)
+    information: Floats  # (1 + constants, 1 + constants)
+    holders: Integers  # (states,): the value in each slot
+    anchors: Floats  # (states, TERMS + 1), see `reanchor`
+    border: Floats  # [1, θ]
+    border_covariance: Floats
 
 
 @inner
 def turn_of(value: Value) -> int:
     """Values that read another's previous value must do so before that is replaced."""
     return 2 if value.source == NONE else 0 if value.decay == 0 else 1
-
-
-@inner
-def clear(design: Floats) -> None:
-    for j in range(len(design)):
-        design[j] = 0.0
 
 
 @inner
@@ -55,31 +59,16 @@ def watched_slopes(row: Row, pilot: Pilot, slopes: Floats) -> None:
 
 
 @inner
-def project(design: Floats, moments: Floats, roots: Floats, found: Floats) -> float:
+def project(design: Floats, moments: Floats, found: Floats) -> float:
     """For a design whose part on the states is h: `found` (width,) becomes h P, followed by the
-    design's mean as a function of [1, θ]. Returns h P hᵀ.
-
-    `roots` (rows, width) are updates that the moments have yet to take: [P A] −= rootsᵀ roots.
-    One product for all of a pilot's rows is several times faster than an update for each.
-    """
+    design's mean as a function of [1, θ]. Returns h P hᵀ."""
     states = len(moments)
-    clear(found)
-    if len(roots):
-        shares = np.zeros(len(roots))
-        for i in range(states):
-            for n in range(len(roots) if design[i] != 0 else 0):
-                shares[n] -= design[i] * roots[n, i]
-        np.dot(shares, roots, found)
+    for j in range(len(found)):
+        found[j] = design[j] if j >= states else 0.0
     for i in range(states):
         if design[i] != 0:
             add_row(found, design[i], moments, i)
-    for j in range(states, len(found)):
-        found[j] += design[j]
-    variance = 0.0
-    for i in range(states):
-        if design[i] != 0:
-            variance += design[i] * found[i]
-    return max(variance, 0.0)
+    return max(dot(design, found, states), 0.0)
 
 
 @inner

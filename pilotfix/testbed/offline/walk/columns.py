@@ -10,12 +10,12 @@ from pilotfix.calibration.walk.pilots import Measured, Pilots
 from pilotfix.core.arrays import Floats
 from pilotfix.core.geometry import array_to_world, direction_angles, spherical_basis
 from pilotfix.core.records import Measurement
-from pilotfix.core.time import PS_PER_S
+from pilotfix.files.digits import record_of
 from pilotfix.fusion.engine import Fusion, Output
 from pilotfix.fusion.factors import Arrival, Azimuth
 from pilotfix.fusion.factors.phase import wavelength_m, why_no_phase
-from pilotfix.fusion.intake.observations import Heard, Observations, observe
-from pilotfix.fusion.intake.timeline import Timeline
+from pilotfix.fusion.intake.observations import observe
+from pilotfix.fusion.intake.timeline import Placed, Timeline
 from pilotfix.fusion.model.variables import motion_of
 from pilotfix.session import Session
 
@@ -24,24 +24,14 @@ class _Collector:
     """Takes a filter's place."""
 
     def __init__(self, session: Session) -> None:
-        self._timeline = Timeline(session, [])
-        self._start_ps: int | None = None
-        self.pilots = defaultdict[str, list[tuple[Observations, list[Heard], list[int]]]](list)
+        self._timeline = Timeline(session)
+        self.pilots = defaultdict[str, list[Placed]](list)
 
     def update(self, measurements: Sequence[Measurement]) -> list[Output]:
         placed = self._timeline.place(measurements)
-        self._start_ps = placed.time_ps if self._start_ps is None else self._start_ps
-        time_s, user = (placed.time_ps - self._start_ps) / PS_PER_S, measurements[0].user
-        heard = [
-            Heard(m, c.index, late_m, (math.nan,) * 2, True, True) for c, m, late_m in placed.heard
-        ]
-        if heard and not (self.pilots[user] and time_s <= self.pilots[user][-1][0].time_s):
-            seen = observe(
-                user, time_s, time_s, False, np.zeros(len(heard), bool), *zip(*heard, strict=True)
-            )
-            self.pilots[user].append(
-                (seen, heard, [clock.restarts for clock, _, _ in placed.heard])
-            )
+        own = self.pilots[placed.user]
+        if placed.heard and not (own and placed.time_s <= own[-1].time_s):
+            own.append(placed)
         return []
 
 
@@ -61,12 +51,14 @@ def columns(
 def _pilots(
     session: Session,
     name: str,
-    pilots: list[tuple[Observations, list[Heard], list[int]]],
+    pilots: list[Placed],
     counts: Sequence[int],
 ) -> Pilots:
     user, nodes = session.users[name], list(session.nodes.values())
-    row = np.repeat(np.arange(len(pilots)), [len(heard) for _, heard, _ in pilots])
-    node = np.concatenate([seen.node for seen, _, _ in pilots])
+    row = np.repeat(np.arange(len(pilots)), [len(each.heard) for each in pilots])
+    node, heard = np.concatenate([p.nodes for p in pilots]), [m for p in pilots for m in p.heard]
+    late_m, aimed = np.concatenate([each.late_m for each in pilots]), np.ones(len(row), bool)
+    seen = observe([], np.zeros_like(node), heard, node, late_m, aimed)
 
     def spread(values: Floats) -> Floats:
         table = np.full((len(pilots), len(nodes), *values.shape[1:]), np.nan)
@@ -74,7 +66,7 @@ def _pilots(
         return table
 
     def column(field: str) -> Floats:
-        return spread(np.concatenate([getattr(seen, field) for seen, _, _ in pilots]))
+        return spread(getattr(seen, field))
 
     def measured(value: Floats, sigma: str, unstated: float) -> Measured:
         return Measured(
@@ -83,7 +75,7 @@ def _pilots(
         )
 
     # Of a node that was given a new clock, only the longest stretch has one offset.
-    clocks = spread(np.concatenate([restarts for _, _, restarts in pilots]))
+    clocks = spread(np.array([p.clocks[n].restarts for p in pilots for n in p.nodes]))
     usual = [np.bincount(each[each >= 0].astype(int), minlength=1).argmax() for each in clocks.T]
     arrival_m = np.where(clocks == usual, column("arrival_m"), np.nan)
 
@@ -100,16 +92,15 @@ def _pilots(
     axes = np.nansum(axis, axis=0) / np.maximum(is_line.sum(axis=0), 1)[:, None]
 
     ports = [np.zeros((len(pilots), count), complex) for count in counts]
-    for k, (_, heard, _) in enumerate(pilots):
-        for each in heard:
-            if len(values := each.measurement.port_values) == 2 * counts[each.node] > 0:
-                ports[each.node][k] = np.array(values).view(complex)
+    for k, n, each in zip(row, node, heard, strict=True):
+        if len(values := record_of(each).port_values) == 2 * counts[n] > 0:
+            ports[n][k] = np.array(values).view(complex)
     phase, (speed_m_s, noise) = column("phase"), motion_of(user)
     angle, length_m = Azimuth.noise.unstated, Arrival.noise.unstated
     followed = np.isfinite(phase).any() and why_no_phase(session, name) is None
     return Pilots(
         name,
-        np.array([seen.time_s for seen, _, _ in pilots]),
+        np.array([each.time_s for each in pilots]),
         user.position_m[2] if user.position_m else user.height_m or 0.0,
         speed_m_s,
         noise,
