@@ -2,11 +2,14 @@
 
 import gc
 import math
+import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from datetime import datetime, timedelta
 from functools import partial
+from itertools import chain, groupby
+from pathlib import Path
 
 import numpy as np
 
@@ -19,10 +22,18 @@ from pilotfix.fusion.article import kalman
 from pilotfix.fusion.article.models import DRIFT, ERRORS, VELOCITY
 from pilotfix.session import Node, Session, User, Waveform
 from pilotfix.session.sections.fusion import FusionSettings
+from pilotfix.testbed.methods import open_fusion
+from pilotfix.testbed.results import ResultWriter
+
+if HAS_BATCHES := hasattr(Fusion, "take"):  # the release takes one record at a time
+    from pilotfix.files.digits import digits_of as as_sent
+else:
+    from pilotfix.files.logs import as_logged as as_sent
 
 PERIOD_S, STEPS, HEIGHT_M = 0.1, 400, 1.5
 NODES = np.array([[-40.0, -20, 7], [45, -25, 7], [0, 50, 7]])
 SIGMA_AZIMUTH, SIGMA_RANGE_M = 0.01, 0.15
+DUE_NS = 10_000_000  # a busy host finds about this much of the data waiting each time
 
 # The peers' state is x, vx, y, vy, the user's clock bias and its drift, all in metres.
 START = np.array([15.0, 0, 0, 5, 0, 0])
@@ -254,23 +265,51 @@ def crowd(users: int, seconds: float, clocks: str) -> tuple[Session, list[Measur
     return session, measurements, ends
 
 
+def in_runs(measurements: list[Measurement]) -> list[list[Measurement]]:
+    ordered = sorted(measurements, key=lambda each: (each.order_ns, each.node))
+    return [list(run) for _, run in groupby(ordered, lambda each: each.order_ns // DUE_NS)]
+
+
+def take(fusion: Fusion, due: list[Measurement]) -> Iterable[object]:
+    if HAS_BATCHES:
+        return fusion.take(due, in_order=True)
+    return chain.from_iterable(map(fusion.feed_in_order, due))
+
+
 def fuse_crowd(users: int, start_s: float, seconds: float, clocks: str) -> tuple:
     """CPU seconds up to `start_s` and after it, the RMS error of the last fixes, and a profile."""
     session, measurements, ends = crowd(users, seconds, clocks)
     fusion, last, cpu_s = Fusion(session), {}, []
-    measurements.sort(key=lambda each: (each.order_ns, each.node))
-    split = sum(each.order_ns < start_s * 1e9 for each in measurements)
-    for part in measurements[:split], measurements[split:]:
+    runs = in_runs(measurements)
+    split = sum(run[0].order_ns < start_s * 1e9 for run in runs)
+    for part in runs[:split], runs[split:]:
         with profiled(profile := Counter()):
             start = time.process_time()
-            for measurement in part:
-                for record in fusion.feed_in_order(measurement):
+            for run in part:
+                for record in take(fusion, run):
                     if isinstance(record, Fix):
                         last[record.user] = record
             cpu_s.append(time.process_time() - start)
     last |= {record.user: record for record in fusion.flush() if isinstance(record, Fix)}
     errors = [math.dist(last[user].position_m[:2], end) for user, end in ends.items()]
     return *cpu_s, float(np.sqrt(np.mean(np.square(errors)))), profile
+
+
+def host_crowd(users: int, start_s: float, seconds: float) -> float:
+    """CPU seconds after `start_s` as a host runs the fusion: on the digits that nodes send, with
+    the diagnosis, and with its results logged."""
+    session, measurements, _ = crowd(users, seconds, "phase-locked")
+    fusion, cpu_s = open_fusion(session), 0.0
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ResultWriter(Path(folder), session, command="bench", report=False) as results,
+    ):
+        for run in in_runs(measurements):
+            due, start = list(map(as_sent, run)), time.process_time()
+            for record in take(fusion, due):
+                results.write(record)
+            cpu_s += (time.process_time() - start) * (run[0].order_ns >= start_s * 1e9)
+    return cpu_s
 
 
 def compare_crowds(users: int = 100, start_s: float = 3.0, seconds: float = 6.0) -> None:
@@ -284,6 +323,8 @@ def compare_crowds(users: int = 100, start_s: float = 3.0, seconds: float = 6.0)
         show(f"{clocks}: on one core", capacity, "users", 300, at_least=True, profile=profile)
         show(f"  {clocks}: load while they all start", first_s / start_s, "cores")
         show(f"  {clocks}: RMS error of the last fixes", error_m, "m")
+    capacity = users * (seconds - start_s) / host_crowd(users, start_s, seconds)
+    show("phase-locked, with the diagnosis and the result logs", capacity, "users")
 
 
 def main() -> None:

@@ -13,6 +13,8 @@ from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 import pilotfix
 from benchmarks.yardstick import profiled, show
 from pilotfix.files import logs
@@ -20,8 +22,10 @@ from pilotfix.network import messages
 from pilotfix.testbed.offline.simulate import init
 
 if HAS_COLUMNS := hasattr(messages, "COLUMNS_VERSION"):  # the release sends each measurement alone
-    from pilotfix.files.digits import measurement_of
+    from pilotfix.fusion.intake.observations import observe
     from pilotfix.network.columns import Columns
+
+DUE = 30  # measurements that are fused together: one pilot at 30 nodes
 
 
 def sent(log: Path, size: int) -> tuple[list[bytes], int]:
@@ -38,15 +42,19 @@ def sent(log: Path, size: int) -> tuple[list[bytes], int]:
     ], len(rows)
 
 
-def intake_seconds(received: list[bytes], path: Path, records: bool) -> float:
-    """To check and log them as the host does, and perhaps to make the records that it fuses."""
-    start = time.process_time()
+def intake_seconds(received: list[bytes], path: Path, to_fuse: bool) -> float:
+    """To check and log them as the host does, and perhaps to put them as the fusion takes them."""
+    start, due = time.process_time(), []
     with logs.LogWriter(path, logs.MEASUREMENT_DIGITS if HAS_COLUMNS else logs.MEASUREMENTS) as log:
         for message in map(messages.decode, received):
             for measurement in message.measurements if HAS_COLUMNS else [message.record]:
                 log.write(measurement)
-                if records:
-                    (measurement_of if HAS_COLUMNS else logs.as_logged)(measurement)
+                if to_fuse:
+                    due.append(measurement if HAS_COLUMNS else logs.as_logged(measurement))
+            if (count := len(due)) >= DUE:
+                if HAS_COLUMNS:
+                    observe([], np.zeros(count, int), due, [0] * count, [0] * count, [True] * count)
+                due = []
     return time.process_time() - start
 
 
@@ -66,7 +74,7 @@ def main(log: Path | None = None) -> None:
             each = f"each of {size} in a block"
             show(f"On the wire, {each}", sum(map(len, received)) / count, "bytes", 300)
             show(f"Checking and logging, {each}", 1e6 * seconds / count, "µs", 30, profile=profile)
-            show(f"  with the record that is fused, {each}", 1e6 * whole_s / count, "µs")
+            show(f"  and ready to be fused, {each}", 1e6 * whole_s / count, "µs")
 
 
 if __name__ == "__main__":
