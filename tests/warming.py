@@ -5,6 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from pilotfix.estimation.paths.dense.onset import warm_up_onsets
 from pilotfix.fusion import Fusion
 from pilotfix.session import load_session
 from pilotfix.sim.world.world import SimulatedRadio
@@ -13,11 +14,13 @@ from pilotfix.testbed.pipeline import NodePipeline
 
 
 def warm_up_node(session):
-    NodePipeline(session, "an0", SimulatedRadio(session, "an0").info).warm_up()
+    radio = SimulatedRadio(session, "an0")
+    radio.read()
+    NodePipeline(session, "an0", radio.info).warm_up()
 
 
 def warm_up_rest(session):
-    SimulatedRadio(session, "an0").read()
+    warm_up_onsets()
     for method in ("robust", "article"):
         Fusion(load_session(session.path, {"fusion.method": method})).warm_up()
 

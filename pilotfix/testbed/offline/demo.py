@@ -66,7 +66,6 @@ def _compile(session: Session, path: Path) -> None:
     gc.disable()  # compiling makes millions of objects
     try:
         warm_up_onsets()  # the other needs this last, and then finds it in the cache
-        SimulatedRadio(session, next(iter(session.nodes))).read()
         Fusion(session).warm_up()
     finally:
         gc.enable()
@@ -79,7 +78,9 @@ def _warm_up_node(path: Path) -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     session = load_session(path)
     node = next(iter(session.nodes))
-    NodePipeline(session, node, SimulatedRadio(session, node).info).warm_up(floats=False)
+    radio = SimulatedRadio(session, node)
+    radio.read()
+    NodePipeline(session, node, radio.info).warm_up(floats=False)
     gc.freeze()  # spares the searches at exit
 
 
