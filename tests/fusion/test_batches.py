@@ -10,6 +10,7 @@ from pilotfix.files import digits
 from pilotfix.fusion import Fusion
 from pilotfix.fusion.online import steps
 from pilotfix.fusion.online.track import Track
+from pilotfix.fusion.online.tracks import Tracks
 from pilotfix.testbed.methods import open_fusion
 from tests.fusion.scenario import (
     BEACON_M,
@@ -26,13 +27,13 @@ from tests.fusion.scenario import (
 GRID = {f"n{n}": (15.0 * (n % 3), 15.0 * (n // 3), 5.0) for n in range(9)}
 
 
-def walkers(count, centre=(1.0, -2.0)):
-    return {f"u{n}": circling(5 + n / 2, 1.3, centre, phase=n) for n in range(count)}
+def walkers(count, centre=(1.0, -2.0), speed=1.3):
+    return {f"u{n}": circling(5 + n / 2, speed, centre, phase=n) for n in range(count)}
 
 
 def crowd():
     """Light links, whose nearest nodes change. A node loses samples, and another restarts."""
-    routes = walkers(11, (15, 15))
+    routes = walkers(11, (11, 13), 3.0)
     run = Scenario(make_session(GRID, dict.fromkeys(routes, WALKER), survey=TAPE), routes, 5)
 
     def spoilt(each):
@@ -81,7 +82,7 @@ def fused(fusion, log, sizes):
 
 
 @pytest.mark.parametrize("scene", [crowd, beacon, leaving])
-def test_no_digit_depends_on_the_batches_or_on_the_form_of_the_measurements(scene):
+def test_no_digit_depends_on_the_batches_or_the_measurements_form(scene):
     (session, log, kinds), rng = scene(), np.random.default_rng(0)
     columns = list(map(digits.digits_of, log))
     log = list(map(digits.measurement_of, columns))
@@ -89,6 +90,19 @@ def test_no_digit_depends_on_the_batches_or_on_the_form_of_the_measurements(scen
     assert kinds <= {each.kind for each in one_by_one if isinstance(each, Event)}
     assert fused(open_fusion(session), log, lambda: len(log)) == one_by_one
     assert fused(open_fusion(session), columns, lambda: rng.integers(1, 300)) == one_by_one
+
+
+def test_a_stop_for_room_changes_nothing_wherever_it_falls(monkeypatch):
+    """Where it falls depends on the batches. It hands the chain's arrays to the steps anew."""
+    (session, log, _), takers = crowd(), Tracks.takers
+    undisturbed = fused(Fusion(session), log, lambda: 1)
+
+    def lending(tracks, *arguments):
+        tracks.lend((found := takers(tracks, *arguments))[-1])
+        return found
+
+    monkeypatch.setattr(Tracks, "takers", lending)
+    assert fused(Fusion(session), log, lambda: 1) == undisturbed
 
 
 def counted(monkeypatch, owner, name):
