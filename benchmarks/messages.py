@@ -22,7 +22,7 @@ from pilotfix.network import messages
 from pilotfix.testbed.offline.simulate import init
 
 if HAS_COLUMNS := hasattr(messages, "COLUMNS_VERSION"):  # the release sends each measurement alone
-    from pilotfix.fusion.intake.observations import observe
+    from pilotfix.fusion.model.observations import observe
     from pilotfix.network.columns import Columns
 
 DUE = 30  # measurements that are fused together: one pilot at 30 nodes

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 from numba.extending import register_jitable
 
@@ -17,6 +18,8 @@ Function = TypeVar("Function", bound=Callable[..., object])
 # No fast-math. A function is compiled into each kernel that calls it, Numba runs whichever copy it
 # met first, and only strict arithmetic makes a first replay round as a later one does.
 _OPTIONS = {"error_model": "numpy"}
+# For arguments in compiled code. A literal would have the function compiled once more.
+YES, NO, FIRST = cast(bool, np.True_), cast(bool, np.False_), cast(int, np.int64(0))
 _folders: dict[object, Path] = {}  # of each cached kernel
 _unsealed: list[Path] = []
 

@@ -47,7 +47,7 @@ def _renew_weights(model: Model, noise: Components, chain: Chain, filtered: bool
     """All that the cost takes as given. Returns the greatest change of a row's weight."""
     graph, tables, own = chain.graph, chain.graph.tables, model.tables(noise.scales)
     window = chain.first, graph.count
-    dynamics.advance(tables, own, *window, False)
+    dynamics.advance(tables, own, *window, new=False)
     line_of_sight.judge(tables, model.errors, *window)
     if filtered:
         retrace(tables, *window)
@@ -55,4 +55,4 @@ def _renew_weights(model: Model, noise: Components, chain: Chain, filtered: bool
     find_ripples(tables, first, graph.count, tuning.RIPPLE_LENGTHS)
     if not math.isnan(model.held_m[0]):
         hold(tables, first, graph.count, model.held_m)
-    return weights.weigh(tables, own, *window, True)
+    return weights.weigh(tables, own, *window, solved=True)

@@ -8,7 +8,7 @@ import pytest
 from pilotfix.core.records import Measurement
 from pilotfix.fusion.factors import Azimuth
 from pilotfix.fusion.hypotheses.setups import FLOORS, Look, Trial, Unknown
-from pilotfix.fusion.intake.observations import Heard
+from pilotfix.fusion.model.observations import Heard
 from pilotfix.fusion.model.variables import NODE_ORIENTATION
 from tests.fusion.scenario import SQUARE, circling, make_session
 

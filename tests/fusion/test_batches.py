@@ -94,7 +94,10 @@ def test_no_digit_depends_on_the_batches_or_the_measurements_form(scene):
 
 def test_a_stop_for_room_changes_nothing_wherever_it_falls(monkeypatch):
     """Where it falls depends on the batches. It hands the chain's arrays to the steps anew."""
-    (session, log, _), takers = crowd(), Tracks.takers
+    routes, takers = walkers(12, (9, 9), 3.0), Tracks.takers  # whose nearest nodes keep changing
+    nodes = {f"n{n}": (6.0 * (n % 4), 6.0 * (n // 4), 3.0) for n in range(16)}
+    session = make_session(nodes, dict.fromkeys(routes, WALKER), survey=TAPE)
+    log = Scenario(session, routes, 4).measurements
     undisturbed = fused(Fusion(session), log, lambda: 1)
 
     def lending(tracks, *arguments):

@@ -16,7 +16,7 @@ from pilotfix.diagnosis.fitting.ports import Ports
 from pilotfix.diagnosis.fitting.setup import DELAY, Setup
 from pilotfix.fusion import tuning
 from pilotfix.fusion.hypotheses.setups import MOST_SCALE, Look, Solution, Trial, Unknown
-from pilotfix.fusion.intake.observations import Heard
+from pilotfix.fusion.model.observations import Heard
 from pilotfix.fusion.model.variables import Part
 from pilotfix.session import Session
 

@@ -1,8 +1,8 @@
 """The time of arrival, in metres (docs/fusion.md, equation 3)."""
 
 from pilotfix.fusion.factors.geometry import distance_plus_biases
-from pilotfix.fusion.intake.observations import Observations
 from pilotfix.fusion.model.factor import Echo, Factor, Noise, Readings
+from pilotfix.fusion.model.observations import Observations
 from pilotfix.fusion.model.variables import (
     NODE_BIAS,
     NODE_DELAY,

@@ -16,8 +16,8 @@ from pilotfix.core.compiled import inner, kernel
 from pilotfix.core.records import Vector
 from pilotfix.fusion import tuning
 from pilotfix.fusion.factors.geometry import NEAREST_M
-from pilotfix.fusion.intake.observations import BEARINGS, Observations
 from pilotfix.fusion.model.factor import Echo, Factor, Noise, Readings
+from pilotfix.fusion.model.observations import BEARINGS, Observations
 from pilotfix.fusion.model.variables import (
     NODE_ORIENTATION,
     NODE_POSITION,

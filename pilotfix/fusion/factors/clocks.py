@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from pilotfix.fusion import tuning
-from pilotfix.fusion.intake.observations import Observations
 from pilotfix.fusion.model.factor import PROBE, Linear, Noise, Readings
+from pilotfix.fusion.model.observations import Observations
 from pilotfix.fusion.model.variables import NODE_BIAS, NODE_DELAY, NODE_DRIFT, USER_BIAS
 
 

@@ -8,8 +8,8 @@ from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import kernel
 from pilotfix.fusion import tuning
 from pilotfix.fusion.factors.geometry import NEAREST_M
-from pilotfix.fusion.intake.observations import Observations
 from pilotfix.fusion.model.factor import Factor, Noise, Readings
+from pilotfix.fusion.model.observations import Observations
 from pilotfix.fusion.model.variables import (
     NODE_DRIFT,
     NODE_POSITION,

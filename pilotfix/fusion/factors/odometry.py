@@ -9,8 +9,8 @@ from pilotfix.core.arrays import Complexes, Floats
 from pilotfix.core.records import Event
 from pilotfix.files.odometry import Odometry, read_odometry
 from pilotfix.fusion import tuning
-from pilotfix.fusion.intake.observations import Observations, Sent
 from pilotfix.fusion.model.factor import Linear, Noise, Readings, by_pilot
+from pilotfix.fusion.model.observations import Observations, Sent
 from pilotfix.fusion.model.variables import USER_POSITION, Process, Variable
 from pilotfix.fusion.solver.tables import USER
 from pilotfix.session import Session

@@ -7,8 +7,8 @@ import numpy as np
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.fusion import tuning
 from pilotfix.fusion.factors.geometry import distance_plus_biases
-from pilotfix.fusion.intake.observations import Observations
 from pilotfix.fusion.model.factor import Echo, Factor, Noise, Readings
+from pilotfix.fusion.model.observations import Observations
 from pilotfix.fusion.model.variables import (
     NODE_BIAS,
     NODE_POSITION,

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from pilotfix.fusion import tuning
-from pilotfix.fusion.intake.observations import Observations, Sent
 from pilotfix.fusion.model.factor import Linear, Noise, Readings, by_pilot
+from pilotfix.fusion.model.observations import Observations, Sent
 from pilotfix.fusion.model.variables import USER_POSITION, USER_VELOCITY, motion_of, site_box
 from pilotfix.session import Session
 

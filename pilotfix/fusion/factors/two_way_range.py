@@ -3,8 +3,8 @@
 from pilotfix.fusion import tuning
 from pilotfix.fusion.factors.arrival import Arrival
 from pilotfix.fusion.factors.geometry import distance_plus_biases
-from pilotfix.fusion.intake.observations import Observations
 from pilotfix.fusion.model.factor import Factor, Readings
+from pilotfix.fusion.model.observations import Observations
 from pilotfix.fusion.model.variables import NODE_POSITION, USER_POSITION, Process, Variable
 from pilotfix.fusion.solver.tables import NODE
 

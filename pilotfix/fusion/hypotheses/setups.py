@@ -20,10 +20,10 @@ from pilotfix.fusion import tuning
 from pilotfix.fusion.factors import Arrival, Azimuth, Coelevation, Cone, TwoWayRange
 from pilotfix.fusion.factors.clocks import Fold
 from pilotfix.fusion.hypotheses import starts
-from pilotfix.fusion.intake.observations import Heard, observe
 from pilotfix.fusion.model import dynamics
 from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.factor import Factor
+from pilotfix.fusion.model.observations import Heard, observe
 from pilotfix.fusion.model.variables import (
     NODE_BIAS,
     NODE_DRIFT,
@@ -123,7 +123,7 @@ class Trial:
         self._usual = self._rows["sigma"] ** 2 + np.take([*FLOORS.values()], self._factor_of) ** 2
         graph.values_of(0, graph.count)["restarts"] = True  # no look depends on another
         ones = np.ones((len(model.variables), 4, model.owners))
-        dynamics.advance(graph.tables, model.tables(ones), 0, graph.count, True)
+        dynamics.advance(graph.tables, model.tables(ones), 0, graph.count, new=True)
         self._border = Border(model.schema, tuning.MISFIT_SIGMAS)
         self._chain = Chain(graph, self._border, 0.0, (0.0, 0.0))
         self._chain.relinearise()

@@ -11,10 +11,10 @@ from pilotfix.fusion import tuning
 from pilotfix.fusion.intake.admission import Batch, Known, Network, Step
 from pilotfix.fusion.intake.clocks import NodeClocks
 from pilotfix.fusion.intake.frequency import Rates
-from pilotfix.fusion.intake.observations import Observations, Sent, observe
 from pilotfix.fusion.intake.timeline import METRES_PER_PS, Placed
 from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.factor import PROBE
+from pilotfix.fusion.model.observations import Observations, Sent, observe
 from pilotfix.fusion.model.variables import NODE_BIAS, NODE_POSITION, motion_of
 from pilotfix.fusion.solver.building import stack
 from pilotfix.fusion.solver.tables import NONE, table

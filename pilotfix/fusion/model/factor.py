@@ -10,7 +10,7 @@ import numpy as np
 from pilotfix.core.arrays import Floats
 from pilotfix.core.compiled import kernel
 from pilotfix.core.records import Event
-from pilotfix.fusion.intake.observations import Observations, Sent
+from pilotfix.fusion.model.observations import Observations, Sent
 from pilotfix.fusion.model.variables import NODE_BIAS, NODE_DRIFT, Part, Variable
 from pilotfix.fusion.solver.building import Readings as Readings
 from pilotfix.session import Session

@@ -14,7 +14,7 @@ from pilotfix.fusion.intake.timeline import Placed
 from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.noise.components import Components
 from pilotfix.fusion.online import steps
-from pilotfix.fusion.online.steps import ADD, DILUTE, FILTER, PREDICT, PREPARE, STAGES
+from pilotfix.fusion.online.steps import ADD, DILUTE, FILTER, PREPARE, REMEMBER, STAGES
 from pilotfix.fusion.online.track import Track
 from pilotfix.fusion.online.tracks import Tracks
 from pilotfix.fusion.online.untied import Untied
@@ -78,7 +78,7 @@ class Stepper:
             if stage == ADD and not calls and n < len(taken):
                 taken[n].track.graph.make_room(batch.stack, len(taken[n].pilot.nodes))
                 self._tracks.lend(taken[n].track)
-            elif stage == PREDICT:
+            elif stage == REMEMBER:
                 self._tracks.lend(taken[n].track)  # with its new states
                 if batch.steps["new_track"][n]:
                     position = self._start(n, taken[n])
@@ -130,7 +130,7 @@ class Stepper:
     def _start(self, n: int, step: _Step) -> int:
         """Find a new track's first place. Returns the position from which to go on."""
         user = self._intake.index[step.pilot.user]
-        self._take(n, PREDICT, PREPARE)
+        self._take(n, REMEMBER, PREPARE)
         self._user_changes.start(step.track.graph, user)
         self.dilution.forget(user)
         self._take(n, PREPARE, FILTER)  # the links' lengths and bearings need a first place

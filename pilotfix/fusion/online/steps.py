@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 from numba.typed import List
 
 from pilotfix.core.arrays import Booleans
-from pilotfix.core.compiled import inlined, inner, kernel
+from pilotfix.core.compiled import NO, YES, inlined, inner, kernel
 from pilotfix.fusion import tuning
 from pilotfix.fusion.hypotheses.nodes import NodeRecord, note_links
 from pilotfix.fusion.intake.admission import Batch, Known, Network, Step, carry_on, choose
@@ -30,7 +30,14 @@ from pilotfix.fusion.solver.head import Head, copy_state, fits, follow_border, k
 from pilotfix.fusion.solver.linearising import Equation, linearise
 from pilotfix.fusion.solver.tables import NONE, Pilot, SchemaTables, Table, Tables
 
-ADD, PREDICT, PREPARE, FILTER, DILUTE, REPORT = range(STAGES := 6)
+ADD = 0  # the pilot to its graph
+REMEMBER = 1  # keep the belief from which its filter step starts, and may start again
+PREPARE = 2  # predict its variables, and linearise and weigh its rows there
+FILTER = 3
+DILUTE = 4  # find any direction that the geometry leaves open
+REPORT = 5
+STAGES = 6
+
 LIMITS = tuning.COUNT_ODDS, tuning.MISFIT_SIGMAS  # as for `kalman.forward`
 _ITERATIONS = 8  # the most, of a filter step
 _STRAIGHT = 0.03  # of the distance to the nearest node: a step over which a linearisation holds
@@ -97,15 +104,15 @@ def run(
             add_pilot(graph, registry, schema, batch.stack, heard)
             carry_on(graph, graph.pilots[k + 1], batch, step, network, known)
             calls = step.new_track or not fits(head, registry.sizes)
-        elif stage == PREDICT:
+        elif stage == REMEMBER:
             follow_border(head, border)
             copy_state(head.after, head.before)
         elif stage == PREPARE:
             pilot = graph.pilots[k]
-            dynamics.advance(graph, model, k, k + 1, k == k)
+            dynamics.advance(graph, model, k, k + 1, new=YES)
             expect(graph.links, pilot.first_link + 0, pilot.stop_link + 0)
             _linearise(graph, registry, head, equations, schema, model)
-            weigh(graph, model, k, k + 1, k != k)
+            weigh(graph, model, k, k + 1, solved=NO)
         elif stage == FILTER:
             _filter(graph, registry, head, equations, schema, model)
             calls = concerns.untied or concerns.undecided[step.user]
@@ -166,7 +173,7 @@ def _linearise(
     previous = graph.pilots[k].previous + 0
     if is_held:
         hold(graph, max(previous, 0), k + 1, model.held_m)
-    linearise(graph, schema, equations, k, k + 1, previous, is_held, k != k)
+    linearise(graph, schema, equations, k, k + 1, previous, smoothed=is_held, rounds=NO)
     if previous != NONE:
         kalman.reanchor(graph, previous, registry.column_of, head.before)
 
@@ -189,16 +196,15 @@ def _filter(
         mode = kalman.UPDATES if iteration else kalman.SCREENS
         tape = kalman.forward(graph, k, k + 1, column_of, state, mode, tail, LIMITS)
         kalman.backward(
-            graph, k, k + 1, schema.constants, column_of, tape, state.moments, state, k != k
+            graph, k, k + 1, schema.constants, column_of, tape, state.moments, state, NO
         )
         if iteration == _ITERATIONS:
             break
         judge(graph, model.errors, k, k + 1)
-        change = weigh(graph, model, k, k + 1, k == k)
+        change = weigh(graph, model, k, k + 1, solved=YES)
         x, y, z = pilot.mean[0], pilot.mean[1], pilot.mean[2]
-        if (x - at[0]) ** 2 + (y - at[1]) ** 2 + (z - at[2]) ** 2 > (
-            _STRAIGHT * pilot.nearest_m
-        ) ** 2:
+        moved_m = math.sqrt((x - at[0]) ** 2 + (y - at[1]) ** 2 + (z - at[2]) ** 2)
+        if moved_m > _STRAIGHT * pilot.nearest_m:
             at = x, y, z
             retrace(graph, k, k + 1)
             _linearise(graph, registry, head, equations, schema, model)

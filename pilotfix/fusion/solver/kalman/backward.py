@@ -3,7 +3,7 @@
 import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
-from pilotfix.core.compiled import inner, kernel
+from pilotfix.core.compiled import FIRST, inner, kernel
 from pilotfix.fusion.solver.kalman.algebra import add_both_ways, add_rows, dot, mix, set_row
 from pilotfix.fusion.solver.kalman.design import (
     State,
@@ -65,7 +65,7 @@ def _back_through_row(
     if slot == NONE:  # the gain is scale · root
         for j in range(len(work)):
             work[j] = root[j] if j >= states else 0.0
-        add_rows(work, root, adjoints, states - states, states)
+        add_rows(work, root, adjoints, FIRST, states)
         precision = scale**2 * (1 + dot(root, work, states))
     else:
         precision = scale**2 * adjoints[slot, slot]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
-from pilotfix.core.compiled import inner, kernel
+from pilotfix.core.compiled import FIRST, inner, kernel
 from pilotfix.fusion.solver.kalman.algebra import (
     add_both_ways,
     add_product,
@@ -91,7 +91,7 @@ def _spread(
 ) -> float:
     """found = (covariance − rootsᵀ roots) · miss, by a span of roots. Returns miss · found."""
     clear(found)
-    add_rows(found, miss, covariance, len(miss) - len(miss), len(miss))
+    add_rows(found, miss, covariance, FIRST, len(miss))
     for n in range(span[0], span[1]):
         shares[n] = -dot(roots[n], miss, len(miss))
     add_rows(found, shares, roots, span[0], span[1])

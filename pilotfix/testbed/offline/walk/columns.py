@@ -14,8 +14,8 @@ from pilotfix.files.digits import record_of
 from pilotfix.fusion.engine import Fusion, Output
 from pilotfix.fusion.factors import Arrival, Azimuth
 from pilotfix.fusion.factors.phase import wavelength_m, why_no_phase
-from pilotfix.fusion.intake.observations import observe
 from pilotfix.fusion.intake.timeline import Placed, Timeline
+from pilotfix.fusion.model.observations import observe
 from pilotfix.fusion.model.variables import motion_of
 from pilotfix.session import Session
 
