@@ -92,13 +92,20 @@ def _imported(path: Path, root: Path) -> set[Path]:
         for package, names in _IMPORT.findall(_source(path))
         for name in (b"", *re.findall(rb"[\w.]+", names))
     }
-    return {file for module in modules if (file := _file_of(module, root))}
+    return {file for module in modules - {""} for file in _files_of(module, root, path)}
 
 
-@cache
-def _file_of(module: str, root: Path) -> Path | None:
-    file = root / f"{module.replace('.', '/')}.py"
-    return file if file.is_file() else None
+def _files_of(module: str, root: Path, importer: Path) -> set[Path]:
+    """A package stands for the files whose kernels it hands on."""
+    path = root / module.replace(".", "/")
+    if _exists(file := path.with_suffix(".py")):
+        return {file}
+    if importer.name != "__init__.py" and _exists(face := path / "__init__.py"):
+        return {each for each in _imported(face, root) if _DECORATOR.search(_source(each))}
+    return set()
+
+
+_exists = cache(Path.is_file)
 
 
 @cache

@@ -8,11 +8,11 @@ from pilotfix.core.caches import cache_folder
 
 CALLER = """
 from pilotfix.core.compiled import kernel
-from near.by import value
+import near
 
 @kernel
 def caller():
-    return value()
+    return near.value()
 
 print(caller(), caller.stats.cache_hits.total())
 """
@@ -22,6 +22,7 @@ INNER = "from pilotfix.core.compiled import inner\n{}\n@inner\ndef value():\n   
 def run(folder, value, **environment):
     (folder / "caller.py").write_text(CALLER)
     for name, source in {
+        "near/__init__.py": "from near.by import value",
         "near/by.py": INNER.format("from far import away", "away.value()"),
         "far/away.py": INNER.format("from far.constants import VALUE", "VALUE"),
         "far/constants.py": f"VALUE = {value}",
