@@ -46,6 +46,7 @@ class Supervised:
             if yaws or results is None:
                 results = self._method.update_all(pilots[n:])
             yield watch.follow(pilot, next(results))
+        yield from results or ()  # it has no more, but may have work left
 
     def _refuse(self, refusal: Event) -> list[Output]:
         told, self._told = self._told, True

@@ -203,7 +203,6 @@ class Digits(tuple[Any, ...]):
     array_azimuth: float | None = _view("array_azimuth")
     array_axis: Vector | None = _view("array_axis")
     rivals: tuple[Vector, ...] = _view("rivals")
-    phase: float | None = _view("phase")
     frequency_offset_hz: float | None = _view("frequency_offset_hz")
     sigma_frequency_offset_hz: float | None = _view("sigma_frequency_offset_hz")
 

@@ -80,7 +80,8 @@ class Fusion:
     def take(
         self, measurements: Sequence[Entry], until_ns: int | None = None, in_order: bool = False
     ) -> Iterator[Output]:
-        """The pilots that are now complete are fused together, as the result is read.
+        """The pilots that are now complete are fused together as the result is read, which it must
+        be, to its end.
 
         A pilot is complete once every node has reported it, or when no more of it can come: no
         later measurement will precede `until_ns`, or these ones if they are `in_order`.
@@ -93,13 +94,15 @@ class Fusion:
         pilots = self._grouper.add(measurements, in_order)
         if until_ns is not None:
             pilots += self._grouper.close_likely_complete(until_ns)
-            if not pilots:
-                getattr(self._method, "idle", list)()
         return self._fuse(pilots)
 
     def feed(self, measurement: Entry) -> list[Output]:
         """As `take`, for one measurement."""
         return list(self.take([measurement]))
+
+    def idle(self) -> None:
+        """Do now the slow work that the next pilot would otherwise have to wait for."""
+        getattr(self._method, "idle", list)()
 
     def flush(self) -> list[Output]:
         """Fuse everything that is waiting, at the end of the input."""

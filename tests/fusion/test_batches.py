@@ -101,11 +101,32 @@ def test_a_stop_for_room_changes_nothing_wherever_it_falls(monkeypatch):
     undisturbed = fused(Fusion(session), log, lambda: 1)
 
     def lending(tracks, *arguments):
-        tracks.lend((found := takers(tracks, *arguments))[-1])
+        tracks.lend((found := takers(tracks, *arguments))[0])
         return found
 
     monkeypatch.setattr(Tracks, "takers", lending)
     assert fused(Fusion(session), log, lambda: 1) == undisturbed
+
+
+def test_a_beacon_that_comes_late_ties_the_clocks_of_chains_that_have_only_arrivals():
+    routes = walkers(5) | {"beacon": lambda t: BEACON_M}
+    users = dict.fromkeys(routes, WALKER) | {"beacon": WITH_BEACON["beacon"]}
+    session = make_session(SQUARE, users, clocks="free-running")
+
+    def path(t, user, node, position):
+        return None if user == "beacon" and t < 0.3 else position
+
+    result = Scenario(session, routes, 6, sigmas=(None, None, 0.3), path=path).fuse()
+    assert np.median([result.rmse_m(4, user=user) for user in walkers(5)]) < 0.5
+
+
+def test_a_note_on_phase_goes_only_to_a_user_that_has_one():
+    routes, nodes = walkers(2), dict(list(SQUARE.items())[:3])
+    session = make_session(nodes, dict.fromkeys(routes, WALKER))
+    log = Scenario(session, routes, 1, phase_sigma=0.2).measurements
+    log = [replace(each, phase=np.nan) if each.user == "u0" else each for each in log]
+    notes = [each for each in Fusion(session).process(log) if isinstance(each, Event)]
+    assert [(each.source, each.kind) for each in notes] == [("u1", "carrier-phase")]
 
 
 def counted(monkeypatch, owner, name):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pilotfix.core.arrays import Booleans, Floats, Integers
+from pilotfix.core.arrays import Booleans, Floats
 from pilotfix.core.compiled import kernel
 from pilotfix.fusion import tuning
 from pilotfix.fusion.model.catalogue import Model
@@ -15,7 +15,7 @@ from pilotfix.fusion.model.variables import Part, Variable
 from pilotfix.fusion.noise.line_of_sight import log_likelihoods
 from pilotfix.fusion.solver.graph import Graph
 from pilotfix.fusion.solver.linearising import Equation
-from pilotfix.fusion.solver.tables import NONE, TERMS, indices
+from pilotfix.fusion.solver.tables import NONE, TERMS, Layout, Row, Table, indices
 
 _HALVINGS = 8  # of the blur with which a fit begins
 
@@ -76,7 +76,6 @@ class Evidence:
         layouts = graph.schema.layouts[indices(self.rows["factor"])]
         is_used = np.arange(TERMS) < layouts["count"][:, None]
         self._kinds = np.where(is_used, layouts["kinds"], len(graph.schema.kinds))  # (rows, TERMS)
-        self._equations = layouts["equation"].astype(np.int64)
 
     def fit(
         self,
@@ -156,8 +155,8 @@ class Evidence:
 
     def _residuals(self, moves: Floats, steps: Floats) -> tuple[Floats, Floats]:
         """(steps, rows), and their Jacobian by the step (steps, rows, scalars)."""
-        equations = self._graph.schema.equations
-        return _stepped(self._at, self._given, self._equations, equations, moves, steps)
+        schema, own = self._graph.schema, (self.rows, self._at, self._given)
+        return _stepped(*own, schema.layouts, schema.equations, moves, steps)
 
     def _wrapped(self, errors: Floats) -> Floats:
         return errors - self._periods * np.rint(errors / self._divisors)
@@ -165,33 +164,38 @@ class Evidence:
 
 @kernel
 def _stepped(
+    rows: Table[Row],
     at: Floats,
     given: Floats,
-    numbers: Integers,
+    layouts: Table[Layout],
     equations: Sequence[Equation],
     moves: Floats,
     steps: Floats,
 ) -> tuple[Floats, Floats]:
-    """`numbers` are those of the rows' equations. Each run of like ones takes one call."""
+    """As `Evidence._residuals`. A factor's rows lie together, and take one call a step."""
     (count, scalars, _), first = moves.shape, 0
     residuals, jacobians = np.empty((len(steps), count)), np.empty((len(steps), count, scalars))
     for stop in range(1, count + 1):
-        if stop < count and numbers[stop] == numbers[first]:
+        if stop < count and rows[stop].factor == rows[first].factor:
             continue
-        values = np.empty((stop - first, TERMS))
+        layout = layouts[rows[first].factor]
+        equation, values = (
+            equations[layout.equation + 0],
+            np.empty((stop - first, layout.count + 0)),
+        )
         for s in range(len(steps)):
             for n in range(first, stop):
-                for t in range(TERMS):
+                for t in range(layout.count):
                     moved = at[n, t]
                     for j in range(scalars):
                         moved += steps[s, j] * moves[n, j, t]
                     values[n - first, t] = moved
-            residual, jacobian = equations[numbers[first]](values, given[first:stop])
+            residual, jacobian = equation(values, given[first:stop])
             for n in range(first, stop):
                 residuals[s, n] = residual[n - first]
                 for j in range(scalars):
                     slope = 0.0
-                    for t in range(TERMS):
+                    for t in range(layout.count):
                         slope += jacobian[n - first, t] * moves[n, j, t]
                     jacobians[s, n, j] = slope
         first = stop

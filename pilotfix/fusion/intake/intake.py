@@ -60,7 +60,7 @@ class Intake:
     def batch(
         self, pilots: Sequence[Placed], takers: Sequence[Sequence[Ledger]]
     ) -> tuple[Batch, Observations]:
-        """Each pilot goes to each of its `takers`, of which the last is its own."""
+        """Each pilot goes to each of its `takers`, of which the first is its own."""
         steps: list[tuple[object, ...]] = []
         sent, users, stop = [], [], 0
         unsteady = not all(self.clocks.steady)
@@ -70,16 +70,10 @@ class Intake:
             links = number, stop, stop + count
             for each in ledgers:
                 follows = self._follow(each, user, pilot)
-                owner = user, each.place_of[user], pilot.time_s, each is ledgers[-1]
+                owner = user, each.place_of[user], pilot.time_s, each is ledgers[0]
+                if each is ledgers[0]:
+                    sent.append(_sent(pilot, follows[0]))
                 steps.append((each.chain, *links, *owner, full, *follows))
-            logged_ps = pilot.label_ps
-            if logged_ps is None:
-                logged_ps = pilot.arrival_ps + (pilot.reference_ps or 0)
-            sent.append(
-                Sent(
-                    pilot.user, logged_ps / PS_PER_S, pilot.heard[0].order_ns / NS_PER_S, follows[0]
-                )
-            )
             users += [user] * count
             stop += count
         nodes = np.fromiter(chain.from_iterable([each.nodes for each in pilots]), np.int64, stop)
@@ -104,3 +98,10 @@ class Intake:
         step_ps = last_ps - pilot.arrival_ps
         step_ps = wrap_ps(step_ps, self._period_ps) if self._period_ps else step_ps
         return False, step_ps * METRES_PER_PS if pilot.keeps_time else math.nan
+
+
+def _sent(pilot: Placed, new_track: bool) -> Sent:
+    logged_ps = pilot.label_ps
+    if logged_ps is None:
+        logged_ps = pilot.arrival_ps + (pilot.reference_ps or 0)
+    return Sent(pilot.user, logged_ps / PS_PER_S, pilot.heard[0].order_ns / NS_PER_S, new_track)

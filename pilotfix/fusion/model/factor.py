@@ -68,7 +68,7 @@ class Factor(ABC):
     def linearise(values: Floats, given: Floats) -> tuple[Floats, Floats]:
         """A kernel: z − h (rows,) and the Jacobian of h (rows, terms), at `values` (rows, terms).
 
-        Factors that share one are linearised in one call.
+        Factors that share one are linearised in one call, with zeros for the terms that one lacks.
         """
 
 

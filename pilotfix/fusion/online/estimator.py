@@ -1,6 +1,7 @@
 """The default method as it runs online (docs/fusion.md, "Online and refined")."""
 
 from collections.abc import Iterator, Sequence
+from itertools import accumulate, islice, starmap
 
 import numpy as np
 
@@ -100,22 +101,23 @@ class Online:
         takers = [self._tracks.takers(intake.index[p.user], p.time_s, steady) for p in pilots]
         for pilot, tracks in zip(pilots, takers, strict=True) if self._keep else ():
             for track in tracks:
-                track.kept.append(pilot if track is tracks[-1] else None)
+                track.kept.append(pilot if track is tracks[0] else None)
         batch, seen = intake.batch(pilots, [[track.ledger for track in each] for each in takers])
         report, done = blank_report(len(pilots), len(seen.node)), 0
-        reported, any_phase = self.reporter.records(pilots, report), not np.isnan(seen.phase).all()
+        firsts = [0, *accumulate([len(each.nodes) for each in pilots[:-1]])]
+        has_phase = np.logical_or.reduceat(np.isfinite(seen.phase), firsts).tolist()
+        reported = zip(pilots, self.reporter.records(pilots, report), has_phase, strict=True)
         for count in self.stepper.run(pilots, takers, batch, report):
-            for pilot in pilots[done:count]:
-                yield self._complete(pilot, next(reported), any_phase)
+            yield from starmap(self._complete, islice(reported, count - done))
             done = count
 
-    def _complete(self, pilot: Placed, reported: Reported, any_phase: bool) -> list[Record]:
+    def _complete(self, pilot: Placed, reported: Reported, has_phase: bool) -> list[Record]:
         """A pilot's records, with all else that is to be said at it."""
         own, offsets, is_open = reported
         is_timed = pilot.label_ps is not None or pilot.reference_ps is not None
         if not is_timed and pilot.time_s <= _REFERENCE_WAIT_S:
             own, offsets = [], []
-        self.findings.note_pilot(pilot, offsets, is_open, any_phase)
+        self.findings.note_pilot(pilot, offsets, is_open, has_phase)
         self._memory.note(offsets, pilot.clocks)
         poses = self.reporter.poses_due(pilot.time_s)
         return [*own, *offsets, *poses, *pilot.events, *self.findings.take()]

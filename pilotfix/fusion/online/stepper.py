@@ -61,10 +61,10 @@ class Stepper:
         report: Report,
     ) -> Iterator[int]:
         """At each stop, before its work: how many of the pilots are in the `report` so far. The
-        last pilot's chores are left to be done."""
+        last step's chores are left to be done."""
         self._work, position = (batch, report), 0
         taken = [
-            _Step(track, pilots[n], n, track is tracks[-1])
+            _Step(track, pilots[n], n, track is tracks[0])
             for n, tracks in enumerate(takers)
             for track in tracks
         ]
@@ -74,7 +74,7 @@ class Stepper:
             n, stage = divmod(position, STAGES)
             if calls and stage == ADD:
                 self._chores = taken[n - 1]
-            yield taken[n].number if n < len(taken) else len(pilots)
+            yield taken[n].number + (not taken[n].own) if n < len(taken) else len(pilots)
             if stage == ADD and not calls and n < len(taken):
                 taken[n].track.graph.make_room(batch.stack, len(taken[n].pilot.nodes))
                 self._tracks.lend(taken[n].track)

@@ -43,7 +43,7 @@ class Tracks:
         return (NONE if self._shared else user) in self._by_key
 
     def takers(self, user: int, time_s: float, all_steady: bool) -> list[Track]:
-        """Of a pilot. Its own comes last. Chains with clocks of their own take a beacon's too."""
+        """Of a pilot. Its own comes first. Chains with clocks of their own take a beacon's too."""
         key, beacons = NONE if self._shared else user, self._beacons
         if (own := self._by_key.get(key)) is None:
             users = range(len(self._model.session.users)) if self._shared else {user, *beacons}
@@ -53,7 +53,7 @@ class Tracks:
         if user not in beacons or all_steady:
             return [own]
         moving = [t for key, t in self._by_key.items() if t is not own and key not in beacons]
-        return [*(each for each in moving if time_s < each.heard_s + tuning.ABSENCE_S), own]
+        return [own, *(each for each in moving if time_s < each.heard_s + tuning.ABSENCE_S)]
 
     def lend(self, track: Track) -> None:
         """Give the compiled steps a chain's arrays, after any of them has been replaced."""

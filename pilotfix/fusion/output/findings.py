@@ -8,7 +8,6 @@ import numpy as np
 from pilotfix.core.arrays import Floats
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.records import ClockOffset, Event
-from pilotfix.files.digits import Entry
 from pilotfix.fusion import tuning
 from pilotfix.fusion.factors.phase import why_no_phase
 from pilotfix.fusion.intake.timeline import Placed, clock_jump
@@ -43,7 +42,7 @@ class Findings:
         return found
 
     def note_pilot(
-        self, pilot: Placed, offsets: Sequence[ClockOffset], is_open: bool, any_phase: bool
+        self, pilot: Placed, offsets: Sequence[ClockOffset], is_open: bool, has_phase: bool
     ) -> None:
         user, time_s, self._reference_placed = (
             pilot.user,
@@ -55,11 +54,11 @@ class Findings:
             self._untied.pop(offset.node, None)
             self._untied.pop(self._reference, None)
         if (
-            any_phase
+            has_phase
             and self._session.fusion.carrier_phase
             and (user, "carrier-phase") not in self._said
         ):
-            self._explain_phase(user, pilot.heard)
+            self._explain_phase(user)
         last_s, open_s = self._open_s.get(user, (time_s, 0.0))
         open_s += (time_s - last_s) * (1 if is_open else -1)
         self._open_s[user] = time_s, open_s if open_s > -_PATIENCE_S else -math.inf
@@ -135,10 +134,8 @@ class Findings:
         if node != self._reference:
             self._once(node, "unobservable", _NO_OFFSET, self._synchronised)
 
-    def _explain_phase(self, name: str, heard: Sequence[Entry]) -> None:
+    def _explain_phase(self, name: str) -> None:
         """The carrier and each coordinate use up one node's phase. One more shows the place."""
-        if all(each.phase is None for each in heard):
-            return
         self._said.add((name, "carrier-phase"))
         user, nodes = self._session.users[name], len(self._names)
         if user.position_m:

@@ -209,6 +209,8 @@ class Host:
             self._emit(self._fusion.take(due, until_ns, in_order=not hurry))
         finally:
             self._log(due)
+        if hurry:
+            self._fusion.idle()
 
     def _log(self, fused: list[Digits]) -> None:
         for each in fused:
@@ -250,13 +252,15 @@ class Host:
             self._results.flush()
 
     def _finish(self) -> None:
-        self._fuse(self._merge.flush())
-        self._remember(now=True)
-        self._emit(self._fusion.flush())
-        self._tick(time.monotonic())
-        self._emit([*self._throttle.due(math.inf), *self._totals()])
-        with self._on_disk():
-            self._results.close()
+        try:
+            self._fuse(self._merge.flush())
+            self._remember(now=True)
+            self._emit(self._fusion.flush())
+            self._tick(time.monotonic())
+            self._emit([*self._throttle.due(math.inf), *self._totals()])
+        finally:  # a filter that has failed may do so again
+            with self._on_disk():
+                self._results.close()
 
     def _totals(self) -> Iterator[Event]:
         for name, peer in self._merge.peers.items():
