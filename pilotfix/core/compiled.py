@@ -64,6 +64,12 @@ def inner(function: Function) -> Function:
     return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
+def inner_brief(function: Function) -> Function:
+    """As `inner`, for nanoseconds of work. LLVM always inlines it, and so drops the counting of
+    references to its arrays, which would take longer."""
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
 def inlined(function: Function) -> Function:
     """As `inner`, for a few lines that only call large kernels. Each function that stands between
     a kernel and those would have LLVM optimise them once more."""

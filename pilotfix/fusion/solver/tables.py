@@ -22,7 +22,7 @@ WATCHED = 7  # the variables whose joint covariance each pilot gets. Light rows 
 NONE = -1  # for an index
 FOLD = 0  # the factor of the rows into which the solver folds a pilot's light rows
 USER, NODE, LINK = range(3)  # who has a variable of some kind
-_GROWTH = 4  # of a full table. Copies are slow, and spare rows take no memory until they are used
+_SMALL_BYTES = 2**22  # a smaller table grows fourfold, since a crowd's would often be copied
 
 Record = TypeVar("Record", covariant=True)
 
@@ -57,7 +57,8 @@ def with_room(old: Table[Record], rows: int) -> Table[Record]:
     """The table itself, or a longer copy if it has fewer rows than this."""
     if rows <= len(old):
         return old
-    new, raw = np.zeros(_GROWTH * rows, np.asarray(old).dtype), np.asarray(old).view(np.uint8)
+    raw, dtype = np.asarray(old).view(np.uint8), np.asarray(old).dtype
+    new = np.zeros(rows * (4 if len(raw) < _SMALL_BYTES else 2), dtype)
     new.view(np.uint8)[: len(raw)] = raw  # as bytes, which is several times faster
     return cast(Table[Record], new)
 

@@ -4,16 +4,16 @@ calls cost more than a vector's work."""
 import numpy as np
 
 from pilotfix.core.arrays import Floats
-from pilotfix.core.compiled import inner
+from pilotfix.core.compiled import inner, inner_brief
 
 
-@inner
+@inner_brief
 def clear(vector: Floats) -> None:
     for j in range(len(vector)):
         vector[j] = 0.0
 
 
-@inner
+@inner_brief
 def dot(a: Floats, b: Floats, count: int) -> float:
     """Of their first so many. Four sums run side by side, since each must wait for itself."""
     w = x = y = z = 0.0
@@ -25,7 +25,7 @@ def dot(a: Floats, b: Floats, count: int) -> float:
     return (w + x) + (y + z)
 
 
-@inner
+@inner_brief
 def add_row(target: Floats, factor: float, matrix: Floats, row: int) -> None:
     """target += factor · matrix[row]"""
     for j in range(len(target)):
@@ -45,7 +45,7 @@ def add_rows(target: Floats, factors: Floats, matrix: Floats, first: int, stop: 
         add_row(target, factors[n], matrix, n)
 
 
-@inner
+@inner_brief
 def set_row(matrix: Floats, row: int, factor: float, source: Floats) -> None:
     """matrix[row] = factor · source, as far as it has room."""
     for j in range(matrix.shape[1]):

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from pilotfix.core.arrays import Floats, Integers
-from pilotfix.core.compiled import inner
+from pilotfix.core.compiled import inner, inner_brief
 from pilotfix.fusion.solver.kalman.algebra import add_row, clear, dot
 from pilotfix.fusion.solver.tables import NONE, WATCHED, Pilot, Row, Table, Value
 
@@ -26,7 +26,7 @@ def turn_of(value: Value) -> int:
     return 2 if value.source == NONE else 0 if value.decay == 0 else 1
 
 
-@inner
+@inner_brief
 def place_of(term: int, values: Table[Value], column_of: Integers, states: int) -> int:
     """In a design; NONE for a constant that is taken as it is."""
     if term >= 0:
@@ -35,7 +35,7 @@ def place_of(term: int, values: Table[Value], column_of: Integers, states: int) 
     return NONE if column == NONE else states + column
 
 
-@inner
+@inner_brief
 def lay_out(
     row: Row, values: Table[Value], column_of: Integers, states: int, design: Floats
 ) -> None:
@@ -48,7 +48,7 @@ def lay_out(
             design[place] += row.jacobian[t]
 
 
-@inner
+@inner_brief
 def watched_slopes(row: Row, pilot: Pilot, slopes: Floats) -> None:
     """A light row's Jacobian by the pilot's watched values."""
     clear(slopes)
@@ -58,7 +58,7 @@ def watched_slopes(row: Row, pilot: Pilot, slopes: Floats) -> None:
                 slopes[w] += row.jacobian[t]
 
 
-@inner
+@inner_brief
 def project(design: Floats, moments: Floats, found: Floats) -> float:
     """For a design whose part on the states is h: `found` (width,) becomes h P, followed by the
     design's mean as a function of [1, θ]. Returns h P hᵀ."""
