@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 from pilotfix.core.errors import PilotfixError, suggest
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement, Pose, Residual
 from pilotfix.core.time import PS_PER_NS, PS_PER_S, format_fixed
-from pilotfix.files.digits import CODINGS, Digits
+from pilotfix.files.codings import CODINGS
+from pilotfix.files.digits import Digits
 from pilotfix.files.measurement_columns import COLUMNS, DEGREE, TIME, values_of
 from pilotfix.files.measurement_columns import as_logged as as_logged
 from pilotfix.files.tables.table import Row, Table

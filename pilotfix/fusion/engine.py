@@ -80,8 +80,7 @@ class Fusion:
     def take(
         self, measurements: Sequence[Entry], until_ns: int | None = None, in_order: bool = False
     ) -> Iterator[Output]:
-        """The pilots that are now complete are fused together as the result is read, which it must
-        be, to its end.
+        """The pilots that are now complete are fused together, but only as the result is read.
 
         A pilot is complete once every node has reported it, or when no more of it can come: no
         later measurement will precede `until_ns`, or these ones if they are `in_order`.

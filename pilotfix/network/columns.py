@@ -14,8 +14,8 @@ import msgspec
 from msgspec import Meta
 
 from pilotfix.core.records import Measurement
-from pilotfix.files import digits
-from pilotfix.files.digits import CODINGS, FIELDS, MOST_DIGITS, Digits
+from pilotfix.files.codings import CODINGS, FIELDS, MOST_DIGITS, Fixed, Flat, Nested, Significant
+from pilotfix.files.digits import Digits, digits_of
 from pilotfix.files.measurement_columns import LARGEST
 
 MOST_ROWS = 256
@@ -42,7 +42,7 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, measurements: Iterable[Measurement]) -> Self:
-        return cls.of_rows(list(map(digits.digits_of, measurements)))
+        return cls.of_rows(list(map(digits_of, measurements)))
 
     @classmethod
     def of_rows(cls, rows: Sequence[Digits]) -> Self:
@@ -57,19 +57,19 @@ class Columns(NamedTuple):
 
 def _cell_type(coding: object, largest: float = LARGEST) -> Any:
     """What the decoder holds each cell of a column to."""
-    if isinstance(coding, digits.Fixed):
+    if isinstance(coding, Fixed):
         low, high = (int(limit * largest / LARGEST) for limit in coding.limits)
         return Annotated[int, Meta(ge=low, le=high)]
-    if isinstance(coding, digits.Significant):
+    if isinstance(coding, Significant):
         return tuple[
             Annotated[int, Meta(ge=coding.least, lt=10**coding.digits)],
             Annotated[int, Meta(ge=-310, le=round(math.log10(largest)) - coding.digits)],
         ]
-    if isinstance(coding, digits.Flat):
+    if isinstance(coding, Flat):
         part = _cell_type(coding.part, _LARGEST_IN_A_CELL)
         length = Meta(min_length=coding.length or 0, max_length=coding.length or _MOST_IN_A_CELL)
         return Annotated[tuple[part, ...], length]  # type: ignore[valid-type]
-    if isinstance(coding, digits.Nested):
+    if isinstance(coding, Nested):
         group = tuple[*(_cell_type(part, 10 * _LARGEST_IN_A_CELL) for part in coding.parts)]  # type: ignore[misc, valid-type]
         return Annotated[tuple[group, ...], Meta(max_length=MOST_RIVALS)]  # type: ignore[valid-type]
     return int

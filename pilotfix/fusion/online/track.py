@@ -80,9 +80,8 @@ class Track:
         crowded = len(others) >= _CROWD and not revised
         rounds = _ROUNDS if (lag_s or revised) and not crowded else 1
         smooth(self._model, self._noise, [chain], None if crowded else others, rounds, next_first)
-        wait_s = min(
-            max((time_s - self._schedule["news_s"].item()) / 2, tuning.TEST_EVERY_S), every_s
-        )
+        since_s = time_s - self._schedule["news_s"].item()
+        wait_s = min(max(since_s / 2, tuning.TEST_EVERY_S), every_s)
         # A little less, so that it does not miss a pilot.
         self._schedule["due_s"] = time_s + 0.99 * wait_s
 

@@ -47,12 +47,8 @@ def copy_state(source: kalman.State, target: kalman.State) -> None:
 def follow_border(head: Head, solution: Solution) -> None:
     """Take its latest solution, if that is new."""
     if head.version[0] != solution.version:
-        head.version[0], mean, covariance = (
-            solution.version,
-            head.after.border,
-            head.after.border_covariance,
-        )
-        ids, place_of = head.ids, solution.place_of
+        mean, covariance = head.after.border, head.after.border_covariance
+        head.version[0], ids, place_of = solution.version, head.ids, solution.place_of
         for i in range(len(ids)):
             mean[1 + i] = solution.mean[place_of[ids[i]]]
             for j in range(len(ids)):
