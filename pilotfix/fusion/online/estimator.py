@@ -32,7 +32,8 @@ class Online:
     """Tracks every user, and learns the nodes' clocks and poses and the noise as it goes."""
 
     def __init__(self, session: Session, keep: bool = False, learnt: Learnt | None = None) -> None:
-        """With `keep`, no pilot is let go, so that all can be solved again at the end."""
+        """With `keep`, no pilot is let go, so that all can be solved again at the end. Residuals
+        are then left for that time."""
         self.model = model = Model(session, [factor(session) for factor in FACTORS])
         self._timeline, self._intake = Timeline(session), Intake(model)
         self.noise, self.reporter, self.findings = (
@@ -106,7 +107,8 @@ class Online:
         report, done = blank_report(len(pilots), len(seen.node)), 0
         firsts = [0, *accumulate([len(each.nodes) for each in pilots[:-1]])]
         has_phase = np.logical_or.reduceat(np.isfinite(seen.phase), firsts).tolist()
-        reported = zip(pilots, self.reporter.records(pilots, report), has_phase, strict=True)
+        records = self.reporter.records(pilots, report, residuals=not self._keep)
+        reported = zip(pilots, records, has_phase, strict=True)
         for count in self.stepper.run(pilots, takers, batch, report):
             yield from starmap(self._complete, islice(reported, count - done))
             done = count

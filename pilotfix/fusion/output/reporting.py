@@ -39,7 +39,9 @@ class Reporter:
         self._period_ps = session.waveform.period_ps if session.waveform else None
         self.tabulation, self.posed_s = tabulation(model), -math.inf
 
-    def records(self, pilots: Sequence[Placed], report: Report) -> Iterator[Reported]:
+    def records(
+        self, pilots: Sequence[Placed], report: Report, residuals: bool = True
+    ) -> Iterator[Reported]:
         """A pilot need not be in the report until it is asked for."""
         stop = 0
         for number, pilot in enumerate(pilots):
@@ -51,19 +53,22 @@ class Reporter:
                 azimuth, coelevation, delay_s, phase, skew, offset_m, variance, bearing, direct = (
                     link
                 )
-                records.append(
-                    _residual(
-                        time_ps=fix.time_ps,
-                        node=self._names[node],
-                        user=user,
-                        bearing=bearing,
-                        direct=direct,
-                        azimuth=azimuth if azimuth == azimuth else None,  # NaN differs from itself
-                        coelevation=coelevation if coelevation == coelevation else None,
-                        delay_s=delay_s if delay_s == delay_s else None,
-                        phase=phase if phase == phase else None,
+                if residuals:
+                    records.append(
+                        _residual(
+                            time_ps=fix.time_ps,
+                            node=self._names[node],
+                            user=user,
+                            bearing=bearing,
+                            direct=direct,
+                            azimuth=azimuth
+                            if azimuth == azimuth
+                            else None,  # NaN differs from itself
+                            coelevation=coelevation if coelevation == coelevation else None,
+                            delay_s=delay_s if delay_s == delay_s else None,
+                            phase=phase if phase == phase else None,
+                        )
                     )
-                )
                 if variance == variance:
                     origin_ps = pilot.clocks[node].origin_ps - pilot.origin_ps
                     offsets.append(
