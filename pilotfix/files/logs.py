@@ -31,6 +31,9 @@ _LATEST_TIME_S = 9 * 10**9  # nanoseconds still fit in 64 bits
 _BATCH = 64  # records that are made into rows together: under a millisecond's work
 _MEASURED = "azimuth_deg", "coelevation_deg", "toa_ns", "range_m", "carrier_phase_deg"
 _names_of = attrgetter("time_ps", "node", "user")
+_residual_of = attrgetter(
+    "time_ps", "node", "user", "bearing", "direct", "azimuth", "coelevation", "delay_s", "phase"
+)
 
 
 def read_measurements(path: Path, session: Session | None = None) -> Iterator[Measurement]:
@@ -146,19 +149,23 @@ def _pose_row(pose: Pose) -> list[str]:
     ]
 
 
-def _residual_row(residual: Residual) -> list[str]:
-    values = (residual.azimuth, residual.coelevation, residual.delay_s, residual.phase)
-    return [
-        _seconds(residual.time_ps),
-        residual.node,
-        residual.user,
-        f"{math.degrees(residual.bearing):.2f}",
-        f"{residual.direct:.3f}",
+def _residual_lines(residuals: Sequence[Residual]) -> str:
+    """There is one for each measurement, so they too are made a column at a time."""
+    times_ps, nodes, users, bearings, direct, *values = zip(
+        *map(_residual_of, residuals), strict=True
+    )
+    seconds = {time_ps: _seconds(time_ps) for time_ps in set(times_ps)}
+    columns = [
+        map(seconds.__getitem__, times_ps),
+        map(_name_cells, nodes, users),
+        [f"{math.degrees(each):.2f}" for each in bearings],
+        [f"{each:.3f}" for each in direct],
         *(
-            "" if value is None else f"{value / unit:.4g}"
-            for value, unit in zip(values, (DEGREE, DEGREE, 1e-9, DEGREE), strict=True)
+            ["" if each is None else f"{each / unit:.4g}" for each in column]
+            for column, unit in zip(values, (DEGREE, DEGREE, 1e-9, DEGREE), strict=True)
         ),
     ]
+    return "\n".join(map(",".join, zip(*columns, strict=True))) + "\n"
 
 
 def _event_row(timed: tuple[int | None, Event]) -> list[str]:
@@ -199,7 +206,7 @@ NODES = Log(
 RESIDUALS = Log(
     "residuals.csv",
     "time_s,node,user,bearing_deg,direct_probability,azimuth_deg,coelevation_deg,toa_ns,phase_deg",
-    partial(_lines, _residual_row),
+    _residual_lines,
 )
 EVENTS = Log("events.csv", "time_s,source,kind,text,severity", partial(_lines, _event_row))
 

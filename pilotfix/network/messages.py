@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 
+from pilotfix.core.frozen import quick_maker
 from pilotfix.core.records import ClockOffset, Event, Fix, Measurement
 from pilotfix.core.status import NodeStatus
 from pilotfix.files.digits import Digits, digits_of
@@ -128,6 +129,9 @@ def encode(message: Message) -> bytes:
     )
 
 
+_message = quick_maker(Message)
+
+
 def decode(data: bytes) -> Message:
     """A node's message, fit to be fused and logged. Raises BadMessage and nothing else."""
     if len(data) > MAX_BYTES:
@@ -145,7 +149,7 @@ def decode(data: bytes) -> Message:
             record, dropped = _record(envelope), ()
     except (msgspec.MsgspecError, ValueError, TypeError, OverflowError, RecursionError) as error:
         raise BadMessage("malformed", str(error)) from None
-    return Message(
+    return _message(
         node=envelope.node,
         start=envelope.start,
         sequence=envelope.sequence,
