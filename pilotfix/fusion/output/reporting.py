@@ -19,8 +19,11 @@ from pilotfix.fusion.output.tabulation import (
     COVARIANCE,
     FLIGHT,
     IN_LOS,
+    OFFSET,
     OPEN,
     POSITION,
+    SKEW,
+    VARIANCE,
     Report,
     tabulation,
 )
@@ -46,41 +49,10 @@ class Reporter:
         stop = 0
         for number, pilot in enumerate(pilots):
             own = report.pilots[number].tolist()
-            fix, user, offsets = self._fix(pilot, own), pilot.user, []
-            links = report.links[stop : (stop := stop + len(pilot.nodes))]
-            records: list[Fix | Residual] = [fix]
-            for node, link in zip(pilot.nodes, links.tolist(), strict=True):
-                azimuth, coelevation, delay_s, phase, skew, offset_m, variance, bearing, direct = (
-                    link
-                )
-                if residuals:
-                    records.append(
-                        _residual(
-                            time_ps=fix.time_ps,
-                            node=self._names[node],
-                            user=user,
-                            bearing=bearing,
-                            direct=direct,
-                            azimuth=azimuth
-                            if azimuth == azimuth
-                            else None,  # NaN differs from itself
-                            coelevation=coelevation if coelevation == coelevation else None,
-                            delay_s=delay_s if delay_s == delay_s else None,
-                            phase=phase if phase == phase else None,
-                        )
-                    )
-                if variance == variance:
-                    origin_ps = pilot.clocks[node].origin_ps - pilot.origin_ps
-                    offsets.append(
-                        _offset(
-                            time_ps=fix.time_ps,
-                            node=self._names[node],
-                            offset_ps=origin_ps + round(offset_m / METRES_PER_PS),
-                            sigma_s=math.sqrt(variance + 1e-12) / SPEED_OF_LIGHT,
-                            skew=skew if skew == skew else None,
-                        )
-                    )
-            yield records, offsets, own[OPEN] > 0
+            links = report.links[stop : (stop := stop + len(pilot.nodes))].tolist()
+            fix = self._fix(pilot, own)
+            records = self._residuals(pilot, fix.time_ps, links) if residuals else []
+            yield [fix, *records], self._offsets(pilot, fix.time_ps, links), own[OPEN] > 0
 
     def poses_due(self, time_s: float) -> list[Pose]:
         if abs(time_s - self.posed_s) < tuning.POSES_EVERY_S:
@@ -106,6 +78,39 @@ class Reporter:
                 self._names, *columns, strict=True
             )
         ]
+
+    def _residuals(self, pilot: Placed, time_ps: int, links: list[list[float]]) -> list[Residual]:
+        return [
+            _residual(
+                time_ps=time_ps,
+                node=self._names[node],
+                user=pilot.user,
+                bearing=bearing,
+                direct=direct,
+                azimuth=azimuth if azimuth == azimuth else None,  # NaN differs from itself
+                coelevation=coelevation if coelevation == coelevation else None,
+                delay_s=delay_s if delay_s == delay_s else None,
+                phase=phase if phase == phase else None,
+            )
+            for node, (azimuth, coelevation, delay_s, phase, _, _, _, bearing, direct) in zip(
+                pilot.nodes, links, strict=True
+            )
+        ]
+
+    def _offsets(self, pilot: Placed, time_ps: int, links: list[list[float]]) -> list[ClockOffset]:
+        found = []
+        for node, link in zip(pilot.nodes, links, strict=True):
+            if not math.isnan(link[VARIANCE]):
+                origin_ps = pilot.clocks[node].origin_ps - pilot.origin_ps
+                offset = _offset(
+                    time_ps=time_ps,
+                    node=self._names[node],
+                    offset_ps=origin_ps + round(link[OFFSET] / METRES_PER_PS),
+                    sigma_s=math.sqrt(link[VARIANCE] + 1e-12) / SPEED_OF_LIGHT,
+                    skew=None if math.isnan(link[SKEW]) else link[SKEW],
+                )
+                found.append(offset)
+        return found
 
     def _fix(self, pilot: Placed, own: list[float]) -> Fix:
         xx, xy, xz, _, yy, yz, _, _, zz = own[COVARIANCE:CLOCK]

@@ -26,19 +26,19 @@ from pilotfix.fusion.model.catalogue import Model, ModelTables
 from pilotfix.fusion.solver.tables import NONE, Link, Pilot, Tables
 
 # A report's figures for a link, and those for a pilot. Vectors take three, and the covariance nine.
-_AZIMUTH, _COELEVATION, _DELAY, _PHASE, _SKEW, _OFFSET, _VARIANCE, _BEARING, _DIRECT = range(9)
+AZIMUTH, COELEVATION, DELAY, PHASE, SKEW, OFFSET, VARIANCE, BEARING, DIRECT = range(9)
 POSITION, VELOCITY, COVARIANCE = 0, 3, 6
 CLOCK, CLOCK_VARIANCE, FLIGHT, IN_LOS, OPEN = range(15, 20)
 _FIGURES = {  # that each factor's rows give
-    Azimuth: _AZIMUTH,
-    Cone: _AZIMUTH,
-    Coelevation: _COELEVATION,
-    TwoWayRange: _DELAY,
-    Arrival: _DELAY,
-    CarrierPhase: _PHASE,
-    NodeSkew: _SKEW,
-    NodeOffset: _OFFSET,
-    UserOffset: _OFFSET,
+    Azimuth: AZIMUTH,
+    Cone: AZIMUTH,
+    Coelevation: COELEVATION,
+    TwoWayRange: DELAY,
+    Arrival: DELAY,
+    CarrierPhase: PHASE,
+    NodeSkew: SKEW,
+    NodeOffset: OFFSET,
+    UserOffset: OFFSET,
 }
 
 
@@ -57,7 +57,7 @@ class Tabulation(NamedTuple):
 
 
 def blank_report(pilots: int, links: int) -> Report:
-    return Report(np.empty((pilots, OPEN + 1)), np.empty((links, _DIRECT + 1)))
+    return Report(np.empty((pilots, OPEN + 1)), np.empty((links, DIRECT + 1)))
 
 
 def tabulation(model: Model) -> Tabulation:
@@ -127,9 +127,9 @@ def tabulate(
     own[FLIGHT], own[IN_LOS] = links[pilot.first_link].distance_m, 0
     for n in range(pilot.first_link, pilot.stop_link):
         link = links[n]
-        for figure in range(_BEARING):
+        for figure in range(BEARING):
             found[n + shift, figure] = math.nan
-        found[n + shift, _BEARING], found[n + shift, _DIRECT] = link.bearing, link.direct
+        found[n + shift, BEARING], found[n + shift, DIRECT] = link.bearing, link.direct
         own[IN_LOS] += link.direct > 0.5
         seen_in_los[link.node] |= link.direct > tuning.USUALLY_DIRECT
     for n in range(pilot.first_row, pilot.stop_row):
@@ -151,5 +151,5 @@ def tabulate(
             error * units[figure],
             row.prediction_variance + own[OPEN],
         )
-        if figure == _OFFSET and variance < tuning.KNOWN_CLOCK_M**2 and seen_in_los[row.owner]:
-            found[row.link + shift, _VARIANCE] = variance
+        if figure == OFFSET and variance < tuning.KNOWN_CLOCK_M**2 and seen_in_los[row.owner]:
+            found[row.link + shift, VARIANCE] = variance
