@@ -11,7 +11,7 @@ gather a few columns at a time, which is slower unless most bins are wanted.
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Integers, Singles
-from pilotfix.core.compiled import inner, kernel
+from pilotfix.core.compiled import inlined, inner, kernel
 
 _MOST_TERMS = 16  # in all the last sums, over the size: beyond this a whole FFT is faster
 _ABREAST = 4  # columns are transposed together, or a power of two of them would thrash the cache
@@ -91,7 +91,7 @@ def _is_twice_a_power_of_four(power_of_two: int) -> bool:
     return power_of_two % 3 == 2
 
 
-@inner
+@inlined
 def _stages(real: Singles, imag: Singles, powers: Complex64s, classes: Integers) -> None:
     count = 1
     if _is_twice_a_power_of_four(len(classes)):
@@ -113,7 +113,7 @@ def _halve(plane: Singles) -> None:
         plane[n], later[n] = plane[n] + later[n], plane[n] - later[n]
 
 
-@inner
+@inlined
 def _split(real: Singles, imag: Singles, quarter: int, powers: Complex64s, turn: int) -> None:
     """Radix-4 butterflies in place, on the first four stretches of this length."""
     r1, r2, r3 = real[quarter:], real[2 * quarter :], real[3 * quarter :]
@@ -129,7 +129,7 @@ def _split(real: Singles, imag: Singles, quarter: int, powers: Complex64s, turn:
         r3[n], i3[n] = t.real - v.imag, t.imag + v.real
 
 
-@inner
+@inlined
 def _last_sums(
     real: Singles, imag: Singles, places: Integers, weights: Complex64s, sums: Singles
 ) -> None:

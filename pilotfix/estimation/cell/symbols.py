@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Floats, Integers
-from pilotfix.core.compiled import inner, kernel_brief
+from pilotfix.core.compiled import inlined, inner, kernel_brief
 from pilotfix.core.fourier import Transform
 from pilotfix.core.pilots.cell import Cell, Sounding
 from pilotfix.core.pilots.numerology import SUBCARRIERS_PER_BLOCK
@@ -307,7 +307,7 @@ def _highest(power: Floats, centre: int, reach: int) -> int:
     return best
 
 
-@inner
+@inlined
 def _own_peak(
     power: Floats, centre: int, reach: int, others: Floats, cell: float, significant: float
 ) -> tuple[int, float, float, float]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Floats
-from pilotfix.core.compiled import inner, kernel_brief
+from pilotfix.core.compiled import inlined, kernel_brief
 from pilotfix.estimation.algebra.matrices import largest
 from pilotfix.estimation.paths.tracking.path_set import PathSet
 
@@ -113,7 +113,7 @@ def _choose(
     )
 
 
-@inner
+@inlined
 def _chances_of_being_first(
     parameters: Floats, covariance: Floats, power: Floats, needed: Floats, resolution_s: float
 ) -> Floats:

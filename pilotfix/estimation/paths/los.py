@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from pilotfix.core.arrays import Complexes, Floats
-from pilotfix.core.compiled import inner
+from pilotfix.core.compiled import inlined, inner
 from pilotfix.estimation.paths.direct import DirectPath
 
 # Log odds, set by hand and checked on simulated streets.
@@ -30,7 +30,7 @@ def new_link(drop_m: float | None) -> Floats:
     return np.array([drop_m if drop_m and abs(drop_m) > 0.5 else 0.0, -math.inf, math.nan])
 
 
-@inner
+@inlined
 def los_probability(
     link: Floats, direct: DirectPath, weights: Complexes, snr: float, sees_coelevation: bool
 ) -> float:

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from pilotfix.core.arrays import Booleans, Floats, Integers
-from pilotfix.core.compiled import inner, kernel
+from pilotfix.core.compiled import inlined, inner, kernel
 from pilotfix.core.records import Vector
 from pilotfix.fusion import tuning
 from pilotfix.fusion.factors.geometry import NEAREST_M
@@ -117,7 +117,7 @@ def _angle_from(axis: Vector, w: Vector) -> tuple[float, Vector]:
     return math.atan2(across, along), (scale * x, scale * y, scale * z)
 
 
-@inner
+@inlined
 def _likeliest(given: Floats, which: int, w: Vector, axis: Vector) -> float:
     """The measured angle, by the bearing that best fits w and the node's own likelihoods."""
     azimuth, coelevation = _azimuth(w)[0], _angle_from(axis, w)[0]

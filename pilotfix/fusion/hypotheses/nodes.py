@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Floats
-from pilotfix.core.compiled import inner
+from pilotfix.core.compiled import inlined
 from pilotfix.fusion import tuning
 from pilotfix.fusion.hypotheses import node_changes
 from pilotfix.fusion.hypotheses.evidence import Evidence
@@ -209,7 +209,7 @@ class NodeChanges:
         return found
 
 
-@inner
+@inlined
 def note_links(links: Table[Link], pilot: Pilot, nodes: Table[NodeRecord]) -> bool:
     """Take in a solved pilot's. Returns whether any calls for a test."""
     time_s, sector, wanted = pilot.time_s, math.radians(tuning.ECHO_SECTOR_DEG), False

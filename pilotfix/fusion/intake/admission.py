@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Booleans, Floats, Integers
-from pilotfix.core.compiled import inner
+from pilotfix.core.compiled import inlined
 from pilotfix.fusion import tuning
 from pilotfix.fusion.intake.clocks import Clock
 from pilotfix.fusion.solver.building import Hearing, Stack
@@ -60,7 +60,7 @@ class Known(NamedTuple):
     arcs: Floats  # (places, nodes, 2): a generation, and an arc
 
 
-@inner
+@inlined
 def _light(batch: Batch, step: Step, places_m: Floats, last: Pilot, has_last: bool) -> Booleans:
     """All links but the nearest, where there are too many."""
     count = step.stop_link - step.first_link
@@ -78,7 +78,7 @@ def _light(batch: Batch, step: Step, places_m: Floats, last: Pilot, has_last: bo
     return light
 
 
-@inner
+@inlined
 def choose(batch: Batch, step: Step, network: Network, last: Pilot, has_last: bool) -> Hearing:
     """`last` is the user's last pilot, if its track has one."""
     first, stop, timed, probes = (
@@ -104,7 +104,7 @@ def choose(batch: Batch, step: Step, network: Network, last: Pilot, has_last: bo
     return Hearing(*sent, nodes, batch.priors[first:stop], light, wanted)
 
 
-@inner
+@inlined
 def carry_on(
     graph: Tables, pilot: Pilot, batch: Batch, step: Step, network: Network, known: Known
 ) -> None:

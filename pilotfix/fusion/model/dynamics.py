@@ -2,7 +2,7 @@
 
 import math
 
-from pilotfix.core.compiled import inner, kernel
+from pilotfix.core.compiled import inlined, kernel
 from pilotfix.fusion import tuning
 from pilotfix.fusion.model.catalogue import Dynamics, ModelTables
 from pilotfix.fusion.solver.tables import NONE, WATCHED, Link, Pilot, Tables, Value
@@ -46,7 +46,7 @@ def advance(graph: Tables, model: ModelTables, first: int, stop: int, new: bool)
                 pilots[k].mean[w] = values[pilots[k].terms[w]].estimate
 
 
-@inner
+@inlined
 def _describe_link(link: Link, pilot: Pilot, likely_m_s: float) -> None:
     link.length_m = tuning.CORRELATION_M + tuning.CORRELATION_SHARE * link.distance_m
     link.decorrelation = link.look = link.moving = 1.0
@@ -59,7 +59,7 @@ def _describe_link(link: Link, pilot: Pilot, likely_m_s: float) -> None:
         link.moving = (pace + 1 / tuning.CORRELATION_S) / (pace + 1 / tuning.LOS_TIME_S)
 
 
-@inner
+@inlined
 def _gauss_markov(
     value: Value, last: Value, own: Dynamics, by_way: float, by_time: float, size: float
 ) -> None:
@@ -75,7 +75,7 @@ def _gauss_markov(
         value.level = last.level * (value.level / last.level) ** (1 - value.decay**2)
 
 
-@inner
+@inlined
 def _slip(
     value: Value, last: Value, link: Link, period: float, moved_m: float, learnt: float
 ) -> None:
@@ -99,7 +99,7 @@ def _slip(
     value.step = cycles * period**2 if cycles > 1e-10 else 0.0
 
 
-@inner
+@inlined
 def _transitions(graph: Tables, model: ModelTables, first: int, stop: int, new: bool) -> None:
     """Of these values."""
     pilots, links, _, values = graph

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
-from pilotfix.core.compiled import inner, kernel
+from pilotfix.core.compiled import inlined, inner, kernel
 from pilotfix.fusion import tuning
 from pilotfix.fusion.model.catalogue import Errors
 from pilotfix.fusion.solver.tables import NONE, Link, Row, Table, Tables
@@ -21,7 +21,7 @@ _NU = tuning.DEGREES_OF_FREEDOM
 _PEAK = math.exp(math.lgamma((_NU + 1) / 2) - math.lgamma(_NU / 2)) / math.sqrt(math.pi * _NU)
 
 
-@inner
+@inlined
 def _left_out(row: Row, error: float) -> tuple[float, float]:
     """A row's whole error as the other links see it, and that error's variance in line of sight."""
     usual = row.white + row.brief + row.correlated + row.held
@@ -54,7 +54,7 @@ def _predict(link: Link, last: Link) -> None:
         link.expected += (1 - tuning.SWITCH * link.look) * (last.filtered - link.prior)
 
 
-@inner
+@inlined
 def expect(links: Table[Link], first: int, stop: int) -> None:
     """Give these new links their probabilities of line of sight, from the earlier ones alone."""
     for n in range(first, stop):

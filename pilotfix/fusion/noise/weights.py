@@ -2,7 +2,7 @@
 
 import math
 
-from pilotfix.core.compiled import inner, kernel
+from pilotfix.core.compiled import inlined, kernel
 from pilotfix.fusion import tuning
 from pilotfix.fusion.model.catalogue import Errors, ModelTables
 from pilotfix.fusion.model.dynamics import SIZE, WHITE
@@ -12,7 +12,7 @@ SETTLED = 0.5  # a change of a weight, or of a log variance over twice its sigma
 _USELESS = 1e8  # m² or rad²
 
 
-@inner
+@inlined
 def _excess(row: Row, link: Link, own: Errors) -> float:
     """For an error far beyond its usual size, or from an echo (docs/fusion.md, equation 13)."""
     usual, blocked = row.white + row.brief + row.correlated + row.held, 1 - link.direct

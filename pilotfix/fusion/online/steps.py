@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 from numba.typed import List
 
 from pilotfix.core.arrays import Booleans
-from pilotfix.core.compiled import NO, YES, inlined, inner, kernel
+from pilotfix.core.compiled import NO, YES, inlined, kernel
 from pilotfix.fusion import tuning
 from pilotfix.fusion.hypotheses.nodes import NodeRecord, note_links
 from pilotfix.fusion.intake.admission import Batch, Known, Network, Step, carry_on, choose
@@ -140,7 +140,7 @@ def note_news(schedule: Table[Schedule], time_s: float) -> None:
     own.news_s, own.due_s = time_s, min(own.due_s, time_s + tuning.TEST_EVERY_S)
 
 
-@inner
+@inlined
 def _has_room(
     graph: Tables, registry: Registry, schema: SchemaTables, batch: Batch, step: Step
 ) -> bool:
@@ -212,7 +212,7 @@ def _filter(
             break
 
 
-@inner
+@inlined
 def _has_chores(
     graph: Tables, pilot: Pilot, head: Head, model: ModelTables, concerns: Concerns, step: Step
 ) -> bool:

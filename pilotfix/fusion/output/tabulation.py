@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Booleans, Floats, Integers
-from pilotfix.core.compiled import inner, kernel
+from pilotfix.core.compiled import inlined, kernel
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.core.records import Vector
 from pilotfix.fusion import tuning
@@ -70,7 +70,7 @@ def tabulation(model: Model) -> Tabulation:
     )
 
 
-@inner
+@inlined
 def _beyond_lone_node(pilot: Pilot, link: Link, model: ModelTables) -> Vector:
     """The sigma that a fix from one node must add along the bearing.
 
@@ -87,7 +87,7 @@ def _beyond_lone_node(pilot: Pilot, link: Link, model: ModelTables) -> Vector:
     return more * x, more * y, 0.0
 
 
-@inner
+@inlined
 def _tabulate_place(pilot: Pilot, lone: Vector, has_height: bool, own: Floats) -> float:
     """With the doubts that no linearisation shows. Returns what they add to the variances."""
     open_m, bearing, added = pilot.open_m, pilot.open_bearing, 0.0

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Booleans, Floats, Integers
-from pilotfix.core.compiled import inner, kernel
+from pilotfix.core.compiled import inlined, inner, kernel
 from pilotfix.fusion.solver.tables import (
     FOLD,
     GIVEN,
@@ -161,7 +161,7 @@ def _constant_term(index: int, constant: Constant, column_of: Integers, sizes: I
     return ~index
 
 
-@inner
+@inlined
 def _add_links(graph: Tables, registry: Registry, heard: Hearing) -> Pilot:
     """The pilot itself, with its links, but as yet no rows or values."""
     pilots, links, sizes, last_links = (
@@ -187,7 +187,7 @@ def _add_links(graph: Tables, registry: Registry, heard: Hearing) -> Pilot:
     return pilot
 
 
-@inner
+@inlined
 def _add_folds(pilot: Pilot, rows: Table[Row], k: int) -> None:
     """Room for what a pilot's light rows say together."""
     for n in range(pilot.stop_row, pilot.stop_row + WATCHED):

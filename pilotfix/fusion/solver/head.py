@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from pilotfix.core.arrays import Floats, Integers
-from pilotfix.core.compiled import inner, kernel
+from pilotfix.core.compiled import inlined, inner, kernel
 from pilotfix.fusion.solver import kalman
 from pilotfix.fusion.solver.border import Solution
 from pilotfix.fusion.solver.building import COLUMNS, SLOTS
@@ -19,7 +19,7 @@ class Head(NamedTuple):
     version: Integers  # (1,): that of the border's solution which it has taken
 
 
-@inner
+@inlined
 def fits(head: Head, sizes: Integers) -> bool:
     """Whether it has all of a graph's states and constants."""
     return bool(len(head.after.moments) == sizes[SLOTS] and len(head.ids) + 1 == sizes[COLUMNS])
@@ -43,7 +43,7 @@ def copy_state(source: kalman.State, target: kalman.State) -> None:
     _copy(source.border_covariance, target.border_covariance)
 
 
-@inner
+@inlined
 def follow_border(head: Head, solution: Solution) -> None:
     """Take its latest solution, if that is new."""
     if head.version[0] != solution.version:

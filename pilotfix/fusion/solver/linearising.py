@@ -8,7 +8,7 @@ from numba import types
 from numba.typed import List
 
 from pilotfix.core.arrays import Floats, Integers
-from pilotfix.core.compiled import inner, kernel, kernel_for
+from pilotfix.core.compiled import inlined, kernel, kernel_for
 from pilotfix.fusion.solver.tables import (
     GIVEN,
     NONE,
@@ -67,7 +67,7 @@ def gather(
     return at, given
 
 
-@inner
+@inlined
 def _less_ripples(rows: Table[Row], chosen: Integers, values: Table[Value], at: Floats) -> Floats:
     smooth = np.empty(at.shape)
     for n in range(len(chosen)):
@@ -77,7 +77,7 @@ def _less_ripples(rows: Table[Row], chosen: Integers, values: Table[Value], at: 
     return smooth
 
 
-@inner
+@inlined
 def _store(
     rows: Table[Row],
     chosen: Integers,

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from pilotfix.core.arrays import Floats
-from pilotfix.core.compiled import inner
+from pilotfix.core.compiled import inlined, inner
 from pilotfix.core.records import Vector
 
 _EDGE = 1e-6
@@ -31,7 +31,7 @@ class Bounds(NamedTuple):
     axis: Vector
 
 
-@inner
+@inlined
 def world_sigmas(
     view: Bounds, azimuth: float, coelevation: float, sigma_azimuth: float, sigma_coelevation: float
 ) -> tuple[Sigma, Sigma]:
@@ -49,7 +49,7 @@ def world_sigmas(
     return sigma_azimuth if around else None, sigma_coelevation if down else None
 
 
-@inner
+@inlined
 def array_sigmas(
     view: Bounds, azimuth: float, coelevation: float, errors: Floats
 ) -> tuple[Sigma, Sigma, Sigma]:
@@ -87,7 +87,7 @@ def _knows_azimuth(view: Bounds, azimuth: float) -> bool:
     return span > math.tau - _EDGE or _EDGE < turned < span - _EDGE
 
 
-@inner
+@inlined
 def _cone_slopes(axis: Vector, azimuth: float, coelevation: float) -> tuple[float, float, bool]:
     """Of the angle to the axis, by azimuth and co-elevation; and whether it is nearly 0 or π."""
     east, north = math.cos(azimuth), math.sin(azimuth)

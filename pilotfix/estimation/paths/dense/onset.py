@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats
-from pilotfix.core.compiled import inner, kernel
+from pilotfix.core.compiled import inlined, inner, kernel
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.algebra.matrices import largest, unit_phasor
 from pilotfix.estimation.algebra.products import product
@@ -163,7 +163,7 @@ def onsets_in(
     return found, snapshots
 
 
-@inner
+@inlined
 def _learn(
     known: Profiles, gram: Complexes, of_filters: Floats, of_shapes: Floats, both: bool, kept: float
 ) -> None:
@@ -191,7 +191,7 @@ def _tapered_power(taps: Complex64s, tap: int, last_turn: complex) -> float:
     return power
 
 
-@inner
+@inlined
 def _around_edge(
     taps: Complex64s,
     peak: int,
@@ -259,7 +259,7 @@ def _score_shapes(even: Floats, odd: Floats, scores: Floats) -> None:
         scores[shape] = -math.log(max(lowest, 1e-300))
 
 
-@inner
+@inlined
 def _likeliest(even: Floats, odd: Floats, ports: int) -> tuple[float, float, int, float]:
     """The onset's mean and sigma in cells, the best spike and its misfit. Rows are spikes."""
     misfits, least, best = np.empty((2, even.shape[1])), math.inf, 0

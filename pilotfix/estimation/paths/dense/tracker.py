@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats
-from pilotfix.core.compiled import inner, kernel
+from pilotfix.core.compiled import inlined, kernel
 from pilotfix.estimation.acquisition.channel import ChannelEstimate
 from pilotfix.estimation.algebra.matrices import inner_product
 from pilotfix.estimation.paths.dense.onset import OnsetFinder, onsets_in
@@ -195,7 +195,7 @@ def _follow(
     return paths
 
 
-@inner
+@inlined
 def _add_in_phase(total: Complexes, kept: float, snapshot: Complexes, variance: float) -> float:
     """In place, after turning what is kept of the total to the snapshot. Returns its energy."""
     overlap = inner_product(total, snapshot)
@@ -205,7 +205,7 @@ def _add_in_phase(total: Complexes, kept: float, snapshot: Complexes, variance: 
     return inner_product(snapshot, snapshot).real + 1e-300
 
 
-@inner
+@inlined
 def _best_beam(bases: Complex64s, snapshot: Complexes) -> int:
     row = np.empty((1, len(snapshot)), np.complex64)
     for port in range(len(snapshot)):
@@ -213,7 +213,7 @@ def _best_beam(bases: Complex64s, snapshot: Complexes) -> int:
     return energies_in(bases, row)[1]
 
 
-@inner
+@inlined
 def _set_angles(covariance: Floats, information: Floats, noise: float, both_free: bool) -> None:
     """The angles' part of a covariance (3, 3), from their information (2, 2) at unit noise."""
     around = information[0, 0] / noise + _VAGUEST**-2

@@ -11,7 +11,7 @@ import numpy as np
 
 from pilotfix.calibration.eadf import Sector
 from pilotfix.core.arrays import Floats, Integers
-from pilotfix.core.compiled import inner, kernel, kernel_brief
+from pilotfix.core.compiled import inlined, inner, kernel, kernel_brief
 from pilotfix.core.geometry import SPEED_OF_LIGHT
 from pilotfix.estimation.algebra.matrices import inverse, solve_in_place
 from pilotfix.estimation.algebra.products import product
@@ -85,7 +85,7 @@ def predict(tracks: Tracks, interval_s: float) -> None:
             covariance[3 + i, 3 + i] += _DENSITIES[i] * interval_s
 
 
-@inner
+@inlined
 def _prior_precision(covariances: Floats, common_sigma_s: float) -> Floats:
     """Of all paths' parameters, when their delays may also move together by this much."""
     count = len(covariances)
@@ -210,7 +210,7 @@ def _posterior_precision(fit: Fit, noise: float, precision: Floats) -> Floats:
     return total
 
 
-@inner
+@inlined
 def _step(
     paths: Floats,
     fit: Fit,

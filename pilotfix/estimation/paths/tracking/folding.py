@@ -11,7 +11,7 @@ So values that are folded about the middle need half the work. A missing subcarr
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers
-from pilotfix.core.compiled import inner, kernel_brief
+from pilotfix.core.compiled import inlined, inner, kernel_brief
 from pilotfix.estimation.algebra.matrices import unit_phasor
 from pilotfix.estimation.algebra.products import product
 
@@ -45,7 +45,7 @@ def fold(values: Complex64s, gain: Floats, mirrors: Integers) -> tuple[Complexes
     return folded, powers, energy
 
 
-@inner
+@inlined
 def frequency_parts(distances: Integers, omega: float, paths: Floats) -> Floats:
     """Shape (2 pairs, 2 paths): each path's cos(ωτ) and sin(ωτ), then their derivatives by τ."""
     count = len(paths)
@@ -62,7 +62,7 @@ def frequency_parts(distances: Integers, omega: float, paths: Floats) -> Floats:
     return parts
 
 
-@inner
+@inlined
 def frequency_overlaps(parts: Floats, powers: Floats) -> Complexes:
     """The inner products of the tones and derivatives that `parts` stands for, with their gains."""
     folded = np.empty(parts.shape, np.complex128)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Complex64s, Complexes, Floats, Integers
-from pilotfix.core.compiled import inner
+from pilotfix.core.compiled import inlined, inner
 from pilotfix.estimation.algebra.matrices import inner_product, inner_products, inverse
 from pilotfix.estimation.algebra.products import product
 from pilotfix.estimation.paths.tracking.folding import frequency_overlaps, frequency_parts
@@ -88,7 +88,7 @@ def evaluate(problem: Problem, paths: Floats) -> Fit:
     )
 
 
-@inner
+@inlined
 def _weigh(array: Complexes, weights: Complexes, total: Complexes) -> None:
     """Add up the array part of each path, and of its derivatives by azimuth and co-elevation."""
     count, _, pols, ports = array.shape
@@ -100,7 +100,7 @@ def _weigh(array: Complexes, weights: Complexes, total: Complexes) -> None:
                     sums[port] += weight * row[port]
 
 
-@inner
+@inlined
 def _weights(
     basis: Complexes, frequency_gram: Complexes, projected: Complexes, ridge: float
 ) -> tuple[Complexes, Complexes, float]:
@@ -124,7 +124,7 @@ def _weights(
     return weights.reshape(count, pols), gram_inverse, inner_product(matched, weights).real
 
 
-@inner
+@inlined
 def _slopes(
     array: Complexes,
     basis: Complexes,
@@ -168,7 +168,7 @@ def _slopes(
     return score, information
 
 
-@inner
+@inlined
 def _needed(weights: Complexes, gram_inverse: Complexes, path: int) -> float:
     """γᴴ C⁻¹ γ, with C the path's block of (BᴴB)⁻¹, for one polarisation or two."""
     n = path * weights.shape[1]

@@ -3,7 +3,7 @@
 import math
 
 from pilotfix.core.arrays import Floats
-from pilotfix.core.compiled import inner
+from pilotfix.core.compiled import inlined, inner
 from pilotfix.fusion.solver.kalman.algebra import clear
 from pilotfix.fusion.solver.tables import NONE, Row, Table, Value
 
@@ -16,7 +16,7 @@ def count_odds(miss: float, variance: float, period: float, tail: float) -> floa
     return (1 / tail + 1) / 2 * math.log(second / nearest)
 
 
-@inner
+@inlined
 def lay_out_rates(row: Row, carrier: Row, values: Table[Value], design: Floats) -> None:
     """The design of what velocities and clock drifts have added to a phase since its last pilot,
     less what they added to the row that set the carrier."""
@@ -29,7 +29,7 @@ def lay_out_rates(row: Row, carrier: Row, values: Table[Value], design: Floats) 
                 design[slot] += sign * each.jacobian[t] * elapsed_s
 
 
-@inner
+@inlined
 def floats(row: Row, miss: float, predicted: float, by_rates: float, sigmas: float) -> bool:
     """Whether a count that is in doubt must be given up. `predicted` is the variance of the phase's
     prediction, of which the rates cause `by_rates`.

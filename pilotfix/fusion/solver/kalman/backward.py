@@ -3,7 +3,7 @@
 import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
-from pilotfix.core.compiled import FIRST, inner, kernel
+from pilotfix.core.compiled import FIRST, inlined, inner, kernel
 from pilotfix.fusion.solver.kalman.algebra import add_both_ways, add_rows, dot, mix, set_row
 from pilotfix.fusion.solver.kalman.design import (
     State,
@@ -28,7 +28,7 @@ from pilotfix.fusion.solver.tables import (
 )
 
 
-@inner
+@inlined
 def _smoothed(
     designs: Floats, moments: Floats, adjoints: Floats, border_covariance: Floats, any_later: bool
 ) -> Floats:
@@ -56,7 +56,7 @@ def _smoothed(
     return found
 
 
-@inner
+@inlined
 def _back_through_row(
     row: Row, design: Floats, slot: int, root: Floats, scale: float, adjoints: Floats, work: Floats
 ) -> None:
@@ -91,7 +91,7 @@ def _has_design(row: Row) -> bool:
     return not row.light and row.factor != FOLD
 
 
-@inner
+@inlined
 def _back_through_values(
     values: Table[Value], pilot: Pilot, adjoints: Floats, pulls: Floats
 ) -> None:
@@ -118,7 +118,7 @@ def _back_through_values(
                 mix(adjoints, value.slot, value.decay, value.slot, 0.0)
 
 
-@inner
+@inlined
 def _estimate_light_rows(pilot: Pilot, rows: Table[Row], slopes: Floats) -> None:
     for n in range(pilot.first_row, pilot.stop_row):
         row = rows[n]

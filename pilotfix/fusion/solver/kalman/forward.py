@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
-from pilotfix.core.compiled import FIRST, inner, kernel
+from pilotfix.core.compiled import FIRST, inlined, inner, kernel
 from pilotfix.fusion.solver.kalman.algebra import (
     add_both_ways,
     add_product,
@@ -31,7 +31,7 @@ SMOOTHS, UPDATES, SCREENS = range(3)
 Tape = tuple[Integers, Integers, Floats, Floats, Integers, Floats]
 
 
-@inner
+@inlined
 def _predict(values: Table[Value], pilot: Pilot, moments: Floats) -> None:
     for rank in range(3):
         for i in range(pilot.first_value, pilot.stop_value):
@@ -48,7 +48,7 @@ def _predict(values: Table[Value], pilot: Pilot, moments: Floats) -> None:
             moments[values[value.rate].slot, value.slot] += value.inflation * value.cross
 
 
-@inner
+@inlined
 def _first_unknown(row: Row, values: Table[Value], pending: Integers) -> int:
     """The slot that this row defines, because no row has used it yet. It has then used them all."""
     found = NONE
@@ -80,7 +80,7 @@ def _project(
     return max(dot(design, found, len(moments)), 0.0)
 
 
-@inner
+@inlined
 def _spread(
     miss: Floats,
     covariance: Floats,

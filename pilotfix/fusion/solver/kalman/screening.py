@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
-from pilotfix.core.compiled import inner
+from pilotfix.core.compiled import inlined, inner
 from pilotfix.fusion.solver.kalman.design import watched_slopes
 from pilotfix.fusion.solver.tables import FOLD, NONE, WATCHED, Pilot, Row, Table, Value
 
@@ -20,7 +20,7 @@ def _sort(keys: Floats, order: Integers, first: int, stop: int) -> None:
             j -= 1
 
 
-@inner
+@inlined
 def put_in_order(rows: Table[Row], values: Table[Value], order: Integers) -> None:
     """Within each factor, the surest rows first, since the later ones are judged against them.
 
@@ -56,7 +56,7 @@ def screened(row: Row, innovation: float, predicted: float, tail: float) -> floa
     return variance
 
 
-@inner
+@inlined
 def fold_light_rows(
     pilot: Pilot, rows: Table[Row], mean: Floats, variances: Floats, screens: bool, tail: float
 ) -> None:
