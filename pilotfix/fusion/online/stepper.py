@@ -23,8 +23,6 @@ from pilotfix.fusion.output.findings import Findings
 from pilotfix.fusion.output.reporting import Reporter
 from pilotfix.fusion.output.tabulation import Report
 
-_ANNEALING = 0.3, 0.1, 0.03, 0.0, 0.0  # of a blur, in successive smoothings
-
 
 class _Step(NamedTuple):
     """What a batch's `Step` stands for."""
@@ -150,14 +148,11 @@ class Stepper:
             graph.pilots["jump_m"][k] = jump_m
             if located:
                 self._findings.track_lost(pilot.user, float(np.linalg.norm(jump_m)))
-        graph.pilots["rival_m"][k], blur = changes.rival_m(user), self._model.held_variance
-        if self.untied.lasts:
-            self.untied.follow(graph, user, new_track)
-        if not blur or self.untied.lasts:
+        graph.pilots["rival_m"][k] = changes.rival_m(user)
+        if not (self.untied.lasts and self.untied.follow(graph, user, new_track)):
             return STAGES * n + DILUTE
         position = self._take(n, DILUTE, DILUTE)
-        for share in _ANNEALING:  # a walk has told the clocks' offsets: solve it from far off
-            self._model.held_variance = share * blur
+        for _ in self.untied.anneal():
             for each in self._tracks:
                 self._tracks.revise(each, pilot.time_s)
         return position
