@@ -190,12 +190,18 @@ def test_links_beyond_those_with_states_of_their_own_count_too(monkeypatch):
     assert_honest(*pooled(every), least=0.35)
 
 
-def test_the_manuals_barometer_is_a_working_factor(monkeypatch):
-    code = re.search(
-        r"```python\n(.*?class Barometer.*?)```", (MANUAL / "factors.md").read_text(), re.S
-    )[1]
-    exec(code, names := {})
+def list_barometer(monkeypatch, right="", wrong=""):
+    """The manual's, perhaps with a mistake."""
+    page = (MANUAL / "factors.md").read_text()
+    code = re.search(r"```python\n(.*?class Barometer.*?)```", page, re.S)[1]
+    assert right in code
+    exec(code.replace(right, wrong), names := {})
     monkeypatch.setattr(estimator, "FACTORS", (*FACTORS[:3], names["Barometer"], *FACTORS[3:]))
+
+
+def test_the_manuals_barometer_is_a_working_factor(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    list_barometer(monkeypatch)
     run = Scenario(
         make_session(users={"rover": {"motion": "pedestrian"}}),
         duration_s=8,
@@ -208,11 +214,32 @@ def test_the_manuals_barometer_is_a_working_factor(monkeypatch):
 
     times_s = np.arange(-1, 10, 0.1)
     table = np.c_[start_s + times_s, [climbing(t)[2] + 40 for t in times_s]]
-    monkeypatch.setitem(names, "read_heights", lambda user: table.T)
+    assert run.fuse().fixes(2)  # with no file
+    np.savetxt("rover-barometer.csv", table, delimiter=",", header="time_s,height_m")
     heights_m = np.array([fix.position_m[2] for _, fix in run.fuse().fixes(2)])
     assert np.polyfit(np.arange(len(heights_m)) * 0.1, heights_m, 1)[0] == pytest.approx(
         0.25, abs=0.08
     )
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "cure"),
+    [
+        ("    per_link = False\n", "", "per_link = False"),
+        ("    @kernel\n", "", "@kernel"),
+        ("    @staticmethod\n", "", "@staticmethod"),
+        ("np.ones_like(values)", "np.ones_like(values).T.copy()", "(rows, 2)"),
+        ("np.c_[heights_m]", "np.array(heights_m)", "(rows, up to 16)"),
+        ("np.full(len(heights_m), 0.3)", "0.3", "(rows,)"),
+        ("(USER_POSITION[2:], ZERO)", "(USER_POSITION[2:])", "comma"),
+        ("(USER_POSITION[2:], ZERO)", "(ZERO)", "comma"),
+        ("(USER_POSITION[2:], ZERO)", "(USER_POSITION,) * 5", "at most 12"),
+    ],
+)
+def test_a_mistake_in_a_factor_is_named_with_its_cure(monkeypatch, right, wrong, cure):
+    list_barometer(monkeypatch, right, wrong)
+    with pytest.raises(TypeError, match=f"^Barometer: .*{re.escape(cure)}"):
+        Scenario(make_session(), duration_s=0.5).fuse()
 
 
 def test_the_manual_lists_every_constant_with_its_value_and_no_other():

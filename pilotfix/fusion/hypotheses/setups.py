@@ -22,6 +22,7 @@ from pilotfix.fusion.factors.clocks import Fold
 from pilotfix.fusion.hypotheses import starts
 from pilotfix.fusion.model import dynamics
 from pilotfix.fusion.model.catalogue import Model
+from pilotfix.fusion.model.checks import readings_of
 from pilotfix.fusion.model.factor import Factor
 from pilotfix.fusion.model.observations import Heard, observe
 from pilotfix.fusion.model.variables import (
@@ -36,7 +37,7 @@ from pilotfix.fusion.model.variables import (
 from pilotfix.fusion.noise.line_of_sight import log_likelihoods
 from pilotfix.fusion.solver import cost
 from pilotfix.fusion.solver.border import Border
-from pilotfix.fusion.solver.building import Hearing, add_pilot, stack
+from pilotfix.fusion.solver.building import Hearing, add_pilot
 from pilotfix.fusion.solver.chain import Chain
 from pilotfix.fusion.solver.graph import Graph
 from pilotfix.fusion.solver.tables import USER, indices
@@ -159,9 +160,7 @@ class Trial:
         heard = [each for look in looks for each in look.heard]
         measurements, nodes, late_m, aimed = zip(*heard, strict=True)
         seen = observe([], np.zeros(len(heard), np.int64), measurements, nodes, late_m, aimed)
-        readings = stack(
-            [each.observe(seen) for each in model.factors], [len(heard)] * len(model.factors)
-        )
+        readings = readings_of(model.factors, seen, len(looks))
         los = np.where(abs(seen.los_probability - 0.5) <= 0.5, seen.los_probability, np.nan)
         los = np.nan_to_num(los, nan=tuning.USUALLY_DIRECT)
         los = los.clip(tuning.NEVER_SURE, 1 - tuning.NEVER_SURE)

@@ -13,10 +13,10 @@ from pilotfix.fusion.intake.clocks import NodeClocks
 from pilotfix.fusion.intake.frequency import Rates
 from pilotfix.fusion.intake.timeline import METRES_PER_PS, Placed
 from pilotfix.fusion.model.catalogue import Model
+from pilotfix.fusion.model.checks import readings_of
 from pilotfix.fusion.model.factor import PROBE
 from pilotfix.fusion.model.observations import Observations, Sent, observe
 from pilotfix.fusion.model.variables import NODE_BIAS, NODE_POSITION, motion_of
-from pilotfix.fusion.solver.building import stack
 from pilotfix.fusion.solver.tables import NONE, table
 
 _NO_ARC = 0.5  # which is no arc's number, and unlike NaN equals itself
@@ -81,10 +81,7 @@ class Intake:
         heard, owners = list(chain.from_iterable([each.heard for each in pilots])), np.array(users)
         rates = self._rates.of(pilots) if self._rates else None
         seen = observe(sent, owners, heard, nodes, late_m, self._aimed[owners, nodes], rates)
-        readings = stack(
-            [each.observe(seen) for each in self._factors],
-            [stop if each.per_link else len(pilots) for each in self._factors],
-        )
+        readings = readings_of(self._factors, seen, len(pilots))
         arcs = np.where(np.isnan(seen.arc), _NO_ARC, seen.arc)
         priors = seen.los_probability.copy()
         return Batch(table(Step, steps), readings, nodes, priors, late_m, arcs), seen

@@ -8,6 +8,7 @@ import numpy as np
 
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.fusion import tuning
+from pilotfix.fusion.model.checks import check_equation, parts_of
 from pilotfix.fusion.model.factor import PROBE, Echo, Factor
 from pilotfix.fusion.model.variables import (
     NODE_POSITION,
@@ -25,7 +26,6 @@ from pilotfix.fusion.solver.tables import (
     FOLD,
     NODE,
     NONE,
-    TERMS,
     USER,
     Constant,
     Kind,
@@ -93,7 +93,7 @@ class Model:
             else Variable(f"{type(each).__name__} error", USER, lambda *_: [Process()])
             for each in factors
         ]
-        terms = [[_part(each) for each in factor.variables] for factor in factors]
+        terms = [parts_of(factor) for factor in factors]
         used = [part.variable for parts in terms for part in parts]
         for variable in USER_POSITION, USER_BIAS, *used, *self.errors_of:
             self._register(variable)
@@ -207,8 +207,7 @@ class Model:
         layouts = table(Layout, len(self.factors))
         for n, (factor, parts) in enumerate(zip(self.factors, terms, strict=True)):
             kinds = [kind for part in parts for kind in self.kinds(part).tolist()]
-            if len(kinds) > TERMS:
-                raise ValueError(f"{type(factor).__name__} has more than {TERMS} terms.")
+            check_equation(factor, len(kinds))
             layouts["count"][n], layouts["period"][n] = len(kinds), factor.period
             layouts["per_link"][n], layouts["unstated"][n] = factor.per_link, factor.noise.unstated
             layouts["equation"][n] = NONE if n == FOLD else equations.index(factor.linearise)
@@ -232,7 +231,3 @@ class Model:
         constants = table(Constant, len(found))
         constants[:] = [(each.mean, each.sigma, each.mean, each.sigma**2, False) for each in found]
         return constants, constant_of
-
-
-def _part(each: Variable | Part) -> Part:
-    return each if isinstance(each, Part) else each[:]
