@@ -80,7 +80,8 @@ class _Compilation(event.Listener):  # type: ignore[misc]
     _announced = False
 
     def on_start(self, started: event.Event) -> None:
-        if not self._announced and started.data["dispatcher"].__module__.startswith("pilotfix."):
+        module = started.data["dispatcher"].__module__ or ""  # generated code has none
+        if not self._announced and module.startswith("pilotfix."):
             self._announced = True
             logging.getLogger("pilotfix").warning("Compiling inner loops; later runs reuse them.")
 

@@ -66,3 +66,9 @@ def test_a_full_disk_is_not_asked_to_hold_new_kernels(tmp_path, monkeypatch):
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     (tmp_path / "module.py").touch()
     assert cache_folder(tmp_path / "module.py", "module") is None
+
+
+def test_another_programs_generated_function_compiles_as_if_pilotfix_were_not_there():
+    code = "import numba, pilotfix.core.compiled; print(numba.njit(eval('lambda: 7', {}))())"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+    assert (done.stdout, done.stderr) == ("7\n", "")
