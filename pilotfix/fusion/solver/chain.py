@@ -154,7 +154,7 @@ class Chain:
     def advance(self, trim: bool) -> None:
         """Marginalise the pilots that the last `forward` marked for it. `forward` must follow.
 
-        With `trim` they leave the graph too, once they are half of it.
+        With `trim` they leave the graph too, once they are a third of it.
         """
         graph, base = self.graph, self._next_base.copy(self.graph.shape)
         if base.pilot <= self.first:
@@ -164,7 +164,7 @@ class Chain:
         self._head.information -= base.information
         base.information[:] = 0.0
         self.base = self._next_base = base
-        if trim and 2 * base.pilot >= graph.count:
+        if trim and 3 * base.pilot >= graph.count:
             base.pilot, moved = graph.trim(base.pilot, base.holders)
             base.holders = moved[base.holders]
             self._drop_unused_columns()
