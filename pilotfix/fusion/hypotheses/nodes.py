@@ -5,22 +5,21 @@ A blunder in the survey is such a change too, from the start on.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from pilotfix.core.arrays import Floats
-from pilotfix.core.compiled import inlined
 from pilotfix.fusion import tuning
 from pilotfix.fusion.hypotheses import node_changes
 from pilotfix.fusion.hypotheses.evidence import Evidence
 from pilotfix.fusion.hypotheses.node_changes import NodeChange
+from pilotfix.fusion.hypotheses.spells import NodeRecord, Spell, spell_of
 from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.variables import NODE_DRIFT
 from pilotfix.fusion.solver.chain import Chain
 from pilotfix.fusion.solver.graph import Graph
-from pilotfix.fusion.solver.tables import NONE, Link, Pilot, Table, indices, table
+from pilotfix.fusion.solver.tables import NONE, indices, table
 
 _WITNESSES = 16  # the most other chains that are asked
 
@@ -31,28 +30,12 @@ class Accepted(NamedTuple):
     chains: list[Chain]  # that have been changed
 
 
-class NodeRecord:
-    """What its links have lately been like."""
-
-    heard_s: float
-    misfits: float  # the share of them that misfit
-    first_bearing: float  # of the first in line of sight, since its clock last jumped
-    proven: bool  # they have fitted across a wider sector than an echo would
-
-
-@dataclass(slots=True)
-class _Spell:
-    """In which a node's links have misfitted, or one user's phase at the node."""
+class _Suspect(NamedTuple):
+    """A node whose links have misfitted, or one user's phase at the node."""
 
     node: int
     user: int | None
     since_s: float
-    tested_s: float = -math.inf
-
-    def is_due(self, time_s: float, early: bool) -> bool:
-        """Each time that it has grown by half. No echo is `early`, so that cannot wait."""
-        longest_s = tuning.TEST_EVERY_S if early else tuning.LOS_TIME_S / 2
-        return time_s >= self.tested_s + min((self.tested_s - self.since_s) / 2, longest_s)
 
 
 class _Judged(NamedTuple):
@@ -66,13 +49,9 @@ class NodeChanges:
     def __init__(self, model: Model, keep: bool) -> None:
         """With `keep`, the chains still have the pilots before their windows, to be changed too."""
         self._model, self._keep = model, keep
-        self._spells: dict[tuple[int, int | None], _Spell] = {}
         self.records = table(NodeRecord, model.schema.nodes)
         self.records["heard_s"], self.records["first_bearing"] = -math.inf, math.nan
-
-    @property
-    def has_suspects(self) -> bool:
-        return bool(self._spells)
+        self.spells = table(Spell, (1 + len(model.session.users)) * model.schema.nodes)
 
     def follow(
         self, chain: Chain, chains: Sequence[Chain], steady: Sequence[bool]
@@ -80,58 +59,45 @@ class NodeChanges:
         """After `note_links` for a chain's newest pilot. `steady` says for each node whether its
         clock is a constant."""
         graph, k = chain.graph, chain.graph.count - 1
-        links, accepted = graph.links_of(k, k + 1), []
-        time_s, user = float(graph.pilots["time_s"][k]), int(graph.pilots["user"][k])
-        nodes = indices(links["node"])
-        misfitting = self.records["misfits"][nodes] > 0.5
-        slipped = links["slipped"] > links["misfits"]
-        going_on: dict[tuple[int, int | None], int] = {  # with its link
-            (int(nodes[n]), owner): n
-            for owner, found in ((None, misfitting), (user, slipped))
-            for n in np.flatnonzero(found).tolist()
-        }
-        for key in [key for key in self._spells if key[1] in (None, user) and key not in going_on]:
-            if key[0] in nodes:
-                del self._spells[key]
-        for key, n in going_on.items():
-            spell = self._spells.setdefault(key, _Spell(*key, time_s - tuning.TEST_EVERY_S))
-            if spell.is_due(time_s, bool(links["early"][n])) and (
-                spell.user is not None or links["misfits"][n]
-            ):
-                spell.tested_s = time_s
-                if found := self._explain(chain, chains, spell, steady[spell.node]):
+        nodes, accepted = indices(graph.links_of(k, k + 1)["node"]), []
+        for user in NONE, int(graph.pilots["user"][k]):
+            spells = self.spells[spell_of(0, user, len(self.records)) :]
+            for node in nodes[spells["is_due"][nodes] > 0].tolist():
+                suspect = _Suspect(node, None if user == NONE else user, spells["since_s"][node])
+                if found := self._explain(chain, chains, suspect, steady[node]):
                     accepted.append(found)
-                    del self._spells[key]
-                    self.records["misfits"][spell.node] = 0.0
+                    spells["lasts"][node], self.records["misfits"][node] = False, 0.0
                     if found.jump_m is not None:
-                        self.records["first_bearing"][spell.node] = math.nan
+                        self.records["first_bearing"][node] = math.nan
         return accepted
 
     def _explain(
-        self, chain: Chain, chains: Sequence[Chain], spell: _Spell, steady: bool
+        self, chain: Chain, chains: Sequence[Chain], suspect: _Suspect, steady: bool
     ) -> Accepted | None:
-        if spell.user is not None:
-            return self._test(chain, chains, spell, [node_changes.slip()])
+        if suspect.user is not None:
+            return self._test(chain, chains, suspect, [node_changes.slip()])
         sudden = node_changes.sudden_changes(self._model, steady)
-        if not self.records["proven"][spell.node]:
-            sudden += node_changes.echo(self._model, spell.node, steady)
+        if not self.records["proven"][suspect.node]:
+            sudden += node_changes.echo(self._model, suspect.node, steady)
         # A wrong place fits in some parts of a track, so its evidence is the whole window.
-        window_s = min(spell.since_s, float(chain.graph.pilots["time_s"][chain.first]))
-        return self._test(chain, chains, spell, sudden) or self._test(
-            chain, chains, _Spell(spell.node, None, window_s), [node_changes.move(steady)]
+        window_s = min(suspect.since_s, float(chain.graph.pilots["time_s"][chain.first]))
+        return self._test(chain, chains, suspect, sudden) or self._test(
+            chain, chains, _Suspect(suspect.node, None, window_s), [node_changes.move(steady)]
         )
 
     def _test(
-        self, chain: Chain, chains: Sequence[Chain], spell: _Spell, changes: list[NodeChange]
+        self, chain: Chain, chains: Sequence[Chain], suspect: _Suspect, changes: list[NodeChange]
     ) -> Accepted | None:
         """Take the likeliest of these changes, if it is likelier than none."""
         graph, others = chain.graph, [each for each in chains if each is not chain]
-        first = max(_first_since(graph, spell.since_s), chain.first)
+        first = max(_first_since(graph, suspect.since_s), chain.first)
         now_s = float(graph.pilots["time_s"][graph.count - 1])
-        evidence = Evidence(self._model, graph, first, spell.node, spell.user is not None, now_s)
+        evidence = Evidence(
+            self._model, graph, first, suspect.node, suspect.user is not None, now_s
+        )
         if not len(evidence.links):
             return None
-        judged = [self._judge(evidence, spell, change, others) for change in changes]
+        judged = [self._judge(evidence, suspect, change, others) for change in changes]
         best = max(filter(None, judged), key=lambda each: each.log_odds, default=None)
         if best is None or best.log_odds <= 0:
             return None
@@ -140,31 +106,31 @@ class NodeChanges:
         if NODE_DRIFT in change.variables:  # the bias was fitted as it is now
             step[1] += step[0] * (onset_s - now_s)
         elif not onset:
-            since_s = spell.since_s
-        changed = list(chains) if self._is_shared(change, spell.node) else [chain]
+            since_s = suspect.since_s
+        changed = list(chains) if self._is_shared(change, suspect.node) else [chain]
         firsts = {
             each.graph: first
             for each in changed
             if (first := max(_first_since(each.graph, since_s), 0 if self._keep else each.first))
             < each.graph.count
         }
-        node_changes.apply(self._model, firsts, (spell.node, spell.user), change, step, since_s)
-        return Accepted(spell.node, step[-1] if change.jumps else None, changed)
+        node_changes.apply(self._model, firsts, (suspect.node, suspect.user), change, step, since_s)
+        return Accepted(suspect.node, step[-1] if change.jumps else None, changed)
 
     def _judge(
-        self, evidence: Evidence, spell: _Spell, change: NodeChange, others: Sequence[Chain]
+        self, evidence: Evidence, suspect: _Suspect, change: NodeChange, others: Sequence[Chain]
     ) -> _Judged | None:
         links, users = evidence.links, evidence.users
         if change.surveyed and not links["early"].any():  # a shorter path would be
             return None
-        mine = np.ones(len(links)) if spell.user is None else 1.0 * (users == spell.user)
+        mine = np.ones(len(links)) if suspect.user is None else 1.0 * (users == suspect.user)
         if change.of_pose:  # an echo misses by a steady angle too, until the user has moved on
             looks = mine * np.minimum(_turned(links["bearing"], users), links["decorrelation"])
             if not others and looks.sum() < change.odds:
                 return None
         else:
             looks = mine * links["look"]
-            began = (mine * links["misfits" if spell.user is None else "slipped"]).argmax()
+            began = (mine * links["misfits" if suspect.user is None else "slipped"]).argmax()
             looks[began] = mine[began]
         # A sudden step is fitted to the last links, since an echo may have come before them.
         recent = mine * links["look"] * np.exp(evidence.ages_s / (2 * tuning.TEST_EVERY_S))
@@ -179,8 +145,8 @@ class NodeChanges:
             return None
         totals = np.cumsum((looks * gains)[::-1])[::-1]  # by onset
         odds, witnesses = totals.max() + fit.occam[0], []
-        if (odds > 0 or fit.fits[0, -1]) and self._is_shared(change, spell.node):
-            witnesses = self._ask(others, spell, change, step)
+        if (odds > 0 or fit.fits[0, -1]) and self._is_shared(change, suspect.node):
+            witnesses = self._ask(others, suspect, change, step)
         odds += sum(witnesses)
         if change.of_pose:  # one echo can fit as well as a new pose, but does not last
             lasted = (looks * gains.clip(-1, 1))[totals.argmax() :].sum()
@@ -194,36 +160,20 @@ class NodeChanges:
         return bool((self._model.schema.constant_of[kinds, node] != NONE).any())
 
     def _ask(
-        self, others: Sequence[Chain], spell: _Spell, change: NodeChange, step: Floats
+        self, others: Sequence[Chain], suspect: _Suspect, change: NodeChange, step: Floats
     ) -> list[float]:
         """The log odds that some other chains give a step. Each is one look."""
         found: list[float] = []
         for other in others:
-            graph = other.graph
-            if graph.pilots["time_s"][graph.count - 1] >= spell.since_s:
-                evidence = Evidence(self._model, graph, graph.count - 1, spell.node)
+            graph, k = other.graph, other.graph.count - 1
+            is_recent = graph.pilots["time_s"][k] >= suspect.since_s
+            if is_recent and suspect.node in graph.links_of(k, k + 1)["node"].tolist():
+                evidence = Evidence(self._model, graph, k, suspect.node)
                 found += [evidence.gains(change, step).mean()] if len(evidence.links) else []
                 # A real change would show to most users.
                 if len(found) == _WITNESSES or (len(found) > 2 and max(found) < 0):
                     break
         return found
-
-
-@inlined
-def note_links(links: Table[Link], pilot: Pilot, nodes: Table[NodeRecord]) -> bool:
-    """Take in a solved pilot's. Returns whether any calls for a test."""
-    time_s, sector, wanted = pilot.time_s, math.radians(tuning.ECHO_SECTOR_DEG), False
-    for n in range(pilot.first_link, pilot.stop_link):
-        link, node = links[n], nodes[links[n].node]
-        rate = -math.expm1(-abs(time_s - node.heard_s) / tuning.TEST_EVERY_S)
-        node.misfits += rate * (link.misfits - node.misfits)
-        node.heard_s = time_s
-        if link.direct > tuning.USUALLY_DIRECT and not node.proven:
-            if math.isnan(node.first_bearing):
-                node.first_bearing = link.bearing
-            node.proven |= math.cos(link.bearing - node.first_bearing) < math.cos(sector)
-        wanted |= node.misfits > 0.5 or (link.slipped and not link.misfits)
-    return wanted
 
 
 def _first_since(graph: Graph, time_s: float) -> int:

@@ -101,7 +101,7 @@ class Stepper:
         concerns = steps.Concerns(
             self._user_changes.undecided,
             nodes.records,
-            nodes.has_suspects,
+            nodes.spells,
             self.untied.lasts,
             tracks.solved_s,
             self._reporter.posed_s,

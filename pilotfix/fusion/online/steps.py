@@ -14,7 +14,7 @@ from numba.typed import List
 from pilotfix.core.arrays import Booleans
 from pilotfix.core.compiled import NO, YES, inlined, kernel
 from pilotfix.fusion import tuning
-from pilotfix.fusion.hypotheses.nodes import NodeRecord, note_links
+from pilotfix.fusion.hypotheses.spells import NodeRecord, Spell, note_links
 from pilotfix.fusion.intake.admission import Batch, Known, Network, Step, carry_on, choose
 from pilotfix.fusion.model import dynamics
 from pilotfix.fusion.model.catalogue import ModelTables
@@ -67,7 +67,7 @@ class Concerns(NamedTuple):
 
     undecided: Booleans  # by user: it may well be elsewhere
     nodes: Table[NodeRecord]
-    suspects: bool  # some node's links have not been fitting
+    spells: Table[Spell]
     untied: bool  # the arrivals' clocks are not known yet
     solved_s: float  # when the border last was; NaN while there is only one chain
     posed_s: float  # when the nodes' poses were last reported
@@ -219,7 +219,7 @@ def _has_chores(
     """But for the chain's smoothing."""
     found = False
     if not pilot.open_m:  # or else misfits may be the linearisation's
-        found = note_links(graph.links, pilot, concerns.nodes) or concerns.suspects
+        found = note_links(graph.links, pilot, concerns.nodes, concerns.spells)
     if step.own:
         found |= abs(step.time_s - concerns.posed_s) >= tuning.POSES_EVERY_S
         if not math.isnan(concerns.solved_s):
