@@ -36,26 +36,6 @@ def _sweep(matrix: NDArray[Any], work: NDArray[Any], source: NDArray[Any]) -> No
 
 
 @inner
-def solve_in_place(matrix: Floats, vector: Floats) -> None:
-    """For a positive definite matrix, which is used up. A sixth of the work of `inverse`."""
-    size = len(vector)
-    for pivot in range(size - 1, -1, -1):
-        source = matrix[pivot]
-        source[pivot] = max(source[pivot], 1e-300)
-        scale = 1 / source[pivot]
-        for row in range(pivot):
-            factor = source[row] * scale
-            vector[row] -= factor * vector[pivot]
-            for column in range(row + 1):
-                matrix[row, column] -= factor * source[column]
-    for row in range(size):
-        total = vector[row]
-        for column in range(row):
-            total -= matrix[row, column] * vector[column]
-        vector[row] = total / matrix[row, row]
-
-
-@inner
 def transposed(matrix: NDArray[Any]) -> NDArray[Any]:
     """A C-contiguous copy, as the right side of a product must be."""
     columns = np.empty((matrix.shape[1], len(matrix)), matrix.dtype)

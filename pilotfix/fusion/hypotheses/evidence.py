@@ -8,16 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pilotfix.core.arrays import Booleans, Floats
-from pilotfix.core.compiled import kernel
 from pilotfix.fusion import tuning
+from pilotfix.fusion.hypotheses.fitting import Stepped, descend, errors_after
 from pilotfix.fusion.model.catalogue import Model
 from pilotfix.fusion.model.variables import Part, Variable
 from pilotfix.fusion.noise.line_of_sight import log_likelihoods
 from pilotfix.fusion.solver.graph import Graph
-from pilotfix.fusion.solver.linearising import Equation
-from pilotfix.fusion.solver.tables import NONE, TERMS, Layout, Row, Table, indices
-
-_HALVINGS = 8  # of the blur with which a fit begins
+from pilotfix.fusion.solver.tables import NONE, TERMS, indices
 
 
 @dataclass(frozen=True)
@@ -70,8 +67,6 @@ class Evidence:
             graph.pilots["time_s"][pilots] - origin_s,
         )
         self._ages_s = self.ages_s[self._link_of]
-        self._periods = self.rows["period"].copy()
-        self._divisors = np.where(self._periods > 0, self._periods, math.inf)
         self._at, self._given = graph.gather(self.rows, np.arange(len(self.rows)), TERMS)
         layouts = graph.schema.layouts[indices(self.rows["factor"])]
         is_used = np.arange(TERMS) < layouts["count"][:, None]
@@ -83,7 +78,7 @@ class Evidence:
         weights: Floats,
         priors: Floats,
         starts: Floats | None = None,
-        blur: float | None = None,
+        blur: float = 0.0,
     ) -> Fit:
         """`weights` and `priors` (links,) say how much of a look each link is, and how likely it
         is to be in line of sight.
@@ -92,36 +87,19 @@ class Evidence:
         begins at the median of what the rows ask of it. The rows are blurred as if the step were
         uncertain by `blur`, which is halved at each iteration, so that the fit is drawn from afar.
         """
-        moves, scales = self._moves(change), np.asarray(change.scales, float)
+        own, equations = self._stepped(change, "error"), self._graph.schema.equations
+        scales, shares = np.asarray(change.scales, float), weights[self._link_of]
         starts = np.zeros((1, len(scales) - 1)) if starts is None else starts
         steps = np.zeros((len(starts), len(scales)))
-        unmoved = self._residuals(moves, steps[:1])[0]
         steps[:, : starts.shape[1]] = starts
-
-        def errors() -> tuple[Floats, Floats]:
-            residuals, jacobian = self._residuals(moves, steps)
-            return self._wrapped(self.rows["error"] + residuals - unmoved), jacobian
-
-        shares, identity = weights[self._link_of], np.eye(len(scales))
         if starts.shape[1] < len(scales):
-            misses, jacobian = errors()
+            misses, jacobian = errors_after(own, equations, steps)
             if (bears := abs(jacobian[0, :, -1]) > 0.1).any():
                 steps[:, -1] = _medians(misses[:, bears] / jacobian[0, bears, -1], shares[bears])
-        for halving in range(_HALVINGS if blur else 2):
-            (misses, jacobian), width = errors(), (blur or 0.0) / 2**halving
-            variances = self.rows["error_variance"] + misses**2 / tuning.DEGREES_OF_FREEDOM
-            variances += (
-                np.einsum("ijk,ijk->ij", jacobian, jacobian) * width**2 * (halving < _HALVINGS - 2)
-            )
-            weighted = (jacobian * (shares / variances)[..., None]).swapaxes(1, 2)
-            prior = 1 / (scales**2 + steps**2 + width**2)
-            normal = weighted @ jacobian + prior[..., None] * identity
-            descent = weighted @ misses[..., None] - (prior * steps)[..., None]
-            increment = np.linalg.solve(normal, descent)[..., 0]
-            steps += np.clip(increment, -2 * blur, 2 * blur) if blur else increment
-        widths = len(scales) * math.log(math.tau) - np.linalg.slogdet(normal)[1]
+        logs = descend(own, equations, shares, scales, float(blur), steps)
+        widths = len(scales) * math.log(math.tau) - logs
         occam = widths / 2 + np.log(scales / math.pi / (scales**2 + steps**2)).sum(axis=1)
-        misses = errors()[0]
+        misses = errors_after(own, equations, steps)[0]
         misfits = misses**2 > tuning.MISFIT_SIGMAS**2 * self.rows["error_variance"]
         fits = np.ones((len(steps), len(self.links)), bool)
         start, row = np.nonzero(misfits)
@@ -130,9 +108,7 @@ class Evidence:
 
     def gains(self, change: Change, step: Floats) -> Floats:
         """Of each link (links,), by a step that was found elsewhere."""
-        before, after = self._residuals(self._moves(change), np.array([0 * step, step]))[0]
-        errors = self._wrapped(self.rows["error"] + after - before)
-        return self._gains(errors[None], self.links["prior"].copy()).ravel()
+        return self._gains(self._after(change, step, "error"), self.links["prior"].copy()).ravel()
 
     def _gains(self, errors: Floats, priors: Floats) -> Floats:
         cases = np.vstack([self.rows["error"], errors])
@@ -141,10 +117,21 @@ class Evidence:
 
     def shift_residuals(self, change: Change, step: Floats, links: Booleans) -> None:
         """Give these links' rows in the graph the residuals that a step leaves them."""
-        before, after = self._residuals(self._moves(change), np.array([0 * step, step]))[0]
-        residuals = self._wrapped(self.rows["residual"] + after - before)
-        chosen = links[self._link_of]
+        residuals, chosen = self._after(change, step, "residual")[0], links[self._link_of]
         self._graph.rows["residual"][self._places[chosen]] = residuals[chosen]
+
+    def _after(self, change: Change, step: Floats, column: str) -> Floats:
+        """A column of the rows (1, rows), as one step leaves it."""
+        own, equations = self._stepped(change, column), self._graph.schema.equations
+        return errors_after(own, equations, np.array([step]))[0]
+
+    def _stepped(self, change: Change, column: str) -> Stepped:
+        """Whose errors with no step are this column of the rows."""
+        schema, moves = self._graph.schema, self._moves(change)
+        own = Stepped(self.rows, self._at, self._given, schema.layouts, moves, np.zeros(len(moves)))
+        unmoved = errors_after(own, schema.equations, np.zeros((1, moves.shape[1])))[0]
+        own.shifts[:] = self.rows[column] - unmoved[0]
+        return own
 
     def _moves(self, change: Change) -> Floats:
         """By how much each scalar of a step moves each row's terms (rows, scalars, TERMS)."""
@@ -152,54 +139,6 @@ class Evidence:
         levels = np.where(own["is_rate"][kinds], own["partner"][kinds], NONE)
         terms, ages_s = self._kinds[:, None], self._ages_s[:, None, None]
         return np.asarray((kinds[:, None] == terms) + (levels[:, None] == terms) * ages_s)
-
-    def _residuals(self, moves: Floats, steps: Floats) -> tuple[Floats, Floats]:
-        """(steps, rows), and their Jacobian by the step (steps, rows, scalars)."""
-        schema, own = self._graph.schema, (self.rows, self._at, self._given)
-        return _stepped(*own, schema.layouts, schema.equations, moves, steps)
-
-    def _wrapped(self, errors: Floats) -> Floats:
-        return errors - self._periods * np.rint(errors / self._divisors)
-
-
-@kernel
-def _stepped(
-    rows: Table[Row],
-    at: Floats,
-    given: Floats,
-    layouts: Table[Layout],
-    equations: Sequence[Equation],
-    moves: Floats,
-    steps: Floats,
-) -> tuple[Floats, Floats]:
-    """As `Evidence._residuals`. A factor's rows lie together, and take one call a step."""
-    (count, scalars, _), first = moves.shape, 0
-    residuals, jacobians = np.empty((len(steps), count)), np.empty((len(steps), count, scalars))
-    for stop in range(1, count + 1):
-        if stop < count and rows[stop].factor == rows[first].factor:
-            continue
-        layout = layouts[rows[first].factor]
-        equation, values = (
-            equations[layout.equation + 0],
-            np.empty((stop - first, layout.count + 0)),
-        )
-        for s in range(len(steps)):
-            for n in range(first, stop):
-                for t in range(layout.count):
-                    moved = at[n, t]
-                    for j in range(scalars):
-                        moved += steps[s, j] * moves[n, j, t]
-                    values[n - first, t] = moved
-            residual, jacobian = equation(values, given[first:stop])
-            for n in range(first, stop):
-                residuals[s, n] = residual[n - first]
-                for j in range(scalars):
-                    slope = 0.0
-                    for t in range(layout.count):
-                        slope += jacobian[n - first, t] * moves[n, j, t]
-                    jacobians[s, n, j] = slope
-        first = stop
-    return residuals, jacobians
 
 
 def _medians(values: Floats, weights: Floats) -> Floats:

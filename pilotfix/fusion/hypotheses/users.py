@@ -89,7 +89,7 @@ class UserChanges:
             changes.append(Change((place, USER_BIAS), scales, tuning.COMMON_ODDS))
         looks, best = np.ones(len(evidence.links)), (0.0, changes[0], np.zeros(1))
         for change in changes:
-            blur = None if change is changes[0] else tuning.MOVE_M
+            blur = 0.0 if change is changes[0] else tuning.MOVE_M
             fit = evidence.fit(change, looks, evidence.links["expected"].copy(), blur=blur)
             odds = fit.gains.sum() + fit.occam[0] - change.odds
             if odds > best[0] and not (

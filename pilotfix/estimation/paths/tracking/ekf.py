@@ -13,7 +13,8 @@ from pilotfix.calibration.eadf import Sector
 from pilotfix.core.arrays import Floats, Integers
 from pilotfix.core.compiled import inlined, inner, kernel, kernel_brief
 from pilotfix.core.geometry import SPEED_OF_LIGHT
-from pilotfix.estimation.algebra.matrices import inverse, solve_in_place
+from pilotfix.core.solving import solve_in_place
+from pilotfix.estimation.algebra.matrices import inverse
 from pilotfix.estimation.algebra.products import product
 from pilotfix.estimation.paths.tracking.likelihood import Fit, Problem, evaluate
 
