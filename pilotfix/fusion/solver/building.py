@@ -181,7 +181,7 @@ def _add_links(graph: Tables, registry: Registry, heard: Hearing) -> Pilot:
         own = links[n]
         own.node, own.prior = heard.nodes[n - pilot.first_link], heard.priors[n - pilot.first_link]
         own.pilot, own.previous, last_links[place, own.node] = k, last_links[place, own.node], n
-        pilot.new_links += own.previous == NONE
+        pilot.new_links += own.previous == NONE and not heard.light[n - pilot.first_link]
         if own.previous != NONE:
             own.elapsed_s = abs(pilot.time_s - pilots[links[own.previous].pilot].time_s)
     return pilot

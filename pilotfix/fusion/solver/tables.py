@@ -240,8 +240,8 @@ class Pilot:
     covariance: Annotated[Floats, WATCHED, WATCHED]
     speed_m_s: float
     nearest_m: float  # the distance to the nearest of its nodes
-    new_links: int  # how many of its links have no previous one,
-    misfits: float  # and the share of them that misfit
+    new_links: int  # how many of its links with states have no previous one
+    misfits: float  # the share of all its links that misfit
     open_m: float  # the sigma in a direction that the geometry leaves open, or 0
     open_bearing: float
     rival_m: Annotated[Floats, 3]  # toward another place for the user, as one sigma
