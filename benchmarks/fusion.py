@@ -214,8 +214,10 @@ def compare_steps() -> None:
             print(f"  It ends {math.dist(position, best['FilterPy'][1]):.0e} m from FilterPy.")
 
 
-def crowd(users: int, seconds: float, clocks: str) -> tuple[Session, list[Measurement], dict]:
-    """Every one of 30 unsynchronised nodes hears every user, a fifth of them by a reflection.
+def crowd(
+    users: int, seconds: float, clocks: str, heard: int = 30
+) -> tuple[Session, list[Measurement], dict]:
+    """Of 30 unsynchronised nodes, so many nearest hear each user, a fifth of them by a reflection.
 
     Also gives each user's last place.
     """
@@ -244,7 +246,8 @@ def crowd(users: int, seconds: float, clocks: str) -> tuple[Session, list[Measur
             ends[f"u{u}"] = starts[u] + velocities[u] * sent_s
             toward = np.append(ends[f"u{u}"], HEIGHT_M) - places + images[u]
             azimuths, coelevations = direction_angles(toward) + rng.normal(0, 0.005, (2, 30))
-            lengths = np.linalg.norm(toward - images[u], axis=1) + np.linalg.norm(images[u], axis=1)
+            distances = np.linalg.norm(toward - images[u], axis=1)
+            lengths = distances + np.linalg.norm(images[u], axis=1)
             arrivals = sent_s + offsets + rng.normal(lengths, 0.1) / SPEED_OF_LIGHT
             measurements += [
                 Measurement(
@@ -260,7 +263,7 @@ def crowd(users: int, seconds: float, clocks: str) -> tuple[Session, list[Measur
                     epoch=0,
                     host_time_ns=round(sent_s * 1e9),
                 )
-                for n in range(30)
+                for n in sorted(distances.argsort()[:heard].tolist())
             ]
     return session, measurements, ends
 
@@ -295,10 +298,10 @@ def fuse_crowd(users: int, start_s: float, seconds: float, clocks: str) -> tuple
     return *cpu_s, float(np.sqrt(np.mean(np.square(errors)))), profile
 
 
-def host_crowd(users: int, start_s: float, seconds: float) -> float:
+def host_crowd(users: int, start_s: float, seconds: float, heard: int) -> float:
     """CPU seconds after `start_s` as a host runs the fusion: on the digits that nodes send, with
     the diagnosis, and with its results logged."""
-    session, measurements, _ = crowd(users, seconds, "phase-locked")
+    session, measurements, _ = crowd(users, seconds, "phase-locked", heard)
     fusion, cpu_s = open_fusion(session), 0.0
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -323,8 +326,9 @@ def compare_crowds(users: int = 100, start_s: float = 3.0, seconds: float = 6.0)
         show(f"{clocks}: on one core", capacity, "users", 300, at_least=True, profile=profile)
         show(f"  {clocks}: load while they all start", first_s / start_s, "cores")
         show(f"  {clocks}: RMS error of the last fixes", error_m, "m")
-    capacity = users * (seconds - start_s) / host_crowd(users, start_s, seconds)
-    show("phase-locked, with the diagnosis and the result logs", capacity, "users")
+    for heard in 30, 9:
+        capacity = users * (seconds - start_s) / host_crowd(users, start_s, seconds, heard)
+        show(f"phase-locked, as a host runs it, {heard} nodes to a pilot", capacity, "users")
 
 
 def main() -> None:
