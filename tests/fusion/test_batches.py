@@ -1,5 +1,6 @@
 """All the pilots that are due are fused in one call, which changes nothing but the time taken."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from pilotfix.core.records import Event, Fix
 from pilotfix.files import digits
 from pilotfix.fusion import Fusion
+from pilotfix.fusion.hypotheses.nodes import NodeChanges
 from pilotfix.fusion.online import steps
 from pilotfix.fusion.online.track import Track
 from pilotfix.fusion.online.tracks import Tracks
@@ -148,6 +150,38 @@ def test_a_settled_crowd_takes_few_calls_and_few_records(monkeypatch):
     fixes = sum(isinstance(each, Fix) for each in outputs)
     assert fixes > 750 and 0 < len(calls) < fixes / 5
     assert 0 < len(records) < len(log) / 8  # the diagnosis looks at some
+
+
+def test_a_node_that_hears_only_echoes_stops_the_calls_only_for_its_tests(monkeypatch):
+    routes = walkers(11, (15, 15))
+
+    def path(t, user, node, position):
+        """Each user's echo is its own, so that no change at the node explains them."""
+        turn = int(user[1:])
+        return position + (node == "n8") * np.array([9 * np.cos(turn), 9 * np.sin(turn), 0])
+
+    run = Scenario(make_session(GRID, dict.fromkeys(routes, WALKER)), routes, 14, path=path)
+    fusion, half = Fusion(run.session), len(run.measurements) // 2
+    list(fusion.take(run.measurements[:half], in_order=True))
+    calls, tests = counted(monkeypatch, steps, "run"), counted(monkeypatch, NodeChanges, "_explain")
+    outputs = list(fusion.take(run.measurements[half:], in_order=True))
+    fixes = sum(isinstance(each, Fix) for each in outputs)
+    assert fixes > 750 and 5 <= len(tests) <= 28 and len(calls) < fixes / 4
+
+
+def test_a_far_node_that_comes_into_range_brings_no_smoothing_forward(monkeypatch):
+    routes, smoothings = walkers(11, (15, 15)), []
+    session = make_session(GRID | {"far": (90, 15, 5)}, dict.fromkeys(routes, WALKER))
+    for from_s in 8, math.inf:
+
+        def path(t, user, node, position, from_s=from_s):
+            return None if node == "far" and t < from_s else position
+
+        with monkeypatch.context() as patch:
+            calls = counted(patch, Track, "smooth")
+            Scenario(session, routes, 11, path=path).fuse()
+        smoothings.append(len(calls))
+    assert smoothings[0] <= smoothings[1] + 2
 
 
 def test_a_fix_never_waits_for_the_smoothing_that_follows_it(monkeypatch):
