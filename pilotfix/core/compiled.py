@@ -71,8 +71,8 @@ def inner_brief(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """As `inner`, for a function with one caller, or a few lines that only call large kernels.
-    It becomes part of its caller, so LLVM does not optimise it first alone and then again there."""
+    """For a function with one caller, or a few lines that only call large kernels. It becomes part
+    of its caller, so LLVM optimises it once less. A call from Python compiles it, uncached."""
     return cast(Function, numba.njit(inline="always", **_OPTIONS)(function))
 
 

@@ -184,6 +184,13 @@ def test_a_far_node_that_comes_into_range_brings_no_smoothing_forward(monkeypatc
     assert smoothings[0] <= smoothings[1] + 2
 
 
+def test_a_crowd_whose_places_stay_open_is_smoothed_all_the_same(monkeypatch):
+    routes, smoothings = walkers(11, (15, 15), 0.0), counted(monkeypatch, Track, "smooth")
+    session = make_session(GRID, dict.fromkeys(routes, WALKER))
+    Scenario(session, routes, 1.5, sigmas=(None, None, 0.3)).fuse()
+    assert len(smoothings) >= len(routes)
+
+
 def test_a_fix_never_waits_for_the_smoothing_that_follows_it(monkeypatch):
     run, newest, smooth = Scenario(make_session(), duration_s=6), [], Track.smooth
 

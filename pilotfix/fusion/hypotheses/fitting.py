@@ -73,8 +73,8 @@ def descend(
     blur: float,
     steps: Floats,
 ) -> Floats:
-    """Improve each of the steps in place, by reweighted Gauss-Newton. Rows have Student's t, and
-    count by their `shares`. Each scalar has Cauchy's prior with its scale.
+    """Improve each step in place, by reweighted Gauss-Newton. Rows cost as in docs/fusion.md,
+    equation 11, times their `shares`. So does each scalar over its scale, with ν = 1.
 
     Returns the log determinant of each step's information.
     """

@@ -56,8 +56,8 @@ class NodeChanges:
     def follow(
         self, chain: Chain, chains: Sequence[Chain], steady: Sequence[bool]
     ) -> list[Accepted]:
-        """After `note_links` for a chain's newest pilot. `steady` says for each node whether its
-        clock is a constant."""
+        """Hold the tests that `spells.note_links` has found due at a chain's newest pilot. `steady`
+        says for each node whether its clock is a constant."""
         graph, k = chain.graph, chain.graph.count - 1
         nodes, accepted = indices(graph.links_of(k, k + 1)["node"]), []
         for user in NONE, int(graph.pilots["user"][k]):

@@ -121,7 +121,7 @@ def run(
             pilot = graph.pilots[k]
             located = not (step.new_track or graph.pilots[pilot.previous].open_m)
             pilot.open_m, pilot.open_bearing = dilute(graph, k, geometry, not concerns.untied)
-            if pilot.new_links or not (located or pilot.open_m):
+            if step.new_track or pilot.new_links or not (located or pilot.open_m):
                 note_news(schedule, step.time_s)
         else:
             if step.own:
